@@ -1,0 +1,54 @@
+"""Solve ∂t u - L[φ(u)] = f in parallel, for any symmetric Lévy operator L and any nondecreasing φ.
+
+Names are imported when first used, so only `solve`, `Simulation`, `Solution` and `matrix` start MPI.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from parpme.version import __version__
+
+if TYPE_CHECKING:
+    from parpme import exact
+    from parpme.errors import InputError, RunError
+    from parpme.maths.grid import Grid
+    from parpme.maths.operators import (
+        Density, Diffusion, FractionalLaplacian, Jumps, Laplacian, Relativistic, Tempered,
+    )  # fmt: skip
+    from parpme.maths.phi import Linear, Power, Stefan, Table
+    from parpme.maths.problem import Problem
+    from parpme.run.matrix import matrix
+    from parpme.run.simulation import Simulation, solve
+    from parpme.run.solution import Solution
+    from parpme.stored import Run, load
+
+__all__ = [
+    "Density", "Diffusion", "FractionalLaplacian", "Grid", "InputError", "Jumps", "Laplacian", "Linear", "Power",
+    "Problem", "Relativistic", "Run", "RunError", "Simulation", "Solution", "Stefan", "Table", "Tempered",
+    "__version__", "exact", "load", "matrix", "solve",
+]  # fmt: skip
+
+_HOMES = {
+    "errors": "InputError RunError",
+    "maths.grid": "Grid",
+    "maths.operators": "Density Diffusion FractionalLaplacian Jumps Laplacian Relativistic Tempered",
+    "maths.phi": "Linear Power Stefan Table",
+    "maths.problem": "Problem",
+    "run.matrix": "matrix",
+    "run.simulation": "Simulation solve",
+    "run.solution": "Solution",
+    "stored": "Run load",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "exact":
+        return importlib.import_module("parpme.exact")
+    for module, names in _HOMES.items():
+        if name in names.split():
+            return getattr(importlib.import_module(f"parpme.{module}"), name)
+    raise AttributeError(f"module 'parpme' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,83 @@
+"""A problem with everything that says how to run it."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from parpme.errors import InputError, array, integer, number
+from parpme.maths.problem import Problem
+from parpme.scheme.settings import Solver, Time
+
+MAX_SNAPSHOTS = 10**6
+_UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
+
+
+def duration(key: str, value: float | str) -> float:
+    """Seconds from a number, from "1h30m", or from Slurm's "[days-]hours:minutes:seconds"."""
+    if not isinstance(value, str):
+        return number(key, value, above=0)
+    text, figure = value.lower().replace(" ", ""), r"(\d+\.?\d*|\.\d+)"
+    part = figure + r"(d|h|m|s)(?:ays?|ours?|in(?:utes?)?|ec(?:onds?)?)?"
+    if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text):
+        return duration(key, sum(int(n or 0) * unit for n, unit in zip(clock.groups(), _UNITS.values())))
+    if re.fullmatch(figure, text):
+        return duration(key, float(text))
+    if re.fullmatch(f"(?:{part})+", text):
+        return duration(key, sum(float(n) * _UNITS[unit] for n, unit in re.findall(part, text)))
+    raise InputError(f"{value!r} is not a duration. Write it as 90s, 30m, 1h30m or 01:30:00.", key)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    """What to write, and when. The fields are the keys of a case file's [output]."""
+
+    every: float | None = None
+    times: Sequence[float] | None = None
+    checkpoint: float | str | None = None
+    keep: int = 2
+    picture: bool = True
+
+    def __post_init__(self) -> None:
+        values = vars(self)
+        if self.every is not None:
+            number("every", self.every, above=0)
+            if self.times is not None:
+                raise InputError("there is also a list of times. Keep one of the two.", "every")
+        if self.times is not None:
+            values["times"] = tuple(np.unique(array("times", self.times, 1)).tolist()) if np.size(self.times) else ()
+        if self.checkpoint is not None:
+            values["checkpoint"] = duration("checkpoint", self.checkpoint)
+        values["keep"] = integer("keep", self.keep, least=1)
+        if not isinstance(self.picture, bool):
+            raise InputError(f"cannot use {self.picture!r}. Write true or false.", "picture")
+
+
+@dataclass(frozen=True)
+class Case:
+    """What a case file describes."""
+
+    problem: Problem
+    time: Time
+    solver: Solver = field(default_factory=Solver)
+    output: Output = field(default_factory=Output)
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        (start, end), output = self.time.interval, self.output
+        if max((end - start) / (output.every or math.inf), len(output.times or ())) > MAX_SNAPSHOTS:
+            raise InputError(f"this asks for over {MAX_SNAPSHOTS:,} snapshots. Write fewer.", "output")
+        if output.times and not start <= output.times[0] <= output.times[-1] <= end:
+            raise InputError(f"some lie outside the run, from {start:g} to {end:g}. Remove them.", "output.times")
+
+    @property
+    def output_times(self) -> list[float]:
+        """When snapshots are written, start and end included."""
+        (start, end), every = self.time.interval, self.output.every
+        times = list(self.output.times or ())
+        if every:  # Rounded, so that three times 0.1 is 0.3.
+            times = [float(f"{start + k * every:.15g}") for k in range(1, math.ceil((end - start) / every - 1e-9))]
+        return sorted({start, *times, end})

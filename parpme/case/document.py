@@ -1,0 +1,110 @@
+"""A case file as nested tables: reading it, and changing it from the command line."""
+
+import re
+import tomllib
+from collections.abc import Iterable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from parpme.errors import InputError
+from parpme.files.text import read_text
+from parpme.maths.operators import OPERATORS
+from parpme.maths.phi import PHIS
+
+Document = dict[str, Any]
+MAX_BYTES = 10**7
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\u200b": ""})
+_ALTERNATIVES = [{"expression", "file", "solution"}, {"step", "grid"}, {"every", "times"}]
+
+
+def _loads(text: str) -> Document:
+    """TOML; failing that, TOML once the marks of word processors are undone."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(re.sub(r"[^\S\n\t]", " ", text.translate(_TYPOGRAPHY)))
+
+
+def read_document(path: Path, changes: Iterable[str] = ()) -> Document:
+    """The tables of a case file with keys in lower case, after changes of the form KEY=VALUE."""
+    text = read_text(path, MAX_BYTES)
+    try:
+        document = _lowered(_loads(text))
+    except RecursionError:
+        raise InputError("the file nests too deeply. A case has lists of lists at most.") from None
+    except (tomllib.TOMLDecodeError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip() if place else text.strip().rpartition("\n")[2]
+        remedy = "Put words and formulas in quotes, give each key once, and write 0.5, 1.0, true and false so."
+        if "\\" in line:
+            remedy = "Write paths with / and not \\."
+        raise InputError(f"not valid TOML: {error}, in {line!r:.80}. {remedy}") from None
+    if isinstance(document.get("operator"), dict):
+        document["operator"] = [document["operator"]]
+    for change in changes:
+        apply_change(document, change)
+    return document
+
+
+def _lowered(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_lowered(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    result = {}
+    for key, item in value.items():
+        if (name := key.strip().lower()) in result:
+            raise InputError("it is given twice, in different letter case. Remove one.", name)
+        result[name] = item if name == "parameters" else _lowered(item)
+    return result
+
+
+def apply_change(document: Document, change: str) -> None:
+    """Carry out KEY=VALUE. No value removes the key, and keys that the new one rules out go too."""
+    key, equals, text = (part.strip() for part in change.partition("="))
+    if not equals or not key:
+        raise InputError(f"cannot read {change!r}. Write KEY=VALUE, as time.end=2.", "--set")
+    names = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
+    *path, last = [name if i and names[0].lower() == "parameters" else name.lower() for i, name in enumerate(names)]
+    try:
+        value = _lowered(_loads(f"value = {text}"))["value"]
+    except (ValueError, RecursionError):
+        value = text
+    if path[:1] == ["operator"] and not [*path, last][1].isdigit() and len(document.get("operator", ())) == 1:
+        path.insert(1, "0")
+    table: Any = document
+    for name in path:
+        table = table[_slot(table, name, key)]
+    slot = _slot(table, last, key)
+    if not text:
+        del table[slot]
+        return
+    table[slot] = [value] if not path and last == "operator" and isinstance(value, dict) else value
+    if isinstance(table, dict) and path and path[0] != "parameters":
+        for name in _ruled_out(table, last, path):
+            del table[name]
+
+
+def _slot(container: Any, name: str, key: str) -> Any:
+    """The index or key for `name`, made if it is new."""
+    if isinstance(container, dict):
+        container.setdefault(name, {})
+        return name
+    if not isinstance(container, list):
+        raise InputError(f"what stands before '{name}' is a value, not a table. Set it as a whole.", key)
+    if not name.isdigit() or int(name) > len(container):
+        raise InputError(f"'{name}' is no index of this list. Use 0 to {len(container) - 1}.", key)
+    if int(name) == len(container):
+        container.append({})
+    return int(name)
+
+
+def _ruled_out(table: Document, key: str, path: list[str]) -> set[str]:
+    kinds: dict[str, Any] = PHIS if path[-1] == "phi" else OPERATORS
+    if key == "kind" and (kind := kinds.get(str(table[key]).lower())):
+        others = {field.name for other in kinds.values() for field in fields(other)}
+        return set(table) & others - {field.name for field in fields(kind)}
+    return {name for group in _ALTERNATIVES if key in group for name in group - {key} if name in table}

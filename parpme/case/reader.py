@@ -1,0 +1,202 @@
+"""Build a Case from a document. A table's keys are the fields of the class that it describes."""
+
+import keyword
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import MISSING, fields
+from pathlib import Path
+from typing import Any
+
+from parpme.case.case import Case, Output
+from parpme.case.document import Document, read_document
+from parpme.errors import InputError, choice, suggest, under
+from parpme.files.fields import FieldFile
+from parpme.files.tables import read_phi_table
+from parpme.maths.exact import SOLUTIONS
+from parpme.maths.formula import RESERVED, Formula
+from parpme.maths.grid import AXES, Grid
+from parpme.maths.operators import OPERATORS, Term
+from parpme.maths.operators.base import Sum
+from parpme.maths.phi import PHIS, Phi
+from parpme.maths.problem import Problem
+from parpme.scheme.settings import Solver, Time
+
+_TABLES = ("parameters", "grid", "operator", "phi", "initial", "source", "exact", "time", "solver", "output")
+_WORDS = {"boundary", "method", "singular", "backend", "checkpoint"}
+_SWITCHES = {"monotone", "picture"}
+_IN_H = {"step", "radius", "eta", "horizon", "split", "epsilon"}
+_HOMES = {"grid": Grid, "time": Time, "solver": Solver, "output": Output}
+
+
+def read_case(path: Path, changes: Iterable[str] = ()) -> Case:
+    """The case in a file, after changes of the form KEY=VALUE."""
+    return Reader(read_document(path, changes), path.absolute().parent).case()
+
+
+def _check_keys(table: Any, known: Sequence[str]) -> Document:
+    if not isinstance(table, dict):
+        raise InputError(f"{table!r:.60} is not a table. Put its keys under a heading in brackets.")
+    for key in table:
+        if key not in known:
+            homes = [name for name, kind in _HOMES.items() if key in (field.name for field in fields(kind))]
+            advice = f"Move it to [{homes[0]}]." if homes else suggest(key, known) if known else "Remove it."
+            raise InputError(f"there is no such key here. {advice}", key)
+    return table
+
+
+class Reader:
+    """Reads the tables of a document, whose paths are relative to `folder`."""
+
+    def __init__(self, document: Document, folder: Path) -> None:
+        self._document, self._folder = _check_keys(document, _TABLES), folder
+        self._constants: dict[str, float] = {}
+        with under("parameters"):
+            table = document.get("parameters", {})
+            for name, value in _check_keys(table, list(table) if isinstance(table, dict) else []).items():
+                if name in RESERVED or not name.isidentifier() or (keyword.iskeyword(name) and name != "lambda"):
+                    raise InputError("formulas cannot use this name. Choose another.", name)
+                with under(name):
+                    self._constants[name] = self._scalar(value)
+        self._parameters = dict(self._constants)
+        with under("grid"):
+            self.grid: Grid = self._build(Grid, self._required("grid"))
+        self._constants["h"] = self.grid.h
+        self._axes = list(AXES[: self.grid.dimension])
+
+    def case(self) -> Case:
+        """The whole case."""
+        settings = {}
+        for name in ("time", "solver", "output"):
+            with under(name):
+                settings[name] = self._build(_HOMES[name], self._document.get(name, {}))
+        phi, terms = self.phi(), self._terms()
+        # A named solution takes what it can from the equation.
+        known = {key: value for item in (terms[0], phi) for key, value in vars(item).items() if value is not None}
+        with under("initial"):
+            initial = self._initial(self._required("initial"), known, settings["time"].start)
+        source = exact = within = None
+        if "source" in self._document:
+            with under("source"):
+                source = self._formula(_check_keys(self._document["source"], ["expression"]), [*self._axes, "t"])
+        if "exact" in self._document:
+            with under("exact"):
+                exact, within = self._exact(self._document["exact"], known)
+        problem = Problem(
+            grid=self.grid, operator=Sum(tuple(terms)), phi=phi, initial=initial, source=source, exact=exact, within=within
+        )
+        return Case(problem, parameters=self._parameters, **settings)
+
+    def phi(self) -> Phi:
+        """The problem's nonlinearity."""
+        with under("phi"):
+            return self._phi(self._document.get("phi", {}))
+
+    def _required(self, name: str) -> Any:
+        if not self._document.get(name):
+            raise InputError(f"it is missing. Add the table [{name}]; 'parpme example' prints whole cases.")
+        return self._document[name]
+
+    def _terms(self) -> list[Term]:
+        with under("operator"):
+            tables, terms = self._required("operator"), []
+            for index, table in enumerate(tables if isinstance(tables, list) else [tables]):
+                with under(str(index)):
+                    kind, rest = self._kind(table, "kind", OPERATORS, None)
+                    terms.append(self._build(kind, rest, self._axes))
+        return terms
+
+    def _phi(self, table: Any) -> Phi:
+        bare = table in ({}, "linear")
+        kind, rest = self._kind({} if bare else table, "kind", PHIS, "linear" if bare else None)
+        if kind is PHIS["table"] and "file" in _check_keys(rest, ["file"] if "file" in rest else ["u", "phi", "file"]):
+            with under("file"):
+                return kind(**read_phi_table(self._path(rest["file"])))
+        return self._build(kind, rest, ["u"])
+
+    def _initial(self, table: Any, known: Mapping[str, Any], start: float) -> Any:
+        if isinstance(table, dict) and "solution" in table:
+            return self._solution(table, known)
+        if "file" not in _check_keys(table, ["expression", "file", "dataset", "solution"]):
+            return self._formula(_check_keys(table, ["expression"]), self._axes, t=start)
+        if "expression" in table:
+            raise InputError("there is also an expression. Keep one of the two.", "file")
+        return FieldFile(self._path(table["file"]), str(table["dataset"]) if "dataset" in table else None)
+
+    def _exact(self, table: Any, known: Mapping[str, Any]) -> tuple[Any, float | None]:
+        if not isinstance(table, dict) or "solution" not in table:
+            _check_keys(table, ["expression", "solution", "within"])
+        rest = {key: value for key, value in table.items() if key != "within"}
+        with under("within"):
+            within = self._scalar(table["within"]) if "within" in table else None
+        return self._solution(rest, known) if "solution" in rest else self._formula(rest, [*self._axes, "t"]), within
+
+    def _solution(self, table: Document, known: Mapping[str, Any]) -> Any:
+        kind, rest = self._kind(table, "solution", SOLUTIONS, None)
+        return self._build(kind, {field.name: known[field.name] for field in fields(kind) if field.name in known} | rest)
+
+    @staticmethod
+    def _kind(table: Any, key: str, kinds: Mapping[str, Any], default: str | None) -> tuple[Any, Document]:
+        """The class that a table names, and its other keys."""
+        if not isinstance(table, dict) or (key not in table and default is None):
+            _check_keys(table, [key, "file", *(field.name for kind in kinds.values() for field in fields(kind))])
+            raise InputError(f"it is missing. Use one of: {', '.join(kinds)}.", key)
+        return kinds[choice(key, table.get(key, default), kinds)], {k: v for k, v in table.items() if k != key}
+
+    def _build(self, kind: Any, table: Any, variables: Sequence[str] = ()) -> Any:
+        _check_keys(table, [field.name for field in fields(kind)])
+        for field in fields(kind):
+            optional = field.default is not MISSING or field.name in ("boundary", "exterior")
+            if not optional and field.name not in table:
+                raise InputError("it is missing. Add it.", field.name)
+        values = {}
+        for key, value in table.items():
+            if key == "expression":
+                values[key] = self._formula(table, variables)
+            else:
+                with under(key):
+                    values[key] = self._value(kind, key, value)
+        return kind(**values)
+
+    def _value(self, kind: Any, key: str, value: Any) -> Any:
+        word = value.strip().lower() if isinstance(value, str) else None
+        if key == "phi" and issubclass(kind, Term):
+            return self._phi(value)
+        if key in _WORDS:
+            return value
+        if key == "step" and word == "auto":
+            return word
+        if key in _SWITCHES:
+            return {"true": True, "false": False}.get(word or "", value)
+        if key in _IN_H and isinstance(value, str):
+            formula = Formula(value, ["h"], self._constants)
+            return formula if formula.uses else self._scalar(value)
+        return self._numbers(value, 0)
+
+    def _numbers(self, value: Any, depth: int) -> Any:
+        if isinstance(value, list) and depth < 2:
+            return [self._numbers(item, depth + 1) for item in value]
+        return self._scalar(value)
+
+    def _scalar(self, value: Any) -> float:
+        """A number, which may be in quotes or a formula in the parameters."""
+        if isinstance(value, str):
+            value = float(Formula(value, (), self._constants)())
+        if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e308 or math.isnan(value):
+            raise InputError(f"{value!r:.60} is not a finite number. Give one.")
+        return float(value)
+
+    def _formula(self, table: Document, variables: Sequence[str], **constants: float) -> Formula:
+        with under("expression"):
+            if "expression" not in table:
+                raise InputError("it is missing. Add it.")
+            text = table["expression"]
+            text = text if isinstance(text, str) else repr(self._scalar(text))
+            if text.startswith("<Python"):
+                raise InputError("this stands for a function of a Python program. Run that program instead.")
+            return Formula(text, variables, self._constants | constants)
+
+    def _path(self, value: Any) -> Path:
+        if not isinstance(value, str) or "\0" in value:
+            raise InputError(f"{value!r:.60} is not a path. Put one in quotes.")
+        path = self._folder / (Path(value).expanduser() if value.startswith("~/") else value)
+        return path if path.exists() else self._folder / value.strip().replace("\\", "/") if "\\" in value else path

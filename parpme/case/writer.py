@@ -1,0 +1,123 @@
+"""A Case as a document, with every default filled in."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from parpme.case.case import Case
+from parpme.case.document import Document
+from parpme.files.directory import MARK
+from parpme.files.fields import FieldFile
+from parpme.maths.exact import SOLUTIONS, ExactSolution
+from parpme.maths.formula import Formula
+from parpme.maths.grid import Grid
+from parpme.maths.integration import evaluate
+from parpme.maths.operators import OPERATORS
+from parpme.maths.phi import PHIS, Phi
+
+_EQUATION = ("grid", "operator", "phi", "initial", "source")
+
+
+def describe(case: Case) -> Document:
+    """The tables of the case file. A Python function appears as a note with a sample of its values."""
+    problem, grid = case.problem, case.problem.grid
+    start = case.time.interval[0]
+    document = {
+        "parameters": dict(case.parameters) or None,
+        "grid": _table(grid, grid),
+        "operator": [_named(term, "kind", OPERATORS, grid) for term in problem.operator.terms],
+        "phi": _named(problem.phi, "kind", PHIS, grid),
+        "initial": _data(problem.initial, grid),
+        "source": problem.source and _data(problem.source, grid, start + 0.37),
+        "exact": problem.exact and _data(problem.exact, grid, start + 0.37) | _present({"within": problem.within}),
+        **{name: _table(getattr(case, name), grid) for name in ("time", "solver", "output")},
+    }
+    return _present(document)
+
+
+def case_text(document: Document) -> str:
+    """The TOML of a document."""
+    return f"{MARK}: the case as it ran.\n\n{tomli_w.dumps(document)}"
+
+
+def _present(table: Mapping[str, Any]) -> Document:
+    return {key: value for key, value in table.items() if value is not None}
+
+
+def _named(item: Any, key: str, kinds: Mapping[str, type], grid: Grid) -> Document:
+    name = next((name for name, kind in kinds.items() if type(item) is kind), f"<Python {type(item).__name__}>")
+    return {key: name, **_table(item, grid)}
+
+
+def _table(item: Any, grid: Grid) -> Document:
+    table = {}
+    for field in sorted(fields(item), key=lambda field: field.kw_only is True):
+        value = getattr(item, field.name)
+        if isinstance(value, Phi):
+            value = _named(value, "kind", PHIS, grid)
+        elif field.name == "expression":
+            value = _function(value, [np.linspace(0.01, 1, 7)] if isinstance(item, Phi) else _probes(grid, True))
+        elif callable(value):
+            value = value.text if isinstance(value, Formula) else float(value(grid.h))
+        elif value is not None:
+            value = str(value) if isinstance(value, Path) else np.asarray(value).tolist()
+        table[field.name] = value
+    return _present(table)
+
+
+def _data(item: Any, grid: Grid, *time: float) -> Document:
+    if isinstance(item, ExactSolution):
+        return _named(item, "solution", SOLUTIONS, grid)
+    if isinstance(item, FieldFile):
+        return _table(item, grid)
+    if callable(item):
+        return {"expression": _function(item, _probes(grid, False), *time)}
+    return {"expression": "<Python array>" if np.ndim(item) else str(item)}
+
+
+def _probes(grid: Grid, jumps: bool) -> list[np.ndarray]:
+    shares = np.arange(1, 200)[None] * np.sqrt([[2], [3], [5]]) % 1
+    return [(b - a) * s**4 if jumps else a + (b - a) * s for a, b, s in zip(grid.lower, grid.upper, shares)]
+
+
+def _function(function: Any, points: list[np.ndarray], *time: float) -> str:
+    """The sample lets a restart notice that a function has changed."""
+    if isinstance(function, Formula):
+        return function.text
+    try:
+        values = evaluate(function, points, *time)
+        return f"<Python function, sample {np.abs(values[np.isfinite(values)]).sum():.7g}>"
+    except Exception:  # The run may never ask for these points; if it does, the error is raised there.
+        return "<Python function>"
+
+
+def _flat(value: Any, prefix: str) -> Document:
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        value = dict(enumerate(value))
+    if isinstance(value, dict):
+        return {key: leaf for name, item in value.items() for key, leaf in _flat(item, f"{prefix}.{name}").items()}
+    return {prefix: value}
+
+
+def _equation(document: Document) -> Document:
+    flat = {key: leaf for name in _EQUATION for key, leaf in _flat(document.get(name, {}), name).items()}
+    if "initial.file" in flat:  # The project may have been moved.
+        flat["initial.file"] = Path(flat["initial.file"]).name
+    words = {word for value in flat.values() if isinstance(value, str) for word in re.findall(r"\w+", value)}
+    used = {f"parameters.{name}": value for name, value in document.get("parameters", {}).items() if name in words}
+    return used | flat | {"time.start": document["time"]["start"]}
+
+
+def first_difference(old: Document, new: Document) -> tuple[str, Any, Any] | None:
+    """A key of the grid, the equation or its data that differs, with its two values."""
+    before, after = _equation(old), _equation(new)
+    for key in before | after:
+        a, b = before.get(key, "not given"), after.get(key, "not given")
+        if a != b and str(a).replace(" ", "") != str(b).replace(" ", ""):
+            return key, a, b
+    return None

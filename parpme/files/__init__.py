@@ -1,0 +1,1 @@
+"""Case files, tables, fields, snapshots and run directories."""

@@ -1,0 +1,1 @@
+"""Grids, nonlinearities, Lévy operators and their weights. NumPy and SciPy only."""

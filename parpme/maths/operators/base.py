@@ -1,0 +1,85 @@
+"""Sums and multiples of operators."""
+
+from dataclasses import dataclass, replace
+
+from parpme.errors import InputError, number
+from parpme.maths.grid import Grid, InH
+from parpme.maths.integration import Function
+from parpme.maths.phi import Phi, as_phi
+from parpme.maths.weights.base import Weights
+
+
+class Operator:
+    """A symmetric Lévy operator. Operators add, and scale by numbers that are not negative."""
+
+    __array_ufunc__ = None  # So that a NumPy scalar on the left defers to __rmul__.
+
+    @property
+    def terms(self) -> "tuple[Term, ...]":
+        """The operators that this one is the sum of."""
+        raise NotImplementedError
+
+    def __add__(self, other: "Operator") -> "Operator":
+        return Sum(self.terms + other.terms) if isinstance(other, Operator) else NotImplemented
+
+    def __radd__(self, other: int) -> "Operator":
+        return self if other == 0 else NotImplemented
+
+    def __mul__(self, factor: float) -> "Operator":
+        factor = number("coefficient", factor, least=0)
+        return Sum(tuple(replace(term, coefficient=term.coefficient * factor) for term in self.terms))
+
+    __rmul__ = __mul__
+
+
+@dataclass(frozen=True)
+class Sum(Operator):
+    """Several terms."""
+
+    parts: "tuple[Term, ...]"
+
+    @property
+    def terms(self) -> "tuple[Term, ...]":
+        return self.parts
+
+
+@dataclass(frozen=True, kw_only=True)
+class Term(Operator):
+    """One operator of the sum.
+
+    Parameters
+    ----------
+    coefficient
+        A factor.
+    theta, phi
+        This term's own implicitness and nonlinearity, in place of the problem's.
+    split
+        A length: jumps up to it are implicit, and longer ones explicit.
+    """
+
+    coefficient: float = 1.0
+    theta: float | None = None
+    phi: Phi | Function | None = None
+    split: InH | None = None
+
+    def __post_init__(self) -> None:
+        number("coefficient", self.coefficient, least=0)
+        if self.theta is not None:
+            number("theta", self.theta, least=0, most=1)
+            if self.split is not None:
+                raise InputError("a split operator is implicit near and explicit far. Remove theta.", "theta")
+        if self.phi is not None:
+            object.__setattr__(self, "phi", as_phi(self.phi))
+
+    @property
+    def terms(self) -> "tuple[Term, ...]":
+        return (self,)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether this is a differential operator."""
+        return False
+
+    def discretise(self, grid: Grid) -> Weights:
+        """The weights on the grid's lattice, without the coefficient."""
+        raise NotImplementedError

@@ -1,0 +1,46 @@
+"""What the schemes need to know about a nonlinearity."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+Elementwise = Callable[[np.ndarray], np.ndarray]
+
+
+class Phi:
+    """A continuous nondecreasing function. Where a method takes `low` and `high`, u stays between them."""
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def at(self, u: float) -> float:
+        """The value at one point."""
+        return float(self(np.array([u], dtype=float))[0])
+
+    def slope(self, u: np.ndarray) -> np.ndarray:
+        """The derivative, possibly infinite. At a kink the larger one, which lets Newton's method leave it."""
+        raise NotImplementedError
+
+    def lipschitz(self, low: float, high: float) -> float:
+        """The largest slope."""
+        raise NotImplementedError
+
+    def resolvent(self, c: float, level: float) -> Elementwise:
+        """The map from w to the u with u + c (φ(u) - level) = w."""
+        raise NotImplementedError
+
+    def on(self, low: float, high: float) -> "Phi":
+        """The same function on that range, checked, and safe to evaluate beyond it."""
+        return self
+
+    def regularised(self, epsilon: float, low: float, high: float) -> "Phi":
+        """φ^h: this function if it is Lipschitz, else one with chords of width ε in its place."""
+        return self
+
+    @property
+    def coefficients(self) -> tuple[float, ...] | None:
+        """(a, b, k, p, q, r) if φ(u) = a min(u, 0) + b max(u - k, 0) + u |u| (p + q |u| + r u²).
+
+        Compiled kernels evaluate this form themselves.
+        """
+        return None

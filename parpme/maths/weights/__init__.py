@@ -1,0 +1,1 @@
+"""Tables of nonnegative symmetric weights: the form that every operator takes on a grid."""

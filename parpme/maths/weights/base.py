@@ -1,0 +1,95 @@
+"""Weights on the infinite lattice, known block by block so that each rank can build its own share."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+Offsets = Sequence[range]
+"""A block of lattice offsets β: one range for each axis."""
+
+
+class Weights:
+    """The ω_β of L ψ(x) = Σ ω_β (ψ(x + hβ) - ψ(x)), with ω_β = ω_-β ≥ 0 and ω_0 = 0.
+
+    Attributes
+    ----------
+    reach
+        The largest |β_i| with a weight, or None if there is no end to them.
+    even
+        Whether mirroring any one axis leaves the weights unchanged.
+    """
+
+    dimension: int
+    reach: int | None = None
+    even: bool = True
+
+    def block(self, offsets: Offsets) -> np.ndarray:
+        """The weights of a block, indexed [x, y, z]."""
+        raise NotImplementedError
+
+    def beyond(self, extent: Sequence[int]) -> float:
+        """The sum of the weights with |β_i| > extent[i] on some axis."""
+        raise NotImplementedError
+
+    def periodised(self, offsets: Offsets, period: Sequence[int]) -> np.ndarray:
+        """For each β of a block within [0, period), the sum of the weights congruent to it.
+
+        The value at β = 0 has no effect on the operator and is arbitrary.
+        """
+        assert self.reach is not None
+        return sum_images(self.block, offsets, period, [range(-self.reach, self.reach + 1)] * self.dimension)
+
+    @cached_property
+    def total(self) -> float:
+        """ν(R^N), the sum of all weights."""
+        return self.beyond([0] * self.dimension)
+
+
+def shape_of(offsets: Offsets) -> tuple[int, ...]:
+    """The shape of a block."""
+    return tuple(len(axis) for axis in offsets)
+
+
+def clear_origin(block: np.ndarray, offsets: Offsets) -> np.ndarray:
+    """Set the entry for β = 0 to zero, if the block has it."""
+    if all(0 in axis for axis in offsets):
+        block[tuple(-axis.start for axis in offsets)] = 0.0
+    return block
+
+
+def sum_images(
+    block: Callable[[Offsets], np.ndarray], offsets: Offsets, period: Sequence[int], support: Offsets
+) -> np.ndarray:
+    """Add up the parts of `support` that are congruent to `offsets`."""
+    pieces = []
+    for axis, p, limits in zip(offsets, period, support):
+        shifts = range((limits.start - axis.stop) // p * p, limits.stop - axis.start, p)
+        images = [(range(max(axis.start + s, limits.start), min(axis.stop + s, limits.stop)), s) for s in shifts]
+        pieces.append([(r, slice(r.start - s - axis.start, r.stop - s - axis.start)) for r, s in images if r])
+    result = np.zeros(shape_of(offsets))
+    for image in itertools.product(*pieces):
+        ranges, slices = zip(*image)
+        result[slices] += block(ranges)
+    return result
+
+
+class Combination(Weights):
+    """A sum of weights with nonnegative factors."""
+
+    def __init__(self, parts: Sequence[tuple[float, Weights]]) -> None:
+        self._parts = parts
+        self.dimension = parts[0][1].dimension
+        reaches = [part.reach for _, part in parts]
+        self.reach = None if None in reaches else max(reach or 0 for reach in reaches)
+        self.even = all(part.even for _, part in parts)
+
+    def block(self, offsets: Offsets) -> np.ndarray:
+        return np.asarray(sum(factor * part.block(offsets) for factor, part in self._parts))
+
+    def beyond(self, extent: Sequence[int]) -> float:
+        return sum(factor * part.beyond(extent) for factor, part in self._parts)
+
+    def periodised(self, offsets: Offsets, period: Sequence[int]) -> np.ndarray:
+        return np.asarray(sum(factor * part.periodised(offsets, period) for factor, part in self._parts))

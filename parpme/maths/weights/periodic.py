@@ -1,0 +1,76 @@
+"""Wrap the weights of a slowly decaying density round a periodic box.
+
+Near images are summed one by one. The far ones add up to a smooth function, which is computed at a few
+Chebyshev points and interpolated. Their series converges slowly, so it is cut off by a smooth window:
+what the window removes wraps round to a constant, up to an exponentially small error.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.special import erfc
+
+from parpme.errors import InputError
+from parpme.maths.integration import broadcasting
+from parpme.maths.weights.base import Offsets, sum_images
+from parpme.maths.weights.measure import Measure
+
+
+def periodise(
+    block: Callable[[Offsets, float], np.ndarray],
+    measure: Measure,
+    h: float,
+    radius: float,
+    offsets: Offsets,
+    period: Sequence[int],
+) -> np.ndarray:
+    """The periodised weights of a rule with a hole of that radius; `block` gives the near ones."""
+    half_width = max(max(period) / 2, 2 * radius / h + 2, {1: 4096, 2: 128, 3: 16}[len(period)])
+    rings = tuple(math.ceil(half_width / p - 0.5) for p in period)
+    support = [range(-((p - 1) // 2) - m * p, p // 2 + m * p + 1) for p, m in zip(period, rings)]
+    near = sum_images(lambda part: block(part, half_width * h), offsets, period, support)
+    far = _far_coefficients(measure, h, tuple(period), rings)
+    for axis, p in zip(offsets, period):
+        centred = (np.array(axis) + (p - 1) // 2) % p - (p - 1) // 2
+        far = np.tensordot(far, chebyshev.chebvander(2 * centred / p, len(far) - 1), (0, 1))
+    return near + np.maximum(far, 0) * h ** len(period)
+
+
+@functools.lru_cache(maxsize=4)
+def _far_coefficients(measure: Measure, h: float, period: tuple[int, ...], rings: tuple[int, ...]) -> np.ndarray:
+    """Chebyshev coefficients, over one period, of the density summed over the images outside the rings."""
+    sides = h * np.array(period)
+    near = sides * (np.array(rings) + 0.5)
+    scale = max(sides.max() * (1 if len(period) == 3 else 2), near.max() / 2)
+    density = measure.between(0)
+
+    def window(z: Sequence[np.ndarray]) -> np.ndarray:
+        """0 up to the near images, 1 far away."""
+        return erfc((near.max() * 2 + 3.2 * scale - np.sqrt(sum(c * c for c in z))) / (0.9 * scale)) / 2
+
+    counts = [math.ceil(16 / math.log(7.4 * near.min() / side)) for side in sides]
+    nodes = [chebyshev.chebpts1(count) for count in counts]
+    limits = np.ceil((near.max() * 2 + 6.5 * scale) / sides).astype(int)
+    images = np.array(list(itertools.product(*(range(-m, m + 1) for m in limits))))
+    images = images[(np.abs(images) > rings).any(axis=1)] * sides
+    local = np.ix_(*(side / 2 * x for side, x in zip(sides, nodes)))
+    values = np.zeros(counts)
+    for batch in np.array_split(images, len(images) * values.size // 100_000 + 1):
+        z = [centre.reshape(-1, *[1] * len(period)) + x for centre, x in zip(batch.T, local)]
+        values += (density(*z) * (1 - window(z))).sum(axis=0)
+    values += measure.mass_outside(near, broadcasting(lambda *z: density(*z) * window(z))) / sides.prod()
+
+    for x in nodes:
+        values = np.tensordot(values, np.linalg.inv(chebyshev.chebvander(x, len(x) - 1)), (0, 1))
+    unresolved = max(np.abs(np.moveaxis(values, axis, 0)[-1]).max() for axis in range(len(period)))
+    if unresolved * sides.prod() > 1e-3 * measure.mass_outside(sides / 4, density):
+        raise InputError(
+            "the density is too rough at long range to be wrapped round this box. "
+            'Set a horizon of at most twice the box, or use boundary = "exterior".',
+            "operator",
+        )
+    return values

@@ -1,0 +1,1 @@
+"""The decomposition of the grid, and weights as distributed PETSc matrices."""

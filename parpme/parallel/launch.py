@@ -1,0 +1,49 @@
+"""Start MPI and PETSc. Importing this module starts neither."""
+
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from parpme.errors import RunError
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
+
+
+def launcher_size() -> tuple[str, int] | None:
+    """The variable by which a launcher announced the rank count, and that count."""
+    # An sbatch script has SLURM_NTASKS too, but only a step started by srun has this one.
+    for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"):
+        if os.environ.get(name, "").isdigit():
+            return name, int(os.environ[name])
+    return None
+
+
+def launcher_rank() -> int:
+    """This process's rank according to its launcher, which is known without MPI."""
+    names = (*_RANK_VARIABLES, *(["SLURM_PROCID"] if "SLURM_STEP_NUM_TASKS" in os.environ else []))
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), 0)
+
+
+def start(options: Sequence[str]) -> None:
+    """Start PETSc with these command line options, unless it runs already."""
+    if launcher_size() is None:  # A lone Open MPI process need not wait for a helper daemon.
+        os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
+    if os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") == os.environ.get("OMPI_COMM_WORLD_SIZE") and (
+        "SLURM_JOB_ID" not in os.environ
+    ):  # Nor need one node probe for interconnects, which takes longer than a small case.
+        os.environ.setdefault("OMPI_MCA_pml", "ob1")
+    # Debian keeps petsc4py off the path unless PETSC_DIR is set.
+    sys.path += [str(p) for p in Path("/usr/lib/petscdir").glob("*/*-real/lib/python3/dist-packages")
+                 if sys.base_prefix == "/usr" and str(p) not in sys.path]  # fmt: skip
+    try:
+        import petsc4py
+        from mpi4py import MPI  # noqa: F401  (first, so that it is the last to shut down)
+
+        petsc4py.init(["parpme", *options])
+    except (ImportError, RuntimeError) as error:
+        raise RunError(
+            f"cannot load PETSc and MPI ({str(error).splitlines()[0]}). Run scripts/setup, or install "
+            "petsc4py and mpi4py from your cluster's modules, conda or your distribution."
+        ) from None

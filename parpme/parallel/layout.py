@@ -1,0 +1,76 @@
+"""One rank's view of a distributed grid."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from parpme.parallel.partition import Partition, indexed
+from parpme.parallel.runtime import PETSc
+from parpme.parallel.team import Team
+
+CHUNK = 12_000  # Cells for one round of NumPy calls: their temporaries stay in cache.
+
+
+class Layout:
+    """This rank's block. Fields are flat arrays of `size` values, in the order of a DMDA's global vector."""
+
+    def __init__(self, team: Team, partition: Partition, dimension: int, boundary: str) -> None:
+        self.team, self.partition, self.dimension, self.boundary = team, partition, dimension, boundary
+        self.box: np.ndarray = partition.boxes()[team.rank]
+        self.shape = tuple(int(stop - start) for start, stop in self.box)
+        self.size = math.prod(self.shape)
+        self.cells = partition.shape[::-1][:dimension]
+        self.count = math.prod(self.cells)
+        self.slices = tuple(slice(int(start), int(stop)) for start, stop in self.box[::-1][:dimension])
+
+    def like(self, partition: Partition) -> "Layout":
+        """The layout of another partition among the same ranks."""
+        return Layout(self.team, partition, self.dimension, self.boundary)
+
+    def field(self) -> np.ndarray:
+        """A new field of zeros."""
+        return np.zeros(self.size)
+
+    def view(self, field: np.ndarray) -> np.ndarray:
+        """A field's block, indexed [x, y, z]."""
+        return indexed(field.reshape(self.shape), self.dimension)
+
+    def chunks(self) -> Iterator[slice]:
+        """Pieces of a field that fit in cache."""
+        return (slice(start, start + CHUNK) for start in range(0, self.size, CHUNK))
+
+    def vector(self, field: np.ndarray) -> Any:
+        """A PETSc Vec that shares the field's memory. The caller destroys it."""
+        return PETSc.Vec().createWithArray(field, (self.size, self.count), comm=self.team.comm)
+
+    def shell(self, context: object) -> Any:
+        """A PETSc Mat that calls `context.mult`. The caller destroys it."""
+        sizes = (self.size, self.count)
+        return PETSc.Mat().createPython((sizes, sizes), context, comm=self.team.comm).setUp()
+
+    def dmda(self) -> Any:
+        """The DMDA of this layout. The caller destroys it.
+
+        It is made only on request: its index maps take more memory than an explicit run's whole field.
+        """
+        cuts = self.partition.cuts[::-1][: self.dimension]
+        return PETSc.DMDA().create(
+            dim=self.dimension,
+            sizes=self.cells,
+            proc_sizes=[len(cut) - 1 for cut in cuts],
+            ownership_ranges=[np.diff(cut).tolist() for cut in cuts],
+            stencil_width=1,
+            stencil_type="star",
+            comm=self.team.comm,
+        )
+
+    def extremes(self, field: np.ndarray) -> tuple[float, float, float]:
+        """The minimum, maximum and sum of a field over all ranks."""
+        low, high = self.team.max(-field.min(initial=math.inf), field.max(initial=-math.inf))
+        return -low, high, self.team.sum(field.sum())[0]
+
+    def distance(self, field: np.ndarray, value: float = 0.0) -> float:
+        """The sum of |field - value| over all ranks."""
+        return self.team.sum(sum(np.abs(field[part] - value).sum() for part in self.chunks()))[0]

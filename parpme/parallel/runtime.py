@@ -1,0 +1,75 @@
+"""MPI and PETSc, started and checked. Other modules import them from here."""
+
+import os
+import sys
+import time
+from types import TracebackType
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from parpme.errors import InputError, RunError
+from parpme.parallel import launch
+
+launch.start(sys.argv[1:])
+
+from mpi4py import MPI  # noqa: E402
+from petsc4py import PETSc  # noqa: E402
+
+__all__ = ["MPI", "PETSc", "check_index_width", "check_installation", "is_shared", "mark_shared"]
+
+
+def check_installation() -> None:
+    """Refuse a launcher, MPI and PETSc that do not belong together."""
+    size, announced = MPI.COMM_WORLD.size, launch.launcher_size()
+    if announced and announced[1] != size and (announced[0] != "SLURM_STEP_NUM_TASKS" or size == 1):
+        raise RunError(
+            f"the launcher started {announced[1]} ranks ({announced[0]}), but mpi4py sees {size}: they would run as "
+            "separate copies. Use the mpirun of the MPI that mpi4py was built with (.venv/bin/mpirun), "
+            "or give srun the matching --mpi option."
+        )
+    if PETSc.COMM_WORLD.size != size:
+        raise RunError(
+            f"mpi4py sees {size} ranks, but PETSc sees {PETSc.COMM_WORLD.size}. Build both with the same MPI; "
+            "scripts/setup --from-source does."
+        )
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise RunError(f"this PETSc computes in {np.dtype(PETSc.ScalarType)}. Use a real, double precision build.")
+
+
+def check_index_width(cells: int) -> None:
+    """Refuse a grid with more cells than PETSc can number."""
+    if cells > np.iinfo(PETSc.IntType).max:
+        raise InputError(
+            f"{cells:.3g} cells are more than this PETSc can number. "
+            "Use fewer, or a PETSc configured with --with-64-bit-indices.",
+            "grid.cells",
+        )
+
+
+def mark_shared(error: BaseException) -> None:
+    """Note that every rank is raising this error."""
+    vars(error)["_on_all_ranks"] = True
+
+
+def is_shared(error: BaseException) -> bool:
+    """Whether every rank is known to be raising this error."""
+    return "_on_all_ranks" in vars(error)
+
+
+def _end_all_ranks(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+    first = MPI.COMM_WORLD.rank == 0
+    if not first:  # If rank 0 has the same error, its message is the only one.
+        time.sleep(2)
+    _earlier_hook(kind, error, trace)
+    sys.stdout.flush()
+    sys.stderr.flush()
+    MPI.COMM_WORLD.Abort(1)
+
+
+_earlier_hook = sys.excepthook
+if MPI.COMM_WORLD.size > 1:
+    sys.excepthook = _end_all_ranks
+    if not any(name in os.environ for name in launch.THREAD_VARIABLES):
+        threadpool_limits(1)
+        os.environ.update(dict.fromkeys(launch.THREAD_VARIABLES, "1"))  # For libraries loaded later.

@@ -1,0 +1,177 @@
+"""A whole explicit step in one pass over u, in place.
+
+The pass keeps φ of the old values in a ring of rows that runs ahead of the update, so memory sees one
+read and one write for each cell. Cells next to a neighbour's block are finished when its values arrive.
+"""
+
+import math
+
+import numpy as np
+
+from parpme.maths.phi import Phi
+from parpme.parallel.jit import NOTHING, In, Indices, Kernel, Out, Triple, inline, larger, load, smaller, unsigned
+from parpme.parallel.lattice import Lattice, add_ghosts
+from parpme.parallel.timing import OPERATOR
+
+
+class Sweep:
+    """u += Δt L[φ(u) - level] + factor · source, with its bookkeeping."""
+
+    def __init__(self, lattice: Lattice) -> None:
+        self._lattice = lattice
+        layout, halo = lattice.layout, lattice.halo
+        load(layout.team, _sweep, add_ghosts, _finish_rim)
+        shape = np.array(layout.shape)
+        reach = np.abs(lattice.offsets).max(axis=0, initial=0)
+        coupled = np.ones((3, 2), dtype=bool)
+        if layout.boundary == "exterior":
+            coupled = np.array([layout.box[:, 0] > 0, layout.box[:, 1] < layout.partition.shape]).T
+        # Cells outside the box from `first` to `last` may get a share from the halo.
+        first = np.minimum(reach * coupled[:, 0], shape)
+        last = np.maximum(shape - reach * coupled[:, 1], first)
+        self._first, self._last, self._reach = (tuple(v.tolist()) for v in (first, last, reach))
+        self._rim = _outside(layout.shape, first, last)
+        self._exit_starts = halo.exits.searchsorted(np.arange(shape[0] * shape[1] + 1) * shape[2])
+        rows = min(2 * (reach[0] * shape[1] + reach[1]) + 1, shape[0] * shape[1])
+        self._ring = np.zeros((rows + 1) * (shape[2] + 2 * reach[2]))
+
+    def run(
+        self, u: np.ndarray, phi: Phi, level: float, given: np.ndarray, dt: float,
+        source: np.ndarray, factor: float, floor: float, ceiling: float,
+    ) -> tuple[float, float, float, float]:  # fmt: skip
+        """Update u, and clip it to [floor, ceiling]. `given` holds φ(u) - level, if φ has no coefficients.
+
+        Returns this rank's minimum and maximum before clipping, its sum, and its Σ κ (φ - level).
+        """
+        lattice, halo = self._lattice, self._lattice.halo
+        form = np.array([*phi.coefficients, level], dtype=float) if phi.coefficients else NOTHING
+        with OPERATOR:
+            halo.begin(phi(u[halo.needed]) - level if len(form) else given[halo.needed])
+            low, high, total, outflow = _sweep(
+                u, given, form, dt, lattice.total, source, factor, floor, ceiling, self._ring,
+                lattice.layout.shape, self._reach, self._first, self._last,
+                lattice.star, lattice.offsets.ravel(), lattice.stencil.values,
+                lattice.stencil.killing, self._exit_starts, halo.exits, halo.exit_rates,
+            )  # fmt: skip
+            halo.end()
+            add_ghosts(u, dt, NOTHING, halo.rows, halo.slots, halo.weights, halo.ghosts)
+            rim = _finish_rim(u, self._rim, floor, ceiling)
+        return min(low, rim[0]), max(high, rim[1]), total + rim[2], outflow
+
+
+def _outside(shape: tuple[int, ...], first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """The flat indices of the cells outside a box."""
+    spans, found = [np.arange(n) for n in shape], []
+    for axis, (start, stop) in enumerate(zip(first, last)):
+        span = spans[axis]
+        spans[axis] = np.concatenate([span[:start], span[stop:]])
+        z, y, x = np.ix_(*spans)
+        found.append(((z * shape[1] + y) * shape[2] + x).ravel())
+        spans[axis] = span[start:stop]
+    return np.sort(np.concatenate(found))
+
+
+@Kernel
+def _finish_rim(u: Out, rim: Indices, floor: float, ceiling: float) -> tuple[float, float, float]:
+    low, high, total = math.inf, -math.inf, 0.0
+    for cell in rim:
+        low, high = min(low, u[cell]), max(high, u[cell])
+        u[cell] = min(max(u[cell], floor), ceiling)
+        total += u[cell]
+    return low, high, total
+
+
+@inline
+def _fill(ring: Out, to: np.uint64, u: Out, given: In, start: np.uint64, count: np.uint64, form: In) -> None:
+    """Put φ(u) - level of one row into the ring."""
+    if not len(form):
+        for i in range(count):
+            ring[to + i] = given[start + i]
+        return
+    solid, liquid, latent, p, q, r, level = form[0], form[1], form[2], form[3], form[4], form[5], form[6]
+    if p + q + r:
+        for i in range(count):
+            size = abs(u[start + i])
+            ring[to + i] = u[start + i] * size * (p + size * (q + size * r)) - level
+    else:
+        for i in range(count):
+            ring[to + i] = solid * smaller(u[start + i], 0.0) + liquid * larger(u[start + i] - latent, 0.0) - level
+
+
+@inline
+def _place(k: int, j: int, slot: int, shape: Triple, rows: int, width: int, margin: int) -> int:
+    """Where row (k, j) starts in the ring, given its slot up to one turn. Missing rows share a row of zeros."""
+    slot += rows * ((slot < 0) - (slot >= rows))
+    return (slot if 0 <= k < shape[0] and 0 <= j < shape[1] else rows) * width + margin
+
+
+@Kernel
+def _sweep(
+    u: Out, given: In, form: In, dt: float, rate: float, source: In, factor: float, floor: float, ceiling: float,
+    ring: Out, shape: Triple, reach: Triple, first: Triple, last: Triple, star: In, offsets: Indices, values: In,
+    killing: float, exit_starts: Indices, exits: Indices, exit_rates: In,
+) -> tuple[float, float, float, float]:  # fmt: skip
+    nz, ny, nx = shape
+    margin, count = reach[2], unsigned(nx)
+    width = nx + 2 * margin
+    rows, ahead = len(ring) // width - 1, reach[0] * ny + reach[1]
+    low, high, total, outflow = 1e308, -1e308, 0.0, 0.0
+    filled = fill_slot = slot = 0
+    for k in range(nz):
+        for j in range(ny):
+            row = k * ny + j
+            while filled <= row + ahead and filled < nz * ny:
+                _fill(ring, unsigned(fill_slot * width + margin), u, given, unsigned(filled * nx), count, form)
+                filled, fill_slot = filled + 1, (fill_slot + 1) * (fill_slot + 1 < rows)
+            start, here = unsigned(row * nx), slot * width + margin
+            centre, own = unsigned(here), dt * rate
+
+            for n in range(exit_starts[row], exit_starts[row + 1]):
+                outflow += exit_rates[n] * ring[here + exits[n] - row * nx]
+            if killing:
+                for i in range(count):
+                    outflow += killing * ring[centre + i]
+
+            if len(star) and margin:
+                west, east, wx, wy, wz = unsigned(here - 1), unsigned(here + 1), dt * star[2], dt * star[1], dt * star[0]
+                south = unsigned(_place(k, j - reach[1], slot - reach[1], shape, rows, width, margin))
+                north = unsigned(_place(k, j + reach[1], slot + reach[1], shape, rows, width, margin))
+                if reach[0]:
+                    below = unsigned(_place(k - 1, j, slot - ny, shape, rows, width, margin))
+                    above = unsigned(_place(k + 1, j, slot + ny, shape, rows, width, margin))
+                    for i in range(count):
+                        u[start + i] += (
+                            wx * (ring[west + i] + ring[east + i]) + wy * (ring[south + i] + ring[north + i])
+                            + wz * (ring[below + i] + ring[above + i]) - own * ring[centre + i]
+                        )
+                else:
+                    for i in range(count):
+                        u[start + i] += (
+                            wx * (ring[west + i] + ring[east + i]) + wy * (ring[south + i] + ring[north + i])
+                            - own * ring[centre + i]
+                        )
+            else:
+                for i in range(count):
+                    u[start + i] -= own * ring[centre + i]
+                for n in range(len(values)):
+                    dz, dy, weight = offsets[3 * n], offsets[3 * n + 1], dt * values[n]
+                    other = _place(k + dz, j + dy, slot + dz * ny + dy, shape, rows, width, margin)
+                    shifted = unsigned(other + offsets[3 * n + 2])
+                    for i in range(count):
+                        u[start + i] += weight * ring[shifted + i]
+            if len(source):
+                for i in range(count):
+                    u[start + i] += factor * source[start + i]
+
+            if first[0] <= k < last[0] and first[1] <= j < last[1]:
+                begin, length = unsigned(row * nx + first[2]), unsigned(last[2] - first[2])
+                least, most, mass = 1e308, -1e308, 0.0
+                for i in range(length):
+                    value = u[begin + i]
+                    least, most, mass = smaller(least, value), larger(most, value), mass + value
+                if least < floor or most > ceiling:
+                    for i in range(length):
+                        u[begin + i] = smaller(larger(u[begin + i], floor), ceiling)
+                low, high, total = min(low, least), max(high, most), total + mass
+            slot = (slot + 1) * (slot + 1 < rows)
+    return low, high, total, outflow

@@ -1,0 +1,1 @@
+"""Running a case: the objects behind `solve` and `parpme run`."""

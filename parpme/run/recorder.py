@@ -1,0 +1,209 @@
+"""Keep a run's directory up to date, and pick a run up from it."""
+
+import json
+import os
+import time
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from parpme.case.case import Case
+from parpme.case.writer import case_text, describe, first_difference
+from parpme.errors import InputError
+from parpme.files import parallel_io, snapshot
+from parpme.files.directory import Directory, log
+from parpme.files.fields import FieldFile
+from parpme.files.text import write_text, writing
+from parpme.files.xdmf import xdmf
+from parpme.parallel.team import Team
+from parpme.parallel.timing import OUTPUT
+from parpme.scheme.state import State
+from parpme.scheme.stepper import Stepper
+
+# Column of history.csv: attribute of State.
+COLUMNS = {
+    "step": "step", "time": "time", "dt": "last_step", "mass": "mass", "source": "source_mass",
+    "outflow": "outflow", "mass_defect": "mass_defect", "outflow_share": "outflow_share",
+    "min": "minimum", "max": "maximum", "lower_bound": "lower_bound", "upper_bound": "upper_bound",
+    "solver_error_bound": "solver_error_bound", "newton_iterations": "newton_iterations",
+    "krylov_iterations": "krylov_iterations", "rejected_steps": "rejected_steps",
+}  # fmt: skip
+
+
+class Recorder:
+    """Claims a directory, and changes nothing in it until `begin`. All methods are collective."""
+
+    def __init__(self, path: Path, case: Case, team: Team, *, resume: bool, overwrite: bool) -> None:
+        self._directory, self._case, self._team, self._resume = Directory(path), case, team, resume
+        self._document = describe(case)
+        self._output_times = set(case.output_times)
+        self._history: IO[str] | None = None
+        self._times: dict[str, float] = {}
+        self._count, self._saved_step = 0, -1
+        self._skipped: list[Path] = []
+        self._last_save = self._last_index = self._last_flush = time.monotonic()
+        self.save_seconds = 0.0
+        try:
+            team.on_first(lambda: self._claim(resume or overwrite))
+            self._newest = team.on_first(self._find_newest) if resume else None
+        except BaseException:
+            self.close()
+            raise
+
+    def _claim(self, reuse: bool) -> None:
+        self._directory.claim(reuse)
+        initial = self._case.problem.initial
+        own = [path.resolve() for path in self._directory.own_files()]
+        if not self._resume and isinstance(initial, FieldFile) and initial.file.resolve() in own:
+            raise InputError("--overwrite would delete this file. Choose another --output.", "initial.file")
+
+    def _find_newest(self) -> tuple[Path, snapshot.Header] | None:
+        """The latest state whose header is whole, of those not yet skipped."""
+        found = []
+        for folder in ("snapshots", "checkpoints"):
+            for path in reversed(self._directory.listing(folder)):
+                try:
+                    if path not in self._skipped:
+                        found.append((path, snapshot.read_header(path)))
+                        break
+                except snapshot.Damaged as error:
+                    self._skip(path, error)
+        if not found:
+            return None
+        path, header = max(found, key=lambda item: item[1].state["step"])
+        if difference := first_difference(header.case, self._document):
+            key, old, new = difference
+            raise InputError(
+                f"this was {old!r:.60} in the run to be resumed, and is now {new!r:.60}. "
+                "Change it back, or start anew with another --output.",
+                key,
+            )
+        if header.state["time"] > self._case.time.interval[1]:
+            raise InputError(f"the run has reached t = {header.state['time']:g} already. Give a later end.", "time.end")
+        return path, header
+
+    def _skip(self, path: Path, error: snapshot.Damaged) -> None:
+        self._skipped.append(path)
+        if self._team.rank == 0:
+            log.warning(f"skipping {str(error).removesuffix(' Use another snapshot.')}")
+
+    def restore(self, stepper: Stepper) -> bool:
+        """Load the newest whole state, if there is one to resume."""
+        while self._newest:
+            path, header = self._newest
+
+            def read_previous(field: np.ndarray, path: Path = path, header: snapshot.Header = header) -> bool:
+                if stored := snapshot.PREVIOUS in header.checksums:
+                    parallel_io.read(path, header, stepper.layout, snapshot.PREVIOUS, field)
+                return stored
+
+            try:
+                parallel_io.read(path, header, stepper.layout, "u", stepper.u)
+                stepper.restore(State(**header.state), read_previous)
+            except snapshot.Damaged as error:
+                self._skip(path, error)
+                self._newest = self._team.on_first(self._find_newest)
+            else:
+                self._count, self._saved_step = header.snapshots, stepper.state.step
+                return True
+        return False
+
+    def begin(self, stepper: Stepper) -> None:
+        """Make the directory match the stepper's state."""
+        with OUTPUT:
+            self._team.on_first(lambda: self._tidy(stepper.state))
+        if self._saved_step < 0:
+            self.record(stepper)
+
+    def _tidy(self, state: State) -> None:
+        directory = self._directory
+        with writing(directory.path):
+            if not self._resume:
+                directory.clear()
+            for path in self._skipped:
+                path.replace(path.with_name(path.name + ".damaged"))
+            for path in directory.own_files():
+                if path.suffix == ".partial" or path == directory.summary:
+                    path.unlink()
+            write_text(directory.case, case_text(self._document))
+            if self._saved_step < 0:
+                directory.history.unlink(missing_ok=True)
+            elif not directory.cut_history(state.step):
+                log.warning(f"{directory.history} lacks rows up to step {state.step}. They stay missing.")
+            self._history = directory.history.open("a")
+            if not self._history.tell():
+                self._history.write(",".join(COLUMNS) + "\n")
+        for path in directory.listing("snapshots"):
+            with suppress(snapshot.Damaged):
+                self._times[f"snapshots/{path.name}"] = snapshot.read_header(path).state["time"]
+
+    def record(self, stepper: Stepper) -> None:
+        """Note a finished step, and write a snapshot or checkpoint if one is due."""
+        state, now = stepper.state, time.monotonic()
+        with OUTPUT:
+            with self._team.together():
+                if self._history:
+                    with writing(self._directory.history):
+                        self._history.write(",".join(repr(getattr(state, name)) for name in COLUMNS.values()) + "\n")
+                        if now > self._last_flush + 1:
+                            self._history.flush()
+                            self._last_flush = now
+            if state.time in self._output_times:
+                path = self._directory.snapshot(self._count)
+                self._save(path, stepper, self._count + 1)
+                self._count += 1
+                self._times[f"snapshots/{path.name}"] = state.time
+                # Rewriting a long index after every snapshot would take quadratic time.
+                if self._team.max(self._count < 100 or now > self._last_index + 10)[0]:
+                    self._team.on_first(self._write_index)
+        interval = self._case.output.checkpoint
+        if interval is not None and self._team.max(now > self._last_save + float(interval))[0]:
+            self.checkpoint(stepper)
+
+    def checkpoint(self, stepper: Stepper) -> None:
+        """Save the present state, unless it is saved, and drop the oldest checkpoints."""
+        if stepper.state.step == self._saved_step:
+            return
+
+        def prune() -> None:
+            with writing(self._directory.path):
+                for path in self._directory.listing("checkpoints")[: -self._case.output.keep]:
+                    path.unlink()
+
+        with OUTPUT:
+            self._save(self._directory.checkpoint(stepper.state.step), stepper, self._count)
+            self._team.on_first(prune)
+
+    def _save(self, path: Path, stepper: Stepper, count: int) -> None:
+        began = time.monotonic()
+        with self._team.together(), writing(self._directory.history):
+            if self._history:  # A state that can be resumed must have its history on the disk.
+                self._history.flush()
+                os.fsync(self._history.fileno())
+        fields = {"u": stepper.u} | ({} if stepper.previous is None else {snapshot.PREVIOUS: stepper.previous})
+        parallel_io.write(path, stepper.layout, fields, snapshot.Header(self._document, asdict(stepper.state), count, {}))
+        self._saved_step, self._last_save = stepper.state.step, time.monotonic()
+        self.save_seconds = self._last_save - began
+
+    def _write_index(self) -> None:
+        write_text(self._directory.xdmf, xdmf(self._case.problem.grid, self._times))
+        self._last_index = time.monotonic()
+
+    def conclude(self, summary: dict[str, Any]) -> None:
+        """Write the summary and the index."""
+
+        def write() -> None:
+            write_text(self._directory.summary, json.dumps(summary, indent=2) + "\n")
+            self._write_index()
+
+        self._team.on_first(write)
+
+    def close(self) -> None:
+        """Release the directory."""
+        if self._history:
+            with suppress(OSError):
+                self._history.close()
+        self._directory.release()

@@ -1,0 +1,146 @@
+"""What a run reports about itself."""
+
+import math
+import os
+import platform
+from typing import Any
+
+import numpy as np
+
+from parpme.errors import under
+from parpme.parallel.engine import best_engine
+from parpme.parallel.runtime import MPI, PETSc
+from parpme.parallel.team import Team
+from parpme.scheme import memory
+from parpme.scheme.data import at_time
+from parpme.scheme.stepper import Stepper
+from parpme.version import __version__
+
+NOTABLE_OUTFLOW = 0.01
+
+
+def versions() -> dict[str, str]:
+    """The releases that are in use."""
+    import h5py
+    import numba
+    import scipy
+
+    vendor, release = MPI.get_vendor()
+    return {
+        "parpme": __version__,
+        "python": platform.python_version(),
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi": f"{vendor} {'.'.join(map(str, release))}",
+        **{module.__name__: module.__version__ for module in (np, scipy, numba, h5py)},
+        "fft": best_engine().name,
+    }
+
+
+def is_oversubscribed(team: Team) -> bool:
+    """Whether some node has more ranks than cores to run them."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    node = team.comm.Split_type(MPI.COMM_TYPE_SHARED)
+    crowded = node.size > len(set().union(*node.allgather(cores)))
+    node.Free()
+    return bool(team.max(crowded)[0])
+
+
+class Norms:
+    """Adds up the L1, L2 and L∞ norms of a difference, within the part of the box that the problem names."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper, self._sums, self._largest = stepper, np.zeros(2), 0.0
+
+    def add(self, tile: tuple[slice, ...], difference: np.ndarray) -> None:
+        """Count one tile of this rank's block."""
+        grid, within = self._stepper.grid, self._stepper.plan.problem.within or math.inf
+        size = np.abs(difference)
+        for x, low, high in zip(self._stepper.averager.centres(tile), grid.lower, grid.upper):
+            size = size * (np.abs(x - (low + high) / 2) <= within)
+        self._sums += size.sum(), (size * size).sum()
+        self._largest = max(self._largest, float(size.max()))
+
+    def result(self) -> dict[str, float]:
+        """The norms over all ranks."""
+        team = self._stepper.team
+        l1, square = team.sum(*self._sums * self._stepper.grid.cell_volume)
+        return {"l1": l1, "l2": math.sqrt(square), "linf": team.max(self._largest)[0]}
+
+
+def exact_error(stepper: Stepper) -> dict[str, float] | None:
+    """The distance from the exact solution's cell averages, if there is one."""
+    if stepper.plan.problem.exact is None:
+        return None
+    exact, averager, norms = at_time(stepper.plan.problem.exact, stepper.state.time), stepper.averager, Norms(stepper)
+    with stepper.team.together(), under("exact"):
+        tolerance = averager.tolerance(exact)
+        for tile in averager.tiles:
+            norms.add(tile, stepper.layout.view(stepper.u)[tile] - averager.tile_means(exact, tile, tolerance))
+    return norms.result()
+
+
+def warnings(stepper: Stepper) -> list[str]:
+    """What the user should know about the result."""
+    state, grid, found = stepper.state, stepper.grid, []
+    if state.outflow_share > NOTABLE_OUTFLOW and grid.exterior == 0:
+        found.append(f"{state.outflow_share:.1%} of the mass left the box. If it stands for all of space, use a larger box.")
+    if state.steps_beyond_cfl:
+        found.append(
+            f"{state.steps_beyond_cfl} step(s) were beyond the CFL limit. The bounds, the sign, the comparison principle "
+            "and solver_error_bound are not guaranteed; the mass balance is."
+        )
+    if state.failed_solves:
+        found.append(f"{state.failed_solves} step(s) did not converge and were retried in smaller steps.")
+    return found
+
+
+def summarise(stepper: Stepper, status: str) -> dict[str, Any]:
+    """The content of summary.json, apart from times."""
+    state, team = stepper.state, stepper.team
+    peak = memory.peak()
+    return {
+        "status": status,
+        "time": state.time,
+        "steps": state.step,
+        "ranks": team.size,
+        "newton_iterations": state.newton_iterations,
+        "krylov_iterations": state.krylov_iterations,
+        "rejected_steps": state.rejected_steps,
+        "min": state.minimum,
+        "max": state.maximum,
+        "bounds": {"lower": state.lower_bound, "upper": state.upper_bound},
+        "monotone": not state.steps_beyond_cfl,
+        "mass": {
+            "initial": state.initial_mass,
+            "source": state.source_mass,
+            "outflow": state.outflow,
+            "final": state.mass,
+            "defect": state.mass_defect,
+        },
+        "outflow_share": state.outflow_share,
+        "solver_error_bound": state.solver_error_bound,
+        "error": None if status == "failed" else exact_error(stepper),
+        "warnings": warnings(stepper),
+        "backends": [group.backend for group in stepper.plan.groups],
+        "peak_memory_bytes": int(team.sum(peak)[0]),
+        "largest_rank_memory_bytes": int(team.max(peak)[0]),
+        "oversubscribed": is_oversubscribed(team),
+        "versions": versions(),
+    }
+
+
+def closing_lines(summary: dict[str, Any]) -> list[str]:
+    """The summary for a reader."""
+    mass, bounds = summary["mass"], summary["bounds"]
+    lines = [
+        f"{summary['status']} at t = {summary['time']:g}: {summary['steps']} steps ({summary['rejected_steps']} rejected), "
+        f"{summary['newton_iterations']} Newton and {summary['krylov_iterations']} Krylov iterations, "
+        f"{sum(summary['seconds'].values()):.1f} s on {summary['ranks']} rank(s)",
+        f"  mass    {mass['initial']:.8g} + source {mass['source']:.6g} - outflow {mass['outflow']:.6g} "
+        f"({summary['outflow_share']:.2%}) = {mass['final']:.8g}, defect {mass['defect']:.1e}",
+        f"  range   [{summary['min']:.6g}, {summary['max']:.6g}], a priori [{bounds['lower']:.6g}, {bounds['upper']:.6g}]",
+        f"  solver  L1 error at most {summary['solver_error_bound']:.1e}",
+    ]
+    if summary["error"]:
+        lines.append("  error   " + ", ".join(f"{name} {value:.4e}" for name, value in summary["error"].items()))
+    return lines

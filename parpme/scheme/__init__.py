@@ -1,0 +1,1 @@
+"""The explicit step, the implicit step, the time loop and the guarantees."""

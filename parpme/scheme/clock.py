@@ -1,0 +1,68 @@
+"""Where the next step ends."""
+
+import bisect
+import math
+from collections.abc import Sequence
+
+from parpme.errors import InputError
+from parpme.scheme.settings import Time
+
+SAFETY = 0.9
+
+
+def cfl_refusal(step: float, limit: float, time: Time, at: float) -> InputError:
+    """The error for a given step that is too long."""
+    digits = 10.0 ** (math.floor(math.log10(limit)) - 5) if limit > 0 else 1.0
+    return InputError(
+        f"a step of {step:.6g} at t = {at:g} is above the CFL limit: the largest allowed is "
+        f'{math.floor(limit / digits * (1 + 1e-13)) * digits:.6g}. Take shorter steps, or set step = "auto" or theta = 1'
+        + (", or monotone = false." if 0.5 <= time.theta < 1 else "."),
+        "time.step" if time.grid is None else "time.grid",
+    )
+
+
+def rounded(step: float) -> float:
+    """The next lower power of 2^(1/8), so that a solver's rounding does not change the steps that follow."""
+    return 2.0 ** (math.floor(8 * math.log2(step) + 1e-6) / 8)
+
+
+def adapted(step: float, error: float) -> float:
+    """The step to try after one whose estimated error was `error` times the tolerance."""
+    return rounded(step * min(4.0, max(0.1, SAFETY / math.sqrt(error + 1e-30))))
+
+
+class Clock:
+    """Given or automatic steps, which land exactly on the stops."""
+
+    def __init__(self, time: Time, h: float, stops: Sequence[float]) -> None:
+        self._stops = sorted({*time.interval, *stops})
+        self._step = time.fixed_step(h)
+        self._grid = None if time.grid is None else list(time.grid)
+        self.is_given = time.step != "auto"
+
+    def next_stop(self, t: float) -> float:
+        """The first stop after t."""
+        return self._stops[bisect.bisect_right(self._stops, t)]
+
+    def longest_first_step(self, t: float) -> float:
+        """The longest given step that the limit at time t must allow."""
+        if self._step is None:
+            return self.target(t, math.inf) - t
+        return min(self._step, max(b - a for a, b in zip(self._stops, self._stops[1:])))
+
+    def target(self, t: float, longest: float) -> float:
+        """The end of the step from t, which is to be no longer than `longest`."""
+        goal = stop = self.next_stop(t)
+        if self._step is not None:
+            # Counting from the last stop keeps rounding from adding up.
+            anchor = self._stops[bisect.bisect_right(self._stops, t) - 1]
+            slack = 1e-9 + 4 * math.ulp(t) / self._step
+            goal = anchor + (math.floor((t - anchor) / self._step + slack) + 1) * self._step
+        elif self._grid is not None:
+            later = bisect.bisect_right(self._grid, t + 4 * math.ulp(t))
+            goal = self._grid[min(later, len(self._grid) - 1)]
+        if stop - goal <= 1e-9 * (goal - t) + 4 * math.ulp(stop):
+            goal = stop
+        if goal - t <= longest * (1 + 1e-12):
+            return goal
+        return t + min(longest, (goal - t) / 2)  # Two even steps rather than a long one and a sliver.

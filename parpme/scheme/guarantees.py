@@ -1,0 +1,61 @@
+"""Hold every step to the paper's estimates: the maximum principle and the mass balance."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from parpme.errors import RunError
+from parpme.maths.grid import Grid
+from parpme.scheme.data import Forcing
+from parpme.scheme.explicit import Outcome
+from parpme.scheme.newton import EPS
+from parpme.scheme.state import State
+
+
+def with_exterior(grid: Grid, low: float, high: float) -> tuple[float, float]:
+    """A range, widened to hold the exterior value if there is one."""
+    return (min(low, grid.exterior), max(high, grid.exterior)) if grid.boundary == "exterior" else (low, high)
+
+
+def reachable(grid: Grid, state: State, forcing: Forcing) -> tuple[float, float]:
+    """The values that u can take during a monotone step."""
+    low, high = with_exterior(grid, state.minimum, state.maximum)
+    return low + min(forcing.low, 0), high + max(forcing.high, 0)
+
+
+def account(grid: Grid, state: State, forcing: Forcing, stages: Sequence[Outcome], courant: float) -> State:
+    """The state after a step, whose length is `courant` times the CFL limit. Raises if a guarantee broke."""
+    volume, last = grid.cell_volume, stages[-1]
+    size = max(map(abs, (state.minimum, state.maximum, last.low, last.high, grid.exterior)))
+    noise = 64 * EPS * size * max(courant, 1)
+    lower, upper = with_exterior(grid, state.lower_bound + forcing.low, state.upper_bound + forcing.high)
+    new = replace(
+        state,
+        minimum=last.low,
+        maximum=last.high,
+        lower_bound=lower,
+        upper_bound=upper,
+        mass=last.total * volume,
+        source_mass=state.source_mass + forcing.total * volume,
+        outflow=state.outflow + sum(stage.outflow for stage in stages) * volume,
+        solver_error_bound=state.solver_error_bound + last.residual * volume,
+        rounding=state.rounding + (noise * grid.size + last.rounding) * volume,
+        steps_beyond_cfl=state.steps_beyond_cfl + (courant > 1 + 1e-9),
+    )
+    where = f"in the step from t = {state.time:g}"
+    if not all(math.isfinite(value) for value in (new.mass, new.outflow, last.low, last.high)):
+        raise RunError(f"the solution became NaN or infinite {where}. Scale the data or the source down.")
+    for stage in stages:
+        # By L1 contraction no cell is further than the residual from the exact step, which keeps the bounds.
+        if stage.overshoot > stage.residual + stage.rounding + 1e3 * noise:
+            raise RunError(
+                f"the maximum principle was broken by {stage.overshoot:.3g} {where}. If φ is a formula or function, "
+                "it may have a steep piece too narrow to be found: give it as a table, or take shorter steps."
+            )
+    # Clipping to the bounds moves no more mass than the residual does.
+    if abs(new.mass_defect) > 2 * new.solver_error_bound + new.rounding + 1e-12 * size * grid.size * volume:
+        raise RunError(
+            f"the mass balance is off by {new.mass_defect:.3g} {where}, more than the solver's error explains. "
+            "Do not change u between steps; if nothing did, please report this case."
+        )
+    return new

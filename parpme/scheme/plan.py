@@ -1,0 +1,71 @@
+"""Sort a problem's terms into the operators that a step applies. Nothing here allocates the grid."""
+
+from dataclasses import dataclass
+
+from parpme.errors import InputError, under
+from parpme.maths.grid import length_at
+from parpme.maths.phi import Phi, as_phi
+from parpme.maths.problem import Problem
+from parpme.maths.weights.base import Weights
+from parpme.maths.weights.split import FarPart, split
+from parpme.maths.weights.stencil import combine
+from parpme.parallel.backends import choose_backend
+from parpme.parallel.partition import Partition
+from parpme.scheme.settings import Solver, Time
+
+
+@dataclass(frozen=True)
+class Group:
+    """Weights that act on one φ, a share θ of them implicitly."""
+
+    weights: Weights
+    phi: Phi
+    theta: float
+    backend: str
+
+
+class Plan:
+    """The groups of a problem, at most one implicit and one explicit for each φ, and its partition."""
+
+    def __init__(self, problem: Problem, time: Time, solver: Solver, ranks: int) -> None:
+        self.problem, self.time, self.solver = problem, time, solver
+        by_phi: dict[Phi, list[tuple[float, float, Weights]]] = {}
+        for index, term in enumerate(problem.operator.terms):
+            with under(f"operator.{index}"):
+                weights = term.discretise(problem.grid)
+                if problem.grid.boundary == "reflect" and not weights.even:
+                    raise InputError(
+                        "a reflecting boundary needs an operator that is symmetric in each axis by itself, and this "
+                        'one has oblique jumps. Use boundary = "exterior" or "periodic".'
+                    )
+                pieces = [(time.theta if term.theta is None else term.theta, weights)]
+                if term.split is not None:
+                    near, far = split(weights, length_at("split", term.split, problem.grid.h) / problem.grid.h)
+                    pieces = [(1.0, near), (0.0, far)]
+            if not time.monotone and any(theta < 0.5 for theta, _ in pieces):
+                raise InputError("beyond the CFL limit, θ below ½ is unstable. Use θ ≥ 0.5 in all terms.", "time.monotone")
+            if term.coefficient:
+                phi = as_phi(term.phi or problem.phi)
+                by_phi.setdefault(phi, []).extend((term.coefficient, *piece) for piece in pieces)
+        self.groups = [group for phi, pieces in by_phi.items() for group in self._merge(phi, pieces)]
+        pencils = any(group.backend == "fft" for group in self.groups)
+        self.partition = Partition.choose(problem.grid.cells, ranks, pencils=pencils)
+        self.implicit = [group for group in self.groups if group.theta > 0]
+        self.explicit = [group for group in self.groups if group.theta < 1]
+        # A differential operator's CFL limit is short enough for accuracy as well; a milder one's is not.
+        limited = not self.implicit and all(term.is_local for term in problem.operator.terms)
+        self.adaptive = time.step == "auto" and not limited
+
+    def _merge(self, phi: Phi, pieces: list[tuple[float, float, Weights]]) -> list[Group]:
+        thetas = {theta for _, theta, _ in pieces}
+        sums = [(thetas.pop(), [(c, weights) for c, _, weights in pieces])] if len(thetas) == 1 else [
+            (1.0, [(c * theta, weights) for c, theta, weights in pieces if theta > 0]),
+            (0.0, [(c * (1 - theta), weights) for c, theta, weights in pieces if theta < 1]),
+        ]  # fmt: skip
+        groups = []
+        for theta, parts in sums:
+            weights = combine(parts)
+            far = any(isinstance(part, FarPart) for _, part in parts)
+            backend = "fft" if far else choose_backend(self.solver.backend, weights, self.problem.grid.cells)
+            groups.append(Group(weights, phi, theta, backend))
+        return groups
