@@ -1,13 +1,11 @@
-"""The two ways in which parpme fails, and the checks that raise the first."""
+"""The two ways in which parpme fails, and help with wording them."""
 
 import difflib
 import math
-import numbers
+import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
-
-import numpy as np
 
 
 class InputError(ValueError):
@@ -31,7 +29,7 @@ def under(table: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        error.key = f"{table}.{error.key}" if error.key else table
+        error.key = ".".join(filter(None, (table, error.key)))
         raise
 
 
@@ -50,38 +48,11 @@ def choice(key: str, value: Any, known: Iterable[str]) -> str:
     return word
 
 
-def number(
-    key: str, value: Any, *, above: float = -math.inf, least: float = -math.inf, most: float = math.inf
-) -> float:
-    """`value` as a finite float within the limits."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(float(value)) < math.inf:
-        raise InputError(f"{value!r} is not a finite number. Give one.", key)
-    result = float(value)
-    if not (above < result and least <= result <= most):
-        limits = {"above": above, "at least": least, "at most": most}
-        wanted = " and ".join(f"{word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit))
-        raise InputError(f"{result:g} is out of range. Give a number {wanted}.", key)
-    return result
-
-
-def integer(key: str, value: Any, *, least: int, most: float = math.inf) -> int:
-    """`value` as an int within the limits; 128.0 counts as one."""
-    result = number(key, value, least=least, most=most)
-    if result != round(result):
-        raise InputError(f"{result:g} is not a whole number. Give one.", key)
-    return round(result)
-
-
-def array(key: str, value: Any, dimensions: int) -> np.ndarray:
-    """`value` as a finite float array of at most that many dimensions."""
-    try:
-        result = np.array(value, dtype=float)
-    except (TypeError, ValueError):
-        result = np.array(math.nan)
-    if result.ndim > dimensions or not result.size or not np.isfinite(result).all():
-        wanted = "a list of finite numbers" if dimensions == 1 else "equally long lists of finite numbers"
-        raise InputError(f"cannot use {value!r:.80}. Give {wanted}.", key)
-    return result
+def describe(error: BaseException) -> str:
+    """Our own errors by their message, and others with their traceback."""
+    if isinstance(error, InputError | RunError):
+        return str(error)
+    return "interrupted." if isinstance(error, KeyboardInterrupt) else "".join(traceback.format_exception(error)).rstrip()
 
 
 def format_bytes(count: float) -> str:

@@ -1,34 +1,20 @@
 """A problem with everything that says how to run it."""
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from parpme.errors import InputError, array, integer, number
+from parpme.errors import InputError
+from parpme.maths.checks import array, integer, number
 from parpme.maths.problem import Problem
 from parpme.scheme.settings import Solver, Time
+from parpme.stopping import duration
 
 MAX_SNAPSHOTS = 10**6
-_UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 
-
-def duration(key: str, value: float | str) -> float:
-    """Seconds from a number, from "1h30m", or from Slurm's "[days-]hours:minutes:seconds"."""
-    if not isinstance(value, str):
-        return number(key, value, above=0)
-    text, figure = value.lower().replace(" ", ""), r"(\d+\.?\d*|\.\d+)"
-    part = figure + r"(d|h|m|s)(?:ays?|ours?|in(?:utes?)?|ec(?:onds?)?)?"
-    if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text):
-        return duration(key, sum(int(n or 0) * unit for n, unit in zip(clock.groups(), _UNITS.values())))
-    if re.fullmatch(figure, text):
-        return duration(key, float(text))
-    if re.fullmatch(f"(?:{part})+", text):
-        return duration(key, sum(float(n) * _UNITS[unit] for n, unit in re.findall(part, text)))
-    raise InputError(f"{value!r} is not a duration. Write it as 90s, 30m, 1h30m or 01:30:00.", key)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -21,6 +21,10 @@ PREVIOUS = "restart/previous"
 class Damaged(InputError):
     """A snapshot is not as it was written."""
 
+    def as_skipped(self) -> str:
+        """The warning for when another snapshot is used instead."""
+        return str(self).replace("Use another snapshot.", "It is skipped.")
+
 
 def damaged(path: Path, cause: object) -> Damaged:
     """The error for a damaged snapshot."""

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from parpme.errors import InputError, number
+from parpme.errors import InputError
+from parpme.maths.checks import number
 
 
 class ExactSolution:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parpme.errors import InputError, array, choice, integer, number
+from parpme.errors import InputError, choice
+from parpme.maths.checks import array, integer, number
 
 AXES = "xyz"
 BOUNDARIES = ("exterior", "periodic", "reflect")

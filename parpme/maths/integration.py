@@ -82,7 +82,7 @@ def hats(local: np.ndarray) -> np.ndarray:
     """The multilinear basis function of each corner at points (N, ...) of the unit cube."""
     basis = np.ones((1, *local.shape[1:]))
     for x in local:
-        basis = np.stack([basis * (1 - x), basis * x], axis=1).reshape(-1, *x.shape)
+        basis = np.stack([basis * (1 - x), basis * x], axis=1).reshape(2 * len(basis), *x.shape)
     return basis
 
 

@@ -19,6 +19,7 @@ class Layout:
     def __init__(self, team: Team, partition: Partition, dimension: int, boundary: str) -> None:
         self.team, self.partition, self.dimension, self.boundary = team, partition, dimension, boundary
         self.box: np.ndarray = partition.boxes()[team.rank]
+        self.box *= np.diff(self.box).all()  # An empty block is empty along every axis.
         self.shape = tuple(int(stop - start) for start, stop in self.box)
         self.size = math.prod(self.shape)
         self.cells = partition.shape[::-1][:dimension]

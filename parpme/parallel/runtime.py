@@ -8,10 +8,10 @@ from types import TracebackType
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from parpme import launcher
 from parpme.errors import InputError, RunError
-from parpme.parallel import launch
 
-launch.start(sys.argv[1:])
+launcher.start(sys.argv[1:])
 
 from mpi4py import MPI  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
@@ -21,7 +21,7 @@ __all__ = ["MPI", "PETSc", "check_index_width", "check_installation", "is_shared
 
 def check_installation() -> None:
     """Refuse a launcher, MPI and PETSc that do not belong together."""
-    size, announced = MPI.COMM_WORLD.size, launch.launcher_size()
+    size, announced = MPI.COMM_WORLD.size, launcher.launcher_size()
     if announced and announced[1] != size and (announced[0] != "SLURM_STEP_NUM_TASKS" or size == 1):
         raise RunError(
             f"the launcher started {announced[1]} ranks ({announced[0]}), but mpi4py sees {size}: they would run as "
@@ -70,6 +70,6 @@ def _end_all_ranks(kind: type[BaseException], error: BaseException, trace: Trace
 _earlier_hook = sys.excepthook
 if MPI.COMM_WORLD.size > 1:
     sys.excepthook = _end_all_ranks
-    if not any(name in os.environ for name in launch.THREAD_VARIABLES):
+    if not any(name in os.environ for name in launcher.THREAD_VARIABLES):
         threadpool_limits(1)
-        os.environ.update(dict.fromkeys(launch.THREAD_VARIABLES, "1"))  # For libraries loaded later.
+        os.environ.update(dict.fromkeys(launcher.THREAD_VARIABLES, "1"))  # For libraries loaded later.

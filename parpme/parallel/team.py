@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from parpme.errors import InputError, RunError
+from parpme.errors import InputError, RunError, describe
 from parpme.parallel.runtime import MPI, check_installation, is_shared, mark_shared
 from parpme.parallel.timing import COMMUNICATION
 
@@ -119,10 +119,3 @@ class Team:
 
 
 _lasting: dict[str, Team] = {}
-
-
-def describe(error: BaseException) -> str:
-    """Our own errors by their message, and others with their traceback."""
-    if isinstance(error, InputError | RunError):
-        return str(error)
-    return "".join(traceback.format_exception(error)).rstrip()

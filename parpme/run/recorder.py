@@ -88,7 +88,7 @@ class Recorder:
     def _skip(self, path: Path, error: snapshot.Damaged) -> None:
         self._skipped.append(path)
         if self._team.rank == 0:
-            log.warning(f"skipping {str(error).removesuffix(' Use another snapshot.')}")
+            log.warning(error.as_skipped())
 
     def restore(self, stepper: Stepper) -> bool:
         """Load the newest whole state, if there is one to resume."""

@@ -10,20 +10,20 @@ from typing import Any, Self, Unpack
 
 import numpy as np
 
-from parpme.case.case import Case, duration
-from parpme.errors import RunError
+from parpme.case.case import Case
+from parpme.errors import RunError, describe
 from parpme.files.directory import log
 from parpme.maths.problem import Problem
 from parpme.parallel import timing
-from parpme.parallel.team import Team, describe
+from parpme.parallel.team import Team
 from parpme.run.initial import set_initial
 from parpme.run.options import Options, as_case
 from parpme.run.progress import Progress
 from parpme.run.recorder import Recorder
 from parpme.run.solution import Solution
-from parpme.run.stopping import StopRequest
+from parpme.stopping import StopRequest, duration
 from parpme.run.summary import summarise
-from parpme.scheme.data import check_exact
+from parpme.scheme.data import at_time, check_function
 from parpme.scheme.plan import Plan
 from parpme.scheme.stepper import Stepper
 
@@ -51,7 +51,8 @@ class Simulation:
                 stack.callback(self._recorder.close)
             self._stepper = stepper = Stepper(plan, team, case.output_times)
             stack.callback(stepper.destroy)
-            check_exact(case.problem, case.time.interval[1])
+            if case.problem.exact:
+                check_function("exact", at_time(case.problem.exact, case.time.interval[1]), stepper.grid)
             if not (self._recorder and self._recorder.restore(stepper)):
                 set_initial(stepper)
                 stepper.start()
@@ -189,7 +190,8 @@ def solve(
     stop = StopRequest(None if wall_time is None else duration("wall_time", wall_time))
     with ExitStack() as stack:
         if options.get("output") is not None:  # With nowhere to save to, Ctrl-C keeps its usual meaning.
-            stack.enter_context(stop)
+            stop.listen()
+            stack.callback(stop.release)
         return run_case(as_case(problem, options), options, stop, callback, progress)
 
 

@@ -36,7 +36,7 @@ class Clock:
 
     def __init__(self, time: Time, h: float, stops: Sequence[float]) -> None:
         self._stops = sorted({*time.interval, *stops})
-        self._step = time.fixed_step(h)
+        self._time, self._step = time, time.fixed_step(h)
         self._grid = None if time.grid is None else list(time.grid)
         self.is_given = time.step != "auto"
 
@@ -44,11 +44,21 @@ class Clock:
         """The first stop after t."""
         return self._stops[bisect.bisect_right(self._stops, t)]
 
-    def longest_first_step(self, t: float) -> float:
-        """The longest given step that the limit at time t must allow."""
-        if self._step is None:
-            return self.target(t, math.inf) - t
-        return min(self._step, max(b - a for a, b in zip(self._stops, self._stops[1:])))
+    def add_stop(self, t: float) -> None:
+        """Land on one more time."""
+        if self._stops[bisect.bisect_left(self._stops, t)] != t:
+            bisect.insort(self._stops, t)
+
+    def check_first_step(self, t: float, limit: float) -> None:
+        """Refuse, before any work is done, a run that the CFL limit at time t rules out."""
+        if not self._time.monotone:
+            return
+        if not self.is_given:
+            return self._time.check_count(limit, "time.theta", "That is the CFL limit: use theta = 1.")
+        widest = max(b - a for a, b in zip(self._stops, self._stops[1:]))
+        step = self.target(t, math.inf) - t if self._step is None else min(self._step, widest)
+        if step > limit * (1 + 1e-9):
+            raise cfl_refusal(step, limit, self._time, t)
 
     def target(self, t: float, longest: float) -> float:
         """The end of the step from t, which is to be no longer than `longest`."""

@@ -10,7 +10,6 @@ from parpme.maths.grid import Grid
 from parpme.maths.integration import (
     LOBATTO, Function, affordable_depth, broadcasting, cell_means, evaluate, gauss, tiles,
 )  # fmt: skip
-from parpme.maths.problem import Problem
 from parpme.maths.weights.measure import point_text
 from parpme.parallel.jit import NOTHING
 from parpme.parallel.layout import Layout
@@ -28,12 +27,11 @@ def some_centres(grid: Grid, count: float) -> tuple[np.ndarray, ...]:
     return np.ix_(*(low + grid.h * (pick + 0.5) for low, pick in zip(grid.lower, picks)))
 
 
-def check_exact(problem: Problem, t: float) -> None:
-    """Try the exact solution: better to hear of a fault in it before the run than after."""
-    if problem.exact is not None:
-        with under("exact"):
-            if (~np.isfinite(evaluate(problem.exact, some_centres(problem.grid, 1e4), t))).mean() > 0.1:
-                raise InputError(f"the value is not finite in much of the box at t = {t:g}. Define it there.")
+def check_function(key: str, function: Function, grid: Grid) -> None:
+    """Try a function of space: better to hear of a fault in it before the run than after."""
+    with under(key):
+        if (~np.isfinite(evaluate(function, some_centres(grid, 1e4)))).mean() > 0.1 + 1 / grid.size:
+            raise InputError("the value is not finite in much of the box. Define it there.")
 
 
 class Averager:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parpme.errors import InputError, array, choice, number
+from parpme.errors import InputError, choice
+from parpme.maths.checks import array, number
 from parpme.maths.grid import InH, length_at
 
 MAX_STEPS = 10**10

@@ -46,7 +46,7 @@ class Stepper:
     def __init__(self, plan: Plan, team: Team, stops: Sequence[float] = ()) -> None:
         self.plan, self.team = plan, team
         self.grid = grid = plan.problem.grid
-        self._clock = clock.Clock(plan.time, grid.h, stops)
+        self.clock = clock.Clock(plan.time, grid.h, stops)
         check_index_width(grid.size)
         memory.check_fit(plan, team)
         self.layout = layout = Layout(team, plan.partition, grid.dimension, grid.boundary)
@@ -95,14 +95,9 @@ class Stepper:
             self._check_first_step()
 
     def _check_first_step(self) -> None:
-        time, t = self.plan.time, self.state.time
         for part in self._parts:
             part.phi.on(*guarantees.reachable(self.grid, self.state, NO_FORCING))
-        limit = self._limit(NO_FORCING) if time.monotone else math.inf
-        if not self._clock.is_given:
-            time.check_count(limit, "time.theta", "That is the CFL limit: use theta = 1.")
-        elif (step := self._clock.longest_first_step(t)) > limit * (1 + 1e-9):
-            raise clock.cfl_refusal(step, limit, time, t)
+        self.clock.check_first_step(self.state.time, self._limit(NO_FORCING))
 
     def _limit(self, forcing: Forcing) -> float:
         return self._explicit.limit(self.state.epsilon, *guarantees.reachable(self.grid, self.state, forcing))
@@ -152,11 +147,11 @@ class Stepper:
     def _choose(self, longest: float) -> tuple[float, Forcing, float]:
         """The end of a step that the CFL limit allows, its forcing, and its length over that limit."""
         time, t = self.plan.time, self.state.time
-        automatic = time.monotone and not self._clock.is_given
+        automatic = time.monotone and not self.clock.is_given
         if automatic:
             longest = min(longest, clock.SAFETY * self._limit(NO_FORCING))
         while True:
-            end = self._clock.target(t, longest)
+            end = self.clock.target(t, longest)
             if not end > t:
                 raise RunError(f"the step at t = {t:g} is too short to change t. Raise time.tolerance, or use theta = 1.")
             forcing = self._source.over(t, end) if self._source else NO_FORCING

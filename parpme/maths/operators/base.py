@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from parpme.errors import InputError, number
+from parpme.errors import InputError
+from parpme.maths.checks import number
 from parpme.maths.grid import Grid, InH
 from parpme.maths.integration import Function
 from parpme.maths.phi import Phi, as_phi

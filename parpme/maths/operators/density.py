@@ -6,7 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from parpme.errors import InputError, choice, integer, number
+from parpme.errors import InputError, choice
+from parpme.maths.checks import integer, number
 from parpme.maths.formula import Formula
 from parpme.maths.grid import Grid, InH, length_at
 from parpme.maths.integration import Function, broadcasting

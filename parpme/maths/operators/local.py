@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parpme.errors import InputError, array
+from parpme.errors import InputError
+from parpme.maths.checks import array
 from parpme.maths.grid import Grid, InH, length_at
 from parpme.maths.operators.base import Term
 from parpme.maths.weights.selling import compact_stencil, wide_stencil

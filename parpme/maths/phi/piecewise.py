@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from parpme.errors import InputError, array, number
+from parpme.errors import InputError
+from parpme.maths.checks import array, number
 from parpme.maths.phi.base import Elementwise, Phi
 
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parpme.errors import InputError, number
+from parpme.errors import InputError
+from parpme.maths.checks import number
 from parpme.maths.phi.base import Elementwise, Phi
 
 

@@ -1,30 +1,51 @@
 """Requests to stop: signals and the wall clock."""
 
+import re
 import signal
 import threading
 import time
 from types import FrameType
 from typing import Any
 
+from parpme.errors import InputError
+
+_UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 
 
+def duration(key: str, value: float | str) -> float:
+    """Seconds from a number, from "1h30m", or from Slurm's "[days-]hours:minutes:seconds"."""
+    if not isinstance(value, str):
+        if not (isinstance(value, int | float) and 0 < value < 1e12):
+            raise InputError(f"{value!r} is not a duration. Give a positive one.", key)
+        return float(value)
+    text, figure = value.lower().replace(" ", ""), r"(\d+\.?\d*|\.\d+)"
+    part = figure + r"(d|h|m|s)(?:ays?|ours?|in(?:utes?)?|ec(?:onds?)?)?"
+    if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text):
+        return duration(key, sum(int(n or 0) * unit for n, unit in zip(clock.groups(), _UNITS.values())))
+    if re.fullmatch(figure, text):
+        return duration(key, float(text))
+    if re.fullmatch(f"(?:{part})+", text):
+        return duration(key, sum(float(n) * _UNITS[unit] for n, unit in re.findall(part, text)))
+    raise InputError(f"{value!r} is not a duration. Write it as 90s, 30m, 1h30m or 01:30:00.", key)
+
+
 class StopRequest:
-    """While entered, turns signals into a note that the time loop reads between steps."""
+    """Turns signals into a note that the time loop reads between steps."""
 
     def __init__(self, wall_time: float | None = None) -> None:
         self._deadline = None if wall_time is None else time.monotonic() + wall_time
         self._signalled: float | None = None
         self._earlier: dict[int, Any] = {}
 
-    def __enter__(self) -> "StopRequest":
+    def listen(self) -> None:
+        """Take over the signals. MPI and PETSc set handlers when they start, so call this again after that."""
         if threading.current_thread() is threading.main_thread():
             for number in SIGNALS:
-                # Installed each time, as MPI and PETSc set handlers of their own when they start.
                 self._earlier.setdefault(number, signal.signal(number, self._note))
-        return self
 
-    def __exit__(self, *error: object) -> None:
+    def release(self) -> None:
+        """Give the signals back."""
         while self._earlier:
             number, handler = self._earlier.popitem()
             signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -1,6 +1,7 @@
 """Start MPI and PETSc. Importing this module starts neither."""
 
 import os
+import shutil
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -47,3 +48,12 @@ def start(options: Sequence[str]) -> None:
             f"cannot load PETSc and MPI ({str(error).splitlines()[0]}). Run scripts/setup, or install "
             "petsc4py and mpi4py from your cluster's modules, conda or your distribution."
         ) from None
+
+
+def default_launcher() -> list[str]:
+    """The mpirun of this environment, or else the one on PATH."""
+    search = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    launcher = shutil.which("mpirun", path=search) or shutil.which("mpiexec", path=search)
+    if launcher is None:
+        raise RunError("there is no mpirun on PATH. Load your MPI module, or give --launcher.")
+    return [launcher]

@@ -1,0 +1,105 @@
+"""The command line. Only the standard library is imported here, so that --help is instant."""
+
+import argparse
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from parpme.launcher import launcher_rank
+from parpme.version import __version__
+
+_TAKE_PETSC_OPTIONS = ("run", "converge", "scale")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, None if launcher_rank() else f"parpme: error: {message}. See '{self.prog} --help'.\n")
+
+
+def _count(text: str) -> int:
+    if not (text.strip().isdecimal() and 0 < int(text) <= 10**7):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def _parser() -> _Parser:
+    parser = _Parser(
+        prog="parpme",
+        description="Solve du/dt - L[phi(u)] = f in parallel. Start with: parpme example",
+        epilog="Exit status: 0 finished, 1 failed, 2 bad input, 3 stopped early and resumable.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"parpme {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, case: bool = True, ending: str = "") -> argparse.ArgumentParser:
+        petsc = "PETSc options, such as -snes_monitor or -log_view, may follow." * (name in _TAKE_PETSC_OPTIONS)
+        sub = commands.add_parser(name, help=text, description=text, epilog=petsc, allow_abbrev=False)
+        if case:
+            sub.add_argument("case", type=Path, metavar="CASE", help="a TOML case file")
+            sub.add_argument(
+                "--set", action="append", default=[], metavar="KEY=VALUE", help="change a key, as operator.0.alpha=1.5"
+            )
+        if ending:
+            sub.add_argument("--output", type=Path, metavar="DIR", help=f"default: the case's name with {ending}")
+            sub.set_defaults(ending=ending)
+        return sub
+
+    run = command("run", "solve a case", ending=".out")
+    earlier = run.add_mutually_exclusive_group()
+    earlier.add_argument("--resume", action="store_true", help="continue from the newest whole snapshot, if any")
+    earlier.add_argument("--overwrite", action="store_true", help="delete an earlier run's files")
+    run.add_argument("--wall-time", metavar="TIME", help="save and stop within this time, as 2h or 01:30:00")
+
+    check = command("check", "validate a case, and print its scheme, step limit and memory")
+    check.add_argument("--ranks", type=_count, metavar="N", help="the rank count to plan for")
+
+    converge = command("converge", "measure errors and orders as h is halved", ending=".converge")
+    converge.add_argument("--levels", type=_count, default=3, metavar="K", help="number of grids (default: 3)")
+
+    scale = command("scale", "run a scaling study", ending=".scale")
+    scale.add_argument("--ranks", type=lambda text: [_count(n) for n in text.split(",")], required=True, metavar="1,2,4")
+    scale.add_argument("--weak", action="store_true", help="enlarge the box with the rank count")
+    scale.add_argument("--slurm", action="store_true", help="write Slurm jobs; repeat the command to collect results")
+    scale.add_argument("--sbatch", action="append", default=[], metavar="OPTION", help="as --sbatch=--time=10")
+    scale.add_argument("--launcher", metavar="COMMAND", help="default: mpirun, or srun with --slurm")
+    scale.add_argument("--overwrite", action="store_true", help="repeat runs that have results")
+
+    plot = command("plot", "draw a run's field and history", case=False)
+    plot.add_argument("directory", type=Path, metavar="DIR")
+    plot.add_argument("--field", choices=("u", "phi"), default="u")
+    plot.add_argument("--time", type=float, metavar="T", help="default: the last snapshot")
+    plot.add_argument("--animate", action="store_true", help="also write a GIF")
+    plot.add_argument("--output", type=Path, metavar="DIR", help="default: the run's directory")
+
+    command("example", "list the shipped cases, or print one", case=False).add_argument("name", nargs="?", metavar="NAME")
+    command("doctor", "check that mpirun, mpi4py and PETSc belong together", case=False)
+    return parser
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Our arguments, with the PETSc options in `petsc`: words with one dash, each with its value."""
+    ours: list[str] = []
+    petsc: list[str] = []
+    takes_value = False
+    for word in argv:
+        if re.fullmatch(r"-[a-zA-Z]\w+", word) and argv[0] in _TAKE_PETSC_OPTIONS:
+            petsc.append(word)
+            takes_value = True
+            continue
+        is_value = takes_value and not word.startswith(("--", "-h")) and not word.lower().endswith(".toml")
+        (petsc if is_value else ours).append(word)
+        takes_value = False
+    parser = _parser()
+    for word in {"-output", "-set", "-resume", "-overwrite", "-levels", "-ranks", "-weak", "-slurm"} & set(petsc):
+        parser.error(f"write -{word}, with two dashes")
+    if not argv:
+        parser.print_help(sys.stderr)
+        parser.exit(2)
+    arguments = parser.parse_args(ours)
+    arguments.petsc = petsc
+    if "ending" in arguments and arguments.output is None:
+        arguments.output = Path(arguments.case.stem + arguments.ending)
+    return arguments

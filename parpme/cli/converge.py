@@ -1,0 +1,33 @@
+"""`parpme converge`."""
+
+from argparse import Namespace
+
+from parpme.cli.world import world
+from parpme.errors import InputError
+
+
+def main(arguments: Namespace) -> int:
+    """Print, store and draw errors and orders."""
+    with world(arguments) as team:
+        from parpme.case.document import read_document
+        from parpme.studies.convergence import NORMS, converge
+        from parpme.studies.report import table, write_csv
+
+        if not 2 <= arguments.levels <= 20:
+            raise InputError("give 2 to 20 levels.", "--levels")
+        document = read_document(arguments.case, arguments.set)
+        rows = converge(document, arguments.case.absolute().parent, arguments.levels, team)
+
+        def report() -> None:
+            from parpme.plots.charts import convergence_chart
+            from parpme.plots.views import save
+
+            columns = {key: form for name in NORMS for key, form in ((name, ".3e"), (f"{name}_order", ".2f"))}
+            print("Errors against", "the exact solution." if "exact" in document else "the next finer grid.")
+            print(table(rows, {"cells": "", "h": ".4g", "steps": "d"} | columns))
+            write_csv(arguments.output / "convergence.csv", rows)
+            save(convergence_chart(rows, NORMS), arguments.output / "convergence.png")
+            print(f"Table and plot are in {arguments.output}.")
+
+        team.on_first(report)
+    return 0

@@ -1,0 +1,40 @@
+"""`parpme doctor`."""
+
+import os
+import subprocess
+import sys
+from argparse import Namespace
+
+from parpme.cli.world import world
+from parpme.errors import RunError
+from parpme.launcher import THREAD_VARIABLES, default_launcher, launcher_size
+
+
+def main(arguments: Namespace) -> int:
+    """Report on the ranks that this runs on. Without a launcher, run again on two."""
+    if launcher_size() is None and "PMIX_RANK" not in os.environ and "PARPME_DOCTOR" not in os.environ:
+        launcher = default_launcher()
+        print(f"launcher  {launcher[0]}")
+        command = [*launcher, "-n", "2", sys.executable, "-m", "parpme", "doctor"]
+        try:
+            status = subprocess.run(command, env=os.environ | {"PARPME_DOCTOR": "2"}, stdin=subprocess.DEVNULL, timeout=120)
+        except subprocess.TimeoutExpired:
+            raise RunError(f"{launcher[0]} hangs on two ranks. Check that it can start 'hostname'.") from None
+        return int(status.returncode != 0)
+    with world(arguments) as team:
+        import numpy as np
+
+        from parpme.parallel.runtime import PETSc
+        from parpme.run.summary import versions
+
+        if team.size != int(os.environ.get("PARPME_DOCTOR", team.size)):
+            raise RunError(f"2 ranks were started, but mpi4py sees {team.size}. Use the mpirun that mpi4py was built with.")
+        index = np.iinfo(PETSc.IntType)
+        lines = versions() | {
+            "numbers": f"real double precision, {index.bits}-bit indices (up to {index.max:.2g} cells)",
+            "threads": ", ".join(f"{name}={os.environ[name]}" for name in THREAD_VARIABLES if name in os.environ),
+            "ranks": f"{team.size}; the launcher, mpi4py and PETSc agree",
+        }
+        if team.rank == 0:
+            print(*(f"{name:<9} {text}" for name, text in lines.items()), sep="\n")
+    return 0

@@ -1,0 +1,24 @@
+"""The ranks of a command that runs under MPI."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from parpme import launcher
+
+if TYPE_CHECKING:
+    from parpme.parallel.team import Team
+
+
+@contextmanager
+def world(arguments: Namespace) -> Iterator["Team"]:
+    """Start PETSc. An error on any rank inside becomes the error of all."""
+    # With -options_left, PETSc names at the end any option that nothing has read, such as a misspelt one.
+    launcher.start([*arguments.petsc, "-options_left"] if arguments.petsc else [])
+    from parpme.parallel.team import Team
+
+    team = Team.of()
+    arguments.has_team = True
+    with team.together():
+        yield team

@@ -1,0 +1,1 @@
+"""Pictures. They are drawn without pyplot, and so without a display."""

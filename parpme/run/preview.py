@@ -1,0 +1,87 @@
+"""What a run would do, found without allocating the grid."""
+
+import math
+
+import numpy as np
+
+from parpme.case.case import Case
+from parpme.errors import format_bytes, under
+from parpme.files.fields import read_block
+from parpme.maths.integration import evaluate
+from parpme.parallel.layout import Layout
+from parpme.parallel.partition import Partition
+from parpme.parallel.runtime import MPI, check_index_width
+from parpme.parallel.team import Team
+from parpme.run.initial import initial_function
+from parpme.scheme import memory
+from parpme.scheme.clock import Clock
+from parpme.scheme.data import Averager, at_time, check_function, some_centres
+from parpme.scheme.explicit import step_limit
+from parpme.scheme.guarantees import with_exterior
+from parpme.scheme.plan import Plan
+from parpme.scheme.stepper import default_epsilon
+
+SAMPLE = 2**22
+
+
+def _initial_range(case: Case) -> tuple[float, float]:
+    """Exact for a file or a small grid, and from a sample of the cells otherwise."""
+    grid, initial = case.problem.grid, initial_function(case.problem.initial, case.time.interval[0])
+    if not callable(initial):
+        pieces = (values for _, values in read_block(initial, grid, [slice(0, n) for n in grid.cells]))
+    elif grid.size <= SAMPLE:
+        whole = Partition.choose(grid.cells, 1, pencils=False)
+        averager = Averager(grid, Layout(Team.of(MPI.COMM_SELF), whole, grid.dimension, grid.boundary))
+        tolerance = averager.tolerance(initial)
+        pieces = (averager.tile_means(initial, tile, tolerance) for tile in averager.tiles)
+    else:
+        check_function("", initial, grid)
+        pieces = (values[np.isfinite(values)] for values in [evaluate(initial, some_centres(grid, SAMPLE))])
+    ranges = np.array([(values.min(), values.max()) for values in pieces])
+    return with_exterior(grid, float(ranges.min()), float(ranges.max()))
+
+
+def preview(case: Case, ranks: int) -> str:
+    """The report of `parpme check`. Raises what a run would raise before its first step."""
+    problem, time, grid = case.problem, case.time, case.problem.grid
+    (start, end), plan = time.interval, Plan(problem, time, case.solver, ranks)
+    check_index_width(grid.size)
+    memory.refuse_if_too_large(plan, 1, memory.available())
+    for key, function in (("source", problem.source), ("exact", problem.exact)):
+        if function:
+            check_function(key, at_time(function, (start + end) / 2), grid)
+    with under("initial"):
+        low, high = _initial_range(case)
+    for group in plan.groups:
+        group.phi.on(low, high)
+    terms = [(group.phi, (1 - group.theta) * group.weights.total) for group in plan.explicit]
+    limit = step_limit(terms, default_epsilon(plan, low, high), low, high)
+    Clock(time, grid.h, case.output_times).check_first_step(start, limit)
+
+    if time.grid is not None:
+        steps = f"{len(time.grid) - 1} given steps"
+    elif step := time.fixed_step(grid.h):
+        steps = f"steps of {step:.6g}"
+    else:
+        steps = f"adaptive steps with tolerance {time.tolerance:g}" if plan.adaptive else "steps under the CFL limit"
+    size, parts, block = memory.estimate(plan), plan.partition.parts, plan.partition.largest
+
+    def product(stored: tuple[int, ...]) -> str:
+        return " × ".join(map(str, stored[::-1][: grid.dimension]))
+
+    lines = [
+        ("grid", f"{product(plan.partition.shape)} cells, h = {grid.h:.6g}, {grid.boundary} boundary"),
+        ("data", f"from {low:.6g} to {high:.6g}"),
+        *(
+            ("scheme", f"θ = {g.theta:g}, φ {type(g.phi).__name__.lower()}, ν = {g.weights.total:.6g}, backend {g.backend}")
+            for g in plan.groups
+        ),
+        ("time", f"{start:g} to {end:g} in {steps}"),
+        ("step limit", f"{limit:.6g} for the initial data" if math.isfinite(limit) else "none"),
+        ("decomposition", f"{product(parts)} ranks, with blocks of up to {product(block)} cells"),
+        ("memory", f"about {format_bytes(size)} per rank, {format_bytes(size * ranks)} in all"),
+        ("output", f"{len(case.output_times)} snapshots of {format_bytes(8 * grid.size * (1 + plan.adaptive))}"),
+    ]
+    if size * ranks > memory.available():
+        lines.append(("note", f"this needs several nodes: this one has {format_bytes(memory.available())}"))
+    return "\n".join(f"{name:<14} {text}" for name, text in lines)

@@ -1,0 +1,118 @@
+"""Errors and observed orders on a sequence of grids, each with half the spacing of the one before."""
+
+import copy
+import math
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parpme.case.case import Case
+from parpme.case.document import Document
+from parpme.case.reader import Reader
+from parpme.errors import InputError
+from parpme.files.fields import FieldFile
+from parpme.parallel.partition import stored
+from parpme.parallel.redistribution import Redistribution
+from parpme.parallel.team import Team
+from parpme.run.initial import set_initial
+from parpme.run.summary import Norms, exact_error
+from parpme.scheme import memory
+from parpme.scheme.plan import Plan
+from parpme.scheme.stepper import Stepper
+
+NORMS = {"max_l1": "largest L1 over time", "l1": "L1", "l2": "L2", "linf": "L∞"}
+
+
+def refined(document: Document, folder: Path, level: int) -> Case:
+    """The case with h halved `level` times, and with time steps that shrink along."""
+    document = copy.deepcopy(document)
+    document["grid"]["cells"] = [n * 2**level for n in Reader(document, folder).grid.cells]
+    case = Reader(document, folder).case()
+    if isinstance(case.problem.initial, FieldFile):
+        raise InputError("cell values cannot be refined. Give an expression or a solution.", "initial.file")
+    time, terms = case.time, case.problem.operator.terms
+    # The CFL limit falls like h² at worst.
+    explicit = time.monotone and any(t.split or (time.theta if t.theta is None else t.theta) < 1 for t in terms)
+    pieces = (4 if explicit else 2) ** level
+    if time.grid is not None:
+        places = np.arange((len(time.grid) - 1) * pieces + 1) / pieces
+        time = replace(time, grid=np.interp(places, np.arange(len(time.grid)), time.grid))
+    elif isinstance(time.step, float):
+        time = replace(time, step=time.step / pieces)
+    return replace(case, time=replace(time, tolerance=max(time.tolerance / 4**level, 1e-12)))
+
+
+def _started(stack: ExitStack, plan: Plan, team: Team, stops: list[float]) -> Stepper:
+    stepper = Stepper(plan, team, stops)
+    stack.callback(stepper.destroy)
+    set_initial(stepper)
+    stepper.start()
+    return stepper
+
+
+def _against_exact(stepper: Stepper) -> list[dict[str, float]]:
+    """Errors after every step; in a long run, after the first 20 and then about 100 more."""
+    start, end = stepper.plan.time.interval
+    errors, due = [], start
+    while not stepper.finished:
+        stepper.step()
+        if stepper.state.step <= 20 or stepper.state.time >= due or stepper.finished:
+            errors.append(exact_error(stepper) or {})
+            due = stepper.state.time + 0.0099 * (end - start)
+    return errors
+
+
+def _difference(coarse: Stepper, fine: Stepper) -> dict[str, float]:
+    """The distance from the fine field's means over the coarse cells."""
+    layout, factors = coarse.layout, np.array(stored([2] * coarse.grid.dimension))
+    children = np.empty(layout.shape * factors)
+    windows = layout.partition.boxes() * factors[:, None]
+    Redistribution(coarse.team, fine.layout.partition.boxes(), windows).forward(fine.u, children)
+    means = children.reshape(np.column_stack([layout.shape, factors]).ravel()).mean(axis=(1, 3, 5))
+    difference, norms = layout.view(coarse.u - means.ravel()), Norms(coarse)
+    for tile in coarse.averager.tiles:
+        norms.add(tile, difference[tile])
+    return norms.result()
+
+
+def _against_finer(steppers: list[Stepper]) -> list[list[dict[str, float]]]:
+    """Differences between neighbouring levels, which all land on the coarsest one's times."""
+    errors: list[list[dict[str, float]]] = [[] for _ in steppers[1:]]
+    while not steppers[0].finished:
+        steppers[0].step()
+        for stepper in steppers[1:]:
+            stepper.clock.add_stop(steppers[0].state.time)
+            while stepper.state.time < steppers[0].state.time:
+                stepper.step()
+        for found, coarse, fine in zip(errors, steppers, steppers[1:]):
+            found.append(_difference(coarse, fine))
+    return errors
+
+
+def converge(document: Document, folder: Path, levels: int, team: Team) -> list[dict[str, Any]]:
+    """A row for each level that has a reference: the exact solution, or else the next level."""
+    Reader(document, folder).case()
+    cases = [refined(document, folder, level) for level in range(levels)]
+    plans = [Plan(case.problem, case.time, case.solver, team.size) for case in cases]
+    memory.check_fit(plans[-1], team)
+    stops, results = cases[0].output_times, []
+    if cases[0].problem.exact is not None:
+        for plan in plans:
+            with ExitStack() as stack:
+                stepper = _started(stack, plan, team, stops)
+                results.append((_against_exact(stepper), stepper.grid, stepper.state.step))
+    else:
+        with ExitStack() as stack:
+            steppers = [_started(stack, plan, team, stops) for plan in plans]
+            results = [(errors, s.grid, s.state.step) for errors, s in zip(_against_finer(steppers), steppers)]
+    rows: list[dict[str, Any]] = []
+    for errors, grid, steps in results:
+        row: dict[str, Any] = {"cells": "x".join(map(str, grid.cells)), "h": grid.h, "steps": steps}
+        for name, value in {"max_l1": max(error["l1"] for error in errors), **errors[-1]}.items():
+            row[name] = value
+            row[f"{name}_order"] = math.log2(rows[-1][name] / value) if rows and rows[-1][name] and value else None
+        rows.append(row)
+    return rows
