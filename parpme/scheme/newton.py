@@ -1,7 +1,7 @@
 """SNES newtonls on the residual, with a line search and a stopping test in the L1 norm.
 
-The L1 norm is the scheme's own: it bounds the error of a step, and it does not grow when a front moves
-on, whereas the 2-norm of PETSc's line searches does and makes them hold the front back.
+The L1 norm is the scheme's own: it bounds the error of a step. PETSc's line searches demand a fall of
+the 2-norm in every iteration, which holds fronts back; they stay selectable.
 """
 
 import math
@@ -103,13 +103,20 @@ class Newton:
         self._is_current = False
 
     def _search(self, w: Any, direction: Any) -> None:
-        """Halve the step until the norm is below the largest of the last few; kinks make it rise at times."""
-        step, allowed = direction.getArray(), max(self._norms[-5:])
-        for attempt in range(12):
+        """Restrain the step, and halve it while the norm is too large.
+
+        On the way to the solution the norm often rises for a while, so a fall is demanded only once
+        the iteration has gone long without progress.
+        """
+        step, norms = direction.getArray(), self._norms
+        self._residual.restrain(w.getArray(readonly=True), step)
+        stalled = len(norms) > 20 and min(norms[-20:]) > 0.99 * min(norms[:-20]) and len(norms) % 10 < 5
+        allowed = norms[-1] if stalled else 1e3 * max(norms[0], self._scale)
+        for attempt in range(6):
             if attempt:
                 step *= 0.5
             self.norm = self._residual.evaluate(w.getArray(readonly=True), self._f.getArray(), step)
-            if self.norm <= allowed * 1.0001 + self.floor:
+            if self.norm <= allowed:
                 break
         self._is_current = True
 

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parpme.maths.phi import General, Phi
+from parpme.maths.phi import General
 from parpme.maths.phi.general import Sampled
 from parpme.parallel.jit import In, Kernel, Out, load, unsigned
 from parpme.parallel.multigrid import NEARLY_ONE
@@ -40,11 +40,13 @@ class Residual:
         self._phis = phis = [part.phi.on(low, high) for part in self.parts]
         self._c = factors = [dt * part.share * part.backend.total for part in self.parts]
         self._levels = [phi.at(centre) for phi in phis]
+        self._stops: np.ndarray | None = None
+        self._whole = phis[0]
         if len(phis) == 1:
             self._resolve = phis[0].resolvent(factors[0], self._levels[0])
         else:
-            mixture: Phi = Sampled(lambda u: np.asarray(sum(self._potentials(u))), low, high)
-            self._resolve = mixture.resolvent(1.0, 0.0)
+            self._whole = Sampled(lambda u: np.asarray(sum(self._potentials(u))), low, high)
+            self._resolve = self._whole.resolvent(1.0, 0.0)
 
     def _potentials(self, u: np.ndarray) -> list[np.ndarray]:
         return [c * (phi(u) - level) for c, phi, level in zip(self._c, self._phis, self._levels)]
@@ -52,6 +54,24 @@ class Residual:
     def unknown(self, u: np.ndarray) -> np.ndarray:
         """The w of some values of u."""
         return sum(self._potentials(u), u - self.centre)
+
+    def restrain(self, w: np.ndarray, step: np.ndarray) -> None:
+        """Shorten the step, cell by cell, so that w - step stops at the first bound or inflection of φ on its way.
+
+        Between inflections Newton's method converges monotonically. Cells that leap over one, such as a
+        Stefan problem's plateau, tend to leap back.
+        """
+        if self._stops is None:
+            points = self._whole.inflections()
+            self._stops = self.unknown(np.array([self.low, *points[(points > self.low) & (points < self.high)], self.high]))
+        stops = self._stops
+        for cells in self.layout.chunks():
+            here, (below, above) = w[cells], stops[[0, -1]]
+            if len(stops) > 2:
+                near = 1e-12 * (np.abs(here) + np.abs(step[cells]))
+                below = stops[stops[1:-1].searchsorted(here - near)]
+                above = stops[stops[1:-1].searchsorted(here + near, "right") + 1]
+            np.clip(step[cells], here - above, here - below, out=step[cells])
 
     def _slopes(self, u: np.ndarray) -> list[np.ndarray]:
         with np.errstate(over="ignore"):

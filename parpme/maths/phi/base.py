@@ -29,6 +29,10 @@ class Phi:
         """The map from w to the u with u + c (φ(u) - level) = w."""
         raise NotImplementedError
 
+    def inflections(self) -> np.ndarray:
+        """Values of u, in order, where φ is much flatter, or much steeper, than on both sides."""
+        return np.zeros(0)
+
     def on(self, low: float, high: float) -> "Phi":
         """The same function on that range, checked, and safe to evaluate beyond it."""
         return self
@@ -44,3 +48,22 @@ class Phi:
         Compiled kernels evaluate this form themselves.
         """
         return None
+
+
+def turning_points(knots: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """The middles of the marked valleys and peaks of the slopes between knots."""
+    return np.union1d(_valleys(knots, slopes), _valleys(knots, 1 / np.maximum(slopes, 1e-300)))
+
+
+def _valleys(knots: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """The middle of each valley that is less than half as high as its sides."""
+    found, peak, bottom = [], -np.inf, None
+    for i, slope in enumerate(slopes.tolist()):
+        if bottom is not None and slope > 2 * slopes[bottom]:
+            level = bottom + np.flatnonzero(slopes[bottom:i] <= slopes[bottom])[-1]
+            found.append((knots[bottom] + knots[level + 1]) / 2)
+            peak, bottom = slope, None
+        elif slope < (peak / 2 if bottom is None else slopes[bottom]):
+            bottom = i
+        peak = max(peak, slope)
+    return np.array(found)

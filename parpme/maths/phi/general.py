@@ -8,7 +8,7 @@ import numpy as np
 
 from parpme.errors import InputError, under
 from parpme.maths.integration import Function, evaluate
-from parpme.maths.phi.base import Elementwise, Phi
+from parpme.maths.phi.base import Elementwise, Phi, turning_points
 
 EPS = np.finfo(float).eps
 
@@ -90,14 +90,19 @@ class Sampled(Phi):
                 "It must be nondecreasing: correct it there.",
                 "phi",
             )
-        if len(self._knots) > 1:
-            place, _, rise = self._zoom(12)
-            # Over nine more decimal places a jump keeps its height; even u^0.05 loses most of it.
-            jumps = (rise[-1] > 0.7 * rise[-7]) & (rise[-1] > 16 * noise)
+        if self._high - self._low < 1e-6 * self._scale:
+            return
+        # Close in further on what has not flattened, down to neighbouring numbers; that is far, near 0.
+        left, width, rise = self._zoom(self._suspects, 10)
+        doubtful = (rise[-1] > 0.7 * rise[-7]) & (rise[-1] > 16 * noise)
+        if doubtful.any():
+            left, width, rise = self._zoom((left[doubtful], left[doubtful] + width[-1, doubtful]), 210)
+            around = self._phi(np.clip(left + 1e9 * np.array([-width[-1], width[-1]]), self._low, self._high))
+            # Over nine decimal places a jump keeps its height; even u^0.05 loses most of it.
+            jumps = (rise[-1] > 0.7 * (around[1] - around[0])) & (rise[-1] > 16 * noise)
             if jumps.any():
-                at = place[jumps.argmax()]
                 raise InputError(
-                    f"φ jumps at u = {at if abs(at) > 1e-12 * self._scale else 0:g}. "
+                    f"φ jumps at u = {round(left[jumps.argmax()], 200) + 0:g}. "
                     "It must be continuous: spread the rise over an interval.",
                     "phi",
                 )
@@ -106,21 +111,26 @@ class Sampled(Phi):
     def _steepest(self) -> float:
         if len(self._knots) == 1:
             return 0.0
-        _, width, rise = self._zoom(6)
+        _, width, rise = self._zoom(self._suspects, 6)
         rates = np.maximum(rise - self._noise, 0) / np.maximum(width, 1e-300)
         if (rates[-1] > 1.1 * np.maximum(rates[-2], rise[-2] / np.maximum(width[-2], 1e-300))).any():
             return math.inf
         return float(rates.max()) * (1 + 1e-6)
 
-    def _zoom(self, levels: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Close in on the steepest places: where they end up, and the widths and rises on the way."""
+    @functools.cached_property
+    def _suspects(self) -> tuple[np.ndarray, np.ndarray]:
+        """Short intervals that are the steepest, or much steeper than their neighbours."""
         knots = np.linspace(self._low, self._high, 2049)
         rises = np.diff(self._phi(knots))
         padded = np.pad(rises, 1, mode="edge")
         standing_out = rises - np.minimum(padded[2:], padded[:-2])
         picks = np.concatenate([rises.argsort()[-2:], standing_out.argsort()[-6:]])
-        left, right = knots[picks], knots[picks + 1]
-        history, rows = [], np.arange(len(picks))
+        return knots[picks], knots[picks + 1]
+
+    def _zoom(self, intervals: tuple[np.ndarray, np.ndarray], levels: int) -> tuple[np.ndarray, ...]:
+        """Close in on the steepest place of each interval: where it is, and the widths and rises on the way."""
+        left, right = intervals
+        history, rows = [], np.arange(len(left))
         for _ in range(levels):
             points = np.linspace(left, right, 33, axis=1)
             steps = np.diff(self._phi(points), axis=1)
@@ -129,6 +139,10 @@ class Sampled(Phi):
             history.append((right - left, steps[rows, best]))
         width, rise = np.array(history).transpose(1, 0, 2)
         return left, width, rise
+
+    def inflections(self) -> np.ndarray:
+        knots = np.linspace(self._low, self._high, 257)
+        return turning_points(knots, np.diff(self._phi(knots)) + 256 * self._noise)
 
     def resolvent(self, c: float, level: float) -> Elementwise:
         knots = self._knots

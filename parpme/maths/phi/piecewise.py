@@ -8,7 +8,7 @@ import numpy as np
 
 from parpme.errors import InputError
 from parpme.maths.checks import array, number
-from parpme.maths.phi.base import Elementwise, Phi
+from parpme.maths.phi.base import Elementwise, Phi, turning_points
 
 
 class _Piecewise(Phi):
@@ -29,6 +29,10 @@ class _Piecewise(Phi):
     def lipschitz(self, low: float, high: float) -> float:
         knots, _, slopes = self._pieces
         return float(slopes[knots.searchsorted(low, "right") : knots.searchsorted(high) + 1].max(initial=0))
+
+    def inflections(self) -> np.ndarray:
+        knots, _, slopes = self._pieces
+        return turning_points(np.pad(knots, 1, mode="edge"), slopes)
 
     def resolvent(self, c: float, level: float) -> Elementwise:
         knots, values, slopes = self._pieces

@@ -65,6 +65,9 @@ class Power(Phi):
                 break
         return np.exp(y)
 
+    def inflections(self) -> np.ndarray:
+        return np.zeros(int(self.m > 1))
+
     def regularised(self, epsilon: float, low: float, high: float) -> Phi:
         return self if self.m >= 1 else _Chorded(self.m, epsilon)
 
