@@ -27,16 +27,18 @@ class Scipy:
         """Complex to real, along the last axis."""
         rows[...] = self._fft.irfft(modes, rows.shape[-1], norm="forward")
 
-    def transform(self, values: np.ndarray, axis: int, forward: bool) -> None:
-        """In place: Fourier for complex values, cosine for real ones."""
-        if values.dtype == float:
-            result = self._fft.dct(values, 2 if forward else 3, axis=axis, overwrite_x=True)
+    def transform(self, values: np.ndarray, out: np.ndarray, axis: int, forward: bool) -> None:
+        """Fourier for complex values, cosine for real ones. `out` may be `values`."""
+        if out is not values:
+            out[...] = values
+        if out.dtype == float:
+            result = self._fft.dct(out, 2 if forward else 3, axis=axis, overwrite_x=True)
         elif forward:
-            result = self._fft.fft(values, axis=axis, overwrite_x=True)
+            result = self._fft.fft(out, axis=axis, overwrite_x=True)
         else:
-            result = self._fft.ifft(values, axis=axis, overwrite_x=True, norm="forward")
-        if not np.may_share_memory(result, values):
-            values[...] = result
+            result = self._fft.ifft(out, axis=axis, overwrite_x=True, norm="forward")
+        if not np.may_share_memory(result, out):
+            out[...] = result
 
 
 class Ducc(Scipy):
@@ -55,11 +57,11 @@ class Ducc(Scipy):
     def from_modes(self, modes: np.ndarray, rows: np.ndarray) -> None:
         self._fft.c2r(modes, axes=(1,), lastsize=rows.shape[1], forward=False, out=rows)
 
-    def transform(self, values: np.ndarray, axis: int, forward: bool) -> None:
+    def transform(self, values: np.ndarray, out: np.ndarray, axis: int, forward: bool) -> None:
         if values.dtype == float:
-            self._fft.dct(values, 2 if forward else 3, axes=(axis,), out=values)
+            self._fft.dct(values, 2 if forward else 3, axes=(axis,), out=out)
         else:
-            self._fft.c2c(values, axes=(axis,), forward=forward, out=values)
+            self._fft.c2c(values, axes=(axis,), forward=forward, out=out)
 
 
 def best_engine() -> type[Scipy]:

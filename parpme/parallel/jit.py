@@ -20,7 +20,8 @@ Triple = Annotated[tuple[int, ...], types.UniTuple(types.int64, 3)]
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 
 # Sums may be reordered, which lets them vectorise; NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+# Kernels allocate nothing, so they can do without reference counts, which cost a third of the time.
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "_nrt": False}
 
 NOTHING = np.zeros(0)
 """Stands for an array that a kernel is not to use."""
@@ -73,3 +74,18 @@ def _vectorisable(name: str) -> Any:
 
 
 smaller, larger = _vectorisable("llvm.minnum"), _vectorisable("llvm.maxnum")
+
+
+@intrinsic
+def prefetch(context: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of `array[index]`, which need not exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), byte)
+        builder.call(builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind), [address, word(0), word(2), word(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate

@@ -9,7 +9,7 @@ import numpy as np
 from parpme.maths.weights.stencil import Stencil
 from parpme.parallel.halo import Halo
 from parpme.parallel.jit import NOTHING, In, Indices, Kernel, Out, Triple, inline, load, unsigned
-from parpme.parallel.layout import Layout
+from parpme.parallel.layout import Layout, aligned_zeros
 
 
 def stored_offsets(stencil: Stencil) -> np.ndarray:
@@ -24,6 +24,7 @@ class Lattice:
         self.layout, self.stencil, self.total = layout, stencil, stencil.total
         self.offsets = stored_offsets(stencil)
         self.halo = Halo(layout, self.offsets, stencil.values)
+        self._row = aligned_zeros(layout.shape[2])
         nearest = (np.abs(self.offsets).sum(axis=1) == 1).all()
         # The weight along each axis, if the stencil has only nearest neighbours: they get a faster loop.
         self.star = stencil.values @ np.maximum(self.offsets, 0) if nearest else NOTHING
@@ -37,7 +38,7 @@ class Lattice:
             return
         halo = self.halo
         halo.begin(x[halo.needed])
-        _apply(x, y, a, b, c, g, t, self.layout.shape, self.star, self.offsets.ravel(), self.stencil.values)
+        _apply(x, y, a, b, c, g, t, self.layout.shape, self.star, self.offsets.ravel(), self.stencil.values, self._row)
         halo.end()
         add_ghosts(y, c, t, halo.rows, halo.slots, halo.weights, halo.ghosts)
 
@@ -90,10 +91,9 @@ def _general_row(sums: Out, x: In, k: int, j: int, shape: Triple, offsets: Indic
 
 @Kernel
 def _apply(
-    x: In, y: Out, a: float, b: float, c: float, g: In, t: In, shape: Triple, star: In, offsets: Indices, values: In
+    x: In, y: Out, a: float, b: float, c: float, g: In, t: In, shape: Triple, star: In, offsets: Indices, values: In, sums: Out
 ) -> None:
     nz, ny, nx = shape
-    sums = np.empty(nx)
     for k in range(nz):
         for j in range(ny):
             if len(star):

@@ -13,6 +13,12 @@ from parpme.parallel.team import Team
 CHUNK = 12_000  # Cells for one round of NumPy calls: their temporaries stay in cache.
 
 
+def aligned_zeros(size: int) -> np.ndarray:
+    """Zeros that start on a cache line, so that vector loads and stores do not straddle two."""
+    values = np.zeros(size + 7)
+    return values[-values.ctypes.data % 64 // 8 :][:size]
+
+
 class Layout:
     """This rank's block. Fields are flat arrays of `size` values, in the order of a DMDA's global vector."""
 
@@ -32,7 +38,7 @@ class Layout:
 
     def field(self) -> np.ndarray:
         """A new field of zeros."""
-        return np.zeros(self.size)
+        return aligned_zeros(self.size)
 
     def view(self, field: np.ndarray) -> np.ndarray:
         """A field's block, indexed [x, y, z]."""

@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from parpme.parallel.engine import best_engine
+from parpme.parallel.layout import aligned_zeros
 from parpme.parallel.partition import even_cuts
 from parpme.parallel.team import Team
 from parpme.parallel.timing import COMMUNICATION, count_message
 
 CACHE = 2**15  # Complex values in a piece that is worked on at once.
+STRIP = 2**18  # The same for the z-transform, which gains from long rows.
 MESSAGE = 2**18  # The same, where each piece costs a round of messages.
 
 Visitor = Callable[[np.ndarray, slice, slice], None]
@@ -84,23 +86,28 @@ class Pencils:
 
         # The spare entries keep strides off powers of two, which would share cache lines.
         strides = [self._nz * int(n) + (4 if self._nz * n % 64 == 0 else 0) for n in np.diff(self._y_cuts)]
-        self._by_kx = np.zeros((modes[2], strides[along_y.rank]), dtype)
+        size = modes[2] * strides[along_y.rank]
+        self._by_kx = aligned_zeros(size * (2 - cosine)).view(dtype).reshape(modes[2], strides[along_y.rank])
         self._first = _Transpose(
             along_y, self._by_kx.ravel(), kx_cuts * strides[along_y.rank], [(self.local_modes[0], s) for s in strides]
         )
-        batch = max(8, CACHE // lengths[2] // 8 * 8)
-        self._rows = np.zeros((max(1, min(batch, self._nz * ny)), lengths[2]))
-        self._row_modes = np.zeros((len(self._rows), lengths[2] // 2 + 1), complex)
+        # Each forward transform reads from a buffer whose padding stays zero, and writes to its twin.
+        batch = max(1, min(max(16, CACHE // lengths[2] // 8 * 8), self._nz * ny))
+        self._rows = [_buffer((batch, lengths[2]), float) for _ in range(2)]
         plane = -(-shape[0] // along_z.size) * lengths[1]
-        self._depth = max(1, min(self.local_modes[0], max(4 * (shape[0] == 1), (MESSAGE if along_z.size > 1 else CACHE) // plane)))
-        self._planes = np.zeros((self._depth, self._nz, lengths[1] + 4), dtype)
-        self._width = max(8, CACHE // (lengths[0] * self._depth) // 8 * 8)
-        self._strip = np.zeros((self._depth, lengths[0], min(self._width, lengths[1]) + 4), dtype)
+        self._depth = depth = min(
+            max(1, self.local_modes[0]), max(8 if lengths[0] == 1 else 1, (MESSAGE if along_z.size > 1 else CACHE) // plane)
+        )
+        self._planes = _buffer((depth, self._nz, lengths[1]), dtype)
+        self._spectra = _buffer((depth, lengths[0] if along_z.size == 1 else self._nz, lengths[1]), dtype)
+        self._width = max(8, STRIP // (lengths[0] * depth) // 8 * 8)
+        self._strip = _buffer((depth, lengths[0], min(self._width, lengths[1])), dtype)
         if along_z.size > 1:
-            self._packed = np.zeros(modes[1] * self._depth * self._nz, dtype)
+            self._columns = _buffer((depth, lengths[0], self.local_modes[1]), dtype)
+            self._packed = np.zeros(modes[1] * depth * self._nz, dtype)
             self._second = _Transpose(
-                along_z, self._packed, self._ky_cuts * self._depth * self._nz,
-                [(self._depth, int(n), self.local_modes[1]) for n in np.diff(self._z_cuts)],
+                along_z, self._packed, self._ky_cuts * depth * self._nz,
+                [(depth, int(n), self.local_modes[1]) for n in np.diff(self._z_cuts)],
             )  # fmt: skip
 
     def run(self, source: np.ndarray, visit: Visitor, target: np.ndarray | None = None) -> None:
@@ -110,91 +117,106 @@ class Pencils:
         self._first.run(True)
         for start in range(0, self.local_modes[0], self._depth):
             kx = slice(start, min(start + self._depth, self.local_modes[0]))
-            planes = self._planes[: kx.stop - start, :, : self._lengths[1]]
-            pairs = [
-                (piece[kx, : self._nz * (b - a)].reshape(len(planes), self._nz, b - a), planes[:, :, a:b])
+            count = kx.stop - start
+            planes, spectra = (whole[:count, : self._nz, : self._lengths[1]] for whole in (self._planes, self._spectra))
+            pieces = [
+                (piece[kx, : self._nz * (b - a)].reshape(count, self._nz, b - a), slice(a, b))
                 for piece, a, b in zip(self._first.pieces, self._y_cuts, self._y_cuts[1:])
             ]
-            for stored, working in pairs:
-                working[...] = stored
-            self._pad(planes, 2, self._shape[1])
-            self._transform(planes, 2, True)
-            self._along_z_axis(planes, kx, visit, back)
+            for piece, y in pieces:
+                planes[:, :, y] = piece
+            self._forward(planes, spectra, 2, self._shape[1])
+            self._along_z_axis(kx, visit, back)
             if back:
-                self._transform(planes, 2, False)
-                for stored, working in pairs:
-                    stored[...] = working
+                self._backward(spectra, 2)
+                for piece, y in pieces:
+                    piece[...] = spectra[:, :, y]
         if target is not None:
             self._first.run(False)
             self._back_along_x(target.reshape(-1, self._shape[2]))
 
     def _along_x(self, source: np.ndarray) -> None:
-        for start in range(0, len(source), len(self._rows)):
-            part = slice(start, min(start + len(self._rows), len(source)))
-            rows, modes = self._rows[: part.stop - start], self._by_kx[:, part].T
-            rows[:, : self._shape[2]] = source[part]
-            self._pad(rows, 1, self._shape[2])
+        for start in range(0, len(source), len(self._rows[0])):
+            count = min(len(self._rows[0]), len(source) - start)
+            rows, modes = self._rows[0][:count, : self._lengths[2]], self._by_kx[:, start : start + count].T
+            rows[:, : self._shape[2]] = source[start : start + count]
             if self._cosine:
-                self._transform(rows, 1, True)
-                modes[...] = rows
+                self._forward(rows, modes, 1, self._shape[2])
+            elif self._mirror:
+                self._reflect(rows, 1, self._shape[2])
+                all_modes = np.empty((count, self._lengths[2] // 2 + 1), complex)
+                self._engine.to_modes(rows, all_modes)
+                modes[...] = all_modes[:, : self._modes[2]]
             else:
-                self._engine.to_modes(rows, self._row_modes[: len(rows)])
-                modes[...] = self._row_modes[: len(rows), : self._modes[2]]
+                self._engine.to_modes(rows, modes)
 
     def _back_along_x(self, target: np.ndarray) -> None:
-        for start in range(0, len(target), len(self._rows)):
-            part = slice(start, min(start + len(self._rows), len(target)))
-            rows, modes = self._rows[: part.stop - start], self._by_kx[:, part].T
+        for start in range(0, len(target), len(self._rows[1])):
+            count = min(len(self._rows[1]), len(target) - start)
+            rows, modes = self._rows[1][:count, : self._lengths[2]], self._by_kx[:, start : start + count].T
             if self._cosine:
-                rows[...] = modes
-                self._transform(rows, 1, False)
+                self._engine.transform(modes, rows, 1, False)
             else:
                 self._engine.from_modes(modes, rows)
-            target[part] = rows[:, : self._shape[2]]
+            target[start : start + count] = rows[:, : self._shape[2]]
 
-    def _along_z_axis(self, planes: np.ndarray, kx: slice, visit: Visitor, back: bool) -> None:
-        count = len(planes)
+    def _along_z_axis(self, kx: slice, visit: Visitor, back: bool) -> None:
+        count = kx.stop - kx.start
         if self._along_z.size == 1:
             if self._lengths[0] == 1:
-                visit(self._planes, kx, slice(0, self._modes[1]))
+                visit(self._spectra, kx, slice(0, self._modes[1]))
             else:
-                self._in_strips([planes], kx, visit, back)
+                self._in_strips(self._spectra[:count], kx, visit, back)
             return
-        size = self._depth * self._nz
-        pairs = [
-            (self._packed[a * size : b * size].reshape(self._depth, self._nz, b - a)[:count], planes[:, :, a:b])
+        size, columns = self._depth * self._nz, self._columns[:count, :, : self.local_modes[1]]
+        sent = [
+            (self._packed[a * size : b * size].reshape(self._depth, self._nz, b - a)[:count], self._spectra[:count, :, a:b])
             for a, b in zip(self._ky_cuts, self._ky_cuts[1:])
         ]
-        for packed, working in pairs:
+        received = [(piece[:count], columns[:, a:b]) for piece, a, b in zip(self._second.pieces, self._z_cuts, self._z_cuts[1:])]
+        for packed, working in sent:
             packed[...] = working
         self._second.run(True)
-        self._in_strips([piece[:count] for piece in self._second.pieces], kx, visit, back)
+        for packed, working in received:
+            working[...] = packed
+        self._in_strips(columns, kx, visit, back)
         if back:
+            for packed, working in received:
+                packed[...] = working
             self._second.run(False)
-            for packed, working in pairs:
+            for packed, working in sent:
                 working[...] = packed
 
-    def _in_strips(self, pieces: list[np.ndarray], kx: slice, visit: Visitor, back: bool) -> None:
+    def _in_strips(self, columns: np.ndarray, kx: slice, visit: Visitor, back: bool) -> None:
         for start in range(0, self.local_modes[1], self._width):
             ky = slice(start, min(start + self._width, self.local_modes[1]))
-            strip = self._strip[: kx.stop - kx.start, :, : ky.stop - start]
-            pairs = [(piece[:, :, ky], strip[:, a:b]) for piece, a, b in zip(pieces, self._z_cuts, self._z_cuts[1:])]
-            for stored, working in pairs:
-                working[...] = stored
-            self._pad(strip, 1, self._shape[0])
-            self._transform(strip, 1, True)
+            strip = self._strip[: len(columns), :, : ky.stop - start]
+            self._forward(columns[:, :, ky], strip, 1, self._shape[0])
             visit(self._strip, kx, ky)
             if back:
-                self._transform(strip, 1, False)
-                for stored, working in pairs:
-                    stored[...] = working
+                self._backward(strip, 1)
+                columns[:, : self._shape[0], ky] = strip[:, : self._shape[0]]
 
-    def _transform(self, values: np.ndarray, axis: int, forward: bool) -> None:
+    def _forward(self, values: np.ndarray, out: np.ndarray, axis: int, count: int) -> None:
+        """Transform values of which the first `count` along the axis are data."""
+        self._reflect(values, axis, count)
         if values.size and values.shape[axis] > 1:
-            self._engine.transform(values, axis, forward)
+            self._engine.transform(values, out, axis, True)
+        else:
+            out[...] = values
 
-    def _pad(self, values: np.ndarray, axis: int, count: int) -> None:
-        line = values.swapaxes(0, axis)
-        line[count:] = 0
-        if self._mirror and (mirrored := min(count - 1, (len(line) - 1) // 2)):
+    def _backward(self, values: np.ndarray, axis: int) -> None:
+        if values.size and values.shape[axis] > 1:
+            self._engine.transform(values, values, axis, False)
+
+    def _reflect(self, values: np.ndarray, axis: int, count: int) -> None:
+        if self._mirror and (mirrored := min(count - 1, (values.shape[axis] - 1) // 2)):
+            line = values.swapaxes(0, axis)
             line[-mirrored:] = line[mirrored:0:-1]
+
+
+def _buffer(shape: Sequence[int], dtype: type) -> np.ndarray:
+    """Aligned zeros, with a spare cache line in each row: rows a power of two apart would evict one another."""
+    words = np.dtype(dtype).itemsize // 8
+    width = (-(-shape[-1] * words // 8) | 1) * 8
+    return aligned_zeros(math.prod(shape[:-1]) * width).view(dtype).reshape(*shape[:-1], width // words)

@@ -9,9 +9,12 @@ import math
 import numpy as np
 
 from parpme.maths.phi import Phi
-from parpme.parallel.jit import NOTHING, In, Indices, Kernel, Out, Triple, inline, larger, load, smaller, unsigned
+from parpme.parallel.jit import NOTHING, In, Indices, Kernel, Out, Triple, inline, larger, load, prefetch, smaller, unsigned
 from parpme.parallel.lattice import Lattice, add_ghosts
+from parpme.parallel.layout import aligned_zeros
 from parpme.parallel.timing import OPERATOR
+
+PIECE = 256
 
 
 class Sweep:
@@ -33,7 +36,7 @@ class Sweep:
         self._rim = _outside(layout.shape, first, last)
         self._exit_starts = halo.exits.searchsorted(np.arange(shape[0] * shape[1] + 1) * shape[2])
         rows = min(2 * (reach[0] * shape[1] + reach[1]) + 1, shape[0] * shape[1])
-        self._ring = np.zeros((rows + 1) * (shape[2] + 2 * reach[2]))
+        self._ring = aligned_zeros((rows + 1) * (_lines(shape[2]) + 2 * _lines(reach[2])))
 
     def run(
         self, u: np.ndarray, phi: Phi, level: float, given: np.ndarray, dt: float,
@@ -57,6 +60,11 @@ class Sweep:
             add_ghosts(u, dt, NOTHING, halo.rows, halo.slots, halo.weights, halo.ghosts)
             rim = _finish_rim(u, self._rim, floor, ceiling)
         return min(low, rim[0]), max(high, rim[1]), total + rim[2], outflow
+
+
+def _lines(count: int) -> int:
+    """The count, rounded up to whole cache lines."""
+    return -(-count // 8) * 8
 
 
 def _outside(shape: tuple[int, ...], first: np.ndarray, last: np.ndarray) -> np.ndarray:
@@ -105,6 +113,19 @@ def _place(k: int, j: int, slot: int, shape: Triple, rows: int, width: int, marg
     return (slot if 0 <= k < shape[0] and 0 <= j < shape[1] else rows) * width + margin
 
 
+@inline
+def _tally(u: Out, start: np.uint64, count: np.uint64, floor: float, ceiling: float) -> tuple[float, float, float]:
+    """The minimum, maximum and sum of some cells, which are then clipped."""
+    least, most, mass = 1e308, -1e308, 0.0
+    for i in range(count):
+        value = u[start + i]
+        least, most, mass = smaller(least, value), larger(most, value), mass + value
+    if least < floor or most > ceiling:
+        for i in range(count):
+            u[start + i] = smaller(larger(u[start + i], floor), ceiling)
+    return least, most, mass
+
+
 @Kernel
 def _sweep(
     u: Out, given: In, form: In, dt: float, rate: float, source: In, factor: float, floor: float, ceiling: float,
@@ -112,66 +133,69 @@ def _sweep(
     killing: float, exit_starts: Indices, exits: Indices, exit_rates: In,
 ) -> tuple[float, float, float, float]:  # fmt: skip
     nz, ny, nx = shape
-    margin, count = reach[2], unsigned(nx)
-    width = nx + 2 * margin
-    rows, ahead = len(ring) // width - 1, reach[0] * ny + reach[1]
+    margin = -(-reach[2] // 8) * 8
+    width = -(-nx // 8) * 8 + 2 * margin
+    rows, ahead, own = len(ring) // width - 1, reach[0] * ny + reach[1], dt * rate
     low, high, total, outflow = 1e308, -1e308, 0.0, 0.0
-    filled = fill_slot = slot = 0
+    for row in range(min(ahead, nz * ny)):
+        _fill(ring, unsigned(row * width + margin), u, given, unsigned(row * nx), unsigned(nx), form)
+    slot = 0
     for k in range(nz):
         for j in range(ny):
-            row = k * ny + j
-            while filled <= row + ahead and filled < nz * ny:
-                _fill(ring, unsigned(fill_slot * width + margin), u, given, unsigned(filled * nx), count, form)
-                filled, fill_slot = filled + 1, (fill_slot + 1) * (fill_slot + 1 < rows)
-            start, here = unsigned(row * nx), slot * width + margin
-            centre, own = unsigned(here), dt * rate
+            row, here = k * ny + j, slot * width + margin
+            coming = _place(0, 0, slot + ahead, shape, rows, width, margin)
+            if not ahead:
+                _fill(ring, unsigned(here), u, given, unsigned(row * nx), unsigned(nx), form)
+            inner = first[0] <= k < last[0] and first[1] <= j < last[1]
+            # Short pieces stay in the first cache, and let the next one arrive from memory meanwhile.
+            for x in range(0, nx, PIECE):
+                start, centre, count = unsigned(row * nx + x), unsigned(here + x), unsigned(min(PIECE, nx - x))
+                if ahead and row + ahead < nz * ny:
+                    _fill(ring, unsigned(coming + x), u, given, unsigned((row + ahead) * nx + x), count, form)
+                    for line in range(0, min(PIECE, nx - x), 8):
+                        prefetch(u, (row + ahead) * nx + x + line + 2 * PIECE)
+                if len(source):
+                    for i in range(count):
+                        u[start + i] += factor * source[start + i]
+
+                if len(star) and margin:
+                    west, east = unsigned(here + x - 1), unsigned(here + x + 1)
+                    wz, wy, wx = dt * star[0], dt * star[1], dt * star[2]
+                    south = unsigned(x + _place(k, j - reach[1], slot - reach[1], shape, rows, width, margin))
+                    north = unsigned(x + _place(k, j + reach[1], slot + reach[1], shape, rows, width, margin))
+                    if reach[0]:
+                        below = unsigned(x + _place(k - 1, j, slot - ny, shape, rows, width, margin))
+                        above = unsigned(x + _place(k + 1, j, slot + ny, shape, rows, width, margin))
+                        for i in range(count):
+                            u[start + i] += (
+                                wx * (ring[west + i] + ring[east + i]) + wy * (ring[south + i] + ring[north + i])
+                                + wz * (ring[below + i] + ring[above + i]) - own * ring[centre + i]
+                            )
+                    else:
+                        for i in range(count):
+                            u[start + i] += (
+                                wx * (ring[west + i] + ring[east + i]) + wy * (ring[south + i] + ring[north + i])
+                                - own * ring[centre + i]
+                            )
+                else:
+                    for i in range(count):
+                        u[start + i] -= own * ring[centre + i]
+                    for n in range(len(values)):
+                        dz, dy, weight = offsets[3 * n], offsets[3 * n + 1], dt * values[n]
+                        other = _place(k + dz, j + dy, slot + dz * ny + dy, shape, rows, width, margin)
+                        shifted = unsigned(other + x + offsets[3 * n + 2])
+                        for i in range(count):
+                            u[start + i] += weight * ring[shifted + i]
+
+                left, right = max(x, first[2]), min(x + PIECE, last[2])
+                if inner and left < right:
+                    least, most, mass = _tally(u, unsigned(row * nx + left), unsigned(right - left), floor, ceiling)
+                    low, high, total = min(low, least), max(high, most), total + mass
 
             for n in range(exit_starts[row], exit_starts[row + 1]):
                 outflow += exit_rates[n] * ring[here + exits[n] - row * nx]
             if killing:
-                for i in range(count):
-                    outflow += killing * ring[centre + i]
-
-            if len(star) and margin:
-                west, east, wx, wy, wz = unsigned(here - 1), unsigned(here + 1), dt * star[2], dt * star[1], dt * star[0]
-                south = unsigned(_place(k, j - reach[1], slot - reach[1], shape, rows, width, margin))
-                north = unsigned(_place(k, j + reach[1], slot + reach[1], shape, rows, width, margin))
-                if reach[0]:
-                    below = unsigned(_place(k - 1, j, slot - ny, shape, rows, width, margin))
-                    above = unsigned(_place(k + 1, j, slot + ny, shape, rows, width, margin))
-                    for i in range(count):
-                        u[start + i] += (
-                            wx * (ring[west + i] + ring[east + i]) + wy * (ring[south + i] + ring[north + i])
-                            + wz * (ring[below + i] + ring[above + i]) - own * ring[centre + i]
-                        )
-                else:
-                    for i in range(count):
-                        u[start + i] += (
-                            wx * (ring[west + i] + ring[east + i]) + wy * (ring[south + i] + ring[north + i])
-                            - own * ring[centre + i]
-                        )
-            else:
-                for i in range(count):
-                    u[start + i] -= own * ring[centre + i]
-                for n in range(len(values)):
-                    dz, dy, weight = offsets[3 * n], offsets[3 * n + 1], dt * values[n]
-                    other = _place(k + dz, j + dy, slot + dz * ny + dy, shape, rows, width, margin)
-                    shifted = unsigned(other + offsets[3 * n + 2])
-                    for i in range(count):
-                        u[start + i] += weight * ring[shifted + i]
-            if len(source):
-                for i in range(count):
-                    u[start + i] += factor * source[start + i]
-
-            if first[0] <= k < last[0] and first[1] <= j < last[1]:
-                begin, length = unsigned(row * nx + first[2]), unsigned(last[2] - first[2])
-                least, most, mass = 1e308, -1e308, 0.0
-                for i in range(length):
-                    value = u[begin + i]
-                    least, most, mass = smaller(least, value), larger(most, value), mass + value
-                if least < floor or most > ceiling:
-                    for i in range(length):
-                        u[begin + i] = smaller(larger(u[begin + i], floor), ceiling)
-                low, high, total = min(low, least), max(high, most), total + mass
+                for i in range(unsigned(nx)):
+                    outflow += killing * ring[unsigned(here) + i]
             slot = (slot + 1) * (slot + 1 < rows)
     return low, high, total, outflow

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from parpme.parallel.jit import NOTHING, In, Indices, Kernel, Out, Triple, load, unsigned
-from parpme.parallel.layout import Layout
+from parpme.parallel.layout import Layout, aligned_zeros
 from parpme.parallel.redistribution import Redistribution
 
 
@@ -53,13 +53,14 @@ class Transfer:
         self._shape = tuple(np.diff(window).ravel().tolist())
         windows, boxes = np.array(fine.team.comm.allgather(window)), self.coarse.partition.boxes()
         self._window = np.zeros(math.prod(self._shape))
+        self._rows = [aligned_zeros(max(fine.shape[2], self._shape[2])) for _ in range(2)]
         self._move = None if np.array_equal(windows, boxes) else Redistribution(fine.team, boxes, windows)
 
     def restrict(self, fine: np.ndarray, coarse: np.ndarray) -> None:
         """coarse = R fine."""
         window = self._window if self._move else coarse
         if self.fine.size:
-            _resample(fine, self.fine.shape, window, self._shape, NOTHING, *self._down)
+            _resample(fine, self.fine.shape, window, self._shape, NOTHING, *self._rows, *self._down)
         if self._move:
             self._move.backward(window, coarse)
 
@@ -69,21 +70,21 @@ class Transfer:
         if self._move:
             self._move.forward(coarse, window)
         if self.fine.size:
-            _resample(window, self._shape, fine, self.fine.shape, t, *self._up)
+            _resample(window, self._shape, fine, self.fine.shape, t, *self._rows, *self._up)
 
 
 @Kernel
 def _resample(
-    source: In, old: Triple, target: Out, new: Triple, t: In,
+    source: In, old: Triple, target: Out, new: Triple, t: In, line: Out, result: Out,
     z_index: Indices, z_shares: In, y_index: Indices, y_shares: In, x_index: Indices, x_shares: In,
 ) -> None:  # fmt: skip
     """Apply one sparse matrix along each axis. Each has the same number of entries in all its rows."""
     nz, ny, nx = new
     tz, ty, tx = len(z_index) // nz, len(y_index) // ny, len(x_index) // nx
-    line, result = np.empty(old[2]), np.empty(nx)
     for k in range(nz):
         for j in range(ny):
-            line[:] = 0.0
+            for i in range(unsigned(old[2])):
+                line[i] = 0.0
             for a in range(k * tz, (k + 1) * tz):
                 for b in range(j * ty, (j + 1) * ty):
                     share, start = z_shares[a] * y_shares[b], unsigned((z_index[a] * old[1] + y_index[b]) * old[2])

@@ -13,6 +13,8 @@ from parpme.parallel.backends import choose_backend
 from parpme.parallel.partition import Partition
 from parpme.scheme.settings import Solver, Time
 
+STABLE_THETA = 0.5
+
 
 @dataclass(frozen=True)
 class Group:
@@ -42,7 +44,7 @@ class Plan:
                 if term.split is not None:
                     near, far = split(weights, length_at("split", term.split, problem.grid.h) / problem.grid.h)
                     pieces = [(1.0, near), (0.0, far)]
-            if not time.monotone and any(theta < 0.5 for theta, _ in pieces):
+            if not time.monotone and any(theta < STABLE_THETA for theta, _ in pieces):
                 raise InputError("beyond the CFL limit, θ below ½ is unstable. Use θ ≥ 0.5 in all terms.", "time.monotone")
             if term.coefficient:
                 phi = as_phi(term.phi or problem.phi)

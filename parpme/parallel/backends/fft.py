@@ -10,7 +10,7 @@ from parpme.maths.weights.base import Weights, clear_origin, sum_images
 from parpme.maths.weights.stencil import extent_in
 from parpme.parallel.backends.base import Backend, Shell
 from parpme.parallel.engine import fast_length
-from parpme.parallel.jit import In, Kernel, Out, Triple, load, unsigned
+from parpme.parallel.jit import In, Kernel, Out, Triple, load, prefetch, unsigned
 from parpme.parallel.layout import Layout
 from parpme.parallel.partition import Partition, stored
 from parpme.parallel.pencils import Groups, Pencils
@@ -124,10 +124,14 @@ def _multiply(
         for kz in range(shape[1]):
             row = unsigned(((kx - kx0) * shape[1] + kz) * shape[2] * (1 + pairs))
             start = unsigned((kx * kept[1] + (kz if kz < kept[1] else shape[1] - kz)) * kept[2] + ky0)
+            if 1 < shape[1] and kz < kept[1]:  # A strip's rows lie too far apart for the processor to foresee.
+                for line in range(0, ky1 - ky0, 8):
+                    prefetch(symbol, np.int64(start) + line + 6 * kept[2])
             if pairs:
                 for i in range(count):
-                    values[row + i + i] *= symbol[start + i]
-                    values[row + i + i + one] *= symbol[start + i]
+                    factor = symbol[start + i]
+                    values[row + i + i] *= factor
+                    values[row + i + i + one] *= factor
             else:
                 for i in range(count):
                     values[row + i] *= symbol[start + i]

@@ -1,0 +1,66 @@
+"""The workloads, solved by parpme with default settings. Set-up is not timed, here or for the peers."""
+
+from typing import Any
+
+import numpy as np
+
+import parpme as pm
+from benchmarks import workloads as w
+from parpme.parallel.runtime import MPI
+
+
+def _solve(start: np.ndarray, operator: Any, m: float, repeats: int, **options: Any) -> w.Result | None:
+    problem = pm.Problem(grid=pm.Grid([-8] * start.ndim, 8, len(start)), operator=operator, phi=pm.Power(m), initial=start)
+    solutions = (pm.solve(problem, **options) for _ in range(repeats))
+    best = min(solutions, key=lambda solution: solution.summary["seconds"]["stepping"])
+    result = best.summary | {"seconds": best.summary["seconds"]["stepping"], "answer": w.answer(start, best.gather())}
+    return None if MPI.COMM_WORLD.rank else result
+
+
+def w1(n: int, dimension: int) -> w.Result | None:
+    """Explicit porous medium steps."""
+    step = w.explicit_step(n)
+    return _solve(w.barenblatt(n, dimension), pm.Laplacian(), 2, 4, theta=0, step=step, end=w.EXPLICIT_STEPS * step)
+
+
+def w2(n: int, dimension: int) -> w.Result | None:
+    """Implicit porous medium steps."""
+    return _solve(w.barenblatt(n, dimension), pm.Laplacian(), 2, 3, step=w.spacing(n), end=w.STEPS * w.spacing(n))
+
+
+def w3(n: int, dimension: int) -> w.Result:
+    """One application of the fractional Laplacian."""
+    start = w.gaussian(n, dimension)
+    with pm.matrix(pm.FractionalLaplacian(1.0), pm.Grid([-8] * dimension, 8, n)) as mat:
+        x, y = mat.createVecs()
+        x.array[:] = start.ravel()
+        return {"seconds": w.best_of(5, lambda: mat.mult(x, y)), "answer": w.answer(start, y.array.reshape(start.shape))}
+
+
+def w4(n: int, dimension: int) -> w.Result | None:
+    """Implicit fractional porous medium steps."""
+    h = w.spacing(n)
+    return _solve(w.gaussian(n, dimension), pm.FractionalLaplacian(1.5), 2, 3, step=h, end=w.STEPS * h)
+
+
+def stiff(n: int, dimension: int) -> w.Result | None:
+    """One long step of fractional fast diffusion."""
+    return _solve(w.gaussian(n, dimension), pm.FractionalLaplacian(1.9), 0.5, 1, step=1.0, end=1.0)
+
+
+def array_loop(n: int, dimension: int) -> w.Result | None:
+    """An in-place pass over each rank's share of an array: what memory allows W1 to gain from more ranks."""
+    comm = MPI.COMM_WORLD
+    values = np.ones(n**dimension // comm.size)
+
+    def passes() -> None:
+        for _ in range(w.EXPLICIT_STEPS):
+            np.multiply(values, 1.0, out=values)
+            comm.Barrier()
+
+    seconds = w.best_of(4, passes)
+    return None if comm.rank else {"seconds": seconds}
+
+
+if __name__ == "__main__":
+    w.serve({solver.__name__: solver for solver in (w1, w2, w3, w4, stiff, array_loop)})

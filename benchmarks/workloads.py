@@ -1,0 +1,66 @@
+"""The workloads that parpme and its peers share: box [-8, 8]^N, zero exterior, point values as data.
+
+This module needs only NumPy, as the peers run in an environment of their own.
+"""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+STEPS = 10  # Of W2 and W4.
+EXPLICIT_STEPS = 50
+Result = dict[str, Any]
+
+
+def spacing(n: int) -> float:
+    """h."""
+    return 16 / n
+
+
+def explicit_step(n: int) -> float:
+    """W1's step, which is under the CFL limit in 2D and 3D."""
+    return spacing(n) ** 2 / 16
+
+
+def squared_radius(n: int, dimension: int) -> np.ndarray:
+    """r² at the cell centres."""
+    x = -8 + (np.arange(n) + 0.5) * spacing(n)
+    return sum(c * c for c in np.ix_(*[x] * dimension))
+
+
+def barenblatt(n: int, dimension: int, t: float = 1.0) -> np.ndarray:
+    """Barenblatt's solution for m = 2."""
+    beta = 1 / (dimension + 2)
+    return t ** (-dimension * beta) * np.maximum(1 - beta / 4 * squared_radius(n, dimension) * t ** (-2 * beta), 0)
+
+
+def gaussian(n: int, dimension: int) -> np.ndarray:
+    """exp(-r²)."""
+    return np.exp(-squared_radius(n, dimension))
+
+
+def answer(before: np.ndarray, after: np.ndarray) -> list[float]:
+    """Three sums of what a workload changed, by which two solvers are compared."""
+    change = after - before
+    return [float(np.abs(change).mean()), float(np.abs(change).max()), float((change * before).mean())]
+
+
+def best_of(count: int, action: Callable[[], Any]) -> float:
+    """The shortest of some timings, in seconds."""
+    times = []
+    for _ in range(count):
+        began = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def serve(solvers: dict[str, Callable[[int, int], Result | None]]) -> None:
+    """Run the solver named on the command line, for a size and a dimension, and print its result."""
+    name, n, dimension = sys.argv[1:4]
+    if result := solvers[name](int(n), int(dimension)):
+        print("RESULT", json.dumps(result), flush=True)
