@@ -4,6 +4,7 @@ With --write, updates the table and the figure of docs/operators.md.
 """
 
 import argparse
+import functools
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from benchmarks.pages import DOCS, publish
 from benchmarks.workloads import best_of
 
 ALPHAS = (0.5, 1.0, 1.5)
-SIZES = {1: (256, 1024, 4096), 2: (128, 256, 512), 3: (24, 48, 96)}
+SIZES = {1: (256, 1024, 4096), 2: (512, 1024), 3: (24, 48, 96)}
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,14 @@ RULES = {
 }
 
 
+def _grid(dimension: int, n: int) -> pm.Grid:
+    half = 6 if dimension == 3 else 8
+    return pm.Grid([-half] * dimension, half, n)
+
+
 def truncation_error(operator: Any, dimension: int, n: int, exact: Callable[..., np.ndarray]) -> float:
     """‖L_h ψ - L ψ‖₁ on [-8, 8]^N, in 3D on [-6, 6]³, for ψ = exp(-|x|²)."""
-    half = 6 if dimension == 3 else 8
-    grid = pm.Grid([-half] * dimension, half, n)
+    grid = _grid(dimension, n)
     x = np.ix_(*grid.centres)
     with pm.matrix(operator, grid) as mat:
         psi, image = mat.createVecs()
@@ -58,16 +63,18 @@ def truncation_error(operator: Any, dimension: int, n: int, exact: Callable[...,
         return float(np.abs(image.array.reshape(grid.cells).T - exact(*x)).sum()) * grid.cell_volume
 
 
+@functools.cache
+def _closed_form(alpha: float, dimension: int, n: int) -> np.ndarray:
+    a, b = (dimension + alpha) / 2, dimension / 2
+    squares, index = np.unique(sum(c * c for c in np.ix_(*_grid(dimension, n).centres)), return_inverse=True)
+    values = -(2**alpha) * special.gamma(a) / special.gamma(b) * special.hyp1f1(a, b, -squares)
+    return values[index].reshape([n] * dimension)
+
+
 def fractional_errors(rule: Rule, alpha: float, dimension: int) -> list[float]:
     """The errors on each of the sizes, against the closed form."""
-    a, b = (dimension + alpha) / 2, dimension / 2
-
-    def exact(*x: np.ndarray) -> np.ndarray:
-        squares, index = np.unique(sum(c * c for c in x), return_inverse=True)
-        values = -(2**alpha) * special.gamma(a) / special.gamma(b) * special.hyp1f1(a, b, -squares)
-        return values[index].reshape([c.size for c in x])
-
-    return [truncation_error(pm.FractionalLaplacian(alpha, **rule.keys), dimension, n, exact) for n in SIZES[dimension]]
+    operator = pm.FractionalLaplacian(alpha, **rule.keys)
+    return [truncation_error(operator, dimension, n, lambda *x: _closed_form(alpha, dimension, x[0].size)) for n in SIZES[dimension]]
 
 
 def observed_order(errors: list[float], dimension: int) -> float:

@@ -2,10 +2,20 @@
 
 import os
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 from tests import launch  # noqa: F401  (copies the environment before MPI adds to it)
+from tests.tools import SMALL_CASE
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def case(tmp_path):
+    """A small case file."""
+    path = tmp_path / "small.toml"
+    path.write_text(SMALL_CASE)
+    return path

@@ -33,8 +33,8 @@ def family(pid):
     return found
 
 
-def kill(process):
-    for pid in family(process.pid):
+def kill(process, members=None):
+    for pid in reversed(members or family(process.pid)):
         with suppress(ProcessLookupError):
             os.kill(pid, signal.SIGKILL)
 
@@ -54,7 +54,7 @@ def wait_for(condition, process, timeout=120):
         if time.monotonic() > deadline or process.poll() is not None:
             kill(process)
             raise AssertionError(f"never happened: {process.communicate()}")
-        time.sleep(0.002)
+        time.sleep(0.0005)
 
 
 def parpme(*arguments, status=0, timeout=240, **options):

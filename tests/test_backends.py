@@ -29,7 +29,7 @@ def test_backends_match_the_dense_matrix(cells, boundary, engine, monkeypatch):
 def oblique_operators(dimension):
     return [
         pm.Jumps([[0.6, -0.3, 0.1][:dimension], [3.1, 2.0, -1.0][:dimension]], [1.0, 0.5]),
-        pm.Density(lambda x, y, *z: np.exp(-x * x - 2 * y * y + 2 * x * y - sum(c * c for c in z)), method="midpoint"),
+        pm.Density(lambda x, y, *z: (1 + x * x + 2 * y * y - 2 * x * y + sum(c * c for c in z)) ** -2, method="midpoint"),
         pm.Tempered(1.2, 0.5, horizon=0.6),
     ]
 

@@ -75,8 +75,9 @@ SMOOTH_SYMBOLS = {
 @pytest.mark.parametrize("name", SMOOTH_SYMBOLS)
 def test_operators_converge_to_their_symbols(name):
     operator, dimension, symbol, order = SMOOTH_SYMBOLS[name]
-    coarse, fine = (truncation_error(operator, dimension, n, by_symbol(symbol)) for n in (128, 512))
-    assert np.log(coarse / fine) / np.log(4) > order - 0.25
+    sizes = (2048, 8192) if dimension == 1 else (512, 1024) if order == 1.5 else (128, 512)
+    coarse, fine = (truncation_error(operator, dimension, n, by_symbol(symbol)) for n in sizes)
+    assert np.log(coarse / fine) / np.log(sizes[1] / sizes[0]) > order - 0.25
 
 
 @pytest.mark.parametrize("keys", [{"method": "midpoint"}, {"method": "multilinear"}, {"method": "lagrange", "order": 3}])

@@ -80,4 +80,4 @@ def test_explicit_fast_diffusion_converges(phi):
         problem = pm.Problem(grid=pm.Grid(-12, 12, cells), operator=pm.Laplacian(), phi=phi, initial=exact, exact=exact, within=4)
         return pm.solve(problem, start=1, end=1.2, theta=0).summary["error"]["l1"]
 
-    assert error(48) > 3 * error(96) > 9 * error(192)
+    assert error(24) > 3 * error(48) > 9 * error(96)

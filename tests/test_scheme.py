@@ -83,7 +83,7 @@ def test_the_papers_experiment():
         grid=grid, operator=pm.FractionalLaplacian(1.0), phi=pm.Stefan(0.5),
         initial=lambda x: np.where(abs(x) < 2, np.exp(-1 / (4 - x * x)), 0),
     )  # fmt: skip
-    solution = pm.solve(problem, end=1, step=grid.h / 2)
+    solution = pm.solve(problem, end=1, step=grid.h / 2, theta=0)
     u = solution.gather()
     assert solution.summary["mass"]["initial"] == pytest.approx(2.48125, abs=1e-5)
     assert (u.max(), u.sum() * grid.h, stefan(u - 0.1).clip(0).sum() * grid.h) == pytest.approx((0.6443, 2.4403, 0.3700), abs=1e-4)

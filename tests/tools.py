@@ -5,6 +5,35 @@ import numpy as np
 import parpme as pm
 
 BOUNDARIES = ["exterior", "periodic", "reflect"]
+SMALL_CASE = """\
+# A small case, with a coût in a comment.
+[parameters]
+width = 0.5
+
+[grid]
+lower = [-3, -2]
+upper = [3, 2]
+cells = [24, 16]
+
+[[operator]]
+kind = "fractional"
+alpha = 1.5
+
+[phi]
+kind = "power"
+m = 2
+
+[initial]
+expression = "exp(-((x - 0.5)**2 + y**2) / width)"
+
+[time]
+end = 0.4
+step = 0.05
+
+[output]
+every = 0.1
+picture = false
+"""
 
 
 def box(cells, boundary="exterior", h=0.25, exterior=0.0):

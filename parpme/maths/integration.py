@@ -116,7 +116,9 @@ def cell_means(
             outer = np.moveaxis(outer[1:] + outer[:-1], 0, axis)
         centre = evaluate(function, np.ix_(*(edge[:-1] + h / 2 for edge in edges)))
         tolerance = absolute + relative * np.abs(np.nan_to_num(mean, posinf=0, neginf=0))
-        rough = ~(np.abs(mean - 2 / 3 * centre - outer / (3 * len(nodes))) <= tolerance) & wanted
+        smooth = np.abs(mean - 2 / 3 * centre - outer / (3 * len(nodes))) <= tolerance
+        # At a jump the two rules can agree by chance, but then the centre stands out.
+        rough = ~(smooth & (np.abs(mean - centre) <= 1e6 * tolerance)) & wanted
         result = np.tensordot(hats(nodes.T) / len(nodes), values, 1) if weighted else mean[None]
     if wanted is not True:
         result = np.where(wanted, result, 0.0)

@@ -84,7 +84,8 @@ class Sampled(Phi):
         drop = np.maximum.accumulate(self._values) - self._values
         # A formula such as sqrt(1 + u) - 1 has rounding errors on the scale of its terms, not its values.
         noise = self._noise + 8 * EPS
-        if drop.max() > noise:
+        plain = drop.max() > np.ptp(self._values) / 2 and len(np.unique(self._values)) > 100
+        if drop.max() > noise or (plain and drop.max() > self._noise):
             raise InputError(
                 f"φ decreases near u = {self._knots[drop.argmax()]:g}, which u can reach. "
                 "It must be nondecreasing: correct it there.",

@@ -24,14 +24,13 @@ class Measure:
         self._density = density
         self.dimension, self.even, self.radial, self.horizon = dimension, even, radial, horizon
 
-    def between(self, inner: float, outer: float = math.inf) -> Function:
-        """The density where inner < |z| < outer, and 0 elsewhere."""
-        outer = min(outer, self.horizon)
+    def outside(self, inner: float) -> Function:
+        """The density where inner < |z| < horizon, and 0 elsewhere."""
 
         @broadcasting
         def density(*z: np.ndarray) -> np.ndarray:
             square = sum(c * c for c in z)
-            values = np.where((square > inner**2) & (square < outer**2), evaluate(self._density, z), 0.0)
+            values = np.where((square > inner**2) & (square < self.horizon**2), evaluate(self._density, z), 0.0)
             if (values < 0).any():
                 at = [float(np.broadcast_to(c, values.shape)[values < 0][0]) for c in z]
                 raise InputError(f"the density is negative at z = {point_text(at)}. Make it at least 0.")
@@ -42,7 +41,7 @@ class Measure:
     def mass_outside(self, box: Sequence[float], density: Function) -> float:
         """The integral of `density`, a part of this measure's, outside a box with these half-widths."""
         side = max(box)
-        mass, ratio = self._shells(density, side, 2.0)
+        mass, ratio = self._shells(density, side, 2.0, cube=True)
         if ratio >= 1 - 1e-6:
             raise InputError(
                 "the density is not a Lévy measure: its tail has infinite mass. "
@@ -60,13 +59,7 @@ class Measure:
 
     def second_moments(self, radius: float, *, cube: bool = False) -> np.ndarray:
         """∫ z zᵀ dμ over the ball, or the cube, of that radius."""
-        n = self.dimension
-        if self.radial and not cube and n > 1:
-            sphere = math.pi ** (n / 2) / math.gamma(n / 2)
-            density = self.between(0)
-            profile = broadcasting(lambda s: sphere * np.abs(s) ** (n - 1) * density(s, *[0 * s] * (n - 1)))
-            return np.eye(n) * Measure(profile, 1, even=True, radial=True).second_moments(radius)[0, 0] / n
-        unit = np.eye(n)
+        n, unit = self.dimension, np.eye(self.dimension)
         matrix = np.diag([self._spread(direction, radius, cube)[0] for direction in unit[: 1 if self.radial else n]])
         if self.radial:
             return unit * matrix[0, 0]
@@ -81,9 +74,9 @@ class Measure:
         return 2 + math.log2(max(*ratios, 1e-9))
 
     def _spread(self, direction: np.ndarray, radius: float, cube: bool) -> tuple[float, float]:
-        density = self.between(0, math.inf if cube else radius)
+        density = self.outside(0)
         weighted = broadcasting(lambda *z: sum(e * c for e, c in zip(direction, z)) ** 2 * density(*z))
-        moment, ratio = self._shells(weighted, radius / 2, 0.5)
+        moment, ratio = self._shells(weighted, radius / 2, 0.5, cube=cube)
         if ratio >= 1 - 1e-6:
             raise InputError(
                 "the density is not a Lévy measure: |z|² times it has infinite mass near 0. "
@@ -91,26 +84,37 @@ class Measure:
             )
         return moment, ratio
 
-    def _shells(self, density: Function, side: float, growth: float) -> tuple[float, float]:
-        """Integrate over cubic shells that grow or shrink without end. Also returns their final ratio."""
-        lower, size = self._boxes([np.array([0, side, 2 * side])] * self.dimension, [side] * self.dimension)
-        scales = (growth ** np.arange(SHELLS)).repeat(lower.shape[1])
+    def _shells(self, density: Function, side: float, growth: float, *, cube: bool) -> tuple[float, float]:
+        """Integrate over cubic or round shells that grow or shrink without end. Also returns their final ratio.
+
+        A point is s times a point (1, a, b) of a cube's face, or of its projection on the unit sphere.
+        """
+        n = self.dimension
+
+        @broadcasting
+        def on_faces(s: np.ndarray, *a: np.ndarray) -> np.ndarray:
+            shrink = 1.0 if cube else sum((c * c for c in a), 1.0) ** -0.5
+            z = [s * shrink * c for c in (1.0, *a)]
+            return sum(density(*z[k:], *z[:k]) for k in range(n)) * s ** (n - 1) * shrink**n
+
+        lower, size = self._boxes([np.array([side, 2 * side]), *[np.array([0.0, 1.0])] * (n - 1)], [0] * n)
+        scales = np.ones((n, SHELLS * lower.shape[1]))
+        scales[0] = (growth ** np.arange(SHELLS)).repeat(lower.shape[1])
         lower, size = np.tile(lower, SHELLS) * scales, np.tile(size, SHELLS) * scales
-        rough = integrate(density, lower, size, np.inf, 0)
+        rough = integrate(on_faces, lower, size, np.inf, 0)
         before, last = rough.reshape(SHELLS, -1).sum(axis=1)[-2:]
         ratio = last / before if before > 0 else 0.0
         if ratio >= 1 - 1e-6:
             return math.inf, ratio
-        masses = self._refined(density, lower, size, rough).reshape(SHELLS, -1).sum(axis=1)
+        masses = self._refined(on_faces, lower, size, rough).reshape(SHELLS, -1).sum(axis=1)
         return float(masses.sum() + masses[-1] * ratio / (1 - ratio)), ratio
 
     def _refined(self, density: Function, lower: np.ndarray, size: np.ndarray, rough: np.ndarray) -> np.ndarray:
         """The integrals over the boxes and their mirror images, given rough ones to set the scale."""
-        accuracy, depth = {1: (1e-12, 30), 2: (1e-9, 8), 3: (1e-7, 4)}[self.dimension]
+        accuracy, depth = {1: (1e-12, 30), 2: (1e-9, 8), 3: (1e-7, 3)}[self.dimension]
         masses = integrate(density, lower, size, accuracy * rough.sum() + 1e-300, depth)
         if not np.isfinite(masses).all():
-            at = point_text((lower + size / 2)[:, np.isfinite(masses).argmin()])
-            raise InputError(f"the density is not finite near z = {at}. It may be singular only at 0.")
+            raise InputError("the density is not finite away from 0. It may be singular only there.")
         return masses * (2**self.dimension if self.even else 2)
 
     def _boxes(self, cuts: Sequence[np.ndarray], hole: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
@@ -143,7 +147,7 @@ def survey(density: Function, cells: Sequence[int], h: float, horizon: float) ->
     # Off the lattice and its diagonals, where rounding decides on which side of a jump a point falls.
     shifts = random.uniform(0.1, 0.4, n)
     lattice = np.ix_(*(h * (np.linspace(-c, c, min(2 * c + 1, count)) + s) for c, s in zip(cells, shifts)))
-    checked = Measure(density, n, even=False, radial=False, horizon=horizon).between(0)
+    checked = Measure(density, n, even=False, radial=False, horizon=horizon).outside(0)
     even, support = True, 0.0
     for points in (list(scattered), list(lattice)):
         values = checked(*points)

@@ -46,7 +46,7 @@ def _far_coefficients(measure: Measure, h: float, period: tuple[int, ...], rings
     sides = h * np.array(period)
     near = sides * (np.array(rings) + 0.5)
     scale = max(sides.max() * (1 if len(period) == 3 else 2), near.max() / 2)
-    density = measure.between(0)
+    density = measure.outside(0)
 
     def window(z: Sequence[np.ndarray]) -> np.ndarray:
         """0 up to the near images, 1 far away."""

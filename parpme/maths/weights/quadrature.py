@@ -21,7 +21,7 @@ class Rule(Weights):
     def __init__(self, measure: Measure, h: float, radius: float) -> None:
         self.measure, self.h, self.radius = measure, h, radius
         self.dimension, self.even = measure.dimension, measure.even
-        self.density = measure.between(radius)
+        self.density = measure.outside(radius)
         if math.isfinite(measure.horizon):
             self.reach = math.ceil(measure.horizon / h)
 

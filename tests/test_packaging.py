@@ -1,0 +1,60 @@
+"""The wheel, the kernel cache and the shape of the package."""
+
+import ast
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+import parpme as pm
+from tests import launch
+from tests.launch import ROOT
+
+# Each may import from those before it.
+LAYERS = "version errors launcher stopping maths exact parallel scheme files case plots stored run studies cli".split()
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "parpme").rglob("*.py"):
+        layer = path.relative_to(ROOT / "parpme").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())) if layer[0] != "_" else ():
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("parpme."):
+                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), f"{path} imports {node.module}"
+
+
+def test_every_public_name_exists_and_is_documented():
+    manual = (ROOT / "docs" / "python.md").read_text()
+    for name in pm.__all__:
+        assert getattr(pm, name) and f"pm.{name}" in manual, name
+
+
+def pip(*arguments):
+    subprocess.run([sys.executable, "-m", "pip", "--quiet", *map(str, arguments)], check=True, timeout=300, env=launch.ENVIRONMENT)
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_an_installation_runs_outside_the_checkout(route, tmp_path):
+    if route == "wheel":
+        pip("wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
+        source = next(tmp_path.glob("*.whl"))
+        assert "parpme/py.typed" in zipfile.ZipFile(source).namelist()
+    elif shutil.which("git") and (ROOT / ".git").exists():
+        source = f"git+{ROOT.as_uri()}"
+    else:
+        pytest.skip("this is not a git checkout")
+    site = tmp_path / "site"
+    pip("install", "--no-deps", "--target", site, source)
+    options = {"cwd": tmp_path, "env": {"PYTHONPATH": str(site)}}
+    assert str(site) in launch.finish(launch.start(["-c", "import parpme; print(parpme)"], **options)).stdout
+    program = site / "bin" / "parpme"
+    (tmp_path / "case.toml").write_text(launch.finish(launch.start([program, "example", "barenblatt_2d"], **options)).stdout)
+    if route == "git":  # With nowhere to cache kernels, as in a read-only installation without a home.
+        for folder in (site / "parpme").rglob("__pycache__"):
+            shutil.rmtree(folder)
+            folder.touch()
+        options["env"] |= {"XDG_CACHE_HOME": "/proc/none"}
+    result = launch.finish(launch.start([program, "run", "case.toml"], 2, **options))
+    assert result.returncode == 0 and pm.load(tmp_path / "case.out").summary["error"]["l1"] < 0.2, result.stderr
+    assert bool(list(site.rglob("*.nbi"))) == (route == "wheel")
