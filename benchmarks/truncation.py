@@ -18,7 +18,7 @@ from benchmarks.pages import DOCS, publish
 from benchmarks.workloads import best_of
 
 ALPHAS = (0.5, 1.0, 1.5)
-SIZES = {1: (256, 1024, 4096), 2: (512, 1024), 3: (24, 48, 96)}
+SIZES = {1: (256, 1024, 4096), 2: (384, 1024), 3: (24, 48, 96)}
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,7 @@ RULES = {
     "midpoint": Rule({"method": "midpoint"}, "1", lambda a: 1, "Densities with jumps on cell faces"),
     "multilinear, no viscosity": Rule({"method": "multilinear", "singular": "none"}, "2 − α", lambda a: 2 - a, "Small α"),
     "multilinear": Rule({"method": "multilinear"}, "2 − α/2", lambda a: 2 - a / 2, "Any density, also a rough one"),
-    "Lagrange 2": _lagrange(2, "Smooth densities"),
-    **{f"Lagrange {k}": _lagrange(k, "Smooth densities, fine grids") for k in range(3, 8)},
+    **{f"Lagrange {k}": _lagrange(k, "Smooth densities" + ", very fine grids" * (k not in (2, 4))) for k in range(2, 8)},
 }
 
 

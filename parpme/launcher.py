@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -25,6 +26,12 @@ def launcher_rank() -> int:
     """This process's rank according to its launcher, which is known without MPI."""
     names = (*_RANK_VARIABLES, *(["SLURM_PROCID"] if "SLURM_STEP_NUM_TASKS" in os.environ else []))
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), 0)
+
+
+def let_first_rank_speak() -> None:
+    """Wait before failing without MPI: a launcher may end all ranks when the first one exits."""
+    if launcher_rank():
+        time.sleep(2)
 
 
 def start(options: Sequence[str]) -> None:

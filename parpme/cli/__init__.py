@@ -7,6 +7,8 @@ import sys
 from collections.abc import Sequence
 
 from parpme.cli.arguments import parse
+from parpme.errors import InputError, describe
+from parpme.launcher import THREAD_VARIABLES, launcher_rank, let_first_rank_speak
 
 SINGLE_PROCESS = ("example", "plot", "scale")
 
@@ -14,8 +16,6 @@ SINGLE_PROCESS = ("example", "plot", "scale")
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     arguments = parse(sys.argv[1:] if argv is None else argv)
-    from parpme.launcher import THREAD_VARIABLES, launcher_rank
-
     if not any(name in os.environ for name in THREAD_VARIABLES):
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))  # Before NumPy is loaded.
     if arguments.command in SINGLE_PROCESS and launcher_rank():
@@ -24,8 +24,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace", line_buffering=True)
     logging.basicConfig(format="parpme: warning: %(message)s")
-    from parpme.errors import InputError, describe
-
     try:
         return int(importlib.import_module(f"parpme.cli.{arguments.command}").main(arguments))
     except BrokenPipeError:
@@ -36,13 +34,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             case = str(getattr(arguments, "case", ""))
             where = f"{case}: " if refused and case and case not in str(error) else ""
             print(f"parpme: error: {where}{describe(error)}", file=sys.stderr)
-        if (mpi := sys.modules.get("mpi4py.MPI")) and getattr(arguments, "has_team", False):
-            mpi.COMM_WORLD.Barrier()  # A launcher may end all ranks when the first exits.
+        if getattr(arguments, "has_team", False):
+            sys.modules["mpi4py.MPI"].COMM_WORLD.Barrier()
+        else:
+            let_first_rank_speak()
         return 2 if refused else 1
 
 
 def _speaks() -> bool:
-    from parpme.launcher import launcher_rank
-
     mpi = sys.modules.get("mpi4py.MPI")
     return launcher_rank() == 0 and not (mpi and mpi.COMM_WORLD.rank)

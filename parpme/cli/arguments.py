@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from parpme.launcher import launcher_rank
+from parpme.launcher import launcher_rank, let_first_rank_speak
 from parpme.version import __version__
 
 _TAKE_PETSC_OPTIONS = ("run", "converge", "scale")
@@ -15,6 +15,7 @@ _TAKE_PETSC_OPTIONS = ("run", "converge", "scale")
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        let_first_rank_speak()
         self.exit(2, None if launcher_rank() else f"parpme: error: {message}. See '{self.prog} --help'.\n")
 
 

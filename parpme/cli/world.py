@@ -1,11 +1,13 @@
 """The ranks of a command that runs under MPI."""
 
+import re
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from parpme import launcher
+from parpme.errors import InputError
 
 if TYPE_CHECKING:
     from parpme.parallel.team import Team
@@ -16,9 +18,18 @@ def world(arguments: Namespace) -> Iterator["Team"]:
     """Start PETSc. An error on any rank inside becomes the error of all."""
     # With -options_left, PETSc names at the end any option that nothing has read, such as a misspelt one.
     launcher.start([*arguments.petsc, "-options_left"] if arguments.petsc else [])
+    from parpme.parallel.runtime import PETSc
     from parpme.parallel.team import Team
 
     team = Team.of()
     arguments.has_team = True
     with team.together():
-        yield team
+        try:
+            yield team
+        except PETSc.Error as error:
+            if not arguments.petsc:
+                raise
+            team.share(error)
+            cause = re.sub(r"^\[\d+\] *", "", str(error).strip().splitlines()[-1])
+            options = " ".join(arguments.petsc)
+            raise InputError(f"PETSc failed with the options {options} ({cause}). Change or remove them.") from None

@@ -67,7 +67,8 @@ def _profiles(scene: Scene, curves: Sequence[tuple[float, Panel]], limits: tuple
         x, values = panel.coordinates[0], scene.shown(panel.u)
         axes.plot(x, values, color=colour, label=f"t = {time:.4g}")
         for level in scene.free_boundaries(panel.u.min(), panel.u.max()):
-            fronts += [(x[i], values[i]) for i in np.flatnonzero(np.diff(panel.u > level))]
+            height = scene.shown(np.array([level]))[0]
+            fronts += [((x[i] + x[i + 1]) / 2, height) for i in np.flatnonzero(np.diff(panel.u > level))]
     if fronts:
         axes.plot(*zip(*fronts), "o", color=FRONT, markersize=4, label="free boundary")
     if limits and limits[0] < limits[1]:

@@ -73,9 +73,9 @@ def exact_error(stepper: Stepper) -> dict[str, float] | None:
         return None
     exact, averager, norms = at_time(stepper.plan.problem.exact, stepper.state.time), stepper.averager, Norms(stepper)
     with stepper.team.together(), under("exact"):
-        tolerance = averager.tolerance(exact)
+        tolerance, depth = averager.tolerance(exact), 3 - stepper.grid.dimension  # Ample beside the error itself.
         for tile in averager.tiles:
-            norms.add(tile, stepper.layout.view(stepper.u)[tile] - averager.tile_means(exact, tile, tolerance))
+            norms.add(tile, stepper.layout.view(stepper.u)[tile] - averager.tile_means(exact, tile, tolerance, depth))
     return norms.result()
 
 

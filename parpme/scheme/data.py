@@ -51,11 +51,11 @@ class Averager:
         values = np.abs(evaluate(function, some_centres(self.grid, 1e5)))
         return 1e-9 * float(values[np.isfinite(values)].max(initial=0))
 
-    def tile_means(self, function: Function, tile: tuple[slice, ...], tolerance: float) -> np.ndarray:
-        """The averages over one tile."""
+    def tile_means(self, function: Function, tile: tuple[slice, ...], tolerance: float, most: int = 20) -> np.ndarray:
+        """The averages over one tile, halving rough cells at `most` that many times."""
         grid = self.grid
         edges = [edge[s.start : s.stop + 1] for edge, s in zip(self._edges, tile)]
-        depth = affordable_depth(max(grid.cells), grid.dimension)
+        depth = min(most, affordable_depth(max(*grid.cells, 32), grid.dimension))
         means = cell_means(function, edges, grid.h, absolute=tolerance, relative=1e-9, depth=depth)[0]
         if not (finite := np.isfinite(means)).all():
             at = [edge[i] + grid.h / 2 for edge, i in zip(edges, np.argwhere(~finite)[0])]

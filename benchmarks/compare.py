@@ -1,0 +1,112 @@
+"""parpme against its peers, side by side on one core, and on two ranks against one.
+
+Installs the peers in an environment of their own, checks that the answers agree, and prints ratios.
+With --write, updates the tables of docs/performance.md.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.pages import ROOT, publish
+from benchmarks.workloads import Result
+from parpme.launcher import THREAD_VARIABLES, default_launcher
+
+PEERS = ("devito", "fipy", "py-pde", "scipy")
+# Workload, size, dimension, peer, rounds. The rounds alternate, and each side keeps its best.
+CONTESTS = [
+    ("w1", 4096, 2, "devito", 3), ("w1", 256, 3, "devito", 3), ("w1", 4096, 2, "py_pde", 1), ("w1", 256, 3, "py_pde", 1),
+    ("w2", 1024, 2, "fipy", 1), ("w3", 2048, 2, "rfftn", 3), ("w3", 192, 3, "rfftn", 3), ("w4", 1024, 2, "newton_krylov", 1),
+]  # fmt: skip
+
+
+def peers_python() -> Path:
+    """The interpreter of the peers' environment, which is made on first use."""
+    folder = Path(os.environ.get("PARPME_PEERS", ROOT / ".venv-peers"))
+    if not (folder / "bin" / "python").exists():
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    subprocess.run([folder / "bin" / "python", "-m", "pip", "install", "--quiet", *PEERS], check=True)
+    return folder / "bin" / "python"
+
+
+def measure(command: list[Any], **variables: str) -> Result:
+    """Run a solver in a process of its own, with one thread."""
+    environment = os.environ | dict.fromkeys((*THREAD_VARIABLES, "NUMBA_NUM_THREADS"), "1") | variables
+    done = subprocess.run([str(word) for word in command], cwd=ROOT, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return json.loads(done.stdout.partition("RESULT")[2].splitlines()[0])
+
+
+def ours(name: str, n: int, dimension: int, ranks: int = 1, **variables: str) -> Result:
+    """One of our workloads."""
+    launcher = [*default_launcher(), "-n", ranks] if ranks > 1 else []
+    return measure([*launcher, sys.executable, "-m", "benchmarks.ours", name, n, dimension], **variables)
+
+
+def size(n: int, dimension: int) -> str:
+    """As 1024²."""
+    return f"{n}{' ²³'[dimension - 1]}"
+
+
+def against_peers(shrink: int) -> list[list[str]]:
+    """The main table."""
+    python, rows = peers_python(), []
+    for name, full, dimension, peer, rounds in CONTESTS:
+        n = full // shrink
+        engines = {"": {}, ", SciPy engine": {"PARPME_FFT": "scipy"}} if name in ("w3", "w4") else {"": {}}
+        theirs, own = [], {label: [] for label in engines}
+        for _ in range(rounds):
+            theirs.append(measure([python, "-m", "benchmarks.peers", peer, n, dimension]))
+            for label, variables in engines.items():
+                own[label].append(ours(name, n, dimension, **variables))
+        slow = min(result["seconds"] for result in theirs)
+        for label, results in own.items():
+            np.testing.assert_allclose(results[0]["answer"], theirs[0]["answer"], rtol=1e-5, err_msg=f"{name} and {peer}")
+            fast = min(result["seconds"] for result in results)
+            rows.append([f"{name.upper()} {size(n, dimension)}{label}", f"{peer} {theirs[0]['version']}", f"{slow:.3g}", f"{fast:.3g}", f"{slow / fast:.2f}"])
+            print(*rows[-1], sep="  ", file=sys.stderr)
+    return rows
+
+
+def against_itself(shrink: int) -> list[list[str]]:
+    """Two ranks against one, awkward sizes against round ones, and Krylov counts on two grids."""
+    rows = []
+    for name, full, dimension in [("w2", 1024, 2), ("w4", 1024, 2), ("w1", 4096, 2), ("w1", 256, 3), ("array_loop", 4096, 2)]:
+        n = full // shrink
+        one, two = np.min([[ours(name, n, dimension, ranks)["seconds"] for ranks in (1, 2)] for _ in range(2)], axis=0)
+        label = "in-place array loop" if name == "array_loop" else name.upper()
+        rows.append([f"Gain from 2 ranks, {label} {size(n, dimension)}", f"{one / two:.2f}"])
+    for awkward, dimension in ((1021, 2), (127, 3)):
+        pair = awkward // shrink, (awkward + 7) // 8 * 8 // shrink
+        odd, even = np.min([[ours("w3", n, dimension)["seconds"] for n in pair] for _ in range(3)], axis=0)
+        rows.append([f"Time of W3 {size(pair[0], dimension)} over {size(pair[1], dimension)}", f"{odd / even:.2f}"])
+    for n in (128 // shrink, 1024 // shrink):
+        result = ours("stiff", n, 2)
+        rows.append([f"Krylov iterations per Newton step, stiff step {size(n, 2)}", f"{result['krylov_iterations'] / result['newton_iterations']:.1f}"])
+    return rows
+
+
+def main() -> None:
+    """Run the comparisons."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=("peers", "itself"))
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--write", action="store_true")
+    mode.add_argument("--quick", action="store_true", help="a quarter of the cells a side, to try the set-up")
+    arguments = parser.parse_args()
+    shrink = 4 if arguments.quick else 1
+    if arguments.only != "itself":
+        publish("performance", "peers", ["Workload", "Peer", "Peer, s", "parpme, s", "Ratio"], against_peers(shrink), arguments.write)
+    if arguments.only != "peers":
+        publish("performance", "itself", ["Measure", "Value"], against_itself(shrink), arguments.write)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,22 @@
+"""Run the examples, and write their pictures to docs/figures."""
+
+import logging
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import parpme as pm
+from benchmarks.pages import DOCS, ROOT
+
+
+def draw(case: Path) -> Any:
+    """The picture of a case's run."""
+    with tempfile.TemporaryDirectory() as folder:
+        pm.solve(case, output=folder)
+        return pm.load(folder).plot()
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)
+    for path in sorted((ROOT / "examples").glob("*_[23]d.toml")):
+        draw(path).savefig(DOCS / "figures" / f"{path.stem}.png", dpi=90)
