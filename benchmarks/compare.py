@@ -21,9 +21,15 @@ from parpme.launcher import THREAD_VARIABLES, default_launcher
 PEERS = ("devito", "fipy", "py-pde", "scipy")
 # Workload, size, dimension, peer, rounds. The rounds alternate, and each side keeps its best.
 CONTESTS = [
-    ("w1", 4096, 2, "devito", 3), ("w1", 256, 3, "devito", 3), ("w1", 4096, 2, "py_pde", 1), ("w1", 256, 3, "py_pde", 1),
-    ("w2", 1024, 2, "fipy", 1), ("w3", 2048, 2, "rfftn", 3), ("w3", 192, 3, "rfftn", 3), ("w4", 1024, 2, "newton_krylov", 1),
-]  # fmt: skip
+    ("w1", 4096, 2, "devito", 3),
+    ("w1", 256, 3, "devito", 3),
+    ("w1", 4096, 2, "py_pde", 1),
+    ("w1", 256, 3, "py_pde", 1),
+    ("w2", 1024, 2, "fipy", 1),
+    ("w3", 2048, 2, "rfftn", 3),
+    ("w3", 192, 3, "rfftn", 3),
+    ("w4", 1024, 2, "newton_krylov", 1),
+]
 
 
 def peers_python() -> Path:
@@ -68,9 +74,19 @@ def against_peers(shrink: int) -> list[list[str]]:
                 own[label].append(ours(name, n, dimension, **variables))
         slow = min(result["seconds"] for result in theirs)
         for label, results in own.items():
-            np.testing.assert_allclose(results[0]["answer"], theirs[0]["answer"], rtol=1e-5, err_msg=f"{name} and {peer}")
+            np.testing.assert_allclose(
+                results[0]["answer"], theirs[0]["answer"], rtol=1e-5, err_msg=f"{name} and {peer}"
+            )
             fast = min(result["seconds"] for result in results)
-            rows.append([f"{name.upper()} {size(n, dimension)}{label}", f"{peer} {theirs[0]['version']}", f"{slow:.3g}", f"{fast:.3g}", f"{slow / fast:.2f}"])
+            rows.append(
+                [
+                    f"{name.upper()} {size(n, dimension)}{label}",
+                    f"{peer} {theirs[0]['version']}",
+                    f"{slow:.3g}",
+                    f"{fast:.3g}",
+                    f"{slow / fast:.2f}",
+                ]
+            )
             print(*rows[-1], sep="  ", file=sys.stderr)
     return rows
 
@@ -78,7 +94,13 @@ def against_peers(shrink: int) -> list[list[str]]:
 def against_itself(shrink: int) -> list[list[str]]:
     """Two ranks against one, awkward sizes against round ones, and Krylov counts on two grids."""
     rows = []
-    for name, full, dimension in [("w2", 1024, 2), ("w4", 1024, 2), ("w1", 4096, 2), ("w1", 256, 3), ("array_loop", 4096, 2)]:
+    for name, full, dimension in [
+        ("w2", 1024, 2),
+        ("w4", 1024, 2),
+        ("w1", 4096, 2),
+        ("w1", 256, 3),
+        ("array_loop", 4096, 2),
+    ]:
         n = full // shrink
         one, two = np.min([[ours(name, n, dimension, ranks)["seconds"] for ranks in (1, 2)] for _ in range(2)], axis=0)
         label = "in-place array loop" if name == "array_loop" else name.upper()
@@ -89,7 +111,12 @@ def against_itself(shrink: int) -> list[list[str]]:
         rows.append([f"Time of W3 {size(pair[0], dimension)} over {size(pair[1], dimension)}", f"{odd / even:.2f}"])
     for n in (128 // shrink, 1024 // shrink):
         result = ours("stiff", n, 2)
-        rows.append([f"Krylov iterations per Newton step, stiff step {size(n, 2)}", f"{result['krylov_iterations'] / result['newton_iterations']:.1f}"])
+        rows.append(
+            [
+                f"Krylov iterations per Newton step, stiff step {size(n, 2)}",
+                f"{result['krylov_iterations'] / result['newton_iterations']:.1f}",
+            ]
+        )
     return rows
 
 
@@ -103,7 +130,13 @@ def main() -> None:
     arguments = parser.parse_args()
     shrink = 4 if arguments.quick else 1
     if arguments.only != "itself":
-        publish("performance", "peers", ["Workload", "Peer", "Peer, s", "parpme, s", "Ratio"], against_peers(shrink), arguments.write)
+        publish(
+            "performance",
+            "peers",
+            ["Workload", "Peer", "Peer, s", "parpme, s", "Ratio"],
+            against_peers(shrink),
+            arguments.write,
+        )
     if arguments.only != "peers":
         publish("performance", "itself", ["Measure", "Value"], against_itself(shrink), arguments.write)
 

@@ -36,7 +36,11 @@ def run(kind: str, cells: list[int], ranks: int = 1, steps: int = 0) -> dict[str
     upper = [-8 + 16 * n / cells[0] for n in cells]
     with tempfile.TemporaryDirectory() as folder:
         case = Path(folder) / "case.toml"
-        case.write_text(CASE.format(upper=upper, cells=cells, operator=operator, theta=theta, step=step, steps=steps or (4 if theta else 20)))
+        case.write_text(
+            CASE.format(
+                upper=upper, cells=cells, operator=operator, theta=theta, step=step, steps=steps or (4 if theta else 20)
+            )
+        )
         parpme("run", case, ranks=ranks, cwd=folder, timeout=3000)
         figure, unit = re.search(r"about (\S+) (.)B per rank", parpme("check", case, "--ranks", ranks).stdout).groups()
         summary = json.loads((Path(folder) / "case.out" / "summary.json").read_text())
@@ -46,7 +50,11 @@ def run(kind: str, cells: list[int], ranks: int = 1, steps: int = 0) -> dict[str
 def large_grids() -> list[list[str]]:
     """Each kind on a large grid and on one with a tenth of the cells."""
     rows = []
-    for kind, n, small in (("explicit local", 512, 238), ("implicit local", 256, 119), ("implicit fractional", 256, 119)):
+    for kind, n, small in (
+        ("explicit local", 512, 238),
+        ("implicit local", 256, 119),
+        ("implicit fractional", 256, 119),
+    ):
         base, tenth, full = (run(kind, [side] * 3) for side in (12, small, n))
         times = [summary["seconds"]["stepping"] / summary["steps"] for summary in (tenth, full)]
         peak = full["peak_memory_bytes"]
@@ -61,7 +69,12 @@ def largest_rank() -> list[list[str]]:
     """The largest rank's memory over that of a tiny run on as many ranks."""
     counts, rows = (1, 4, 16), []
     base = {ranks: run("implicit fractional", [12] * 3, ranks, 1)["largest_rank_memory_bytes"] for ranks in counts}
-    for kind, cells in (("explicit local", [384] * 3), ("implicit local", [160] * 3), ("implicit fractional", [160] * 3), ("implicit fractional", [8192, 14, 14])):
+    for kind, cells in (
+        ("explicit local", [384] * 3),
+        ("implicit local", [160] * 3),
+        ("implicit fractional", [160] * 3),
+        ("implicit fractional", [8192, 14, 14]),
+    ):
         peaks = [run(kind, cells, ranks, 1)["largest_rank_memory_bytes"] - base[ranks] for ranks in counts]
         rows.append([f"{kind}, {' × '.join(map(str, cells))}", *(f"{peak / 1e6:.0f}" for peak in peaks)])
     return rows
@@ -89,8 +102,16 @@ def small_things() -> list[list[str]]:
         for name in ("barenblatt_2d", "fractional_stefan_2d"):
             command = ["run", EXAMPLES / f"{name}.toml", "--set", "grid.cells=64", "--overwrite"]
             seconds = [best_of(4, lambda c=command, r=r: parpme(*c, cwd=folder, ranks=r)) for r in (None, 2)]
-            rows.append([f"Launch to exit, `{name}` at 64², picture included; alone / 2 ranks", f"{seconds[0]:.1f} s / {seconds[1]:.1f} s"])
-    for name, operator, theta in (("explicit local", pm.Laplacian(), 0), ("implicit fractional", pm.FractionalLaplacian(1.5), 1)):
+            rows.append(
+                [
+                    f"Launch to exit, `{name}` at 64², picture included; alone / 2 ranks",
+                    f"{seconds[0]:.1f} s / {seconds[1]:.1f} s",
+                ]
+            )
+    for name, operator, theta in (
+        ("explicit local", pm.Laplacian(), 0),
+        ("implicit fractional", pm.FractionalLaplacian(1.5), 1),
+    ):
         rows.append([f"Memory gained from step 1,000 to 10,000, {name}", f"{growth(operator, theta):.1f} MB"])
     return rows
 
@@ -98,7 +119,10 @@ def small_things() -> list[list[str]]:
 def main() -> None:
     """Measure."""
     tables = {
-        "large": (["Run", "s per step", "Over a tenth of the cells", "Peak, GB", "Bytes per cell", "Estimate over peak"], large_grids),
+        "large": (
+            ["Run", "s per step", "Over a tenth of the cells", "Peak, GB", "Bytes per cell", "Estimate over peak"],
+            large_grids,
+        ),
         "ranks": (["Run", "1 rank", "4 ranks", "16 ranks"], largest_rank),
         "small": (["Measure", "Value"], small_things),
     }

@@ -19,13 +19,15 @@ SHAPES = ("discontinuous", "signed", "single cell", "all zero", "on the kink", "
 
 def nonlinearities(size: float) -> dict[str, Any]:
     """The kinks are placed on the scale of the data."""
-    u, steps = np.array([-1, -0.3, 0, 0.2, 0.25, 0.5, 0.6, 0.8, 1]), np.array([-1, 0, 0, 0, 1, 1, 1.1, 1.1, 3])
+    u, steps = (np.array([-1, -0.3, 0, 0.2, 0.25, 0.5, 0.6, 0.8, 1]), np.array([-1, 0, 0, 0, 1, 1, 1.1, 1.1, 3]))
     return {
         **{f"power {m:g}": pm.Power(m) for m in (0.05, 0.2, 0.5, 2, 8, 20)},
         "Stefan, one phase": pm.Stefan(0.5 * size),
         "Stefan, two phases": pm.Stefan(0.5 * size, solid=2.0),
         "table, three plateaus": pm.Table(size * u, size * steps),
-        "function, plateau and infinite slope": lambda v: size * (np.sqrt(np.maximum(v / size - 0.5, 0)) + np.cbrt(np.minimum(v / size, 0))),
+        "function, plateau and infinite slope": lambda v: (
+            size * (np.sqrt(np.maximum(v / size - 0.5, 0)) + np.cbrt(np.minimum(v / size, 0)))
+        ),
     }
 
 
@@ -54,7 +56,9 @@ def hard_step(seed: int) -> tuple[str, str, dict[str, Any] | None]:
     size, alpha = 10.0 ** random.choice([-8, -4, 0, 0, 4, 8]), random.choice([0.1, 0.5, 1, 1.5, 1.9, 2, 2, 2])
     step, shape = random.choice([grid.h**2, grid.h, 1, 100]), SHAPES[random.integers(len(SHAPES))]
     name, phi = list(nonlinearities(size).items())[seed % 10]
-    problem = pm.Problem(grid=grid, operator=pm.FractionalLaplacian(alpha), phi=phi, initial=size * data(shape, grid, random))
+    problem = pm.Problem(
+        grid=grid, operator=pm.FractionalLaplacian(alpha), phi=phi, initial=size * data(shape, grid, random)
+    )
     label = f"seed {seed}: {name}, {cells}, {grid.boundary}, α = {alpha}, {shape}, amplitude {size:g}, Δt = {step:.3g}"
     try:
         return name, label, pm.solve(problem, end=step, step=step).summary
@@ -65,7 +69,10 @@ def hard_step(seed: int) -> tuple[str, str, dict[str, Any] | None]:
 def front_iterations(cells: int, phi: Any) -> int:
     """Fine-grid Newton iterations for one step in which a local front crosses a good part of the box."""
     problem = pm.Problem(
-        grid=pm.Grid((-4, -4), (4, 4), cells), operator=pm.Laplacian(), phi=phi, initial=lambda x, y: 4.0 * (x * x + y * y < 1)
+        grid=pm.Grid((-4, -4), (4, 4), cells),
+        operator=pm.Laplacian(),
+        phi=phi,
+        initial=lambda x, y: 4.0 * (x * x + y * y < 1),
     )
     return pm.solve(problem, end=1.0, step=1.0).summary["newton_iterations"]
 
@@ -87,11 +94,22 @@ def main() -> int:
     for name, summaries in results.items():
         counts = [s["newton_iterations"] for s in summaries if s]
         retried = sum(s["rejected_steps"] > 0 for s in summaries if s)
-        rows.append([name, len(summaries), summaries.count(None), retried, *(f"{n:.0f}" for n in np.percentile(counts, [50, 95, 100]))])
+        rows.append(
+            [
+                name,
+                len(summaries),
+                summaries.count(None),
+                retried,
+                *(f"{n:.0f}" for n in np.percentile(counts, [50, 95, 100])),
+            ]
+        )
     heads = ["φ", "Steps", "Failed", "Retried", "Newton: median", "95%", "most"]
     publish("guarantees", "hard-steps", heads, rows, arguments.write)
     sizes = [96, 192, 384, 768]
-    fronts = [[name, *(front_iterations(n, phi) for n in sizes)] for name, phi in (("power 2", pm.Power(2)), ("Stefan", pm.Stefan(0.5)))]
+    fronts = [
+        [name, *(front_iterations(n, phi) for n in sizes)]
+        for name, phi in (("power 2", pm.Power(2)), ("Stefan", pm.Stefan(0.5)))
+    ]
     publish("guarantees", "fronts", ["φ", *(f"{n}²" for n in sizes)], fronts, arguments.write)
     return int(any(row[2] for row in rows))
 

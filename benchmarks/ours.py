@@ -10,7 +10,9 @@ from parpme.parallel.runtime import MPI
 
 
 def _solve(start: np.ndarray, operator: Any, m: float, repeats: int, **options: Any) -> w.Result | None:
-    problem = pm.Problem(grid=pm.Grid([-8] * start.ndim, 8, len(start)), operator=operator, phi=pm.Power(m), initial=start)
+    problem = pm.Problem(
+        grid=pm.Grid([-8] * start.ndim, 8, len(start)), operator=operator, phi=pm.Power(m), initial=start
+    )
     solutions = (pm.solve(problem, **options) for _ in range(repeats))
     best = min(solutions, key=lambda solution: solution.summary["seconds"]["stepping"])
     result = best.summary | {"seconds": best.summary["seconds"]["stepping"], "answer": w.answer(start, best.gather())}
@@ -34,7 +36,10 @@ def w3(n: int, dimension: int) -> w.Result:
     with pm.matrix(pm.FractionalLaplacian(1.0), pm.Grid([-8] * dimension, 8, n)) as mat:
         x, y = mat.createVecs()
         x.array[:] = start.ravel()
-        return {"seconds": w.best_of(5, lambda: mat.mult(x, y)), "answer": w.answer(start, y.array.reshape(start.shape))}
+        return {
+            "seconds": w.best_of(5, lambda: mat.mult(x, y)),
+            "answer": w.answer(start, y.array.reshape(start.shape)),
+        }
 
 
 def w4(n: int, dimension: int) -> w.Result | None:

@@ -2,12 +2,12 @@
 
 import logging
 
+from benchmarks.gallery import draw
 from benchmarks.pages import DOCS, ROOT
 from parpme.case.document import read_document
 from parpme.parallel.team import Team
 from parpme.plots.views import new_picture
 from parpme.studies.convergence import converge
-from benchmarks.gallery import draw
 
 CASE = ROOT / "examples" / "paper_stefan_1d.toml"
 
@@ -21,7 +21,10 @@ def main() -> None:
     figure = new_picture(9, 3.8)
     panels = figure.subplots(1, 2, sharey=True)
     for alpha in (0.5, 1.0, 1.5):
-        changes = [f"operator={{kind='fractional', alpha={alpha}, method='midpoint', singular='none'}}", "grid.cells=128"]
+        changes = [
+            f"operator={{kind='fractional', alpha={alpha}, method='midpoint', singular='none'}}",
+            "grid.cells=128",
+        ]
         rows = converge(read_document(CASE, changes), CASE.parent, 7, Team.of())
         for axes, norm, label in zip(panels, ("l1", "linf"), ("L1", "L∞")):
             axes.loglog([row["h"] for row in rows], [row[norm] for row in rows], "o-", label=f"α = {alpha:g}")

@@ -27,7 +27,11 @@ def devito(n: int, dimension: int) -> w.Result:
         return w.best_of(1, lambda: operator.apply(time_M=w.EXPLICIT_STEPS - 1))
 
     seconds = min(run() for _ in range(4))
-    return {"seconds": seconds, "answer": w.answer(start, np.array(u.data[w.EXPLICIT_STEPS % 2])), "version": dv.__version__}
+    return {
+        "seconds": seconds,
+        "answer": w.answer(start, np.array(u.data[w.EXPLICIT_STEPS % 2])),
+        "version": dv.__version__,
+    }
 
 
 def py_pde(n: int, dimension: int) -> w.Result:
@@ -97,7 +101,9 @@ def newton_krylov(n: int, dimension: int) -> w.Result:
 
     began = time.perf_counter()
     for _ in range(w.STEPS):
-        u = optimize.newton_krylov(lambda v, old=u: v - old - h * apply(v * np.abs(v)), u, f_tol=1e-8 * l1(u), tol_norm=l1)
+        u = optimize.newton_krylov(
+            lambda v, old=u: v - old - h * apply(v * np.abs(v)), u, f_tol=1e-8 * l1(u), tol_norm=l1
+        )
     return {"seconds": time.perf_counter() - began, "answer": w.answer(start, u), "version": scipy.__version__}
 
 

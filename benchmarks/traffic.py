@@ -25,7 +25,7 @@ def model(n: int, ranks: int, fractional: bool) -> tuple[float, int, str]:
     label = " × ".join(map(str, partition.parts[::-1]))
     if not fractional:
         faces = [min(p - 1, 2) for p in partition.parts]
-        return sum(8 * count * math.prod(block) / side for count, side in zip(faces, block)), sum(faces), label
+        return (sum(8 * count * math.prod(block) / side for count, side in zip(faces, block)), sum(faces), label)
     cells, modes = n**3 / ranks * (n + 1) / n, math.ceil((n + 1) / py)
     rounds = math.ceil(modes / max(1, MESSAGE // (block[0] * 2 * n)))
     return 32 * cells * (1 - 1 / py) + 64 * cells * (1 - 1 / pz), 2 * (py - 1) + 2 * (pz - 1) * rounds, label

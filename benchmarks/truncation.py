@@ -33,16 +33,24 @@ class Rule:
 
 def _lagrange(k: int, advice: str) -> Rule:
     # The paper states the order for k = 7; its balance r = h^(k/(k + 5)) gives the others.
-    return Rule({"method": "lagrange", "order": k}, f"{k}(4 − α)/{k + 5}", lambda a: min(2.04, k / (k + 5) * (4 - a)), advice)
+    return Rule(
+        {"method": "lagrange", "order": k}, f"{k}(4 − α)/{k + 5}", lambda a: min(2.04, k / (k + 5) * (4 - a)), advice
+    )
 
 
 RULES = {
     "power": Rule({}, "2", lambda a: 2, "Whenever the operator has it"),
-    "midpoint, no viscosity": Rule({"method": "midpoint", "singular": "none"}, "min(1, 2 − α)", lambda a: min(1, 2 - a), "To repeat the paper"),
+    "midpoint, no viscosity": Rule(
+        {"method": "midpoint", "singular": "none"}, "min(1, 2 − α)", lambda a: min(1, 2 - a), "To repeat the paper"
+    ),
     "midpoint": Rule({"method": "midpoint"}, "1", lambda a: 1, "Densities with jumps on cell faces"),
-    "multilinear, no viscosity": Rule({"method": "multilinear", "singular": "none"}, "2 − α", lambda a: 2 - a, "Small α"),
+    "multilinear, no viscosity": Rule(
+        {"method": "multilinear", "singular": "none"}, "2 − α", lambda a: 2 - a, "Small α"
+    ),
     "multilinear": Rule({"method": "multilinear"}, "2 − α/2", lambda a: 2 - a / 2, "Any density, also a rough one"),
-    **{f"Lagrange {k}": _lagrange(k, "Smooth densities" + ", very fine grids" * (k not in (2, 4))) for k in range(2, 8)},
+    **{
+        f"Lagrange {k}": _lagrange(k, "Smooth densities" + ", very fine grids" * (k not in (2, 4))) for k in range(2, 8)
+    },
 }
 
 
@@ -73,7 +81,10 @@ def _closed_form(alpha: float, dimension: int, n: int) -> np.ndarray:
 def fractional_errors(rule: Rule, alpha: float, dimension: int) -> list[float]:
     """The errors on each of the sizes, against the closed form."""
     operator = pm.FractionalLaplacian(alpha, **rule.keys)
-    return [truncation_error(operator, dimension, n, lambda *x: _closed_form(alpha, dimension, x[0].size)) for n in SIZES[dimension]]
+    return [
+        truncation_error(operator, dimension, n, lambda *x: _closed_form(alpha, dimension, x[0].size))
+        for n in SIZES[dimension]
+    ]
 
 
 def observed_order(errors: list[float], dimension: int) -> float:

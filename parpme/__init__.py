@@ -13,7 +13,13 @@ if TYPE_CHECKING:
     from parpme.errors import InputError, RunError
     from parpme.maths.grid import Grid
     from parpme.maths.operators import (
-        Density, Diffusion, FractionalLaplacian, Jumps, Laplacian, Relativistic, Tempered,
+        Density,
+        Diffusion,
+        FractionalLaplacian,
+        Jumps,
+        Laplacian,
+        Relativistic,
+        Tempered,
     )  # fmt: skip
     from parpme.maths.phi import Linear, Power, Stefan, Table
     from parpme.maths.problem import Problem

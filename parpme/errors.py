@@ -52,7 +52,9 @@ def describe(error: BaseException) -> str:
     """Our own errors by their message, and others with their traceback."""
     if isinstance(error, InputError | RunError):
         return str(error)
-    return "interrupted." if isinstance(error, KeyboardInterrupt) else "".join(traceback.format_exception(error)).rstrip()
+    return (
+        "interrupted." if isinstance(error, KeyboardInterrupt) else "".join(traceback.format_exception(error)).rstrip()
+    )
 
 
 def format_bytes(count: float) -> str:

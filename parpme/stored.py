@@ -100,7 +100,9 @@ class Run:
             phi = Reader({k: v for k, v in self._case.items() if k in ("parameters", "grid", "phi")}, self.path).phi()
         except InputError:  # It was a Python function.
             phi = None
-        local = all(term["kind"] in ("laplacian", "diffusion") or term.get("alpha") == 2 for term in self._case["operator"])
+        local = all(
+            term["kind"] in ("laplacian", "diffusion") or term.get("alpha") == 2 for term in self._case["operator"]
+        )
         times = self.times.tolist() if time is None else [time]
         return Scene(self.grid, phi, local, field, [(t, partial(self._sample, t)) for t in times])
 

@@ -48,7 +48,9 @@ def dense_steps(terms, u, times, exterior=0.0, source=None):
     shape, u = u.shape, u.ravel()
 
     def diffusion(v, implicit):
-        return sum((theta if implicit else 1 - theta) * matrix @ (phi(v) - phi(exterior)) for matrix, phi, theta in terms)
+        return sum(
+            (theta if implicit else 1 - theta) * matrix @ (phi(v) - phi(exterior)) for matrix, phi, theta in terms
+        )
 
     for t0, t1 in itertools.pairwise(times):
         rho = u + (t1 - t0) * diffusion(u, False) + (source(t0, t1).ravel() if source else 0)

@@ -16,7 +16,9 @@ def edges(grid):
 @pytest.mark.parametrize("cells", [(13,), (13, 26), (13, 26, 13)])
 def test_smooth_data(cells):
     grid = pm.Grid([-1.0] * len(cells), np.array(cells) * 0.25 - 1, cells)
-    exact = np.prod(np.broadcast_arrays(*np.ix_(*(np.diff(erf(e)) * np.sqrt(np.pi) / 2 / grid.h for e in edges(grid)))), axis=0)
+    exact = np.prod(
+        np.broadcast_arrays(*np.ix_(*(np.diff(erf(e)) * np.sqrt(np.pi) / 2 / grid.h for e in edges(grid)))), axis=0
+    )
     np.testing.assert_allclose(initial_field(grid, lambda *x: np.exp(-sum(c * c for c in x))), exact, atol=1e-9)
 
 

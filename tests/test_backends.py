@@ -29,7 +29,9 @@ def test_backends_match_the_dense_matrix(cells, boundary, engine, monkeypatch):
 def oblique_operators(dimension):
     return [
         pm.Jumps([[0.6, -0.3, 0.1][:dimension], [3.1, 2.0, -1.0][:dimension]], [1.0, 0.5]),
-        pm.Density(lambda x, y, *z: (1 + x * x + 2 * y * y - 2 * x * y + sum(c * c for c in z)) ** -2, method="midpoint"),
+        pm.Density(
+            lambda x, y, *z: (1 + x * x + 2 * y * y - 2 * x * y + sum(c * c for c in z)) ** -2, method="midpoint"
+        ),
         pm.Tempered(1.2, 0.5, horizon=0.6),
     ]
 
@@ -64,13 +66,17 @@ def test_aij_is_refused_with_its_size():
         pm.solve(problem, end=1, backend="aij")
 
 
-@pytest.mark.parametrize("phi", [pm.Power(2), pm.Power(3), pm.Power(4), pm.Power(1.5), pm.Stefan(0.3, 2, 0.5), pm.Linear(), np.tanh])
+@pytest.mark.parametrize(
+    "phi", [pm.Power(2), pm.Power(3), pm.Power(4), pm.Power(1.5), pm.Stefan(0.3, 2, 0.5), pm.Linear(), np.tanh]
+)
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("cells", [(600,), (300, 5), (1, 9), (9, 1), (6, 7, 5), (6, 1, 5)])
 def test_the_fused_step_agrees_with_matmult(cells, boundary, phi):
     grid = box(cells, boundary, exterior=0.2 * (boundary == "exterior"))
     for operator in (pm.Laplacian(), pm.Laplacian() + pm.Jumps(0.6 * np.eye(len(cells)), [1] * len(cells))):
-        problem = pm.Problem(grid=grid, operator=operator, phi=phi, initial=noise(grid) - 0.3, source=lambda *x: x[-1] + 0 * x[0])
+        problem = pm.Problem(
+            grid=grid, operator=operator, phi=phi, initial=noise(grid) - 0.3, source=lambda *x: x[-1] + 0 * x[0]
+        )
         fused, assembled = (pm.solve(problem, end=0.006, step=0.002, theta=0, backend=b) for b in ("stencil", "aij"))
         np.testing.assert_allclose(fused.gather(), assembled.gather(), atol=1e-14)
         assert fused.summary["mass"] == pytest.approx(assembled.summary["mass"], abs=1e-12)

@@ -28,7 +28,10 @@ def test_examples_run_small(path):
     mass = solution.summary["mass"]
     balance = mass["initial"] + mass["source"] - mass["outflow"]
     assert solution.gather().sum() * solution.grid.cell_volume == pytest.approx(balance, abs=1e-4)
-    assert solution.summary["status"] == "finished" and solution.summary["max"] < 0.99 * solution.summary["bounds"]["upper"]
+    assert (
+        solution.summary["status"] == "finished"
+        and solution.summary["max"] < 0.99 * solution.summary["bounds"]["upper"]
+    )
 
 
 def test_there_is_an_example_for_each_operator():
@@ -49,13 +52,17 @@ def test_the_main_job(tmp_path):
 def test_a_terminal_gets_a_bar(case, tmp_path):
     screen, terminal = pty.openpty()
     command = [ROOT / "scripts" / "run", "-n", "2", case]
-    subprocess.run(command, cwd=tmp_path, env=launch.ENVIRONMENT, stdout=subprocess.DEVNULL, stderr=terminal, timeout=200)
+    subprocess.run(
+        command, cwd=tmp_path, env=launch.ENVIRONMENT, stdout=subprocess.DEVNULL, stderr=terminal, timeout=200
+    )
     assert re.search(rb"\r\[#+\] 100%.*left", os.read(screen, 10_000))
     os.close(screen)
     os.close(terminal)
 
 
-@pytest.mark.parametrize("arguments", [["--set", "phi.mm=2"], ["--resume", "--overwrite"], ["-resume"], ["--wall-time", "x"]])
+@pytest.mark.parametrize(
+    "arguments", [["--set", "phi.mm=2"], ["--resume", "--overwrite"], ["-resume"], ["--wall-time", "x"]]
+)
 def test_bad_input_gets_one_message(case, tmp_path, arguments):
     result = parpme("run", case, *arguments, ranks=3, cwd=tmp_path, status=2)
     assert result.stderr.count("parpme: error") == 1 and "Traceback" not in result.stderr
@@ -83,13 +90,22 @@ def test_doctor():
 
 
 def test_check_plans_a_grid_that_it_could_not_hold(case):
-    changes = ["grid={lower=-8, upper=[8,8,8], cells=1024}", "time.theta=0", "time.step=auto", "phi.kind=linear", "operator.alpha=1"]
+    changes = [
+        "grid={lower=-8, upper=[8,8,8], cells=1024}",
+        "time.theta=0",
+        "time.step=auto",
+        "phi.kind=linear",
+        "operator.alpha=1",
+    ]
     changes = [f"--set={change}" for change in changes]
     report = parpme("check", case, *changes, "--ranks", 4096).stdout
     assert "1 × 64 × 64 ranks" in report
     assert float(re.search(r"step limit +(\S+)", report)[1]) == pytest.approx(1 / 64 / 2.38760224286, rel=1e-5)
     for command in ("check", "run"):
-        assert "needs about" in parpme(command, case, *changes, cwd=case.parent, env={"PARPME_MEMORY": "8e9"}, status=2).stderr
+        assert (
+            "needs about"
+            in parpme(command, case, *changes, cwd=case.parent, env={"PARPME_MEMORY": "8e9"}, status=2).stderr
+        )
 
 
 def test_converge_against_an_exact_solution(tmp_path):
@@ -103,8 +119,12 @@ def test_converge_against_an_exact_solution(tmp_path):
 def test_converge_against_a_finer_grid(case, tmp_path):
     parpme("converge", case, "--levels", 3, ranks=3, cwd=tmp_path)
     first, second = rows(tmp_path / "small.converge" / "convergence.csv")
-    coarse, fine = (pm.solve(read_case(case, changes)).gather() for changes in ([], ["grid.cells=[48,32]", "time.step=0.025"]))
-    assert float(first["l1"]) == pytest.approx(np.abs(coarse - fine.reshape(24, 2, 16, 2).mean(axis=(1, 3))).sum() / 16, rel=1e-4)
+    coarse, fine = (
+        pm.solve(read_case(case, changes)).gather() for changes in ([], ["grid.cells=[48,32]", "time.step=0.025"])
+    )
+    assert float(first["l1"]) == pytest.approx(
+        np.abs(coarse - fine.reshape(24, 2, 16, 2).mean(axis=(1, 3))).sum() / 16, rel=1e-4
+    )
     assert float(first["max_l1"]) > float(first["l1"]) and 0.8 < float(second["l1_order"]) < 1.5
 
 
@@ -114,7 +134,9 @@ def test_weak_scaling_marks_oversubscription(case, tmp_path):
         pytest.skip("too many cores to oversubscribe quickly")
     result = parpme("scale", case, "--ranks", f"1,{crowd}", "--weak", cwd=tmp_path)
     one, many = rows(tmp_path / "small.scale" / "scaling.csv")
-    assert (one["oversubscribed"], many["oversubscribed"]) == ("False", "True") and result.stdout.count("oversubscribed") == 1
+    assert (one["oversubscribed"], many["oversubscribed"]) == ("False", "True") and result.stdout.count(
+        "oversubscribed"
+    ) == 1
     assert np.prod([int(n) for n in many["cells"].split("x")]) == crowd * 24 * 16
     assert float(many["efficiency"]) == pytest.approx(float(one["stepping"]) / float(many["stepping"]))
     assert float(many["communication"]) > 0
@@ -122,7 +144,17 @@ def test_weak_scaling_marks_oversubscription(case, tmp_path):
 
 def test_slurm_jobs_are_written_and_collected(case, tmp_path):
     folder = tmp_path / "it's $(touch gotcha) here"
-    command = ["scale", case, "--ranks", "1,2", "--slurm", "--output", folder, "--launcher", launch.default_launcher()[0]]
+    command = [
+        "scale",
+        case,
+        "--ranks",
+        "1,2",
+        "--slurm",
+        "--output",
+        folder,
+        "--launcher",
+        launch.default_launcher()[0],
+    ]
     assert parpme(*command, "--sbatch=--time=5").stdout.count("sbatch '") == 2
     for job in folder.glob("*.sbatch"):
         assert "#SBATCH --time=5\n" in job.read_text()

@@ -66,10 +66,12 @@ SMOOTH_SYMBOLS = {
     "oblique, Lagrange": (pm.Density(oblique, method="lagrange"), 2, lambda k, m: relativistic(k, m - 0.8 * k), 1.5),
     "compound Poisson": (pm.Density(lambda x: np.exp(-x * x)), 1, lambda k: np.sqrt(np.pi) * np.expm1(-k * k / 4), 2),
     "square": (
-        pm.Density(lambda x, y: (abs(x) < 0.7) * (abs(y) < 0.3)), 2,
-        lambda k, m: 0.84 * (np.sinc(0.7 * k / np.pi) * np.sinc(0.3 * m / np.pi) - 1), 2,
+        pm.Density(lambda x, y: (abs(x) < 0.7) * (abs(y) < 0.3)),
+        2,
+        lambda k, m: 0.84 * (np.sinc(0.7 * k / np.pi) * np.sinc(0.3 * m / np.pi) - 1),
+        2,
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", SMOOTH_SYMBOLS)
@@ -80,7 +82,9 @@ def test_operators_converge_to_their_symbols(name):
     assert np.log(coarse / fine) / np.log(sizes[1] / sizes[0]) > order - 0.25
 
 
-@pytest.mark.parametrize("keys", [{"method": "midpoint"}, {"method": "multilinear"}, {"method": "lagrange", "order": 3}])
+@pytest.mark.parametrize(
+    "keys", [{"method": "midpoint"}, {"method": "multilinear"}, {"method": "lagrange", "order": 3}]
+)
 def test_a_horizon_keeps_the_order(keys):
     def symbol(k):
         return np.array([-2 / np.pi * integrate.quad(lambda z, c=c: (1 - np.cos(c * z)) / z**2, 0, 1.3)[0] for c in k])
@@ -94,11 +98,14 @@ def test_a_horizon_keeps_the_order(keys):
 @pytest.mark.parametrize(
     ("dimension", "n", "keys", "tolerance"),
     [
-        (1, 2048, {"method": "lagrange", "order": 4}, 1e-6), (1, 2048, {"method": "midpoint"}, 2e-4),
-        (2, 128, {"method": "lagrange"}, 3e-4), (2, 128, {"method": "multilinear"}, 4e-3),
-        (3, 32, {"method": "lagrange"}, 1e-2), (3, 32, {}, 2e-3),
+        (1, 2048, {"method": "lagrange", "order": 4}, 1e-6),
+        (1, 2048, {"method": "midpoint"}, 2e-4),
+        (2, 128, {"method": "lagrange"}, 3e-4),
+        (2, 128, {"method": "multilinear"}, 4e-3),
+        (3, 32, {"method": "lagrange"}, 1e-2),
+        (3, 32, {}, 2e-3),
     ],
-)  # fmt: skip
+)
 def test_a_slow_tail_wraps_round_a_closed_box(dimension, n, keys, tolerance, boundary):
     grid = pm.Grid([0] * dimension, 2 * np.pi, n, boundary)
     wave = np.cos(sum(np.ix_(*grid.centres)[:1])) * np.ones(grid.cells)

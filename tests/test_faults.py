@@ -45,7 +45,9 @@ def test_scripts_run_stops_on_a_signal_to_its_group(case, tmp_path, number):
 
 
 def test_wall_time(case, tmp_path):
-    assert_stopped(parpme("run", case, *ENDLESS, "--wall-time", "2s", ranks=2, cwd=tmp_path, status=3), tmp_path / "small.out")
+    assert_stopped(
+        parpme("run", case, *ENDLESS, "--wall-time", "2s", ranks=2, cwd=tmp_path, status=3), tmp_path / "small.out"
+    )
 
 
 def fail_on_rank_1(where):
@@ -103,7 +105,13 @@ def test_nan_in_a_source_saves_the_last_good_state(case, tmp_path):
 
 
 def test_overflow_in_the_solution(case, tmp_path):
-    changes = ["phi.kind=linear", "operator={kind='laplacian'}", "time.theta=0", "time.step=auto", "initial.expression=1e307*(y>1)"]
+    changes = [
+        "phi.kind=linear",
+        "operator={kind='laplacian'}",
+        "time.theta=0",
+        "time.step=auto",
+        "initial.expression=1e307*(y>1)",
+    ]
     result = parpme("run", case, *(f"--set={change}" for change in changes), ranks=2, cwd=tmp_path, status=1)
     assert "NaN or infinite" in one_message(result)
 
@@ -158,7 +166,9 @@ def test_the_job_script_requeues_until_the_run_is_finished(case, tmp_path):
     program = str(Path(sys.executable).with_name("parpme"))
     env = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "PARPME": program, "PARPME_LAUNCHER": "env", "SLURM_JOB_ID": "7"}
     for options in (["--wall-time", "0.001"], ["--wall-time", "0.001"], []):
-        job = launch.start(["bash", ROOT / "scripts" / "job.sbatch", case, *options], cwd=tmp_path, env=env, python=False)
+        job = launch.start(
+            ["bash", ROOT / "scripts" / "job.sbatch", case, *options], cwd=tmp_path, env=env, python=False
+        )
         assert launch.finish(job).returncode == 0
     assert (tmp_path / "requeued").read_text() == "requeue 7\n" * 2
     assert pm.load(tmp_path / "small.out").history["step"].tolist() == list(range(9))

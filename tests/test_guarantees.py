@@ -36,7 +36,11 @@ def random_scheme(seed):
         terms.append(makers[random.integers(len(makers))](phi=phi, theta=theta))
         rate += (1 - theta) * lipschitz * terms[-1].discretise(grid).total
     times = np.cumsum([0, *random.uniform(0.3, 0.99, 4) * min(0.1, 1 / (rate + 1e-9))])
-    return pm.Problem(grid=grid, operator=sum(terms), initial=0.0), {"time_grid": times, "tolerance": 1e-12, "epsilon": 0.01}
+    return pm.Problem(grid=grid, operator=sum(terms), initial=0.0), {
+        "time_grid": times,
+        "tolerance": 1e-12,
+        "epsilon": 0.01,
+    }
 
 
 def broken_properties(problem, options, seed):
@@ -55,7 +59,8 @@ def broken_properties(problem, options, seed):
         "monotonicity": (above >= np.maximum(u, v) - slack).all(),
         "L1 stability": np.abs(u).sum() <= np.abs(u0).sum() + span * np.abs(f).sum() + slack,
         "L∞ stability": np.abs(u).max() <= np.abs(u0).max() + span * np.abs(f).max() + slack,
-        "conservation": abs(u.sum() + outflow - u0.sum() - span * f.sum()) < slack and (grid.boundary == "exterior" or not outflow),
+        "conservation": abs(u.sum() + outflow - u0.sum() - span * f.sum()) < slack
+        and (grid.boundary == "exterior" or not outflow),
         "L1 contraction": (u - v).clip(0).sum() <= (u0 - v0).clip(0).sum() + span * (f - g).clip(0).sum() + slack,
     }
     return {name for name, true in holds.items() if not true}
@@ -126,7 +131,9 @@ def test_the_solver_error_bound_holds(alpha):
 @pytest.mark.parametrize("operator", [pm.Laplacian(), pm.FractionalLaplacian(1.0)])
 def test_the_outflow_is_the_distance_to_a_far_larger_box(operator):
     def run(half):
-        problem = pm.Problem(grid=pm.Grid(-half, half, 16 * half), operator=operator, phi=pm.Power(2), initial=lambda x: abs(x) < 1)
+        problem = pm.Problem(
+            grid=pm.Grid(-half, half, 16 * half), operator=operator, phi=pm.Power(2), initial=lambda x: abs(x) < 1
+        )
         return pm.solve(problem, end=2, step=0.1, tolerance=1e-11)
 
     small, large = run(2), run(512)

@@ -23,12 +23,20 @@ SPELLINGS = {
     **{
         new: SMALL_CASE.replace(old, new).encode()
         for old, new in [
-            ("[grid]\nlower", "[Grid]\nLOWER"), ('"fractional"', '"Fractional"'), ("[24, 16]", '[24.0, "16"]'),
-            ("1.5", '"1.5"'), ("**", "^"), ("exp(", "np.exp("), ("-", "−"), ('"power"', "“power”"),
-            ("[[operator]]", "[operator]"), ("0.05", '"h / 5"'), ("m = 2", 'm\u00a0= "4 * width"'),
+            ("[grid]\nlower", "[Grid]\nLOWER"),
+            ('"fractional"', '"Fractional"'),
+            ("[24, 16]", '[24.0, "16"]'),
+            ("1.5", '"1.5"'),
+            ("**", "^"),
+            ("exp(", "np.exp("),
+            ("-", "−"),
+            ('"power"', "“power”"),
+            ("[[operator]]", "[operator]"),
+            ("0.05", '"h / 5"'),
+            ("m = 2", 'm\u00a0= "4 * width"'),
         ]
     },
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
@@ -40,9 +48,11 @@ def test_case_files_as_people_save_them(case, name):
 
 def test_a_case_file_builds_the_same_objects(case):
     problem = pm.Problem(
-        grid=pm.Grid((-3, -2), (3, 2), (24, 16)), operator=pm.FractionalLaplacian(1.5), phi=pm.Power(2),
+        grid=pm.Grid((-3, -2), (3, 2), (24, 16)),
+        operator=pm.FractionalLaplacian(1.5),
+        phi=pm.Power(2),
         initial=lambda x, y: np.exp(-2 * (x - 0.5) ** 2 - 2 * y**2),
-    )  # fmt: skip
+    )
     np.testing.assert_allclose(pm.solve(case).gather(), pm.solve(problem, end=0.4, step=0.05).gather(), atol=1e-13)
 
 
@@ -56,7 +66,13 @@ def test_the_stored_case_reads_back(path, tmp_path):
 
 
 def test_changes(case):
-    changes = ["grid={lower=0, upper=[1,1], cells=8}", "operator.alpha=0.5", "phi.kind=stefan", "phi.latent=1", "output.times=[0.3]"]
+    changes = [
+        "grid={lower=0, upper=[1,1], cells=8}",
+        "operator.alpha=0.5",
+        "phi.kind=stefan",
+        "phi.latent=1",
+        "output.times=[0.3]",
+    ]
     changed = read_case(case, [*changes, "operator.1.kind=laplacian", "time.step=", "time.monotone=False"])
     assert changed.problem.grid.cells == (8, 8) and changed.problem.phi == pm.Stefan(1)
     assert changed.problem.operator.terms == (pm.FractionalLaplacian(0.5), pm.Laplacian())
@@ -105,7 +121,12 @@ def test_bad_cases(case, change, message):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("#" * 10**7 + "\n", "larger than"), ("a = " + "[" * 9999, "nests"), ("[time]\nstep = h / 2", "line 2.*quotes"), ("", "missing")],
+    [
+        ("#" * 10**7 + "\n", "larger than"),
+        ("a = " + "[" * 9999, "nests"),
+        ("[time]\nstep = h / 2", "line 2.*quotes"),
+        ("", "missing"),
+    ],
     ids=range(4),
 )
 def test_bad_files(case, text, message):
@@ -134,11 +155,17 @@ def test_tables(case, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("0,O\n1,1\n2,2", "line 1: 'O'"), ("0,0\n1,\n2,2", "line 2"), ("0\t0\n1,500\t1", "decimals or thousands"),
-        ("0;0,5\n1.000;1", "decimals or thousands"), ("0,0,0\n1,1,1", "3 column"), ("0,0\n1,nan", "row 2"), ("u,phi", "no rows"),
-        ("0,0\n1,1\nsum,1", "line 3"), ("u,phi\nn/a,n/a\n1,1\n2,2", "line 2"),
+        ("0,O\n1,1\n2,2", "line 1: 'O'"),
+        ("0,0\n1,\n2,2", "line 2"),
+        ("0\t0\n1,500\t1", "decimals or thousands"),
+        ("0;0,5\n1.000;1", "decimals or thousands"),
+        ("0,0,0\n1,1,1", "3 column"),
+        ("0,0\n1,nan", "row 2"),
+        ("u,phi", "no rows"),
+        ("0,0\n1,1\nsum,1", "line 3"),
+        ("u,phi\nn/a,n/a\n1,1\n2,2", "line 2"),
     ],
-)  # fmt: skip
+)
 def test_bad_tables(tmp_path, text, message):
     (tmp_path / "phi.csv").write_text(text)
     with pytest.raises(pm.InputError, match=message):
@@ -153,7 +180,11 @@ def save_hdf5(path, values, matlab=False):
 
 
 def save_snapshot(path, values):
-    pm.solve(pm.Problem(grid=box(values.shape), operator=pm.Laplacian(), initial=values), end=1e-3, output=path.parent / "run")
+    pm.solve(
+        pm.Problem(grid=box(values.shape), operator=pm.Laplacian(), initial=values),
+        end=1e-3,
+        output=path.parent / "run",
+    )
     (path.parent / "run" / "snapshots" / "000000.h5").rename(path)
 
 

@@ -17,7 +17,9 @@ SLOPES = [1, 10, 100]
 
 def ramp(cells, folder):
     """A run whose first snapshot is x + 10 y + 100 z."""
-    problem = pm.Problem(grid=box(cells), operator=pm.Laplacian(), initial=lambda *x: sum(s * c for s, c in zip(SLOPES, x)))
+    problem = pm.Problem(
+        grid=box(cells), operator=pm.Laplacian(), initial=lambda *x: sum(s * c for s, c in zip(SLOPES, x))
+    )
     return pm.solve(problem, end=0.2, step=0.1, every=0.1, output=folder)
 
 
@@ -55,9 +57,12 @@ def test_the_directory_is_the_same_on_any_ranks(case, tmp_path):
     for ranks, name in names.items():
         result = parpme("run", case, "--output", tmp_path / name, "--set", "exact.expression=0", ranks=ranks)
         assert result.stdout.count("finished") == 1
-    with h5py.File(tmp_path / "alone/snapshots/000000.h5") as one, h5py.File(tmp_path / names[3] / "snapshots/000000.h5") as three:
+    with (
+        h5py.File(tmp_path / "alone/snapshots/000000.h5") as one,
+        h5py.File(tmp_path / names[3] / "snapshots/000000.h5") as three,
+    ):
         np.testing.assert_allclose(one["u"], three["u"], rtol=1e-14)
-    run, summary = pm.load(tmp_path / names[3]), json.loads((tmp_path / names[3] / "summary.json").read_text())
+    run, summary = (pm.load(tmp_path / names[3]), json.loads((tmp_path / names[3] / "summary.json").read_text()))
     u = run[-1]
     assert (summary["status"], summary["time"], summary["steps"], summary["ranks"]) == ("finished", 0.4, 8, 3)
     assert (summary["min"], summary["max"], summary["mass"]["final"]) == pytest.approx((u.min(), u.max(), u.sum() / 16))
@@ -67,7 +72,9 @@ def test_the_directory_is_the_same_on_any_ranks(case, tmp_path):
 
 
 def test_interpolation_in_time(tmp_path):
-    problem = pm.Problem(grid=box((4,), "periodic"), operator=pm.Laplacian(), initial=0.0, source=lambda x, t: 2 * t + 0 * x)
+    problem = pm.Problem(
+        grid=box((4,), "periodic"), operator=pm.Laplacian(), initial=0.0, source=lambda x, t: 2 * t + 0 * x
+    )
     pm.solve(problem, end=2, every=1, output=tmp_path)
     np.testing.assert_allclose(pm.load(tmp_path).at(1.25), 0.75 * 1**2 + 0.25 * 2**2)
     with pytest.raises(pm.InputError, match="outside the run"):
@@ -86,7 +93,9 @@ def test_the_plot_command(cells, tmp_path):
 def test_a_map_has_x_across_and_the_free_boundary_in_its_place():
     grid = pm.Grid((-3, -2), (3, 2), (1500, 1000))
     x, y = np.ix_(*grid.centres)
-    problem = pm.Problem(grid=grid, operator=pm.Laplacian(), phi=pm.Stefan(0.5), initial=np.exp(-((x - 1) ** 2) - y * y))
+    problem = pm.Problem(
+        grid=grid, operator=pm.Laplacian(), phi=pm.Stefan(0.5), initial=np.exp(-((x - 1) ** 2) - y * y)
+    )
     figure = pm.solve(problem, end=1e-9, theta=0).plot()
     axes = figure.axes[0]
     shown = axes.images[0].get_array()

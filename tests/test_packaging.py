@@ -13,7 +13,23 @@ from tests import launch
 from tests.launch import ROOT
 
 # Each may import from those before it.
-LAYERS = "version errors launcher stopping maths exact parallel scheme files case plots stored run studies cli".split()
+LAYERS = [
+    "version",
+    "errors",
+    "launcher",
+    "stopping",
+    "maths",
+    "exact",
+    "parallel",
+    "scheme",
+    "files",
+    "case",
+    "plots",
+    "stored",
+    "run",
+    "studies",
+    "cli",
+]
 
 
 def test_imports_point_one_way():
@@ -31,7 +47,9 @@ def test_every_public_name_exists_and_is_documented():
 
 
 def pip(*arguments):
-    subprocess.run([sys.executable, "-m", "pip", "--quiet", *map(str, arguments)], check=True, timeout=300, env=launch.ENVIRONMENT)
+    subprocess.run(
+        [sys.executable, "-m", "pip", "--quiet", *map(str, arguments)], check=True, timeout=300, env=launch.ENVIRONMENT
+    )
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
@@ -49,7 +67,9 @@ def test_an_installation_runs_outside_the_checkout(route, tmp_path):
     options = {"cwd": tmp_path, "env": {"PYTHONPATH": str(site)}}
     assert str(site) in launch.finish(launch.start(["-c", "import parpme; print(parpme)"], **options)).stdout
     program = site / "bin" / "parpme"
-    (tmp_path / "case.toml").write_text(launch.finish(launch.start([program, "example", "barenblatt_2d"], **options)).stdout)
+    (tmp_path / "case.toml").write_text(
+        launch.finish(launch.start([program, "example", "barenblatt_2d"], **options)).stdout
+    )
     if route == "git":  # With nowhere to cache kernels, as in a read-only installation without a home.
         for folder in (site / "parpme").rglob("__pycache__"):
             shutil.rmtree(folder)

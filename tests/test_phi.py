@@ -10,7 +10,9 @@ from tests.tools import box, noise
 TABLE = pm.Table([1, -1, 0.2, 0.5, 0.7], [4, 1, 2, 2, 3])
 
 
-@pytest.mark.parametrize("phi", [*map(pm.Power, (0.05, 0.5, 1, 2, 3.3, 20)), pm.Stefan(0.5, 2, 3), TABLE, np.cbrt, np.exp])
+@pytest.mark.parametrize(
+    "phi", [*map(pm.Power, (0.05, 0.5, 1, 2, 3.3, 20)), pm.Stefan(0.5, 2, 3), TABLE, np.cbrt, np.exp]
+)
 @pytest.mark.parametrize("c", [1e-6, 1, 1e6])
 def test_the_resolvent_inverts(phi, c):
     u = np.concatenate([np.linspace(-2, 2, 101), [1e-9, -1e-9]])
@@ -66,7 +68,9 @@ def test_a_function_or_table_gives_the_same_run_as_its_kind(known, general):
     grid = box((12, 9))
     start = noise(grid) * (noise(grid, 1) > 0.5)
     fields = [
-        pm.solve(pm.Problem(grid=grid, operator=pm.FractionalLaplacian(1.2), phi=phi, initial=start), end=0.3, step=0.1).gather()
+        pm.solve(
+            pm.Problem(grid=grid, operator=pm.FractionalLaplacian(1.2), phi=phi, initial=start), end=0.3, step=0.1
+        ).gather()
         for phi in (known, general)
     ]
     np.testing.assert_allclose(*fields, atol=1e-7)
@@ -77,7 +81,9 @@ def test_explicit_fast_diffusion_converges(phi):
     exact = pm.exact.Barenblatt(0.5)
 
     def error(cells):
-        problem = pm.Problem(grid=pm.Grid(-12, 12, cells), operator=pm.Laplacian(), phi=phi, initial=exact, exact=exact, within=4)
+        problem = pm.Problem(
+            grid=pm.Grid(-12, 12, cells), operator=pm.Laplacian(), phi=phi, initial=exact, exact=exact, within=4
+        )
         return pm.solve(problem, start=1, end=1.2, theta=0).summary["error"]["l1"]
 
     assert error(24) > 3 * error(48) > 9 * error(96)

@@ -17,9 +17,11 @@ def cases():
                 (pm.Laplacian(), 1, "auto"), (pm.Laplacian(), 0, "auto"), (pm.Laplacian(), 0.5, "aij"),
                 (pm.FractionalLaplacian(1.4), 1, "auto"),
             ]:  # fmt: skip
-                problem = pm.Problem(grid=grid, operator=operator, phi=pm.Power(2), initial=lambda *x: sum(c * c for c in x) < 1)
+                problem = pm.Problem(
+                    grid=grid, operator=operator, phi=pm.Power(2), initial=lambda *x: sum(c * c for c in x) < 1
+                )
                 step = 0.3 if theta == 1 else 0.004
-                yield problem, {"end": 2 * step, "step": step, "theta": theta, "backend": backend, "tolerance": 1e-11}
+                yield (problem, {"end": 2 * step, "step": step, "theta": theta, "backend": backend, "tolerance": 1e-11})
 
 
 def same_as_alone():
@@ -47,8 +49,12 @@ def backends_agree():
             for operator in oblique_operators(len(cells))[: 4 - len(cells)]:
                 results = [apply(operator, grid, noise(grid), backend) for backend in ("aij", "stencil", "fft")]
                 np.testing.assert_allclose(results[1:], [results[0]] * 2, atol=1e-12)
-            problem = pm.Problem(grid=grid, operator=oblique_operators(len(cells))[0], phi=pm.Power(2), initial=noise(grid))
-            fields = [pm.solve(problem, end=0.2, step=0.1, theta=0, comm=comm).gather() for comm in (None, MPI.COMM_SELF)]
+            problem = pm.Problem(
+                grid=grid, operator=oblique_operators(len(cells))[0], phi=pm.Power(2), initial=noise(grid)
+            )
+            fields = [
+                pm.solve(problem, end=0.2, step=0.1, theta=0, comm=comm).gather() for comm in (None, MPI.COMM_SELF)
+            ]
             np.testing.assert_allclose(*fields, atol=1e-14)
 
 
@@ -60,7 +66,12 @@ def multigrid_converges_alike():
     from parpme.parallel.runtime import MPI
 
     for cells in [(251, 173), (47, 41, 37)]:
-        problem = pm.Problem(grid=box(cells, h=0.1), operator=pm.Laplacian(), phi=pm.Power(2), initial=lambda *x: np.exp(-sum(c * c for c in x)))
+        problem = pm.Problem(
+            grid=box(cells, h=0.1),
+            operator=pm.Laplacian(),
+            phi=pm.Power(2),
+            initial=lambda *x: np.exp(-sum(c * c for c in x)),
+        )
         shared, alone = (pm.solve(problem, end=1, step=1, comm=comm).summary for comm in (None, MPI.COMM_SELF))
         assert abs(shared["krylov_iterations"] - alone["krylov_iterations"]) <= 1
         assert shared["krylov_iterations"] < 5 * shared["newton_iterations"]

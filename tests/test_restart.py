@@ -23,11 +23,16 @@ def stop_at(step):
     return lambda solution: solution.step >= step
 
 
-@pytest.mark.parametrize("options", [{}, {"step": "auto"}, {"step": "auto", "theta": 0}, {"time_grid": [0, 0.03, 0.15, 0.4]}])
+@pytest.mark.parametrize(
+    "options", [{}, {"step": "auto"}, {"step": "auto", "theta": 0}, {"time_grid": [0, 0.03, 0.15, 0.4]}]
+)
 def test_a_resumed_run_is_the_uninterrupted_one(case, tmp_path, options):
     options = options | {"tolerance": 1e-10}
     pm.solve(case, output=tmp_path / "whole", **options)
-    assert pm.solve(case, output=tmp_path / "parts", resume=True, callback=stop_at(3), **options).summary["status"] == "stopped"
+    assert (
+        pm.solve(case, output=tmp_path / "parts", resume=True, callback=stop_at(3), **options).summary["status"]
+        == "stopped"
+    )
     assert pm.solve(case, output=tmp_path / "parts", resume=True, **options).summary["status"] == "finished"
     assert_same_run(pm.load(tmp_path / "parts"), pm.load(tmp_path / "whole"))
 
@@ -45,7 +50,15 @@ def test_sigkill_at_random_moments(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "change", ["grid.cells=[48,32]", "operator.0.alpha=1", "phi.m=3", "parameters.width=1", "source.expression=1", "time.end=0.2"]
+    "change",
+    [
+        "grid.cells=[48,32]",
+        "operator.0.alpha=1",
+        "phi.m=3",
+        "parameters.width=1",
+        "source.expression=1",
+        "time.end=0.2",
+    ],
 )
 def test_a_changed_equation_is_refused(case, tmp_path, change):
     pm.solve(case, output=tmp_path / "small.out")
@@ -103,7 +116,12 @@ def test_the_checksum_follows_its_definition_whatever_the_blocks():
     field = np.random.default_rng(0).random((3, 4, 5))
     words = field.view(np.uint64).ravel().tolist()
     expected = sum(mix((word + (i + 1) * 0x9E3779B97F4A7C15) % 2**64) for i, word in enumerate(words)) % 2**64
-    blocks = [((0, 0, 0), field[:1]), ((1, 0, 0), field[1:, :, :2]), ((1, 0, 2), field[1:, :3, 2:]), ((1, 3, 2), field[1:, 3:, 2:])]
+    blocks = [
+        ((0, 0, 0), field[:1]),
+        ((1, 0, 0), field[1:, :, :2]),
+        ((1, 0, 2), field[1:, :3, 2:]),
+        ((1, 3, 2), field[1:, 3:, 2:]),
+    ]
     assert sum(checksum(block.copy(), start, field.shape) for start, block in blocks) % 2**64 == expected
 
 

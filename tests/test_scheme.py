@@ -20,17 +20,25 @@ def stefan(u):
 @pytest.mark.parametrize("theta", [0, 0.5, 1])
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("cells", [(11,), (7, 5), (3, 5, 4)])
-@pytest.mark.parametrize(("alpha", "phi", "plain"), [(2, pm.Power(2), square), (1.3, pm.Stefan(0.4, solid=0.5), stefan)])
+@pytest.mark.parametrize(
+    ("alpha", "phi", "plain"), [(2, pm.Power(2), square), (1.3, pm.Stefan(0.4, solid=0.5), stefan)]
+)
 def test_against_a_dense_solve(alpha, phi, plain, cells, boundary, theta):
     grid = box(cells, boundary, exterior=0.6 * (boundary == "exterior"))
     start, times = 1.3 * noise(grid) - 0.3, [0.1, 0.103, 0.104, 0.108]
     problem = pm.Problem(
-        grid=grid, operator=pm.FractionalLaplacian(alpha), phi=phi, initial=start, source=lambda x, *rest: 20 * x * rest[-1]
+        grid=grid,
+        operator=pm.FractionalLaplacian(alpha),
+        phi=phi,
+        initial=start,
+        source=lambda x, *rest: 20 * x * rest[-1],
     )
     slope = np.ix_(*grid.centres)[0] * np.ones(cells)
     terms = [(dense_power(grid, alpha), plain, theta)]
     expected = dense_steps(terms, start, times, grid.exterior, lambda a, b: 10 * slope * (b * b - a * a))
-    np.testing.assert_allclose(pm.solve(problem, time_grid=times, theta=theta, tolerance=1e-11).gather(), expected, atol=1e-8)
+    np.testing.assert_allclose(
+        pm.solve(problem, time_grid=times, theta=theta, tolerance=1e-11).gather(), expected, atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
@@ -48,7 +56,9 @@ def test_terms_with_their_own_theta_and_phi(boundary):
     ]  # fmt: skip
     problem = pm.Problem(grid=grid, operator=operator, phi=np.tanh, initial=noise(grid) - 0.2)
     expected = dense_steps(terms, noise(grid) - 0.2, [0, 0.05, 0.1])
-    np.testing.assert_allclose(pm.solve(problem, end=0.1, step=0.05, theta=0.9, tolerance=1e-11).gather(), expected, atol=1e-8)
+    np.testing.assert_allclose(
+        pm.solve(problem, end=0.1, step=0.05, theta=0.9, tolerance=1e-11).gather(), expected, atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("backend", ["auto", "aij"])
@@ -60,7 +70,9 @@ def test_a_split_operator_is_implicit_near_and_explicit_far(backend):
     near = whole * ((distance > 0) & (distance <= 2))
     near -= np.eye(grid.size) * near[4 * 8 + 4].sum()
     step = 10 / (2 * -whole[0, 0])  # Ten times the limit of the whole operator.
-    problem = pm.Problem(grid=grid, operator=pm.FractionalLaplacian(1.5, split=0.5), phi=pm.Power(2), initial=noise(grid))
+    problem = pm.Problem(
+        grid=grid, operator=pm.FractionalLaplacian(1.5, split=0.5), phi=pm.Power(2), initial=noise(grid)
+    )
     expected = dense_steps([(near, square, 1), (whole - near, square, 0)], noise(grid), [0, step])
     solution = pm.solve(problem, end=step, step=step, tolerance=1e-11, backend=backend)
     np.testing.assert_allclose(solution.gather(), expected, atol=1e-8)
@@ -70,9 +82,13 @@ def test_a_split_operator_is_implicit_near_and_explicit_far(backend):
 def test_w2_and_w4():
     grid, h = pm.Grid((-8, -8), (8, 8), 256), 16 / 256
     local = pm.Problem(grid=grid, operator=pm.Laplacian(), phi=pm.Power(2), initial=workloads.barenblatt(256, 2))
-    error = np.abs(pm.solve(local, end=10 * h, step=h).gather() - workloads.barenblatt(256, 2, 1 + 10 * h)).sum() * h * h
+    error = (
+        np.abs(pm.solve(local, end=10 * h, step=h).gather() - workloads.barenblatt(256, 2, 1 + 10 * h)).sum() * h * h
+    )
     assert error == pytest.approx(1.7665e-1, abs=5e-6)  # As FiPy finds.
-    fractional = pm.Problem(grid=grid, operator=pm.FractionalLaplacian(1.5), phi=pm.Power(2), initial=workloads.gaussian(256, 2))
+    fractional = pm.Problem(
+        grid=grid, operator=pm.FractionalLaplacian(1.5), phi=pm.Power(2), initial=workloads.gaussian(256, 2)
+    )
     u = pm.solve(fractional, end=10 * h, step=h).gather()
     assert (u.max(), u.sum() * h * h) == pytest.approx((0.431540, 3.124013), abs=1e-6)
 
@@ -86,7 +102,9 @@ def test_the_papers_experiment():
     solution = pm.solve(problem, end=1, step=grid.h / 2, theta=0)
     u = solution.gather()
     assert solution.summary["mass"]["initial"] == pytest.approx(2.48125, abs=1e-5)
-    assert (u.max(), u.sum() * grid.h, stefan(u - 0.1).clip(0).sum() * grid.h) == pytest.approx((0.6443, 2.4403, 0.3700), abs=1e-4)
+    assert (u.max(), u.sum() * grid.h, stefan(u - 0.1).clip(0).sum() * grid.h) == pytest.approx(
+        (0.6443, 2.4403, 0.3700), abs=1e-4
+    )
 
 
 def test_the_cfl_limit():
@@ -104,7 +122,9 @@ def test_the_cfl_limit():
 
 
 def test_the_limit_follows_a_source():
-    problem = pm.Problem(grid=box((8,), "periodic"), operator=pm.Laplacian(), phi=pm.Power(2), initial=0.0, source=lambda x, t: 1 + 0 * x)
+    problem = pm.Problem(
+        grid=box((8,), "periodic"), operator=pm.Laplacian(), phi=pm.Power(2), initial=0.0, source=lambda x, t: 1 + 0 * x
+    )
     with pytest.raises(pm.InputError, match="at t = 1.5"):  # 2u · 2/h² · Δt passes 1 when u = 1.5625.
         pm.solve(problem, end=2, step=0.01, theta=0)
     np.testing.assert_allclose(pm.solve(problem, end=2, theta=0).gather(), 2)
@@ -131,7 +151,10 @@ def test_newton_counts_at_a_front_do_not_grow_with_resolution(phi):
 def test_krylov_counts_of_a_stiff_nonlocal_step_hardly_grow():
     def per_newton_step(n):
         problem = pm.Problem(
-            grid=pm.Grid((-8, -8), (8, 8), n), operator=pm.FractionalLaplacian(1.9), phi=pm.Power(0.5), initial=workloads.gaussian(n, 2)
+            grid=pm.Grid((-8, -8), (8, 8), n),
+            operator=pm.FractionalLaplacian(1.9),
+            phi=pm.Power(0.5),
+            initial=workloads.gaussian(n, 2),
         )
         summary = pm.solve(problem, end=1, step=1).summary
         return summary["krylov_iterations"] / summary["newton_iterations"]
@@ -151,7 +174,9 @@ def test_fast_diffusion_runs_through_extinction(alpha, step):
 
 def test_adaptive_steps_span_six_decades():
     exact = pm.exact.Barenblatt(2)
-    problem = pm.Problem(grid=pm.Grid(-40, 40, 4000), operator=pm.Laplacian(), phi=pm.Power(2), initial=exact, exact=exact)
+    problem = pm.Problem(
+        grid=pm.Grid(-40, 40, 4000), operator=pm.Laplacian(), phi=pm.Power(2), initial=exact, exact=exact
+    )
     loose, tight = (pm.solve(problem, start=0.001, end=1000, **keys).summary for keys in ({}, {"time_tolerance": 1e-4}))
     assert 100 < loose["steps"] < 600 and loose["error"]["l1"] < 0.01 * loose["mass"]["initial"]
     assert tight["error"]["l1"] < loose["error"]["l1"] / 2

@@ -38,7 +38,9 @@ def test_power_weights_match_the_closed_form_in_1d(alpha):
     np.testing.assert_allclose(weights.block([range(1, 5000)]), exact, rtol=1e-9)
     assert weights.total == pytest.approx(special.gamma(1 + alpha) / special.gamma(1 + s) ** 2, rel=1e-9)
     for extent in (3, 600, 4000):  # The tail telescopes.
-        assert weights.beyond([extent]) == pytest.approx(2 * exact[extent] * (extent + 1 + s) / alpha, rel=1e-9, abs=1e-14)
+        assert weights.beyond([extent]) == pytest.approx(
+            2 * exact[extent] * (extent + 1 + s) / alpha, rel=1e-9, abs=1e-14
+        )
 
 
 def test_midpoint_cells_are_exact_next_to_the_singularity_and_the_horizon():
@@ -87,7 +89,9 @@ def test_lagrange_weights_are_nonnegative_and_symmetric(order, horizon):
 def test_compact_stencils_are_exact_on_quadratics(sigma, reach):
     stencil = pm.Diffusion(sigma).discretise(box((8,) * len(sigma), h=0.001))
     jumps = 0.001 * stencil.offsets
-    np.testing.assert_allclose((jumps.T * stencil.values) @ jumps / 2, np.array(sigma) @ np.transpose(sigma), atol=1e-12)
+    np.testing.assert_allclose(
+        (jumps.T * stencil.values) @ jumps / 2, np.array(sigma) @ np.transpose(sigma), atol=1e-12
+    )
     assert stencil.reach <= reach
 
 

@@ -16,7 +16,6 @@ from parpme.stopping import duration
 MAX_SNAPSHOTS = 10**6
 
 
-
 @dataclass(frozen=True, kw_only=True)
 class Output:
     """What to write, and when. The fields are the keys of a case file's [output]."""

@@ -82,7 +82,13 @@ class Reader:
             with under("exact"):
                 exact, within = self._exact(self._document["exact"], known)
         problem = Problem(
-            grid=self.grid, operator=Sum(tuple(terms)), phi=phi, initial=initial, source=source, exact=exact, within=within
+            grid=self.grid,
+            operator=Sum(tuple(terms)),
+            phi=phi,
+            initial=initial,
+            source=source,
+            exact=exact,
+            within=within,
         )
         return Case(problem, parameters=self._parameters, **settings)
 
@@ -132,7 +138,9 @@ class Reader:
 
     def _solution(self, table: Document, known: Mapping[str, Any]) -> Any:
         kind, rest = self._kind(table, "solution", SOLUTIONS, None)
-        return self._build(kind, {field.name: known[field.name] for field in fields(kind) if field.name in known} | rest)
+        return self._build(
+            kind, {field.name: known[field.name] for field in fields(kind) if field.name in known} | rest
+        )
 
     @staticmethod
     def _kind(table: Any, key: str, kinds: Mapping[str, Any], default: str | None) -> tuple[Any, Document]:

@@ -1,5 +1,7 @@
 """The `parpme` command. Each subcommand is a module that is imported only when it is run."""
 
+import atexit
+import gc
 import importlib
 import logging
 import os
@@ -20,6 +22,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))  # Before NumPy is loaded.
     if arguments.command in SINGLE_PROCESS and launcher_rank():
         return 0
+    # Loading the libraries makes many objects and little garbage; looking through them takes half a second.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace", line_buffering=True)

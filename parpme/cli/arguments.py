@@ -61,7 +61,9 @@ def _parser() -> _Parser:
     converge.add_argument("--levels", type=_count, default=3, metavar="K", help="number of grids (default: 3)")
 
     scale = command("scale", "run a scaling study", ending=".scale")
-    scale.add_argument("--ranks", type=lambda text: [_count(n) for n in text.split(",")], required=True, metavar="1,2,4")
+    scale.add_argument(
+        "--ranks", type=lambda text: [_count(n) for n in text.split(",")], required=True, metavar="1,2,4"
+    )
     scale.add_argument("--weak", action="store_true", help="enlarge the box with the rank count")
     scale.add_argument("--slurm", action="store_true", help="write Slurm jobs; repeat the command to collect results")
     scale.add_argument("--sbatch", action="append", default=[], metavar="OPTION", help="as --sbatch=--time=10")
@@ -75,7 +77,9 @@ def _parser() -> _Parser:
     plot.add_argument("--animate", action="store_true", help="also write a GIF")
     plot.add_argument("--output", type=Path, metavar="DIR", help="default: the run's directory")
 
-    command("example", "list the shipped cases, or print one", case=False).add_argument("name", nargs="?", metavar="NAME")
+    command("example", "list the shipped cases, or print one", case=False).add_argument(
+        "name", nargs="?", metavar="NAME"
+    )
     command("doctor", "check that mpirun, mpi4py and PETSc belong together", case=False)
     return parser
 

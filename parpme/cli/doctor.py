@@ -17,7 +17,9 @@ def main(arguments: Namespace) -> int:
         print(f"launcher  {launcher[0]}")
         command = [*launcher, "-n", "2", sys.executable, "-m", "parpme", "doctor"]
         try:
-            status = subprocess.run(command, env=os.environ | {"PARPME_DOCTOR": "2"}, stdin=subprocess.DEVNULL, timeout=120)
+            status = subprocess.run(
+                command, env=os.environ | {"PARPME_DOCTOR": "2"}, stdin=subprocess.DEVNULL, timeout=120
+            )
         except subprocess.TimeoutExpired:
             raise RunError(f"{launcher[0]} hangs on two ranks. Check that it can start 'hostname'.") from None
         return int(status.returncode != 0)
@@ -28,7 +30,9 @@ def main(arguments: Namespace) -> int:
         from parpme.run.summary import versions
 
         if team.size != int(os.environ.get("PARPME_DOCTOR", team.size)):
-            raise RunError(f"2 ranks were started, but mpi4py sees {team.size}. Use the mpirun that mpi4py was built with.")
+            raise RunError(
+                f"2 ranks were started, but mpi4py sees {team.size}. Use the mpirun that mpi4py was built with."
+            )
         index = np.iinfo(PETSc.IntType)
         lines = versions() | {
             "numbers": f"real double precision, {index.bits}-bit indices (up to {index.max:.2g} cells)",

@@ -23,7 +23,9 @@ def main(arguments: Namespace) -> int:
         ).summary
         finished = summary["status"] == "finished"
         if team.rank == 0:
-            print(*closing_lines(summary), f"  output  {output}" + "; continue with --resume" * (not finished), sep="\n")
+            print(
+                *closing_lines(summary), f"  output  {output}" + "; continue with --resume" * (not finished), sep="\n"
+            )
         if finished and case.output.picture:
             team.on_first(lambda: load(output).plot(output / "solution.png") and None)
     return 0 if finished else 3

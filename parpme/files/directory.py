@@ -63,9 +63,13 @@ class Directory:
             present = [path for path in self.own_files() if path.suffix != ".partial"]
             ours = self.case.is_file() and self.case.read_bytes().startswith(MARK.encode())
         if present and not ours and not (self.listing("snapshots") and not self.case.exists()):
-            raise InputError(f"{present[-1]} is not from a run, and would be replaced. Choose another output directory.")
+            raise InputError(
+                f"{present[-1]} is not from a run, and would be replaced. Choose another output directory."
+            )
         if present and not reuse:
-            raise InputError(f"{self.path} holds an earlier run. Add --resume or --overwrite, or choose another --output.")
+            raise InputError(
+                f"{self.path} holds an earlier run. Add --resume or --overwrite, or choose another --output."
+            )
 
     def _take_lock(self) -> None:
         """The system drops this lock when its holder dies, however that happens."""
@@ -79,7 +83,9 @@ class Directory:
                     return log.warning(f"{self.path} cannot be locked. See that no other job writes to it.")
                 if time.monotonic() > deadline:
                     self._is_new = False
-                    raise InputError(f"another job is writing to {self.path}. Wait for it, or choose another --output.") from None
+                    raise InputError(
+                        f"another job is writing to {self.path}. Wait for it, or choose another --output."
+                    ) from None
                 time.sleep(0.1)
 
     def clear(self) -> None:

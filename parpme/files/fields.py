@@ -78,7 +78,9 @@ def _hdf5(source: FieldFile, grid: Grid, stack: ExitStack) -> _Array:
     result = _in_memory(dataset)
     if snapshot.is_snapshot(source.file):
         box = snapshot.read_header(source.file).grid
-        if box.cells == grid.cells and not np.allclose([box.lower, box.upper], [grid.lower, grid.upper], atol=1e-9 * grid.h):
+        if box.cells == grid.cells and not np.allclose(
+            [box.lower, box.upper], [grid.lower, grid.upper], atol=1e-9 * grid.h
+        ):
             raise InputError(f"the snapshot covers {list(box.lower)} to {list(box.upper)}. Use that box.")
     labels = [axis.label or (Path(axis[0].name).name if len(axis) else "") for axis in dataset.dims]
     if sorted(labels) == list(AXES[: len(labels)]):

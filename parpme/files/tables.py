@@ -47,7 +47,9 @@ def read_table(path: Path) -> tuple[list[str], np.ndarray]:
     # Anything may stand above the heading. A row without one above it is data, even with a slip in it.
     first = next((i for i, (_, cells) in enumerate(rows) if _is_numeric(cells)), len(rows))
     headings = [i for i in range(first) if _is_heading(rows[i][1])]
-    names = next((rows[i][1] for i in reversed(headings) if "u" in _words(rows[i][1]) or "phi" in _words(rows[i][1])), None)
+    names = next(
+        (rows[i][1] for i in reversed(headings) if "u" in _words(rows[i][1]) or "phi" in _words(rows[i][1])), None
+    )
     names = names or (rows[headings[-1]][1] if headings else [])
     rows = rows[headings[-1] + 1 :] if headings else rows
     if not rows:
@@ -59,9 +61,13 @@ def read_table(path: Path) -> tuple[list[str], np.ndarray]:
         if bad is not None:
             raise InputError(f"{path}, line {n}: {bad!r:.40} is not a number. Correct it, or remove the row.")
         if len(cells) != width:
-            raise InputError(f"{path}, line {n}: there are {len(cells)} values, but {width} above. Make the rows equal.")
+            raise InputError(
+                f"{path}, line {n}: there are {len(cells)} values, but {width} above. Make the rows equal."
+            )
     _check_decimal_marks(path, rows, separator)
-    numbers = [[float(cell.lower().replace(",", ".").replace("d", "e")) for cell in cells[margin:]] for _, cells in rows]
+    numbers = [
+        [float(cell.lower().replace(",", ".").replace("d", "e")) for cell in cells[margin:]] for _, cells in rows
+    ]
     return names[margin:], np.array(numbers)
 
 

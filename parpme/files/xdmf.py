@@ -15,7 +15,9 @@ def xdmf(grid: Grid, times: Mapping[str, float]) -> str:
     origin = [-grid.h / 2] * missing + list(reversed(grid.lower))
     cells = " ".join(str(n - 1) for n in points)
     root = ElementTree.Element("Xdmf", Version="2.0")
-    series = SubElement(SubElement(root, "Domain"), "Grid", Name="run", GridType="Collection", CollectionType="Temporal")
+    series = SubElement(
+        SubElement(root, "Domain"), "Grid", Name="run", GridType="Collection", CollectionType="Temporal"
+    )
     for name, time in times.items():
         frame = SubElement(series, "Grid", Name="box", GridType="Uniform")
         SubElement(frame, "Time", Value=repr(time))
@@ -25,6 +27,8 @@ def xdmf(grid: Grid, times: Mapping[str, float]) -> str:
             item = SubElement(geometry, "DataItem", Format="XML", NumberType="Float", Precision="8", Dimensions="3")
             item.text = " ".join(map(repr, values))
         field = SubElement(frame, "Attribute", Name="u", AttributeType="Scalar", Center="Cell")
-        SubElement(field, "DataItem", Format="HDF", NumberType="Float", Precision="8", Dimensions=cells).text = f"{name}:/u"
+        SubElement(
+            field, "DataItem", Format="HDF", NumberType="Float", Precision="8", Dimensions=cells
+        ).text = f"{name}:/u"
     ElementTree.indent(root)
     return ElementTree.tostring(root, encoding="unicode", xml_declaration=True) + "\n"

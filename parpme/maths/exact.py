@@ -30,7 +30,7 @@ def _after_zero(t: float) -> None:
 
 
 def _tail(x: list[np.ndarray], scale: float, alpha: float) -> np.ndarray:
-    return (1 + sum(c**2 for c in x) / np.float64(scale) ** 2) ** (-(len(x) + alpha) / 2)
+    return (1 + np.asarray(sum(c**2 for c in x)) / scale**2) ** (-(len(x) + alpha) / 2)
 
 
 @dataclass(frozen=True)

@@ -83,9 +83,7 @@ class Formula:
 
     broadcasts = True
 
-    def __init__(
-        self, text: str, variables: Sequence[str] = (), constants: Mapping[str, float] | None = None
-    ) -> None:
+    def __init__(self, text: str, variables: Sequence[str] = (), constants: Mapping[str, float] | None = None) -> None:
         self.text = text
         self.variables = tuple(variables)
         self._constants = {"pi": np.pi, "e": np.e, **(constants or {})}

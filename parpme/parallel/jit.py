@@ -85,7 +85,9 @@ def prefetch(context: Any, array: Any, index: Any) -> Any:
         byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
         address = builder.bitcast(builder.gep(data, [arguments[1]]), byte)
-        builder.call(builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind), [address, word(0), word(2), word(1)])
+        builder.call(
+            builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind), [address, word(0), word(2), word(1)]
+        )
         return context.get_dummy_value()
 
     return types.void(array, types.int64), generate

@@ -8,8 +8,8 @@ import numpy as np
 
 from parpme.maths.weights.stencil import Stencil
 from parpme.parallel.halo import Halo
-from parpme.parallel.jit import NOTHING, In, Indices, Kernel, Out, Triple, inline, load, unsigned
-from parpme.parallel.layout import Layout, aligned_zeros
+from parpme.parallel.jit import NOTHING, In, Indices, Kernel, Out, Triple, load, unsigned
+from parpme.parallel.layout import Layout
 
 
 def stored_offsets(stencil: Stencil) -> np.ndarray:
@@ -24,7 +24,6 @@ class Lattice:
         self.layout, self.stencil, self.total = layout, stencil, stencil.total
         self.offsets = stored_offsets(stencil)
         self.halo = Halo(layout, self.offsets, stencil.values)
-        self._row = aligned_zeros(layout.shape[2])
         nearest = (np.abs(self.offsets).sum(axis=1) == 1).all()
         # The weight along each axis, if the stencil has only nearest neighbours: they get a faster loop.
         self.star = stencil.values @ np.maximum(self.offsets, 0) if nearest else NOTHING
@@ -38,13 +37,16 @@ class Lattice:
             return
         halo = self.halo
         halo.begin(x[halo.needed])
-        _apply(x, y, a, b, c, g, t, self.layout.shape, self.star, self.offsets.ravel(), self.stencil.values, self._row)
+        if len(self.star):
+            _apply_star(x, y, a, b, c, g, t, self.layout.shape, self.star)
+        else:
+            _apply_general(x, y, a, b, c, g, t, self.layout.shape, self.offsets.ravel(), self.stencil.values)
         halo.end()
         add_ghosts(y, c, t, halo.rows, halo.slots, halo.weights, halo.ghosts)
 
     def load_kernels(self) -> None:
         """Compile what `apply` needs."""
-        load(self.layout.team, _apply, add_ghosts)
+        load(self.layout.team, _apply_star if len(self.star) else _apply_general, add_ghosts)
 
 
 @Kernel
@@ -54,56 +56,59 @@ def add_ghosts(y: Out, c: float, t: In, rows: Indices, slots: Indices, weights: 
         y[rows[k]] += c * weights[k] * ghosts[slots[k]] * (t[rows[k]] if len(t) else 1.0)
 
 
-@inline
-def _star_row(sums: Out, x: In, k: int, j: int, shape: Triple, star: In) -> None:
+@Kernel
+def _apply_star(x: In, y: Out, a: float, b: float, c: float, g: In, t: In, shape: Triple, star: In) -> None:
+    """One loop for each row, so that all the fields stream from memory at once."""
     nz, ny, nx = shape
-    here = (k * ny + j) * nx
-    # A missing row is read as this one, with weight 0.
-    south, ws = unsigned(here - nx * (j > 0)), star[1] * (j > 0)
-    north, wn = unsigned(here + nx * (j < ny - 1)), star[1] * (j < ny - 1)
-    below, wb = unsigned(here - nx * ny * (k > 0)), star[0] * (k > 0)
-    above, wa = unsigned(here + nx * ny * (k < nz - 1)), star[0] * (k < nz - 1)
-    if nz > 1:
-        for i in range(unsigned(nx)):
-            sums[i] = ws * x[south + i] + wn * x[north + i] + wb * x[below + i] + wa * x[above + i]
-    else:
-        for i in range(unsigned(nx)):
-            sums[i] = ws * x[south + i] + wn * x[north + i]
-    if nx > 1:
-        west, east, one, wx = unsigned(here), unsigned(here + 2), unsigned(1), star[2]
-        for i in range(unsigned(nx - 2)):
-            sums[i + one] += wx * (x[west + i] + x[east + i])
-        sums[0] += wx * x[here + 1]
-        sums[nx - 1] += wx * x[here + nx - 2]
-
-
-@inline
-def _general_row(sums: Out, x: In, k: int, j: int, shape: Triple, offsets: Indices, values: In) -> None:
-    nz, ny, nx = shape
-    sums[:] = 0.0
-    for n in range(len(values)):
-        z, y, shift = k + offsets[3 * n], j + offsets[3 * n + 1], offsets[3 * n + 2]
-        if 0 <= z < nz and 0 <= y < ny and abs(shift) < nx:
-            to, start, weight = unsigned(max(-shift, 0)), unsigned((z * ny + y) * nx + max(shift, 0)), values[n]
-            for i in range(unsigned(nx - abs(shift))):
-                sums[to + i] += weight * x[start + i]
+    wx, one = c * star[2], unsigned(1)
+    for k in range(nz):
+        for j in range(ny):
+            row = (k * ny + j) * nx
+            # A missing row is read as this one, with weight 0.
+            south, ws = unsigned(row - nx * (j > 0)), c * star[1] * (j > 0)
+            north, wn = unsigned(row + nx * (j < ny - 1)), c * star[1] * (j < ny - 1)
+            below, wb = unsigned(row - nx * ny * (k > 0)), c * star[0] * (k > 0)
+            above, wa = unsigned(row + nx * ny * (k < nz - 1)), c * star[0] * (k < nz - 1)
+            here = unsigned(row)
+            # Where it can, the loop runs over whole vectors into the next rows; the ends are then done again.
+            edge = unsigned(row == 0 or row + nx == len(x))
+            if len(t):
+                for i in range(edge, unsigned(nx) - edge):
+                    across = ws * x[south + i] + wn * x[north + i] + wb * x[below + i] + wa * x[above + i]
+                    gain = across + wx * (x[here + i - one] + x[here + i + one])
+                    y[here + i] = a * x[here + i] + b * g[here + i] + t[here + i] * gain
+            else:
+                for i in range(edge, unsigned(nx) - edge):
+                    across = ws * x[south + i] + wn * x[north + i] + wb * x[below + i] + wa * x[above + i]
+                    y[here + i] = a * x[here + i] + across + wx * (x[here + i - one] + x[here + i + one])
+            for end, inner in ((0, 1), (nx - 1, nx - 2)):
+                e = unsigned(end)
+                gain = ws * x[south + e] + wn * x[north + e] + wb * x[below + e] + wa * x[above + e]
+                gain += wx * x[row + inner] if nx > 1 else 0.0
+                y[here + e] = a * x[here + e] + (b * g[here + e] + t[here + e] * gain if len(t) else gain)
 
 
 @Kernel
-def _apply(
-    x: In, y: Out, a: float, b: float, c: float, g: In, t: In, shape: Triple, star: In, offsets: Indices, values: In, sums: Out
+def _apply_general(
+    x: In, y: Out, a: float, b: float, c: float, g: In, t: In, shape: Triple, offsets: Indices, values: In
 ) -> None:
     nz, ny, nx = shape
     for k in range(nz):
         for j in range(ny):
-            if len(star):
-                _star_row(sums, x, k, j, shape, star)
-            else:
-                _general_row(sums, x, k, j, shape, offsets, values)
-            row = unsigned((k * ny + j) * nx)
+            row = (k * ny + j) * nx
+            here = unsigned(row)
+            for i in range(unsigned(nx)):
+                y[here + i] = 0.0
+            for n in range(len(values)):
+                plane, line, shift = k + offsets[3 * n], j + offsets[3 * n + 1], offsets[3 * n + 2]
+                if 0 <= plane < nz and 0 <= line < ny and abs(shift) < nx:
+                    to, start = (unsigned(row + max(-shift, 0)), unsigned((plane * ny + line) * nx + max(shift, 0)))
+                    weight = c * values[n]
+                    for i in range(unsigned(nx - abs(shift))):
+                        y[to + i] += weight * x[start + i]
             if len(t):
                 for i in range(unsigned(nx)):
-                    y[row + i] = a * x[row + i] + b * g[row + i] + c * t[row + i] * sums[i]
+                    y[here + i] = a * x[here + i] + b * g[here + i] + t[here + i] * y[here + i]
             else:
                 for i in range(unsigned(nx)):
-                    y[row + i] = a * x[row + i] + c * sums[i]
+                    y[here + i] += a * x[here + i]

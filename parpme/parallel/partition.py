@@ -57,7 +57,9 @@ class Partition:
         def cost(parts: tuple[int, int, int]) -> float:
             sides = [-(-n // p) for n, p in zip(shape, parts)]
             if pencils:  # Each further cut direction is another transpose; a message is worth 1000 cells.
-                return math.prod(sides) * (1 + 0.3 * (parts[0] > 1) + (parts[2] > 1)) + 1000 * (parts[0] + (parts[1] + 1) * parts[2])
+                return math.prod(sides) * (1 + 0.3 * (parts[0] > 1) + (parts[2] > 1)) + 1000 * (
+                    parts[0] + (parts[1] + 1) * parts[2]
+                )
             faces = (weight * min(p - 1, 2) / side for weight, p, side in zip((4, 5, 20), parts, sides))
             return math.prod(sides) * (1 + sum(faces))
 

@@ -52,7 +52,10 @@ class _Transpose:
             for r, (start, count, shape) in enumerate(zip(starts, counts, shapes))
         ]
         self._comm = comm
-        self._sides = [mine, (np.diff(cuts) * (np.arange(comm.size) != comm.rank), cuts[:-1])], [theirs, (counts, starts)]
+        self._sides: tuple[list[Any], ...] = (
+            [mine, (np.diff(cuts) * (np.arange(comm.size) != comm.rank), cuts[:-1])],
+            [theirs, (counts, starts)],
+        )
 
     def run(self, forward: bool) -> None:
         if self._comm.size > 1:
@@ -74,7 +77,7 @@ class Pencils:
         self, groups: Groups, shape: Sequence[int], lengths: Sequence[int], modes: Sequence[int],
         *, cosine: bool = False, mirror: bool = False,
     ) -> None:  # fmt: skip
-        self._shape, self._lengths, self._modes, self._cosine, self._mirror = shape, lengths, modes, cosine, mirror
+        self._shape, self._lengths, self._modes, self._cosine, self._mirror = (shape, lengths, modes, cosine, mirror)
         self._engine = best_engine()()
         self._along_z = along_z = groups.along_z
         along_y = groups.along_y
@@ -96,7 +99,8 @@ class Pencils:
         self._rows = [_buffer((batch, lengths[2]), float) for _ in range(2)]
         plane = -(-shape[0] // along_z.size) * lengths[1]
         self._depth = depth = min(
-            max(1, self.local_modes[0]), max(8 if lengths[0] == 1 else 1, (MESSAGE if along_z.size > 1 else CACHE) // plane)
+            max(1, self.local_modes[0]),
+            max(8 if lengths[0] == 1 else 1, (MESSAGE if along_z.size > 1 else CACHE) // plane),
         )
         self._planes = _buffer((depth, self._nz, lengths[1]), dtype)
         self._spectra = _buffer((depth, lengths[0] if along_z.size == 1 else self._nz, lengths[1]), dtype)
@@ -170,10 +174,15 @@ class Pencils:
             return
         size, columns = self._depth * self._nz, self._columns[:count, :, : self.local_modes[1]]
         sent = [
-            (self._packed[a * size : b * size].reshape(self._depth, self._nz, b - a)[:count], self._spectra[:count, :, a:b])
+            (
+                self._packed[a * size : b * size].reshape(self._depth, self._nz, b - a)[:count],
+                self._spectra[:count, :, a:b],
+            )
             for a, b in zip(self._ky_cuts, self._ky_cuts[1:])
         ]
-        received = [(piece[:count], columns[:, a:b]) for piece, a, b in zip(self._second.pieces, self._z_cuts, self._z_cuts[1:])]
+        received = [
+            (piece[:count], columns[:, a:b]) for piece, a, b in zip(self._second.pieces, self._z_cuts, self._z_cuts[1:])
+        ]
         for packed, working in sent:
             packed[...] = working
         self._second.run(True)

@@ -9,7 +9,20 @@ import math
 import numpy as np
 
 from parpme.maths.phi import Phi
-from parpme.parallel.jit import NOTHING, In, Indices, Kernel, Out, Triple, inline, larger, load, prefetch, smaller, unsigned
+from parpme.parallel.jit import (
+    NOTHING,
+    In,
+    Indices,
+    Kernel,
+    Out,
+    Triple,
+    inline,
+    larger,
+    load,
+    prefetch,
+    smaller,
+    unsigned,
+)
 from parpme.parallel.lattice import Lattice, add_ghosts
 from parpme.parallel.layout import aligned_zeros
 from parpme.parallel.timing import OPERATOR
@@ -149,7 +162,7 @@ def _sweep(
             inner = first[0] <= k < last[0] and first[1] <= j < last[1]
             # Short pieces stay in the first cache, and let the next one arrive from memory meanwhile.
             for x in range(0, nx, PIECE):
-                start, centre, count = unsigned(row * nx + x), unsigned(here + x), unsigned(min(PIECE, nx - x))
+                start, centre, count = (unsigned(row * nx + x), unsigned(here + x), unsigned(min(PIECE, nx - x)))
                 if ahead and row + ahead < nz * ny:
                     _fill(ring, unsigned(coming + x), u, given, unsigned((row + ahead) * nx + x), count, form)
                     for line in range(0, min(PIECE, nx - x), 8):
@@ -168,13 +181,16 @@ def _sweep(
                         above = unsigned(x + _place(k + 1, j, slot + ny, shape, rows, width, margin))
                         for i in range(count):
                             u[start + i] += (
-                                wx * (ring[west + i] + ring[east + i]) + wy * (ring[south + i] + ring[north + i])
-                                + wz * (ring[below + i] + ring[above + i]) - own * ring[centre + i]
+                                wx * (ring[west + i] + ring[east + i])
+                                + wy * (ring[south + i] + ring[north + i])
+                                + wz * (ring[below + i] + ring[above + i])
+                                - own * ring[centre + i]
                             )
                     else:
                         for i in range(count):
                             u[start + i] += (
-                                wx * (ring[west + i] + ring[east + i]) + wy * (ring[south + i] + ring[north + i])
+                                wx * (ring[west + i] + ring[east + i])
+                                + wy * (ring[south + i] + ring[north + i])
                                 - own * ring[centre + i]
                             )
                 else:

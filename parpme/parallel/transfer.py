@@ -87,7 +87,7 @@ def _resample(
                 line[i] = 0.0
             for a in range(k * tz, (k + 1) * tz):
                 for b in range(j * ty, (j + 1) * ty):
-                    share, start = z_shares[a] * y_shares[b], unsigned((z_index[a] * old[1] + y_index[b]) * old[2])
+                    share, start = (z_shares[a] * y_shares[b], unsigned((z_index[a] * old[1] + y_index[b]) * old[2]))
                     if share:
                         for i in range(unsigned(old[2])):
                             line[i] += share * source[start + i]

@@ -59,7 +59,9 @@ def picture(scene: Scene) -> Picture:
     return _maps(scene, time, panels, _limits(scene, panels))
 
 
-def _profiles(scene: Scene, curves: Sequence[tuple[float, Panel]], limits: tuple[float, float] | None = None) -> Picture:
+def _profiles(
+    scene: Scene, curves: Sequence[tuple[float, Panel]], limits: tuple[float, float] | None = None
+) -> Picture:
     figure = new_picture(6.8, 4.0)
     axes = figure.add_subplot(xlabel="x", ylabel=scene.label, xlim=(scene.grid.lower[0], scene.grid.upper[0]))
     fronts = []
@@ -95,7 +97,9 @@ def _maps(scene: Scene, time: float, panels: Sequence[Panel], limits: tuple[floa
         image = axes.imshow(scene.shown(panel.u).T, origin="lower", extent=extent, aspect="auto", clim=limits)
         levels = scene.free_boundaries(panel.u.min(), panel.u.max())
         if levels and min(panel.u.shape) > 1:
-            axes.contour(*panel.coordinates, panel.u.T, levels=sorted(set(levels)), colors=FRONT, linewidths=1, linestyles="-")
+            axes.contour(
+                *panel.coordinates, panel.u.T, levels=sorted(set(levels)), colors=FRONT, linewidths=1, linestyles="-"
+            )
             has_front = True
         axes.set_title(", ".join(filter(None, [f"t = {time:.4g}", panel.where])), loc="left", fontsize=11, y=1)
     if has_front:
@@ -118,4 +122,6 @@ def animate(scene: Scene, path: Path) -> None:
         figure = _profiles(scene, [(time, panels[0])], limits) if flat else _maps(scene, time, panels, limits)
         images.append(Image.open(io.BytesIO(figure._repr_png_())).convert("RGB").quantize())
     with writing(path):
-        images[0].save(path, save_all=True, append_images=images[1:], duration=min(400, max(60, 4000 // len(images))), loop=0)
+        images[0].save(
+            path, save_all=True, append_images=images[1:], duration=min(400, max(60, 4000 // len(images))), loop=0
+        )

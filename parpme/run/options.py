@@ -56,7 +56,9 @@ def as_case(problem: Problem | Case | str | PathLike[str], options: Options) -> 
         raise InputError("resume keeps the earlier run, and overwrite deletes it. Choose one.")
     if options.get("resume") and options.get("output") is None:
         raise InputError("there is no directory to resume from. Give output.", "resume")
-    given = {table: {key: values[name] for name, key in keys.items() if name in values} for table, keys in _KEYS.items()}
+    given = {
+        table: {key: values[name] for name, key in keys.items() if name in values} for table, keys in _KEYS.items()
+    }
     if isinstance(problem, Problem):
         problem = replace(problem, initial=as_source(problem.initial))
         return Case(problem, Time(**given["time"]), Solver(**given["solver"]), Output(**given["output"]))

@@ -73,7 +73,10 @@ def preview(case: Case, ranks: int) -> str:
         ("grid", f"{product(plan.partition.shape)} cells, h = {grid.h:.6g}, {grid.boundary} boundary"),
         ("data", f"from {low:.6g} to {high:.6g}"),
         *(
-            ("scheme", f"θ = {g.theta:g}, φ {type(g.phi).__name__.lower()}, ν = {g.weights.total:.6g}, backend {g.backend}")
+            (
+                "scheme",
+                f"θ = {g.theta:g}, φ {type(g.phi).__name__.lower()}, ν = {g.weights.total:.6g}, backend {g.backend}",
+            )
             for g in plan.groups
         ),
         ("time", f"{start:g} to {end:g} in {steps}"),

@@ -184,7 +184,9 @@ class Recorder:
                 self._history.flush()
                 os.fsync(self._history.fileno())
         fields = {"u": stepper.u} | ({} if stepper.previous is None else {snapshot.PREVIOUS: stepper.previous})
-        parallel_io.write(path, stepper.layout, fields, snapshot.Header(self._document, asdict(stepper.state), count, {}))
+        parallel_io.write(
+            path, stepper.layout, fields, snapshot.Header(self._document, asdict(stepper.state), count, {})
+        )
         self._saved_step, self._last_save = stepper.state.step, time.monotonic()
         self.save_seconds = self._last_save - began
 

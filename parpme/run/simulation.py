@@ -21,11 +21,11 @@ from parpme.run.options import Options, as_case
 from parpme.run.progress import Progress
 from parpme.run.recorder import Recorder
 from parpme.run.solution import Solution
-from parpme.stopping import StopRequest, duration
 from parpme.run.summary import summarise
 from parpme.scheme.data import at_time, check_function
 from parpme.scheme.plan import Plan
 from parpme.scheme.stepper import Stepper
+from parpme.stopping import StopRequest, duration
 
 Callback = Callable[[Solution], object]
 

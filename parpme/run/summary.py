@@ -71,9 +71,9 @@ def exact_error(stepper: Stepper) -> dict[str, float] | None:
     """The distance from the exact solution's cell averages, if there is one."""
     if stepper.plan.problem.exact is None:
         return None
-    exact, averager, norms = at_time(stepper.plan.problem.exact, stepper.state.time), stepper.averager, Norms(stepper)
+    exact, averager, norms = (at_time(stepper.plan.problem.exact, stepper.state.time), stepper.averager, Norms(stepper))
     with stepper.team.together(), under("exact"):
-        tolerance, depth = averager.tolerance(exact), 3 - stepper.grid.dimension  # Ample beside the error itself.
+        tolerance, depth = (averager.tolerance(exact), 3 - stepper.grid.dimension)  # Ample beside the error itself.
         for tile in averager.tiles:
             norms.add(tile, stepper.layout.view(stepper.u)[tile] - averager.tile_means(exact, tile, tolerance, depth))
     return norms.result()
@@ -83,7 +83,9 @@ def warnings(stepper: Stepper) -> list[str]:
     """What the user should know about the result."""
     state, grid, found = stepper.state, stepper.grid, []
     if state.outflow_share > NOTABLE_OUTFLOW and grid.exterior == 0:
-        found.append(f"{state.outflow_share:.1%} of the mass left the box. If it stands for all of space, use a larger box.")
+        found.append(
+            f"{state.outflow_share:.1%} of the mass left the box. If it stands for all of space, use a larger box."
+        )
     if state.steps_beyond_cfl:
         found.append(
             f"{state.steps_beyond_cfl} step(s) were beyond the CFL limit. The bounds, the sign, the comparison principle "

@@ -54,7 +54,8 @@ class Clock:
         if not self._time.monotone:
             return
         if not self.is_given:
-            return self._time.check_count(limit, "time.theta", "That is the CFL limit: use theta = 1.")
+            self._time.check_count(limit, "time.theta", "That is the CFL limit: use theta = 1.")
+            return
         widest = max(b - a for a, b in zip(self._stops, self._stops[1:]))
         step = self.target(t, math.inf) - t if self._step is None else min(self._step, widest)
         if step > limit * (1 + 1e-9):

@@ -8,7 +8,14 @@ from parpme.errors import InputError, under
 from parpme.maths.formula import Formula
 from parpme.maths.grid import Grid
 from parpme.maths.integration import (
-    LOBATTO, Function, affordable_depth, broadcasting, cell_means, evaluate, gauss, tiles,
+    LOBATTO,
+    Function,
+    affordable_depth,
+    broadcasting,
+    cell_means,
+    evaluate,
+    gauss,
+    tiles,
 )  # fmt: skip
 from parpme.maths.weights.measure import point_text
 from parpme.parallel.jit import NOTHING
@@ -55,7 +62,7 @@ class Averager:
         """The averages over one tile, halving rough cells at `most` that many times."""
         grid = self.grid
         edges = [edge[s.start : s.stop + 1] for edge, s in zip(self._edges, tile)]
-        depth = min(most, affordable_depth(max(*grid.cells, 32), grid.dimension))
+        depth = min(most, affordable_depth(max(*grid.cells, 512 if grid.dimension == 2 else 32), grid.dimension))
         means = cell_means(function, edges, grid.h, absolute=tolerance, relative=1e-9, depth=depth)[0]
         if not (finite := np.isfinite(means)).all():
             at = [edge[i] + grid.h / 2 for edge, i in zip(edges, np.argwhere(~finite)[0])]

@@ -73,7 +73,9 @@ class Explicit:
         if self._sweep:
             phi, level, step = phis[0], phis[0].at(base), dt * self._parts[0].share
             given = NOTHING if phi.coefficients else self._evaluate(phi, u, level)
-            low, high, total, outflow = self._sweep.run(u, phi, level, given, step, forcing.values, forcing.factor, *after)
+            low, high, total, outflow = self._sweep.run(
+                u, phi, level, given, step, forcing.values, forcing.factor, *after
+            )
             outflow *= step
         else:
             for part, phi, change in zip(self._parts, phis, self._changes):

@@ -80,7 +80,7 @@ class Implicit:
             bounds = residual.unknown(np.array([residual.low, residual.high]))
             for cells in self._layout.chunks():
                 guess = sum(factor * residual.unknown(field[cells]) for factor, field in prediction)
-                np.clip(guess, *bounds, out=w[cells])
+                np.minimum(np.maximum(guess, bounds[0]), bounds[1], out=w[cells])
         return self.newton.measure()
 
     def destroy(self) -> None:
@@ -101,7 +101,9 @@ class _Coarser:
         self._transfer = Transfer(parts[0].backend.layout)
         layout = self._transfer.coarse
         self._parts = [Part(MatrixFree(layout, multigrid.stand_in(p.backend, layout)), p.phi, p.share) for p in parts]
-        self._ratio = sum(p.share * p.backend.total for p in parts) / sum(p.share * p.backend.total for p in self._parts)
+        self._ratio = sum(p.share * p.backend.total for p in parts) / sum(
+            p.share * p.backend.total for p in self._parts
+        )
         self._implicit = Implicit(self._parts, exterior, 1e-4, "coarse_grid_")
         self._rho, self._u, self._mean = layout.field(), layout.field(), layout.field()
         self._transfer.restrict(np.ones(self._transfer.fine.size), self._mean)

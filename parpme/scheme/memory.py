@@ -39,7 +39,9 @@ def _backend_bytes(plan: Plan, group: Group) -> tuple[float, float]:
     share = cells * (ranks if grid.dimension == 1 else 1)
     padded = share * math.prod(lengths) / grid.size
     spectrum = 8 * share * (1 if grid.boundary == "reflect" else lengths[0] / grid.cells[0]) * (2 - 1 / ranks)
-    symbol = 8 * share if grid.boundary == "reflect" else padded * (2 if group.weights.even and grid.dimension == 3 else 4)
+    symbol = (
+        8 * share if grid.boundary == "reflect" else padded * (2 if group.weights.even and grid.dimension == 3 else 4)
+    )
     table = 24 * (padded / 2**grid.dimension if group.weights.even else padded)
     rows = 64 * share if grid.dimension == 1 else 0
     return spectrum + symbol + rows + 8 * cells * (grid.boundary == "exterior"), table

@@ -47,7 +47,9 @@ class Newton:
         ksp.destroy()
 
         options = PETSc.Options(prefix or None)
-        own_search = not any(options.hasName(f"snes_{name}") for name in ("linesearch_type", "linesearch_damping", "type"))
+        own_search = not any(
+            options.hasName(f"snes_{name}") for name in ("linesearch_type", "linesearch_damping", "type")
+        )
         if own_search:
             options["snes_linesearch_type"] = "basic"
         snes.setFromOptions()

@@ -45,7 +45,9 @@ class Plan:
                     near, far = split(weights, length_at("split", term.split, problem.grid.h) / problem.grid.h)
                     pieces = [(1.0, near), (0.0, far)]
             if not time.monotone and any(theta < STABLE_THETA for theta, _ in pieces):
-                raise InputError("beyond the CFL limit, θ below ½ is unstable. Use θ ≥ 0.5 in all terms.", "time.monotone")
+                raise InputError(
+                    "beyond the CFL limit, θ below ½ is unstable. Use θ ≥ 0.5 in all terms.", "time.monotone"
+                )
             if term.coefficient:
                 phi = as_phi(term.phi or problem.phi)
                 by_phi.setdefault(phi, []).extend((term.coefficient, *piece) for piece in pieces)

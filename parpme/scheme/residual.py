@@ -15,12 +15,13 @@ import numpy as np
 
 from parpme.maths.phi import General
 from parpme.maths.phi.general import Sampled
-from parpme.parallel.jit import In, Kernel, Out, load, unsigned
+from parpme.parallel.jit import In, Kernel, Out, larger, load, smaller, unsigned
 from parpme.parallel.multigrid import NEARLY_ONE
 from parpme.scheme.explicit import Part
 
 FLATTEST = 1e-30
 """The least t, so that the symmetric form may divide by its root."""
+STEEPEST = 1e200
 
 
 class Residual:
@@ -29,7 +30,7 @@ class Residual:
     def __init__(self, parts: Sequence[Part]) -> None:
         self.parts = parts
         self.layout = layout = parts[0].backend.layout
-        load(layout.team, _finish)
+        load(layout.team, _finish, _restrain, _take_root)
         self.z = [layout.field() for _ in parts]
         self._spare = layout.field()
         self._fallible = any(isinstance(part.phi, General) for part in parts)
@@ -63,21 +64,16 @@ class Residual:
         """
         if self._stops is None:
             points = self._whole.inflections()
-            self._stops = self.unknown(np.array([self.low, *points[(points > self.low) & (points < self.high)], self.high]))
-        stops = self._stops
-        for cells in self.layout.chunks():
-            here, (below, above) = w[cells], stops[[0, -1]]
-            if len(stops) > 2:
-                near = 1e-12 * (np.abs(here) + np.abs(step[cells]))
-                below = stops[stops[1:-1].searchsorted(here - near)]
-                above = stops[stops[1:-1].searchsorted(here + near, "right") + 1]
-            np.clip(step[cells], here - above, here - below, out=step[cells])
+            self._stops = self.unknown(
+                np.array([self.low, *points[(points > self.low) & (points < self.high)], self.high])
+            )
+        _restrain(w, step, self._stops)
 
     def _slopes(self, u: np.ndarray) -> list[np.ndarray]:
         with np.errstate(over="ignore"):
-            steep = [np.minimum(c * phi.slope(u), 1e200) for c, phi in zip(self._c, self._phis)]
+            steep = [np.minimum(c * phi.slope(u), STEEPEST) for c, phi in zip(self._c, self._phis)]
         whole = sum(steep, 1.0)
-        return [(part / whole) for part in steep]
+        return [part / whole for part in steep]
 
     def evaluate(self, w: np.ndarray, f: np.ndarray, step: np.ndarray | None = None) -> float:
         """Set f = F(w - step), and return its L1 norm."""
@@ -109,10 +105,12 @@ class Residual:
         largest = 0.0
         with self.layout.team.together(self._fallible):
             for cells in self.layout.chunks():
-                for target, t in zip(targets, self._slopes(self.u[cells])):
-                    t *= NEARLY_ONE
-                    t += FLATTEST
-                    largest = max(largest, np.sqrt(t, out=target[cells]).max())
+                u = self.u[cells]
+                if len(targets) == 1:
+                    largest = max(largest, _take_root(self._phis[0].slope(u), self._c[0], targets[0][cells]))
+                    continue
+                for target, t in zip(targets, self._slopes(u)):
+                    largest = max(largest, np.sqrt(NEARLY_ONE * t + FLATTEST, out=target[cells]).max())
         return self.layout.team.max(largest)[0] ** 2
 
     def outflow(self) -> float:
@@ -128,3 +126,32 @@ def _finish(f: Out, u: In, rho: In, factor: float) -> float:
         f[i] = (u[i] - rho[i]) - factor * f[i]
         norm += abs(f[i])
     return norm
+
+
+@Kernel
+def _take_root(slope: In, c: float, root: Out) -> float:
+    largest = 0.0
+    for i in range(unsigned(len(root))):
+        steep = c * slope[i] if c * slope[i] < STEEPEST else STEEPEST
+        root[i] = value = np.sqrt(NEARLY_ONE * (steep / (1 + steep)) + FLATTEST)
+        largest = larger(largest, value)
+    return largest
+
+
+@Kernel
+def _restrain(w: In, step: Out, stops: In) -> None:
+    lowest, highest = stops[0], stops[-1]
+    if len(stops) == 2:
+        for i in range(unsigned(len(w))):
+            step[i] = smaller(larger(step[i], w[i] - highest), w[i] - lowest)
+        return
+    for i in range(unsigned(len(w))):
+        below, above = lowest, highest
+        near = 1e-12 * (abs(w[i]) + abs(step[i]))  # A cell that has landed on a stop may pass it.
+        for k in range(1, len(stops) - 1):
+            if stops[k] > w[i] + near:
+                above = stops[k]
+                break
+            if stops[k] < w[i] - near:
+                below = stops[k]
+        step[i] = min(max(step[i], w[i] - above), w[i] - below)

@@ -72,7 +72,9 @@ class Time:
         """Refuse a step so short that the run would never end."""
         start, end = self.interval
         if not end - start <= MAX_STEPS * step or start + step / 4 == start:
-            raise InputError(f"steps of {step:.3g} would number over {MAX_STEPS:.0e}, or be lost to rounding. {remedy}", key)
+            raise InputError(
+                f"steps of {step:.3g} would number over {MAX_STEPS:.0e}, or be lost to rounding. {remedy}", key
+            )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -132,7 +132,9 @@ class Stepper:
             proposal = max(following, proposal) if following >= dt and dt < 0.99 * proposal else following
         elif not failures:
             proposal = 2 * proposal if dt > 0.49 * proposal else math.inf
-        self.state = replace(state, time=end, step=state.step + 1, last_step=dt, next_step=proposal if proposal < math.inf else 0.0)
+        self.state = replace(
+            state, time=end, step=state.step + 1, last_step=dt, next_step=proposal if proposal < math.inf else 0.0
+        )
         if not self._in_place:
             self.u, self._earlier = self._earlier[1], [self.u, self._earlier[0]]
             self._gaps = [dt, *self._gaps[:1]]
@@ -153,7 +155,9 @@ class Stepper:
         while True:
             end = self.clock.target(t, longest)
             if not end > t:
-                raise RunError(f"the step at t = {t:g} is too short to change t. Raise time.tolerance, or use theta = 1.")
+                raise RunError(
+                    f"the step at t = {t:g} is too short to change t. Raise time.tolerance, or use theta = 1."
+                )
             forcing = self._source.over(t, end) if self._source else NO_FORCING
             limit = self._limit(forcing)
             if end - t <= limit * (1 + 1e-9) or not time.monotone:

@@ -13,7 +13,9 @@ Rows = Sequence[Mapping[str, Any]]
 
 def table(rows: Rows, formats: Mapping[str, str]) -> str:
     """Aligned columns. `formats` picks the keys, each with its format specification."""
-    lines = [list(formats)] + [["" if row[k] is None else format(row[k], f) for k, f in formats.items()] for row in rows]
+    lines = [list(formats)] + [
+        ["" if row[k] is None else format(row[k], f) for k, f in formats.items()] for row in rows
+    ]
     widths = [max(map(len, column)) for column in zip(*lines)]
     return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(line, widths)).rstrip() for line in lines)
 

@@ -38,7 +38,9 @@ def enlarged(document: Document, folder: Path, factor: float) -> Document:
     growth = [(new - old) * grid.h / 2 for new, old in zip(cells, grid.cells)]
     result = copy.deepcopy(document)
     result["grid"].update(
-        cells=cells, lower=[a - g for a, g in zip(grid.lower, growth)], upper=[b + g for b, g in zip(grid.upper, growth)]
+        cells=cells,
+        lower=[a - g for a, g in zip(grid.lower, growth)],
+        upper=[b + g for b, g in zip(grid.upper, growth)],
     )
     return result
 
@@ -65,7 +67,9 @@ class Study:
         for count, text in self._texts.items():
             path = self._path(count, ".toml")
             if not overwrite and path.exists() and path.read_bytes() != text.encode(errors="backslashreplace"):
-                raise InputError(f"{self._output} holds a study of another case. Add --overwrite, or choose another --output.")
+                raise InputError(
+                    f"{self._output} holds a study of another case. Add --overwrite, or choose another --output."
+                )
         with writing(self._output):
             self._output.mkdir(parents=True, exist_ok=True)
             for count, text in self._texts.items():
@@ -117,11 +121,20 @@ class Study:
                 rate = math.prod(self._cells[count]) * summary["steps"] / seconds
                 first = rows[0] if rows else {"cell_steps_per_second": rate, "ranks": count}
                 speedup = rate / first["cell_steps_per_second"]
-                rows.append({
-                    "ranks": count, "cells": "x".join(map(str, self._cells[count])), "steps": summary["steps"],
-                    "krylov": summary["krylov_iterations"], "setup": summary["seconds"]["setup"], "stepping": seconds,
-                    **summary["profile"], "cell_steps_per_second": rate, "speedup": speedup,
-                    "efficiency": speedup * first["ranks"] / count, "peak_memory_bytes": summary["peak_memory_bytes"],
-                    "oversubscribed": summary["oversubscribed"],
-                })  # fmt: skip
+                rows.append(
+                    {
+                        "ranks": count,
+                        "cells": "x".join(map(str, self._cells[count])),
+                        "steps": summary["steps"],
+                        "krylov": summary["krylov_iterations"],
+                        "setup": summary["seconds"]["setup"],
+                        "stepping": seconds,
+                        **summary["profile"],
+                        "cell_steps_per_second": rate,
+                        "speedup": speedup,
+                        "efficiency": speedup * first["ranks"] / count,
+                        "peak_memory_bytes": summary["peak_memory_bytes"],
+                        "oversubscribed": summary["oversubscribed"],
+                    }
+                )
         return rows

@@ -10,13 +10,7 @@ from parpme.maths.phi.power import Power
 
 __all__ = ["PHIS", "General", "Linear", "Phi", "Power", "Stefan", "Table", "as_phi"]
 
-PHIS: dict[str, type[Phi]] = {
-    "linear": Linear,
-    "power": Power,
-    "stefan": Stefan,
-    "table": Table,
-    "formula": General,
-}
+PHIS: dict[str, type[Phi]] = {"linear": Linear, "power": Power, "stefan": Stefan, "table": Table, "formula": General}
 
 
 def as_phi(value: Any) -> Phi:

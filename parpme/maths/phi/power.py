@@ -27,6 +27,8 @@ class Power(Phi):
             return np.copysign(np.abs(u) ** float(self.m), u)
 
     def slope(self, u: np.ndarray) -> np.ndarray:
+        if self.m == 2:
+            return np.abs(u + u)
         with np.errstate(divide="ignore", over="ignore"):
             return self.m * np.abs(u) ** (self.m - 1.0)
 

@@ -136,7 +136,9 @@ class Lagrange(Rule):
         outside = reduce(np.logical_or, (axis > self._hole for axis in farthest))
         if self.reach is None:
             return outside, np.array(True)
-        return outside, np.asarray(sum(axis**2.0 for axis in farthest) * self.h**2 < self.measure.horizon**2 * (1 - 1e-12))
+        return outside, np.asarray(
+            sum(axis**2.0 for axis in farthest) * self.h**2 < self.measure.horizon**2 * (1 - 1e-12)
+        )
 
     def _start(self, cell: np.ndarray) -> np.ndarray:
         """Where the panel of each cell starts."""

@@ -46,7 +46,7 @@ def assemble(layout: Layout, stencil: Stencil) -> Any:
         batches.append(sparse.csr_matrix((values[entry], (row, firsts[owner] + index)), (len(rows), layout.count)))
     block = sparse.vstack(batches, format="csr")
     batches.clear()
-    csr = block.indptr.astype(PETSc.IntType, copy=False), block.indices.astype(PETSc.IntType, copy=False), block.data
+    csr = (block.indptr.astype(PETSc.IntType, copy=False), block.indices.astype(PETSc.IntType, copy=False), block.data)
     shape = (layout.size, layout.count)
     mat = PETSc.Mat().createAIJ((shape, shape), csr=csr, comm=layout.team.comm)
     mat.assemble()

@@ -90,7 +90,9 @@ class Convolution(Backend):
                 if other != axis:
                     block = np.einsum("...i,i->...", np.moveaxis(block, other, -1), copies[other][share.slices[other]])
             sums[piece] = block
-            result.append((np.minimum(steps[axis], periods[axis] - steps[axis]), share.team.sum_array(sums * copies[axis])))
+            result.append(
+                (np.minimum(steps[axis], periods[axis] - steps[axis]), share.team.sum_array(sums * copies[axis]))
+            )
         return result
 
     def _marginals(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -124,7 +126,7 @@ def _multiply(
         for kz in range(shape[1]):
             row = unsigned(((kx - kx0) * shape[1] + kz) * shape[2] * (1 + pairs))
             start = unsigned((kx * kept[1] + (kz if kz < kept[1] else shape[1] - kz)) * kept[2] + ky0)
-            if 1 < shape[1] and kz < kept[1]:  # A strip's rows lie too far apart for the processor to foresee.
+            if shape[1] > 1 and kz < kept[1]:  # A strip's rows lie too far apart for the processor to foresee.
                 for line in range(0, ky1 - ky0, 8):
                     prefetch(symbol, np.int64(start) + line + 6 * kept[2])
             if pairs:
