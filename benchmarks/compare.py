@@ -105,6 +105,9 @@ def against_itself(shrink: int) -> list[list[str]]:
         one, two = np.min([[ours(name, n, dimension, ranks)["seconds"] for ranks in (1, 2)] for _ in range(2)], axis=0)
         label = "in-place array loop" if name == "array_loop" else name.upper()
         rows.append([f"Gain from 2 ranks, {label} {size(n, dimension)}", f"{one / two:.2f}"])
+        if name in ("w2", "w4"):
+            copies = min(ours(name, n, dimension, 2, COPIES="1")["seconds"] for _ in range(2))
+            rows.append([f"Gain from 2 separate copies, {label} {size(n, dimension)}", f"{2 * one / copies:.2f}"])
     for awkward, dimension in ((1021, 2), (127, 3)):
         pair = awkward // shrink, (awkward + 7) // 8 * 8 // shrink
         odd, even = np.min([[ours("w3", n, dimension)["seconds"] for n in pair] for _ in range(3)], axis=0)

@@ -60,7 +60,8 @@ def large_grids() -> list[list[str]]:
         peak = full["peak_memory_bytes"]
         rows.append([
             f"{kind}, {n}³", f"{times[1]:.3g}", f"{times[1] / times[0]:.1f}", f"{peak / 1e9:.2f}",
-            f"{(peak - base['peak_memory_bytes']) / n**3:.0f}", " / ".join(f"{s['estimate'] / s['peak_memory_bytes']:.2f}" for s in (base, tenth, full)),
+            f"{(peak - base['peak_memory_bytes']) / n**3:.0f}",
+            " / ".join(f"{s['estimate'] / s['peak_memory_bytes']:.2f}" for s in (base, tenth, full)),
         ])  # fmt: skip
     return rows
 

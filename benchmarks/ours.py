@@ -1,5 +1,9 @@
-"""The workloads, solved by parpme with default settings. Set-up is not timed, here or for the peers."""
+"""The workloads, solved by parpme with default settings. Set-up is not timed, here or for the peers.
 
+With COPIES set, each rank solves the whole problem by itself.
+"""
+
+import os
 from typing import Any
 
 import numpy as np
@@ -10,6 +14,7 @@ from parpme.parallel.runtime import MPI
 
 
 def _solve(start: np.ndarray, operator: Any, m: float, repeats: int, **options: Any) -> w.Result | None:
+    options["comm"] = MPI.COMM_SELF if os.environ.get("COPIES") else MPI.COMM_WORLD
     problem = pm.Problem(
         grid=pm.Grid([-8] * start.ndim, 8, len(start)), operator=operator, phi=pm.Power(m), initial=start
     )

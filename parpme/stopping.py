@@ -1,5 +1,7 @@
 """Requests to stop: signals and the wall clock."""
 
+import datetime
+import numbers
 import re
 import signal
 import threading
@@ -15,11 +17,11 @@ SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 
 def duration(key: str, value: float | str) -> float:
     """Seconds from a number, from "1h30m", or from Slurm's "[days-]hours:minutes:seconds"."""
-    if not isinstance(value, str):
-        if not (isinstance(value, int | float) and 0 < value < 1e12):
-            raise InputError(f"{value!r} is not a duration. Give a positive one.", key)
+    if not isinstance(value, str | datetime.time):  # TOML reads 01:30:00 as a time of day.
+        if isinstance(value, bool) or not (isinstance(value, numbers.Real) and 0 < float(value) < 1e12):
+            raise InputError(f"{value!r} is not a duration. Give a positive one, as 30m.", key)
         return float(value)
-    text, figure = value.lower().replace(" ", ""), r"(\d+\.?\d*|\.\d+)"
+    text, figure = str(value).lower().replace(" ", ""), r"(\d+\.?\d*|\.\d+)"
     part = figure + r"(d|h|m|s)(?:ays?|ours?|in(?:utes?)?|ec(?:onds?)?)?"
     if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text):
         return duration(key, sum(int(n or 0) * unit for n, unit in zip(clock.groups(), _UNITS.values())))

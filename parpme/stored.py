@@ -2,6 +2,7 @@
 
 import bisect
 import json
+import warnings
 from collections.abc import Sequence
 from functools import cached_property, partial
 from os import PathLike
@@ -79,10 +80,11 @@ class Run:
             with self._directory.history.open() as file:
                 names = file.readline().strip().split(",")
                 # The last line may be half written.
-                rows = np.loadtxt((line for line in file if line.endswith("\n")), delimiter=",", ndmin=2)
+                with warnings.catch_warnings(action="ignore"):  # Of a file with no rows yet.
+                    rows = np.loadtxt((line for line in file if line.endswith("\n")), delimiter=",", ndmin=2)
         except (OSError, ValueError):  # Saved again by a spreadsheet, perhaps.
             names, rows = read_table(self._directory.history)
-        return dict(zip(names, rows.T))
+        return dict(zip(names, rows.T)) if len(rows) else {}
 
     def plot(self, path: str | PathLike[str] | None = None, *, field: str = "u", time: float | None = None) -> Any:
         """A Matplotlib figure of "u" or "phi" at a time, by default the last; in 1D, of several times."""

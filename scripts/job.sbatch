@@ -12,7 +12,14 @@
 #SBATCH --signal=USR1@300
 
 read -ra launcher <<<"${PARPME_LAUNCHER:-srun}"
-"${launcher[@]}" "${PARPME:-.venv/bin/parpme}" run "$@" --resume
+# That signal may come too late for a long step, and misses ranks that mpirun started on this node.
+# So the run is also told how long it has, less a twentieth.
+limit=()
+if end=$(squeue --noheader --jobs "$SLURM_JOB_ID" --format %e 2>/dev/null) && end=$(date --date "$end" +%s 2>/dev/null); then
+    left=$(((end - $(date +%s)) * 19 / 20))
+    ((left > 0)) && limit=(--wall-time "$left")
+fi
+"${launcher[@]}" "${PARPME:-.venv/bin/parpme}" run "${limit[@]}" "$@" --resume
 status=$?
 if ((status == 3)); then
     exec scontrol requeue "$SLURM_JOB_ID"

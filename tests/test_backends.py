@@ -81,3 +81,20 @@ def test_the_fused_step_agrees_with_matmult(cells, boundary, phi):
         np.testing.assert_allclose(fused.gather(), assembled.gather(), atol=1e-14)
         assert fused.summary["mass"] == pytest.approx(assembled.summary["mass"], abs=1e-12)
         assert (fused.summary["min"], fused.summary["max"]) == (fused.local.min(), fused.local.max())
+
+
+@pytest.mark.parametrize("cells", [(600, 5), (300, 3, 4)])
+def test_the_fused_step_on_long_rows_with_oblique_jumps(cells):
+    grid, jump = box(cells, "periodic"), np.array([2, 1, 1][: len(cells)])
+    u, axes = noise(grid), range(len(cells))
+    expected = u + 0.1 * (np.roll(u, jump, axes) + np.roll(u, -jump, axes) - 2 * u)
+    problem = pm.Problem(grid=grid, operator=pm.Jumps([grid.h * jump], [1]), initial=u)
+    np.testing.assert_allclose(pm.solve(problem, end=0.1, step=0.1, theta=0).gather(), expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("depth", [2, 3, 5, 7, 16, 24, 50, 90])
+def test_every_radix_along_z(depth):
+    grid = box((3, 6, depth), "periodic")
+    symbol = sum(4 * np.sin(np.pi * k) ** 2 for k in np.ix_(*map(np.fft.fftfreq, grid.cells))) ** 0.5 / grid.h
+    expected = -np.fft.ifftn(symbol * np.fft.fftn(noise(grid))).real
+    np.testing.assert_allclose(apply(pm.FractionalLaplacian(1), grid, noise(grid)), expected, atol=1e-11)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import parpme as pm
-from parpme.scheme.explicit import Explicit
 from tests.launch import on_ranks
 from tests.tools import BOUNDARIES, box, noise
 
@@ -84,7 +83,7 @@ def test_the_properties_fail_beyond_the_cfl_limit(monkeypatch):
     problem = pm.Problem(grid=box((9, 8), "periodic"), operator=pm.Laplacian(), initial=0.0)
     options = {"time_grid": np.arange(5) * 2 * 0.25**2 / 4, "theta": 0}
     with monkeypatch.context() as patch:
-        patch.setattr(Explicit, "limit", lambda *_: np.inf)
+        patch.setattr("parpme.scheme.explicit.step_limit", lambda *_: np.inf)
         with pytest.raises(pm.RunError, match="maximum principle"):  # A run notices by itself.
             broken_properties(problem, options, 0)
     # Settings refuse an unstable θ; go round that to see what the refusal protects from.

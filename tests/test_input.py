@@ -108,7 +108,10 @@ def test_changes(case):
         ("exact.expression=sqrt(-t)", "exact: .* not finite"),
         ("exact={expression='0', within=[1]}", "exact.within"),
         ("initial.solution=barenblatt", "time.start above 0"),
-        ("parameters.pi=3", "Choose another"),
+        ("parameters.pi=3", "no such parameter"),
+        ("parameters={width=1, x=3}", "Choose another"),
+        ("parameters.widht=3", "Did you mean 'width'"),
+        ("output.checkpoint=true", "not a duration"),
         ("grid=3", "not a table"),
         ("operator.5.alpha=1", "no index"),
         ("end", "KEY=VALUE"),
@@ -139,6 +142,7 @@ def test_bad_files(case, text, message):
     "text",
     [
         "-1,0\n0.5,0\n2,1.5\n",
+        "# phi,u\n0,-1\n0,0.5\n1.5,2\n",
         "Melting data, 2026\n\nu,phi\n-1,0\n\n0.5,0\n,\n2,1.5",
         "u;φ(u)\r\n−1;0\r\n0,5;0\r\n2;1,5\r\n",
         "u\tphi\n2\t1,5\n0,5\t0\n-1\t0\n",
@@ -179,6 +183,12 @@ def save_hdf5(path, values, matlab=False):
             file["data/u0"].attrs["MATLAB_class"] = "double"
 
 
+def save_packed(path, values):
+    with h5py.File(path, "w") as file:
+        file["u"] = (4 * (values - 3)).astype(np.int16)
+        file["u"].attrs.update(scale_factor=0.25, add_offset=3.0, _FillValue=-999)
+
+
 def save_snapshot(path, values):
     pm.solve(
         pm.Problem(grid=box(values.shape), operator=pm.Laplacian(), initial=values),
@@ -197,6 +207,7 @@ WRITERS = {
     "old.mat": lambda path, u: scipy.io.savemat(path, {"U0": u}),
     "new.mat": lambda path, u: save_hdf5(path, u, True),
     "plain.h5": save_hdf5,
+    "packed.nc": save_packed,
     "snapshot.h5": save_snapshot,
 }
 

@@ -1,5 +1,6 @@
 """Resuming, damaged files, and what protects earlier results."""
 
+import errno
 import shutil
 from pathlib import Path
 
@@ -177,3 +178,48 @@ def test_a_later_format_is_refused_not_skipped(case, tmp_path):
         file.attrs["format_version"] = 99
     with pytest.raises(pm.InputError, match="Upgrade"):
         pm.solve(case, output=tmp_path / "out", resume=True)
+
+
+def test_a_snapshot_that_failed_is_written_on_resuming(case, tmp_path):
+    obstacle = tmp_path / "out" / "snapshots" / ".000004.h5.partial"
+    with pytest.raises(pm.RunError, match="cannot write"):
+        pm.solve(case, output=tmp_path / "out", callback=lambda solution: obstacle.mkdir(exist_ok=True))
+    obstacle.rmdir()
+    assert pm.solve(case, output=tmp_path / "out", resume=True).summary["seconds"]["stepping"] > 0
+    assert pm.load(tmp_path / "out").times[-1] == 0.4
+
+
+def test_a_passing_read_error_discards_nothing(case, tmp_path, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.EIO, "down")
+
+    pm.solve(case, output=tmp_path / "out")
+    before = contents(tmp_path)
+    monkeypatch.setattr(h5py.Dataset, "read_direct", fail)
+    with pytest.raises(pm.RunError, match="Input/output error"):
+        pm.solve(case, output=tmp_path / "out", resume=True)
+    assert contents(tmp_path) == before
+
+
+def test_another_programs_snapshots_are_left_alone(case, tmp_path):
+    (tmp_path / "snapshots").mkdir()
+    h5py.File(tmp_path / "snapshots" / "000100.h5", "w").close()
+    with pytest.raises(pm.InputError, match="not from a run"):
+        pm.solve(case, output=tmp_path, overwrite=True)
+
+
+def test_an_edited_history_is_kept(case, tmp_path):
+    pm.solve(case, output=tmp_path / "out")
+    (tmp_path / "out" / "history.csv").write_text("step;time\n0;0\n")
+    pm.solve(case, output=tmp_path / "out", resume=True, end=0.5)
+    assert (tmp_path / "out" / "history.edited.csv").read_text() == "step;time\n0;0\n"
+    assert pm.load(tmp_path / "out").history["step"].tolist() == [9, 10]
+
+
+def test_a_changed_initial_file_is_refused(tmp_path):
+    problem = pm.Problem(grid=box((4,)), operator=pm.Laplacian(), initial=tmp_path / "u.npy")
+    np.save(tmp_path / "u.npy", np.ones(4))
+    pm.solve(problem, end=1, output=tmp_path / "out")
+    np.save(tmp_path / "u.npy", np.zeros(4))
+    with pytest.raises(pm.InputError, match="initial.file"):
+        pm.solve(problem, end=2, output=tmp_path / "out", resume=True)

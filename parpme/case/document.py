@@ -7,8 +7,9 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from parpme.errors import InputError
+from parpme.errors import InputError, suggest
 from parpme.files.text import read_text
+from parpme.maths.formula import names_in
 from parpme.maths.operators import OPERATORS
 from parpme.maths.phi import PHIS
 
@@ -44,9 +45,25 @@ def read_document(path: Path, changes: Iterable[str] = ()) -> Document:
         raise InputError(f"not valid TOML: {error}, in {line!r:.80}. {remedy}") from None
     if isinstance(document.get("operator"), dict):
         document["operator"] = [document["operator"]]
+    declared = set(_parameters(document))
     for change in changes:
         apply_change(document, change)
+    if unused := set(_parameters(document)) - declared - _names(document):
+        advice = suggest(min(unused), declared) if declared else "Remove it."
+        raise InputError(f"the case has no such parameter. {advice}", f"parameters.{min(unused)}")
     return document
+
+
+def _parameters(document: Document) -> Document:
+    table = document.get("parameters")
+    return table if isinstance(table, dict) else {}
+
+
+def _names(value: Any) -> set[str]:
+    """The names in all the formulas of a document."""
+    if isinstance(value, dict | list):
+        return set().union(*map(_names, value.values() if isinstance(value, dict) else value))
+    return names_in(value) if isinstance(value, str) else set()
 
 
 def _lowered(value: Any) -> Any:

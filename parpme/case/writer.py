@@ -1,6 +1,5 @@
 """A Case as a document, with every default filled in."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
@@ -14,7 +13,7 @@ from parpme.case.document import Document
 from parpme.files.directory import MARK
 from parpme.files.fields import FieldFile
 from parpme.maths.exact import SOLUTIONS, ExactSolution
-from parpme.maths.formula import Formula
+from parpme.maths.formula import Formula, names_in
 from parpme.maths.grid import Grid
 from parpme.maths.integration import evaluate
 from parpme.maths.operators import OPERATORS
@@ -77,7 +76,7 @@ def _data(item: Any, grid: Grid, *time: float) -> Document:
         return _table(item, grid)
     if callable(item):
         return {"expression": _function(item, _probes(grid, False), *time)}
-    return {"expression": "<Python array>" if np.ndim(item) else str(item)}
+    return {"expression": f"<Python array, sample {_sample(np.asarray(item))}>" if np.ndim(item) else str(item)}
 
 
 def _probes(grid: Grid, jumps: bool) -> list[np.ndarray]:
@@ -90,10 +89,15 @@ def _function(function: Any, points: list[np.ndarray], *time: float) -> str:
     if isinstance(function, Formula):
         return function.text
     try:
-        values = evaluate(function, points, *time)
-        return f"<Python function, sample {np.abs(values[np.isfinite(values)]).sum():.7g}>"
+        return f"<Python function, sample {_sample(evaluate(function, points, *time))}>"
     except Exception:  # The run may never ask for these points; if it does, the error is raised there.
         return "<Python function>"
+
+
+def _sample(values: np.ndarray) -> str:
+    """A weighted sum of up to 100,000 values."""
+    picks = np.asarray(values.flat[:: values.size // 100_000 + 1], dtype=float)
+    return f"{np.nan_to_num(picks, posinf=0, neginf=0) @ (1 + np.sqrt(np.arange(len(picks))) % 1):.7g}"
 
 
 def _flat(value: Any, prefix: str) -> Document:
@@ -106,9 +110,9 @@ def _flat(value: Any, prefix: str) -> Document:
 
 def _equation(document: Document) -> Document:
     flat = {key: leaf for name in _EQUATION for key, leaf in _flat(document.get(name, {}), name).items()}
-    if "initial.file" in flat:  # The project may have been moved.
-        flat["initial.file"] = Path(flat["initial.file"]).name
-    words = {word for value in flat.values() if isinstance(value, str) for word in re.findall(r"\w+", value)}
+    if "initial.file" in flat:  # It may have been moved; snapshots hold a fingerprint of its content.
+        flat["initial.file"] = "a file"
+    words = {word for value in flat.values() if isinstance(value, str) for word in names_in(value)}
     used = {f"parameters.{name}": value for name, value in document.get("parameters", {}).items() if name in words}
     return used | flat | {"time.start": document["time"]["start"]}
 

@@ -28,7 +28,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace", line_buffering=True)
-    logging.basicConfig(format="parpme: warning: %(message)s")
+    logging.addLevelName(logging.WARNING, "warning")
+    logging.addLevelName(logging.INFO, "note")
+    logging.basicConfig(format="parpme: %(levelname)s: %(message)s")
+    logging.getLogger("parpme").setLevel(logging.INFO)
     try:
         return int(importlib.import_module(f"parpme.cli.{arguments.command}").main(arguments))
     except BrokenPipeError:

@@ -2,6 +2,8 @@
 
 from argparse import Namespace
 
+from parpme.errors import InputError
+from parpme.files.directory import log
 from parpme.files.text import writing
 from parpme.plots.charts import history_chart
 from parpme.plots.views import animate, save
@@ -13,8 +15,10 @@ def main(arguments: Namespace) -> int:
     run, folder = load(arguments.directory), arguments.output or arguments.directory
     still = folder / ("solution.png" if arguments.field == "u" else "phi.png")
     figures = {still: run.plot(field=arguments.field, time=arguments.time)}
-    if (run.path / "history.csv").exists():
+    try:
         figures[folder / "history.png"] = history_chart(run.history)
+    except (InputError, KeyError):
+        log.warning("history.csv is missing or incomplete, and is not drawn.")
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
     for path, figure in figures.items():

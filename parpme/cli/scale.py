@@ -34,7 +34,8 @@ def main(arguments: Namespace) -> int:
             study.run(launcher, count, arguments.petsc)
     rows = study.rows()
     if len(rows) < len(study.ranks):
-        print("Submit the jobs above, and repeat this command when they have finished.", file=sys.stderr)
+        again = "repeat this command" + " without --overwrite" * arguments.overwrite
+        print(f"Submit the jobs above. When they have finished, {again}.", file=sys.stderr)
     if rows:
         marked = [row | {"note": "oversubscribed" * row["oversubscribed"]} for row in rows]
         times = dict.fromkeys(("stepping", *SECTIONS, "speedup"), ".2f")

@@ -5,12 +5,14 @@ import fcntl
 import logging
 import os
 import re
+import shutil
 import time
 from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
 from parpme.errors import InputError
+from parpme.files.snapshot import is_snapshot
 from parpme.files.text import writing
 
 MARK = "# Written by parpme"
@@ -62,7 +64,7 @@ class Directory:
             self._take_lock()
             present = [path for path in self.own_files() if path.suffix != ".partial"]
             ours = self.case.is_file() and self.case.read_bytes().startswith(MARK.encode())
-        if present and not ours and not (self.listing("snapshots") and not self.case.exists()):
+        if present and not ours and (self.case.exists() or not any(map(is_snapshot, self.listing("snapshots")))):
             raise InputError(
                 f"{present[-1]} is not from a run, and would be replaced. Choose another output directory."
             )
@@ -102,7 +104,10 @@ class Directory:
             file.seek(0)
             for line in file:
                 first = line.partition(b",")[0]
-                if not line.endswith(b"\n") or (size and not (first.isdigit() and int(first) <= step)):
+                if not line.endswith(b"\n") or (first.isdigit() and int(first) > step):
+                    break
+                if not (first.isdigit() if size else first == b"step"):  # Someone has edited it.
+                    shutil.copy(self.history, self.history.with_suffix(".edited.csv"))
                     break
                 size, last = size + len(line), int(first) if first.isdigit() else last
             file.truncate(size)

@@ -2,6 +2,7 @@
 
 import math
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -25,6 +26,18 @@ class FieldFile:
 
     file: Path
     dataset: str | None = None
+
+    def fingerprint(self) -> int | None:
+        """A checksum of the file, or of 64 megabytes spread over a larger one. None if it cannot be read."""
+        try:
+            with self.file.open("rb") as file:
+                size, total = file.seek(0, 2), 0
+                for start in range(0, size, max(SLAB, size // 64)):
+                    file.seek(start)
+                    total = zlib.crc32(file.read(SLAB), total)
+        except OSError:
+            return None
+        return total
 
 
 @dataclass
@@ -75,7 +88,14 @@ def _hdf5(source: FieldFile, grid: Grid, stack: ExitStack) -> _Array:
     names: list[str] = []
     file.visititems(lambda n, item: names.append(n) if isinstance(item, h5py.Dataset) and not item.is_scale else None)
     dataset = file[_pick(names, source.dataset)]
-    result = _in_memory(dataset)
+
+    def unpacked(index: tuple[slice, ...]) -> np.ndarray:
+        """netCDF's conventions for packed and missing values."""
+        values, notes = dataset[index], dataset.attrs
+        missing = np.isin(values, [np.ravel(notes[key])[0] for key in ("_FillValue", "missing_value") if key in notes])
+        return np.where(missing, np.nan, values) * notes.get("scale_factor", 1.0) + notes.get("add_offset", 0.0)
+
+    result = _Array(dataset.shape, dataset.dtype, unpacked)
     if snapshot.is_snapshot(source.file):
         box = snapshot.read_header(source.file).grid
         if box.cells == grid.cells and not np.allclose(

@@ -1,16 +1,18 @@
 """The snapshot format, as far as it needs no MPI. docs/output.md describes it."""
 
 import json
+import os
 import zlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from parpme.errors import InputError
+from parpme.errors import InputError, RunError
 from parpme.maths.grid import AXES, Grid
 from parpme.version import __version__
 
@@ -41,6 +43,10 @@ class Header:
     """How many output times the run had written, this one included."""
     checksums: dict[str, int]
     """By dataset."""
+    seconds: dict[str, float] = field(default_factory=dict)
+    """What the run had taken, in all its jobs."""
+    origin: int | None = None
+    """A fingerprint of the file of initial values."""
 
     @property
     def grid(self) -> Grid:
@@ -97,17 +103,24 @@ def skeleton(path: Path, header: Header) -> dict[str, int]:
     return offsets
 
 
-def read_header(path: Path) -> Header:
-    """The header, checked against its own checksum."""
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    """The file. A fault of the system, which may pass, is not taken for damage."""
     try:
         with h5py.File(path, "r", locking=False) as file:
-            version = int(file.attrs["format_version"])
-            if version <= FORMAT_VERSION:
-                record, expected = bytes(file["restart/record"][()]), file["restart"].attrs["crc32"]
-    except PermissionError:
-        raise InputError(f"cannot read {path} (Permission denied). Make it readable.") from None
-    except (OSError, KeyError, ValueError, RuntimeError, TypeError):
+            yield file
+    except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
+        if number := getattr(error, "errno", None):
+            raise RunError(f"cannot read {path} ({os.strerror(number)}). Try again when it can be read.") from None
         raise damaged(path, "it cannot be read") from None
+
+
+def read_header(path: Path) -> Header:
+    """The header, checked against its own checksum."""
+    with _opened(path) as file:
+        version = int(file.attrs["format_version"])
+        if version <= FORMAT_VERSION:
+            record, expected = bytes(file["restart/record"][()]), file["restart"].attrs["crc32"]
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}, from a later release. Upgrade parpme.")
     if zlib.crc32(record) != expected:
@@ -117,14 +130,11 @@ def read_header(path: Path) -> Header:
 
 def read_part(path: Path, index: Sequence[slice], name: str = "u", out: np.ndarray | None = None) -> np.ndarray:
     """Part of a field; `index` and the result are in the stored order (z, y, x)."""
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            if out is None:
-                return file[name][tuple(index)]
-            file[name].read_direct(out, tuple(index))
-            return out
-    except (OSError, KeyError, ValueError, RuntimeError, TypeError):
-        raise damaged(path, "it cannot be read") from None
+    with _opened(path) as file:
+        if out is None:
+            return file[name][tuple(index)]
+        file[name].read_direct(out, tuple(index))
+        return out
 
 
 def read_whole(path: Path) -> np.ndarray:
@@ -137,7 +147,8 @@ def read_whole(path: Path) -> np.ndarray:
 
 def is_snapshot(path: Path) -> bool:
     """Whether a readable file is one of ours."""
-    if not h5py.is_hdf5(path):
+    try:
+        with _opened(path) as file:
+            return "format_version" in file.attrs and "restart" in file
+    except Damaged:
         return False
-    with h5py.File(path, "r", locking=False) as file:
-        return "format_version" in file.attrs and "restart" in file

@@ -50,6 +50,9 @@ def read_table(path: Path) -> tuple[list[str], np.ndarray]:
     names = next(
         (rows[i][1] for i in reversed(headings) if "u" in _words(rows[i][1]) or "phi" in _words(rows[i][1])), None
     )
+    if not names and rows:  # NumPy writes its header as a comment.
+        above = (_cells(line.lstrip("# "), separator) for line in reversed(text.split("\n")[: rows[0][0] - 1]))
+        names = next((cells for cells in above if {"u", "phi", "φ"} & set(_words(cells))), None)
     names = names or (rows[headings[-1]][1] if headings else [])
     rows = rows[headings[-1] + 1 :] if headings else rows
     if not rows:

@@ -158,7 +158,9 @@ class Formula:
             case ast.Call(func=ast.Name() | ast.Attribute(), keywords=[]):
                 return apply(_function(_name(node.func), len(node.args)), *node.args)
             case ast.Tuple():
-                raise InputError(f"{self.text!r:.80} has a stray comma. Write decimals with a point.")
+                raise InputError(
+                    f"{self.text!r:.80} has a stray comma. Write decimals with a point, and lists as [1, 2]."
+                )
         raise InputError(
             f"part of {self.text!r:.80} is not mathematics. Use numbers, arithmetic, comparisons and functions."
         )
@@ -177,6 +179,15 @@ class Formula:
             f"'{written}' is not known in {self.text!r:.80}. {suggest(written, [*variables, *self._constants])} "
             "Constants of your own go under [parameters]."
         )
+
+
+def names_in(text: str) -> set[str]:
+    """The names that some text would look up, were it a formula."""
+    try:
+        names = {_name(node) for node in ast.walk(_parse(text)) if isinstance(node, ast.Name)}
+    except InputError:
+        return set()
+    return names | {name.lower() for name in names}
 
 
 def _constant(value: float) -> Evaluator:

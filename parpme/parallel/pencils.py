@@ -78,6 +78,8 @@ class Pencils:
         *, cosine: bool = False, mirror: bool = False,
     ) -> None:  # fmt: skip
         self._shape, self._lengths, self._modes, self._cosine, self._mirror = (shape, lengths, modes, cosine, mirror)
+        self.shortcut: Callable[[np.ndarray, slice], None] | None = None
+        """If set, this stands in for the z-transforms and the visit between them."""
         self._engine = best_engine()()
         self._along_z = along_z = groups.along_z
         along_y = groups.along_y
@@ -170,7 +172,7 @@ class Pencils:
             if self._lengths[0] == 1:
                 visit(self._spectra, kx, slice(0, self._modes[1]))
             else:
-                self._in_strips(self._spectra[:count], kx, visit, back)
+                self._in_strips(self._spectra, kx, visit, back)
             return
         size, columns = self._depth * self._nz, self._columns[:count, :, : self.local_modes[1]]
         sent = [
@@ -188,7 +190,7 @@ class Pencils:
         self._second.run(True)
         for packed, working in received:
             working[...] = packed
-        self._in_strips(columns, kx, visit, back)
+        self._in_strips(self._columns, kx, visit, back)
         if back:
             for packed, working in received:
                 packed[...] = working
@@ -196,7 +198,11 @@ class Pencils:
             for packed, working in sent:
                 working[...] = packed
 
-    def _in_strips(self, columns: np.ndarray, kx: slice, visit: Visitor, back: bool) -> None:
+    def _in_strips(self, buffer: np.ndarray, kx: slice, visit: Visitor, back: bool) -> None:
+        if self.shortcut:
+            self.shortcut(buffer, kx)
+            return
+        columns = buffer[: kx.stop - kx.start]
         for start in range(0, self.local_modes[1], self._width):
             ky = slice(start, min(start + self._width, self.local_modes[1]))
             strip = self._strip[: len(columns), :, : ky.stop - start]

@@ -157,13 +157,15 @@ def _sweep(
         for j in range(ny):
             row, here = k * ny + j, slot * width + margin
             coming = _place(0, 0, slot + ahead, shape, rows, width, margin)
-            if not ahead:
-                _fill(ring, unsigned(here), u, given, unsigned(row * nx), unsigned(nx), form)
+            # Oblique jumps read the coming row beyond the piece in hand, so they need all of it first.
+            piecewise = ahead > 0 and len(star) > 0 and row + ahead < nz * ny
+            if not piecewise and row + ahead < nz * ny:
+                _fill(ring, unsigned(coming), u, given, unsigned((row + ahead) * nx), unsigned(nx), form)
             inner = first[0] <= k < last[0] and first[1] <= j < last[1]
             # Short pieces stay in the first cache, and let the next one arrive from memory meanwhile.
             for x in range(0, nx, PIECE):
                 start, centre, count = (unsigned(row * nx + x), unsigned(here + x), unsigned(min(PIECE, nx - x)))
-                if ahead and row + ahead < nz * ny:
+                if piecewise:
                     _fill(ring, unsigned(coming + x), u, given, unsigned((row + ahead) * nx + x), count, form)
                     for line in range(0, min(PIECE, nx - x), 8):
                         prefetch(u, (row + ahead) * nx + x + line + 2 * PIECE)

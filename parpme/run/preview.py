@@ -54,8 +54,12 @@ def preview(case: Case, ranks: int) -> str:
         low, high = _initial_range(case)
     for group in plan.groups:
         group.phi.on(low, high)
-    terms = [(group.phi, (1 - group.theta) * group.weights.total) for group in plan.explicit]
-    limit = step_limit(terms, default_epsilon(plan, low, high), low, high)
+    middle = at_time(problem.source or (lambda *_: 0.0), (start + end) / 2)
+    epsilon = default_epsilon(
+        plan, low, high, lambda: (end - start) * float(np.nanmax(np.abs(evaluate(middle, some_centres(grid, 1e5)))))
+    )
+    terms = [(g.phi.regularised(epsilon, low, high), (1 - g.theta) * g.weights.total) for g in plan.explicit]
+    limit = step_limit(terms, low, high)
     Clock(time, grid.h, case.output_times).check_first_step(start, limit)
 
     if time.grid is not None:

@@ -34,9 +34,14 @@ COLUMNS = {
 
 
 class Recorder:
-    """Claims a directory, and changes nothing in it until `begin`. All methods are collective."""
+    """Claims a directory, and changes nothing in it until `begin`. All methods are collective.
 
-    def __init__(self, path: Path, case: Case, team: Team, *, resume: bool, overwrite: bool) -> None:
+    `seconds` is the run's own tally of time, which is saved with each state and restored from it.
+    """
+
+    def __init__(
+        self, path: Path, case: Case, team: Team, seconds: dict[str, float], *, resume: bool, overwrite: bool
+    ) -> None:
         self._directory, self._case, self._team, self._resume = Directory(path), case, team, resume
         self._document = describe(case)
         self._output_times = set(case.output_times)
@@ -45,8 +50,10 @@ class Recorder:
         self._count, self._saved_step = 0, -1
         self._skipped: list[Path] = []
         self._last_save = self._last_index = self._last_flush = time.monotonic()
-        self.save_seconds = 0.0
+        self.save_seconds, self._seconds = 0.0, seconds
         try:
+            initial = case.problem.initial
+            self._origin = team.on_first(initial.fingerprint) if isinstance(initial, FieldFile) else None
             team.on_first(lambda: self._claim(resume or overwrite))
             self._newest = team.on_first(self._find_newest) if resume else None
         except BaseException:
@@ -72,6 +79,8 @@ class Recorder:
                 except snapshot.Damaged as error:
                     self._skip(path, error)
         if not found:
+            if set(self._skipped) - {self._directory.snapshot(0)}:
+                raise InputError(f"no snapshot in {self._directory.path} is whole. Restore one, or use --overwrite.")
             return None
         path, header = max(found, key=lambda item: item[1].state["step"])
         if difference := first_difference(header.case, self._document):
@@ -81,6 +90,9 @@ class Recorder:
                 "Change it back, or start anew with another --output.",
                 key,
             )
+        self._origin = header.origin if self._origin is None else self._origin
+        if header.origin not in (None, self._origin):
+            raise InputError("this is not the file that the run began with. Put that one back.", "initial.file")
         if header.state["time"] > self._case.time.interval[1]:
             raise InputError(f"the run has reached t = {header.state['time']:g} already. Give a later end.", "time.end")
         return path, header
@@ -108,7 +120,12 @@ class Recorder:
                 self._newest = self._team.on_first(self._find_newest)
             else:
                 self._count, self._saved_step = header.snapshots, stepper.state.step
+                self._seconds.update(header.seconds)
+                if self._team.rank == 0:
+                    log.info(f"resuming from {path} at t = {stepper.state.time:g}")
                 return True
+        if self._resume and self._team.rank == 0:
+            log.info(f"nothing to resume in {self._directory.path}: starting afresh")
         return False
 
     def begin(self, stepper: Stepper) -> None:
@@ -117,6 +134,9 @@ class Recorder:
             self._team.on_first(lambda: self._tidy(stepper.state))
         if self._saved_step < 0:
             self.record(stepper)
+        elif self._team.on_first(lambda: stepper.state.time in self._output_times - set(self._times.values())):
+            with OUTPUT:  # The job before could write a checkpoint of this state, but not its snapshot.
+                self._write_snapshot(stepper)
 
     def _tidy(self, state: State) -> None:
         directory = self._directory
@@ -152,16 +172,19 @@ class Recorder:
                             self._history.flush()
                             self._last_flush = now
             if state.time in self._output_times:
-                path = self._directory.snapshot(self._count)
-                self._save(path, stepper, self._count + 1)
-                self._count += 1
-                self._times[f"snapshots/{path.name}"] = state.time
-                # Rewriting a long index after every snapshot would take quadratic time.
-                if self._team.max(self._count < 100 or now > self._last_index + 10)[0]:
-                    self._team.on_first(self._write_index)
+                self._write_snapshot(stepper)
         interval = self._case.output.checkpoint
         if interval is not None and self._team.max(now > self._last_save + float(interval))[0]:
             self.checkpoint(stepper)
+
+    def _write_snapshot(self, stepper: Stepper) -> None:
+        path = self._directory.snapshot(self._count)
+        self._save(path, stepper, self._count + 1)
+        self._count += 1
+        self._times[f"snapshots/{path.name}"] = stepper.state.time
+        # Rewriting a long index after every snapshot would take quadratic time.
+        if self._team.max(self._count < 100 or time.monotonic() > self._last_index + 10)[0]:
+            self._team.on_first(self._write_index)
 
     def checkpoint(self, stepper: Stepper) -> None:
         """Save the present state, unless it is saved, and drop the oldest checkpoints."""
@@ -184,9 +207,8 @@ class Recorder:
                 self._history.flush()
                 os.fsync(self._history.fileno())
         fields = {"u": stepper.u} | ({} if stepper.previous is None else {snapshot.PREVIOUS: stepper.previous})
-        parallel_io.write(
-            path, stepper.layout, fields, snapshot.Header(self._document, asdict(stepper.state), count, {})
-        )
+        header = snapshot.Header(self._document, asdict(stepper.state), count, {}, self._seconds, self._origin)
+        parallel_io.write(path, stepper.layout, fields, header)
         self._saved_step, self._last_save = stepper.state.step, time.monotonic()
         self.save_seconds = self._last_save - began
 

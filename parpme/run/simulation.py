@@ -41,13 +41,16 @@ class Simulation:
         self._team = team = Team.of(options.get("comm"))
         self._recorder: Recorder | None = None
         self._summary: dict[str, Any] = {}
+        self._seconds = dict.fromkeys(("setup", "stepping", "output"), 0.0)
         self._is_open = True
         with ExitStack() as stack, team.together():
             case = as_case(problem, options)
             plan = Plan(case.problem, case.time, case.solver, team.size)
             if (output := options.get("output")) is not None:
                 resume, overwrite = options.get("resume", False), options.get("overwrite", False)
-                self._recorder = Recorder(Path(output).absolute(), case, team, resume=resume, overwrite=overwrite)
+                self._recorder = Recorder(
+                    Path(output).absolute(), case, team, self._seconds, resume=resume, overwrite=overwrite
+                )
                 stack.callback(self._recorder.close)
             self._stepper = stepper = Stepper(plan, team, case.output_times)
             stack.callback(stepper.destroy)
@@ -60,7 +63,9 @@ class Simulation:
                 self._recorder.begin(stepper)
             self._cleanup = stack.pop_all()
         written = timing.seconds["output"] - written
-        self._seconds = {"setup": time.perf_counter() - began - written, "stepping": 0.0, "output": written}
+        self._seconds["setup"] += time.perf_counter() - began - written
+        self._earlier = dict(self._seconds)
+        self._seconds["output"] += written
         self._profile = dict.fromkeys(timing.seconds, 0.0)
 
     def __enter__(self) -> Self:
@@ -108,9 +113,9 @@ class Simulation:
             stepped = time.perf_counter()
             for name in self._profile:
                 self._profile[name] += timing.seconds[name] - before[name]
+            self._seconds["stepping"] += stepped - began
             if self._recorder:
                 self._recorder.record(self._stepper)
-        self._seconds["stepping"] += stepped - began
         self._seconds["output"] += time.perf_counter() - stepped
 
     def _run(self, callback: Callback | None, progress: bool, stop: StopRequest) -> None:
@@ -156,9 +161,9 @@ class Simulation:
             log.warning(warning)
 
     def _timings(self) -> dict[str, Any]:
-        """The slowest rank's times, and the mean rank's profile."""
-        profile = self._profile | {"output": self._seconds["output"]}
-        profile["other"] = max(self._seconds["stepping"] - sum(self._profile.values()), 0.0)
+        """The slowest rank's times, and the mean rank's profile of this job."""
+        profile = self._profile | {"output": self._seconds["output"] - self._earlier["output"]}
+        profile["other"] = max(self._seconds["stepping"] - self._earlier["stepping"] - sum(self._profile.values()), 0.0)
         means = [total / self._team.size for total in self._team.sum(*profile.values())]
         return {
             "seconds": dict(zip(self._seconds, self._team.max(*self._seconds.values()))),

@@ -88,8 +88,13 @@ def warnings(stepper: Stepper) -> list[str]:
         )
     if state.steps_beyond_cfl:
         found.append(
-            f"{state.steps_beyond_cfl} step(s) were beyond the CFL limit. The bounds, the sign, the comparison principle "
+            f"{state.steps_beyond_cfl} step(s) were beyond the CFL limit. The bounds, the sign, comparison "
             "and solver_error_bound are not guaranteed; the mass balance is."
+        )
+    if 0 < max(-state.minimum, state.maximum) < 10 * stepper.chord:
+        found.append(
+            f"u is hardly larger than ε = {stepper.chord:.3g}, below which explicit steps replace φ by a chord. "
+            "Lower time.epsilon, or use theta = 1."
         )
     if state.failed_solves:
         found.append(f"{state.failed_solves} step(s) did not converge and were retried in smaller steps.")
@@ -135,12 +140,14 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
     """The summary for a reader."""
     mass, bounds = summary["mass"], summary["bounds"]
     lines = [
-        f"{summary['status']} at t = {summary['time']:g}: {summary['steps']} steps ({summary['rejected_steps']} rejected), "
-        f"{summary['newton_iterations']} Newton and {summary['krylov_iterations']} Krylov iterations, "
+        f"{summary['status']} at t = {summary['time']:g}: {summary['steps']} steps "
+        f"({summary['rejected_steps']} rejected), {summary['newton_iterations']} Newton and "
+        f"{summary['krylov_iterations']} Krylov iterations, "
         f"{sum(summary['seconds'].values()):.1f} s on {summary['ranks']} rank(s)",
         f"  mass    {mass['initial']:.8g} + source {mass['source']:.6g} - outflow {mass['outflow']:.6g} "
         f"({summary['outflow_share']:.2%}) = {mass['final']:.8g}, defect {mass['defect']:.1e}",
-        f"  range   [{summary['min']:.6g}, {summary['max']:.6g}], a priori [{bounds['lower']:.6g}, {bounds['upper']:.6g}]",
+        f"  range   [{summary['min']:.6g}, {summary['max']:.6g}], "
+        f"a priori [{bounds['lower']:.6g}, {bounds['upper']:.6g}]",
         f"  solver  L1 error at most {summary['solver_error_bound']:.1e}",
     ]
     if summary["error"]:

@@ -15,7 +15,7 @@ def cfl_refusal(step: float, limit: float, time: Time, at: float) -> InputError:
     digits = 10.0 ** (math.floor(math.log10(limit)) - 5) if limit > 0 else 1.0
     return InputError(
         f"a step of {step:.6g} at t = {at:g} is above the CFL limit: the largest allowed is "
-        f'{math.floor(limit / digits * (1 + 1e-13)) * digits:.6g}. Take shorter steps, or set step = "auto" or theta = 1'
+        f'{math.floor(limit / digits * (1 + 1e-13)) * digits:.6g}. Shorten it, or set step = "auto" or theta = 1'
         + (", or monotone = false." if 0.5 <= time.theta < 1 else "."),
         "time.step" if time.grid is None else "time.grid",
     )
@@ -58,7 +58,7 @@ class Clock:
             return
         widest = max(b - a for a, b in zip(self._stops, self._stops[1:]))
         step = self.target(t, math.inf) - t if self._step is None else min(self._step, widest)
-        if step > limit * (1 + 1e-9):
+        if step > limit * (1 + 1e-9) + 4 * math.ulp(t + step):
             raise cfl_refusal(step, limit, self._time, t)
 
     def target(self, t: float, longest: float) -> float:

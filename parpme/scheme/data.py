@@ -102,6 +102,7 @@ class Source:
         self._function, self._averager = function, averager
         self._values = averager.layout.field()
         self._factors = function.separate("t") if isinstance(function, Formula) else None
+        self.varies = not isinstance(function, Formula) or "t" in function.uses
         if self._factors:
             averager.fill("source", self._factors[1], self._values)
             self._extremes = averager.layout.extremes(self._values)
@@ -120,8 +121,8 @@ class Source:
             self._averager.fill(f"source (from t = {start:g})", mean, self._values)
             self._extremes = self._averager.layout.extremes(self._values)
         elif self._factors[0].uses:
-            edges = [np.array([start, end])]
-            factor *= cell_means(self._factors[0], edges, factor, absolute=0, relative=1e-10, depth=12).item()
+            edges = np.linspace(start, end, 65)
+            factor *= cell_means(self._factors[0], [edges], factor / 64, absolute=0, relative=1e-10, depth=12).mean()
         else:
             factor *= float(self._factors[0](start))
         if not np.isfinite(factor):

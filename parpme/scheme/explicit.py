@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parpme.maths.phi import Phi
+from parpme.maths.phi.base import EPS
 from parpme.parallel.backends import Backend
 from parpme.parallel.backends.stencil import MatrixFree
 from parpme.parallel.jit import NOTHING
@@ -40,10 +41,13 @@ class Outcome:
     rounding: float = 0.0
 
 
-def step_limit(terms: Sequence[tuple[Phi, float]], epsilon: float, low: float, high: float) -> float:
-    """The longest monotone step for terms (φ, (1 - θ) ν), while u stays between `low` and `high`."""
-    rate = sum(total * phi.regularised(epsilon, low, high).lipschitz(low, high) for phi, total in terms if total)
-    return 1 / rate if rate else math.inf
+Range = tuple[float, float]
+
+
+def step_limit(terms: Sequence[tuple[Phi, float]], low: float, high: float) -> float:
+    """The longest monotone step for terms (φ^h, (1 - θ) ν), while u stays between `low` and `high`."""
+    rate = sum(total * phi.lipschitz(low, high) for phi, total in terms if total)
+    return float(1 / rate) if rate else math.inf
 
 
 class Explicit:
@@ -56,20 +60,19 @@ class Explicit:
             self._sweep = Sweep(parts[0].backend.lattice)
         self._values = layout.field()
         self._changes = [layout.field() for _ in parts if self._sweep is None]
+        self.phis: list[Phi] = []
 
-    def limit(self, epsilon: float, low: float, high: float) -> float:
-        """The CFL limit."""
-        return step_limit([(p.phi, p.share * p.backend.total) for p in self._parts], epsilon, low, high)
+    def prepare(self, epsilon: float, bounds: Range, reachable: Range) -> float:
+        """Choose each φ^h for a step within the a priori bounds. Returns the CFL limit."""
+        self.phis = [part.phi.regularised(epsilon, *bounds) for part in self._parts]
+        return step_limit([(phi, p.share * p.backend.total) for phi, p in zip(self.phis, self._parts)], *reachable)
 
-    def advance(
-        self, u: np.ndarray, dt: float, forcing: Forcing, epsilon: float,
-        before: tuple[float, float], after: tuple[float, float],
-    ) -> Outcome:  # fmt: skip
+    def advance(self, u: np.ndarray, dt: float, forcing: Forcing, before: Range, after: Range) -> Outcome:
         """Take the step from values in the range `before`, and clip the result to the range `after`."""
         layout, outflow = self._layout, 0.0
         # Any constant may be taken from φ in a closed box. One from its range keeps the digits that matter.
         base = self._exterior if layout.boundary == "exterior" else min(max(0.0, before[0]), before[1])
-        phis = [part.phi.regularised(epsilon, *before).on(*before) for part in self._parts]
+        phis = self.phis
         if self._sweep:
             phi, level, step = phis[0], phis[0].at(base), dt * self._parts[0].share
             given = NOTHING if phi.coefficients else self._evaluate(phi, u, level)
@@ -93,7 +96,9 @@ class Explicit:
         low, high = layout.team.max(-low, high)
         total, outflow = layout.team.sum(total, outflow)
         overshoot = max(0.0, after[0] + low, high - after[1])
-        return Outcome(max(-low, after[0]), min(high, after[1]), total, outflow, overshoot)
+        sizes = (p.share * p.backend.total * abs(phi.at(base)) for p, phi in zip(self._parts, phis))
+        rounding = 64 * EPS * dt * sum(sizes)  # Of φ itself, where it is far from 0.
+        return Outcome(max(-low, after[0]), min(high, after[1]), total, outflow, overshoot, rounding=rounding)
 
     def _evaluate(self, phi: Phi, u: np.ndarray, level: float) -> np.ndarray:
         with self._layout.team.together():

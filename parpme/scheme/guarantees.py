@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from parpme.errors import RunError
 from parpme.maths.grid import Grid
+from parpme.maths.phi.base import EPS
 from parpme.scheme.data import Forcing
 from parpme.scheme.explicit import Outcome
-from parpme.scheme.newton import EPS
 from parpme.scheme.state import State
 
 
@@ -20,6 +20,12 @@ def with_exterior(grid: Grid, low: float, high: float) -> tuple[float, float]:
 def reachable(grid: Grid, state: State, forcing: Forcing) -> tuple[float, float]:
     """The values that u can take during a monotone step."""
     low, high = with_exterior(grid, state.minimum, state.maximum)
+    return low + min(forcing.low, 0), high + max(forcing.high, 0)
+
+
+def envelope(state: State, forcing: Forcing) -> tuple[float, float]:
+    """The a priori bounds during a step; wider if an earlier step was not monotone."""
+    low, high = min(state.lower_bound, state.minimum), max(state.upper_bound, state.maximum)
     return low + min(forcing.low, 0), high + max(forcing.high, 0)
 
 
@@ -40,7 +46,7 @@ def account(grid: Grid, state: State, forcing: Forcing, stages: Sequence[Outcome
         outflow=state.outflow + sum(stage.outflow for stage in stages) * volume,
         solver_error_bound=state.solver_error_bound + last.residual * volume,
         rounding=state.rounding + (noise * grid.size + last.rounding) * volume,
-        steps_beyond_cfl=state.steps_beyond_cfl + (courant > 1 + 1e-9),
+        steps_beyond_cfl=state.steps_beyond_cfl + int(courant > 1),
     )
     where = f"in the step from t = {state.time:g}"
     if not all(math.isfinite(value) for value in (new.mass, new.outflow, last.low, last.high)):

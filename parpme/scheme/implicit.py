@@ -29,7 +29,10 @@ class Implicit:
         self._layout = self._residual.layout
         self.newton = Newton(self._residual, prefix)
         self._coarser: _Coarser | None = None
-        self._can_coarsen = max(self._layout.cells) > 16 and all(multigrid.is_compact(part.backend) for part in parts)
+        coarse = self._layout.like(self._layout.partition.halved())
+        self._can_coarsen = max(self._layout.cells) > 16 and all(
+            multigrid.is_compact(part.backend) and multigrid.stand_in(part.backend, coarse).reach for part in parts
+        )
 
     def solve(self, rho: np.ndarray, u: np.ndarray, dt: float, prediction: Prediction) -> Outcome | None:
         """Put the solution in `u`, which may be a field of the prediction. None if it was not found."""

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from parpme.maths.phi.base import EPS
 from parpme.parallel.runtime import PETSc
 from parpme.scheme.jacobian import Jacobian, MixedJacobian, use_preconditioner
 from parpme.scheme.residual import Residual
 
-EPS = float(np.finfo(float).eps)
 MAX_ITERATIONS = 300
 Reason = PETSc.SNES.ConvergedReason
 

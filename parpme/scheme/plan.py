@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from parpme.errors import InputError, under
 from parpme.maths.grid import length_at
-from parpme.maths.phi import Phi, as_phi
+from parpme.maths.phi import General, Phi, as_phi
 from parpme.maths.problem import Problem
 from parpme.maths.weights.base import Weights
 from parpme.maths.weights.split import FarPart, split
@@ -32,6 +32,7 @@ class Plan:
     def __init__(self, problem: Problem, time: Time, solver: Solver, ranks: int) -> None:
         self.problem, self.time, self.solver = problem, time, solver
         by_phi: dict[Phi, list[tuple[float, float, Weights]]] = {}
+        fresh: dict[int, Phi] = {}
         for index, term in enumerate(problem.operator.terms):
             with under(f"operator.{index}"):
                 weights = term.discretise(problem.grid)
@@ -40,7 +41,7 @@ class Plan:
                         "a reflecting boundary needs an operator that is symmetric in each axis by itself, and this "
                         'one has oblique jumps. Use boundary = "exterior" or "periodic".'
                     )
-                pieces = [(time.theta if term.theta is None else term.theta, weights)]
+                pieces = [(float(time.theta if term.theta is None else term.theta), weights)]
                 if term.split is not None:
                     near, far = split(weights, length_at("split", term.split, problem.grid.h) / problem.grid.h)
                     pieces = [(1.0, near), (0.0, far)]
@@ -49,8 +50,10 @@ class Plan:
                     "beyond the CFL limit, θ below ½ is unstable. Use θ ≥ 0.5 in all terms.", "time.monotone"
                 )
             if term.coefficient:
-                phi = as_phi(term.phi or problem.phi)
-                by_phi.setdefault(phi, []).extend((term.coefficient, *piece) for piece in pieces)
+                phi = as_phi(problem.phi if term.phi is None else term.phi)
+                if isinstance(phi, General):
+                    phi = fresh.setdefault(id(phi.expression), General(phi.expression))
+                by_phi.setdefault(phi, []).extend((float(term.coefficient), *piece) for piece in pieces)
         self.groups = [group for phi, pieces in by_phi.items() for group in self._merge(phi, pieces)]
         pencils = any(group.backend == "fft" for group in self.groups)
         self.partition = Partition.choose(problem.grid.cells, ranks, pencils=pencils)

@@ -1,6 +1,6 @@
 """Everything about a run, besides its fields, that a restart needs. Snapshots store it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 
 @dataclass
@@ -32,6 +32,10 @@ class State:
     krylov_iterations: int = 0
     rejected_steps: int = 0
     failed_solves: int = 0
+
+    def __post_init__(self) -> None:
+        for field in fields(self):  # NumPy's scalars would not be written as plain numbers.
+            setattr(self, field.name, (int if field.type is int else float)(getattr(self, field.name)))
 
     @property
     def mass_defect(self) -> float:

@@ -22,12 +22,13 @@ from parpme.scheme.state import State
 MAX_HALVINGS = 12
 
 
-def default_epsilon(plan: Plan, low: float, high: float) -> float:
-    """The width of φ^h's chords: the size of the data times (h/L)^(3/2)."""
+def default_epsilon(plan: Plan, low: float, high: float, added: Callable[[], float]) -> float:
+    """The width of φ^h's chords: (h/L)^(3/2) times the size of the data, or else of what the source adds."""
     grid = plan.problem.grid
     if plan.time.epsilon is not None:
         return length_at("time.epsilon", plan.time.epsilon, grid.h)
-    return (max(abs(low), abs(high)) or 1.0) * max(grid.cells) ** -1.5
+    size = max(abs(low), abs(high)) or (added() if plan.explicit and plan.problem.source else 0) or 1.0
+    return size * max(grid.cells) ** -1.5
 
 
 class Stepper:
@@ -73,6 +74,11 @@ class Stepper:
         return self._earlier[0] if self.plan.adaptive and self._gaps else None
 
     @property
+    def chord(self) -> float:
+        """The width of φ^h's chords in the last step, or 0 if it used φ itself."""
+        return max((phi.chord for phi in self._explicit.phis), default=0.0)
+
+    @property
     def finished(self) -> bool:
         """Whether the end has been reached."""
         return self.state.time >= self.plan.time.interval[1]
@@ -83,9 +89,13 @@ class Stepper:
         low, high, total = self.layout.extremes(self.u)
         lower, upper = guarantees.with_exterior(grid, low, high)
         mass, norm = total * grid.cell_volume, self.layout.distance(self.u, grid.exterior) * grid.cell_volume
-        epsilon = default_epsilon(self.plan, lower, upper)
+        epsilon = default_epsilon(self.plan, lower, upper, self._added)
         self.state = State(self.plan.time.interval[0], low, high, lower, upper, mass, mass, norm, epsilon)
         self._check_first_step()
+
+    def _added(self) -> float:
+        whole = self._source.over(*self.plan.time.interval) if self._source else NO_FORCING
+        return max(-whole.low, whole.high)
 
     def restore(self, state: State, read_previous: Callable[[np.ndarray], bool]) -> None:
         """Continue from the values in `u`."""
@@ -100,7 +110,8 @@ class Stepper:
         self.clock.check_first_step(self.state.time, self._limit(NO_FORCING))
 
     def _limit(self, forcing: Forcing) -> float:
-        return self._explicit.limit(self.state.epsilon, *guarantees.reachable(self.grid, self.state, forcing))
+        bounds = guarantees.envelope(self.state, forcing)
+        return self._explicit.prepare(self.state.epsilon, bounds, guarantees.reachable(self.grid, self.state, forcing))
 
     def step(self) -> None:
         """Take one step."""
@@ -108,11 +119,11 @@ class Stepper:
         proposal = self.state.next_step or (self._first_proposal() if plan.adaptive else math.inf)
         while True:
             t = self.state.time
-            end, forcing, courant = self._choose(proposal)
-            dt = end - t
+            shortest = 64 * math.ulp(t)  # An initial layer may be over sooner than t can tell.
+            end, dt, forcing, courant = self._choose(max(proposal, shortest))
             stages = self._attempt(dt, forcing, courant)
             error = self._error(dt, forcing) if stages and plan.adaptive else 0.0
-            if stages and not error > 1:
+            if stages and not (error > 1 and dt > 2 * shortest):
                 break
             self.state.rejected_steps += 1
             if not stages:
@@ -121,7 +132,7 @@ class Stepper:
                 if failures > MAX_HALVINGS:
                     raise RunError(
                         f"Newton's method did not converge at t = {t:g}, even with a step of {dt:.3g}. Raise "
-                        "solver.tolerance, or remove PETSc options that limit the solver; -snes_monitor shows its progress."
+                        "solver.tolerance, or remove PETSc options that limit the solver; -snes_monitor shows more."
                     )
             proposal = clock.adapted(dt, error) if stages else dt / 2
 
@@ -146,10 +157,12 @@ class Stepper:
         rate = sum(p.share * p.backend.total * (p.phi.at(high) - p.phi.at(low)) for p in self._parts)
         return clock.rounded((high - low) / rate) if 0 < rate < math.inf else math.inf
 
-    def _choose(self, longest: float) -> tuple[float, Forcing, float]:
-        """The end of a step that the CFL limit allows, its forcing, and its length over that limit."""
+    def _choose(self, longest: float) -> tuple[float, float, Forcing, float]:
+        """The end of a step that the CFL limit allows, its length, its forcing, and its length over the limit."""
         time, t = self.plan.time, self.state.time
         automatic = time.monotone and not self.clock.is_given
+        if not self.clock.is_given and self._source and self._source.varies:
+            longest = min(longest, (time.interval[1] - time.interval[0]) / 100)  # Or a pulse could pass unseen.
         if automatic:
             longest = min(longest, clock.SAFETY * self._limit(NO_FORCING))
         while True:
@@ -160,8 +173,10 @@ class Stepper:
                 )
             forcing = self._source.over(t, end) if self._source else NO_FORCING
             limit = self._limit(forcing)
-            if end - t <= limit * (1 + 1e-9) or not time.monotone:
-                return end, forcing, (end - t) / limit if limit else math.inf
+            if end - t <= limit * (1 + 1e-9) + 4 * math.ulp(end):  # A step at the limit, up to the rounding of t.
+                return end, min(end - t, limit), forcing, min((end - t) / limit, 1.0)
+            if not time.monotone:
+                return end, end - t, forcing, (end - t) / limit if limit else math.inf
             if not automatic:
                 raise clock.cfl_refusal(end - t, limit, time, t)
             longest = max(clock.SAFETY * limit, (end - t) / 4)
@@ -178,8 +193,8 @@ class Stepper:
             if rho is not self.u:
                 rho[:] = self.u
             low, high = guarantees.with_exterior(self.grid, state.minimum, state.maximum)
-            after = (low + forcing.low, high + forcing.high) if courant <= 1 + 1e-9 else (-math.inf, math.inf)
-            stages.append(self._explicit.advance(rho, dt, forcing, state.epsilon, (low, high), after))
+            after = (low + forcing.low, high + forcing.high) if courant <= 1 else (-math.inf, math.inf)
+            stages.append(self._explicit.advance(rho, dt, forcing, (low, high), after))
             if not math.isfinite(stages[0].total):
                 return stages
         if self.implicit:

@@ -104,10 +104,11 @@ class Study:
         """Write one run as a Slurm job."""
         if any(not directive.startswith("-") or not directive.isprintable() for directive in directives):
             raise InputError("give one sbatch option on one line, as --sbatch=--time=10.", "--sbatch")
+        log = shlex.quote(str(self._path(count, ".log")))
         lines = [
             "#!/bin/bash",
             *(f"#SBATCH {d}" for d in (f"--job-name=parpme-{count}", f"--ntasks={count}", "--exclusive", *directives)),
-            f"{shlex.join(self._command(launcher, count, options))} >{shlex.quote(str(self._path(count, '.log')))} 2>&1",
+            f"{shlex.join(self._command(launcher, count, options))} >{log} 2>&1",
         ]
         write_text(self._path(count, ".sbatch"), "\n".join(lines) + "\n")
         return self._path(count, ".sbatch")

@@ -64,10 +64,11 @@ class _WithDensity(Term):
     def _horizon(self, grid: Grid) -> float:
         return math.inf if self.horizon is None else length_at("horizon", self.horizon, grid.h)
 
-    def _quadrature(self, measure: Measure, h: float, alpha: float) -> Weights:
+    def _quadrature(self, measure: Measure, grid: Grid, alpha: float) -> Weights:
         from parpme.maths.weights import quadrature  # Late, so that local problems start without SciPy.
 
-        radius = max(h, self._best_radius(h, alpha) if self.radius is None else length_at("radius", self.radius, h))
+        h = grid.h
+        radius = max(h, self._best_radius(grid, alpha) if self.radius is None else length_at("radius", self.radius, h))
         rule: quadrature.Rule
         if self.order is not None:
             rule = quadrature.Lagrange(measure, h, radius, self.order)
@@ -75,21 +76,22 @@ class _WithDensity(Term):
             rule = (quadrature.Midpoint if self.method == "midpoint" else quadrature.Multilinear)(measure, h, radius)
         if self.singular == "none":
             return rule
-        return combine([(1.0, rule), (1.0, _viscosity(rule.hole_moments() / 2, h))])
+        return combine([(1.0, rule), (1.0, _viscosity(rule.hole_moments() / 2, h, radius))])
 
-    def _best_radius(self, h: float, alpha: float) -> float:
+    def _best_radius(self, grid: Grid, alpha: float) -> float:
         """Balance the viscosity's error r^(4 - α) against the rule's."""
         if self.singular == "none" or alpha <= 0:
-            return h
+            return grid.h
         # A rule of degree q - 1 errs by h^q r^(2 - α - q) on the leading term |z|² of ψ.
         q = 2 if self.order is None else self.order // 2 * 2 + 2
-        return h ** (q / (q + 2))
+        scale = min(1.0, grid.h * max(grid.cells) / 8)  # In a small box, the solution varies on a small scale.
+        return scale * (grid.h / scale) ** (q / (q + 2))
 
 
-def _viscosity(matrix: np.ndarray, h: float) -> Stencil:
+def _viscosity(matrix: np.ndarray, h: float, radius: float) -> Stencil:
     values, vectors = np.linalg.eigh(matrix)
     sigma = vectors * np.sqrt(np.maximum(values, 0))
-    return compact_stencil(sigma @ sigma.T, h) or wide_stencil(sigma, h, math.sqrt(h / values.max()))
+    return compact_stencil(sigma @ sigma.T, h) or wide_stencil(sigma, h, radius / math.sqrt(values.max()))
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,7 @@ class _Stable(_WithDensity):
             return values * damping(np.sqrt(square)) if damping else values
 
         measure = Measure(density, n, even=True, radial=True, horizon=self._horizon(grid))
-        return self._quadrature(measure, grid.h, alpha)
+        return self._quadrature(measure, grid, alpha)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -208,4 +210,4 @@ class Density(_WithDensity):
         radial = isinstance(self.expression, Formula) and self.expression.uses <= {"r"}
         measure = Measure(self.expression, grid.dimension, even=even, radial=radial, horizon=horizon)
         measured = measure.order(grid.h)
-        return self._quadrature(measure, grid.h, self.alpha or measured + 1e-3)
+        return self._quadrature(measure, grid, self.alpha or measured + 1e-3)

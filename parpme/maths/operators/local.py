@@ -52,7 +52,11 @@ class Diffusion(Term):
         sigma = sigma.reshape(grid.dimension, -1)
         if self.eta is not None:
             return wide_stencil(sigma, grid.h, length_at("eta", self.eta, grid.h))
-        return compact_stencil(sigma @ sigma.T, grid.h) or wide_stencil(sigma, grid.h, math.sqrt(grid.h))
+        if stencil := compact_stencil(sigma @ sigma.T, grid.h):
+            return stencil
+        # √h, unless the units are such that this would reach across much of the box.
+        eta = min(math.sqrt(grid.h), grid.h * math.sqrt(max(grid.cells)) / np.linalg.norm(sigma, axis=0).max())
+        return wide_stencil(sigma, grid.h, eta)
 
 
 @dataclass(frozen=True)

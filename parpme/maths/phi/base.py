@@ -4,11 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+EPS = float(np.finfo(float).eps)
 Elementwise = Callable[[np.ndarray], np.ndarray]
 
 
 class Phi:
     """A continuous nondecreasing function. Where a method takes `low` and `high`, u stays between them."""
+
+    chord = 0.0
+    """For a φ^h that differs from φ, the width of its chords."""
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         raise NotImplementedError

@@ -6,51 +6,68 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parpme.errors import InputError, under
+from parpme.errors import InputError
 from parpme.maths.integration import Function, evaluate
-from parpme.maths.phi.base import Elementwise, Phi, turning_points
-
-EPS = np.finfo(float).eps
+from parpme.maths.phi.base import EPS, Elementwise, Phi, turning_points
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class General(Phi):
-    """A formula or Python function. It is only evaluated on the range that u can take."""
+    """A formula or Python function. It is only evaluated on the range that u can take.
+
+    It remembers what it has found out, so each run makes its own.
+    """
 
     expression: Function
 
+    def __post_init__(self) -> None:
+        for name in ("on", "regularised"):
+            vars(self)[name] = functools.lru_cache(maxsize=4)(getattr(self, name))
+
     def __call__(self, u: np.ndarray) -> np.ndarray:
-        with under("phi"):
-            values = evaluate(self.expression, [u])
-            if not (finite := np.isfinite(values)).all():
-                raise InputError(
-                    f"φ({u[~finite].flat[0]:g}) is not finite, and u can take that value. "
-                    "Define φ there; for negative u, write for example sign(u)*abs(u)^m."
-                )
+        values = evaluate(self.expression, [u])
+        if not (finite := np.isfinite(values)).all():
+            raise InputError(
+                f"φ({u[~finite].flat[0]:g}) is not finite, and u can take that value. "
+                "Define φ there; for negative u, write for example sign(u)*abs(u)^m.",
+                "phi",
+            )
         return values
 
     def on(self, low: float, high: float) -> Phi:
-        return _sampled(self, low, high)
-
-    def lipschitz(self, low: float, high: float) -> float:
-        return self.on(low, high).lipschitz(low, high)
+        sampled = Sampled(self, low, high)
+        sampled.check()
+        return sampled
 
     def regularised(self, epsilon: float, low: float, high: float) -> Phi:
-        if math.isfinite(self.lipschitz(low, high)):
-            return self
-        return _with_chords(self, epsilon)
+        steepest = self.on(low, high).lipschitz(low, high)
+        if not steepest:
+            return _Bounded(self, low, high)
+        count = math.ceil((high - low) / epsilon)
+
+        def interpolant(u: np.ndarray) -> np.ndarray:
+            place = (u - low) * (count / (high - low))
+            piece = np.clip(np.floor(place), 0, count - 1)
+            start, end = (self(np.minimum(low + (high - low) * (k / count), high)) for k in (piece, piece + 1))
+            return start + (end - start) * (place - piece)
+
+        chords = _Bounded(interpolant, low, high, epsilon)
+        return chords if steepest > 4 * chords.lipschitz(low, high) else _Bounded(self, low, high)
 
 
-@functools.lru_cache(maxsize=16)
-def _with_chords(phi: General, epsilon: float) -> Phi:
-    """The piecewise linear interpolant of φ at the multiples of ε."""
+class _Bounded(Phi):
+    """A function for explicit steps, which may be evaluated from `low` to `high`."""
 
-    def interpolant(u: np.ndarray) -> np.ndarray:
-        near = np.trunc(u / epsilon)
-        start, end = phi(near * epsilon), phi((near + np.sign(u)) * epsilon)
-        return start + (end - start) * np.abs(u / epsilon - near)
+    def __init__(self, function: Elementwise, low: float, high: float, chord: float = 0.0) -> None:
+        self._function, self._low, self._high, self.chord = function, low, high, chord
 
-    return General(interpolant)
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        return self._function(u)
+
+    def lipschitz(self, low: float, high: float) -> float:
+        margin = 1e-3 * (self._high - self._low)  # Near equilibrium, slopes would be lost to rounding.
+        window = max(low - margin, self._low), min(high + margin, self._high)
+        return Sampled(self._function, *window).lipschitz(*window)
 
 
 class Sampled(Phi):
@@ -113,10 +130,11 @@ class Sampled(Phi):
         if len(self._knots) == 1:
             return 0.0
         _, width, rise = self._zoom(self._suspects, 6)
-        rates = np.maximum(rise - self._noise, 0) / np.maximum(width, 1e-300)
-        if (rates[-1] > 1.1 * np.maximum(rates[-2], rise[-2] / np.maximum(width[-2], 1e-300))).any():
+        rates = np.maximum(rise - self._noise, 0) / (width + 64 * EPS * self._scale)
+        if (rates[-1] > 1.1 * (rise[-2] + self._noise) / np.maximum(width[-2], 1e-300)).any():
             return math.inf
-        return float(rates.max()) * (1 + 1e-6)
+        coarse = np.diff(self._phi(np.linspace(self._low, self._high, 17))).max() * 16 / (self._high - self._low)
+        return float(max(rates.max(), coarse)) * (1 + 1e-6)
 
     @functools.cached_property
     def _suspects(self) -> tuple[np.ndarray, np.ndarray]:
@@ -171,10 +189,3 @@ class Sampled(Phi):
             return u
 
         return solve
-
-
-@functools.lru_cache(maxsize=16)
-def _sampled(phi: General, low: float, high: float) -> Sampled:
-    sampled = Sampled(phi, low, high)
-    sampled.check()
-    return sampled

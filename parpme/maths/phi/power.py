@@ -84,11 +84,11 @@ class _Chorded(Phi):
     """Fast diffusion with its chord on [-ε, ε]."""
 
     m: float
-    epsilon: float
+    chord: float
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
-        return u * np.maximum(np.abs(u), self.epsilon) ** (self.m - 1)
+        return u * np.maximum(np.abs(u), self.chord) ** (self.m - 1)
 
     def lipschitz(self, low: float, high: float) -> float:
         nearest = abs(min(max(0.0, low), high))
-        return self.epsilon ** (self.m - 1) if nearest < self.epsilon else self.m * nearest ** (self.m - 1)
+        return self.chord ** (self.m - 1) if nearest < self.chord else self.m * nearest ** (self.m - 1)

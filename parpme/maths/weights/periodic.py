@@ -6,7 +6,6 @@ what the window removes wraps round to a constant, up to an exponentially small 
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -55,7 +54,13 @@ def _far_coefficients(measure: Measure, h: float, period: tuple[int, ...], rings
     counts = [math.ceil(16 / math.log(7.4 * near.min() / side)) for side in sides]
     nodes = [chebyshev.chebpts1(count) for count in counts]
     limits = np.ceil((near.max() * 2 + 6.5 * scale) / sides).astype(int)
-    images = np.array(list(itertools.product(*(range(-m, m + 1) for m in limits))))
+    if math.prod((2.0 * limits + 1) * counts) > 5e8:
+        raise InputError(
+            "the box is too thin for this density's tail to be wrapped round it. "
+            'Set a horizon, drop the thin axes, or use boundary = "exterior".',
+            "operator",
+        )
+    images = np.indices(2 * limits + 1).reshape(len(period), -1).T - limits
     images = images[(np.abs(images) > rings).any(axis=1)] * sides
     local = np.ix_(*(side / 2 * x for side, x in zip(sides, nodes)))
     values = np.zeros(counts)

@@ -18,6 +18,11 @@ TIMES = np.exp(np.arange(-30, 75.1, SPACING))
 
 def heat_rows(times: np.ndarray, k: np.ndarray) -> np.ndarray:
     """exp(-2t) I_k(2t) for each time (rows) and each k ≥ 0 (columns)."""
+    if len(k) > 64:  # In pieces, as the temporaries are many.
+        rows = np.empty((len(times), len(k)))
+        for start in range(0, len(k), 64):
+            rows[:, start : start + 64] = heat_rows(times, k[start : start + 64])
+        return rows
     x, order = np.broadcast_arrays(2 * times[:, None], k.astype(float))
     # Debye's expansion, exact to rounding for large s, where ive is slow and at last returns NaN.
     s = np.maximum(np.hypot(x, order), 1.0)
@@ -44,9 +49,11 @@ class Subordinated(Weights):
         self._times, self._factors = TIMES[factors > 0], factors[factors > 0]
 
     def block(self, offsets: Offsets) -> np.ndarray:
-        if self.dimension == 1 and len(offsets[0]) > 1024:  # One long row for every time would fill the memory.
-            pieces = [offsets[0][i : i + 1024] for i in range(0, len(offsets[0]), 1024)]
-            return np.concatenate([self.block([piece]) for piece in pieces])
+        longest = max(range(self.dimension), key=lambda axis: len(offsets[axis]))
+        if len(offsets[longest]) > 2048:  # Such long rows for every time would outweigh the block itself.
+            pieces = (offsets[longest][i : i + 2048] for i in range(0, len(offsets[longest]), 2048))
+            blocks = [self.block([*offsets[:longest], piece, *offsets[longest + 1 :]]) for piece in pieces]
+            return np.concatenate(blocks, axis=longest)
         return self._contract(offsets, lambda axis, k: heat_rows(self._times, np.abs(k)))
 
     def periodised(self, offsets: Offsets, period: Sequence[int]) -> np.ndarray:

@@ -9,8 +9,9 @@ from parpme.maths.grid import period
 from parpme.maths.weights.base import Weights, clear_origin, sum_images
 from parpme.maths.weights.stencil import extent_in
 from parpme.parallel.backends.base import Backend, Shell
+from parpme.parallel.columns import Columns, radices
 from parpme.parallel.engine import fast_length
-from parpme.parallel.jit import In, Kernel, Out, Triple, load, prefetch, unsigned
+from parpme.parallel.jit import In, Kernel, Out, Triple, load, unsigned
 from parpme.parallel.layout import Layout
 from parpme.parallel.partition import Partition, stored
 from parpme.parallel.pencils import Groups, Pencils
@@ -46,6 +47,8 @@ class Convolution(Backend):
         self._symbol -= self.total
         self._symbol /= math.prod(lengths)
         self._pencils = Pencils(self._groups, shape, shape if cosine else lengths, modes, cosine=cosine)
+        if lengths[0] > 1 and not cosine and radices(lengths[0]):
+            self._pencils.shortcut = Columns(layout.team, shape[0], lengths[0], self._symbol).convolve
         self.mat = layout.shell(Shell(self._convolve))
 
     def _transform_weights(self, weights: Weights, periods: tuple[int, ...], modes: Sequence[int]) -> np.ndarray:
@@ -126,9 +129,6 @@ def _multiply(
         for kz in range(shape[1]):
             row = unsigned(((kx - kx0) * shape[1] + kz) * shape[2] * (1 + pairs))
             start = unsigned((kx * kept[1] + (kz if kz < kept[1] else shape[1] - kz)) * kept[2] + ky0)
-            if shape[1] > 1 and kz < kept[1]:  # A strip's rows lie too far apart for the processor to foresee.
-                for line in range(0, ky1 - ky0, 8):
-                    prefetch(symbol, np.int64(start) + line + 6 * kept[2])
             if pairs:
                 for i in range(count):
                     factor = symbol[start + i]
