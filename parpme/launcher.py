@@ -42,6 +42,7 @@ def start(options: Sequence[str]) -> None:
         "SLURM_JOB_ID" not in os.environ
     ):  # Nor need one node probe for interconnects, which takes longer than a small case.
         os.environ.setdefault("OMPI_MCA_pml", "ob1")
+        os.environ.setdefault("OMPI_MCA_btl", "self,vader")
     # Debian keeps petsc4py off the path unless PETSC_DIR is set.
     sys.path += [str(p) for p in Path("/usr/lib/petscdir").glob("*/*-real/lib/python3/dist-packages")
                  if sys.base_prefix == "/usr" and str(p) not in sys.path]  # fmt: skip

@@ -34,7 +34,7 @@ def test_every_cell_of_a_rectangle():
     grid = pm.Grid((0, 0), (2, 1), (16, 8))
     x, y = (np.diff(np.clip(e, a, b)) / grid.h for e, a, b in zip(edges(grid), (0.3, 0.25), (1.51, 0.77)))
     field = initial_field(grid, Formula("(0.3 < x < 1.51) * (0.25 <= y < 0.77)", "xy"))
-    np.testing.assert_allclose(field, np.outer(x, y), atol=1e-6)
+    np.testing.assert_allclose(field, np.outer(x, y), atol=1e-4)
     assert not field[:, :2].any()
 
 

@@ -142,6 +142,7 @@ def test_bad_files(case, text, message):
     "text",
     [
         "-1,0\n0.5,0\n2,1.5\n",
+        "n,phi,note,u\n1,0,solid,-1\n2,0,,0.5\n3,1.5,liquid,2\n",
         "# phi,u\n0,-1\n0,0.5\n1.5,2\n",
         "Melting data, 2026\n\nu,phi\n-1,0\n\n0.5,0\n,\n2,1.5",
         "u;φ(u)\r\n−1;0\r\n0,5;0\r\n2;1,5\r\n",
@@ -161,6 +162,7 @@ def test_tables(case, text):
     [
         ("0,O\n1,1\n2,2", "line 1: 'O'"),
         ("0,0\n1,\n2,2", "line 2"),
+        ("u,phi\nabout 0,0\n1,1\n2,2", "line 2"),
         ("0\t0\n1,500\t1", "decimals or thousands"),
         ("0;0,5\n1.000;1", "decimals or thousands"),
         ("0,0,0\n1,1,1", "3 column"),

@@ -33,7 +33,7 @@ def test_values():
     [(np.exp, np.e), (lambda u: u + 1e-4 * np.tanh(1e6 * (u - 0.3)), 101), (np.cbrt, np.inf), (lambda u: 0 * u, 0)],
 )
 def test_lipschitz_constants_are_found(function, expected):
-    assert as_phi(function).lipschitz(-1, 1) == pytest.approx(expected, rel=1e-3)
+    assert as_phi(function).on(-1, 1).lipschitz(-1, 1) == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize(

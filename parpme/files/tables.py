@@ -25,66 +25,63 @@ def _cells(line: str, separator: str) -> list[str]:
     return cells
 
 
-def _is_numeric(cells: list[str]) -> bool:
-    return all(_NUMBER.fullmatch(cell) for cell in cells if cell)
-
-
-def read_table(path: Path) -> tuple[list[str], np.ndarray]:
-    """The column names, if any, and the rows. Titles above, comments and empty rows are passed over."""
-    text = unicodedata.normalize("NFKC", read_text(path, MAX_BYTES))
-    text = text.translate({0x2212: "-", 0x2013: "-", 0x200B: None})
-    lines = [(n, _COMMENT.split(line)[0]) for n, line in enumerate(text.split("\n"), 1)]
-    lines = [(n, line) for n, line in lines if line.strip(' \t,;|"')]
-    last = next((line for _, line in reversed(lines) if not re.search(r"[^\W\deE]", line)), "").strip()
-    separator = next((mark for mark in "\t;|" if mark in last), "," if "," in last else " ")
-    if separator == "," and not _is_numeric(_cells(last, ",")):
-        separator = " "
-    try:
-        rows = [(n, _cells(line, separator)) for n, line in lines]
-    except csv.Error as error:
-        raise InputError(f"cannot read {path} as a table ({error}). Save it as CSV.") from None
-
-    # Anything may stand above the heading. A row without one above it is data, even with a slip in it.
-    first = next((i for i, (_, cells) in enumerate(rows) if _is_numeric(cells)), len(rows))
-    headings = [i for i in range(first) if _is_heading(rows[i][1])]
-    names = next(
-        (rows[i][1] for i in reversed(headings) if "u" in _words(rows[i][1]) or "phi" in _words(rows[i][1])), None
-    )
-    if not names and rows:  # NumPy writes its header as a comment.
-        above = (_cells(line.lstrip("# "), separator) for line in reversed(text.split("\n")[: rows[0][0] - 1]))
-        names = next((cells for cells in above if {"u", "phi", "φ"} & set(_words(cells))), None)
-    names = names or (rows[headings[-1]][1] if headings else [])
-    rows = rows[headings[-1] + 1 :] if headings else rows
-    if not rows:
-        raise InputError(f"{path} has no rows of numbers. Separate columns by commas, semicolons or tabs.")
-    margin = min(next((i for i, cell in enumerate(cells) if cell), 0) for _, cells in rows)
-    width = len(rows[0][1])
-    for n, cells in rows:
-        bad = next((cell for cell in cells[margin:] if not _NUMBER.fullmatch(cell)), None)
-        if bad is not None:
-            raise InputError(f"{path}, line {n}: {bad!r:.40} is not a number. Correct it, or remove the row.")
-        if len(cells) != width:
-            raise InputError(
-                f"{path}, line {n}: there are {len(cells)} values, but {width} above. Make the rows equal."
-            )
-    _check_decimal_marks(path, rows, separator)
-    numbers = [
-        [float(cell.lower().replace(",", ".").replace("d", "e")) for cell in cells[margin:]] for _, cells in rows
-    ]
-    return names[margin:], np.array(numbers)
+def _count_numbers(cells: list[str]) -> int:
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
 
 
 def _words(names: list[str]) -> list[str]:
     return [re.split(r"\W", name.lower())[0] for name in names]
 
 
-def _is_heading(cells: list[str]) -> bool:
-    """Whether a row starts with a word, and is not a mark of missing data."""
+def _separator(lines: list[str]) -> str:
+    """The mark that splits the last lines into the most numbers; a comma only if it is no decimal comma."""
+    for mark in "\t;|":
+        if sum(mark in line.strip() for line in lines) > len(lines) / 2:
+            return mark
+    return max(", ", key=lambda mark: sum(_count_numbers(_cells(line, mark)) for line in lines))
+
+
+def _is_heading(cells: list[str], width: int) -> bool:
+    """Whether a row is words. One that could be data with a slip in it, or with values missing, is not."""
     filled = [cell for cell in cells if cell]
-    if not filled or _MISSING.fullmatch(filled[0]) or not re.search(r"[^\W\d]", filled[0]) or filled[0][0] in "+-.":
+    if not filled or _MISSING.fullmatch(filled[0]) or re.match(r"[-+.]?\d", filled[0]):
         return False
-    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in filled)
-    return not numbers or (len(filled[0]) > 3 and not filled[0][0].isdigit())
+    return len(cells) != width or not re.search(r"(?<!\w)\d", " ".join(cells))
+
+
+def read_table(path: Path) -> tuple[list[str], np.ndarray]:
+    """The column names, if any, and the rows. Titles, comments, empty rows and columns of text are passed over."""
+    text = unicodedata.normalize("NFKC", read_text(path, MAX_BYTES))
+    raw = text.translate({0x2212: "-", 0x2013: "-", 0x200B: None}).split("\n")
+    lines = [(n, _COMMENT.split(line)[0]) for n, line in enumerate(raw, 1)]
+    lines = [(n, line) for n, line in lines if line.strip(' \t,;|"`') and not line.startswith("```")]
+    try:
+        separator = _separator([line for _, line in lines if re.search(r"\d", line)][-5:])
+        rows = [(n, _cells(line, separator)) for n, line in lines]
+    except csv.Error as error:
+        raise InputError(f"cannot read {path} as a table ({error}). Save it as CSV.") from None
+    best = max((cells for _, cells in rows[-5:]), key=_count_numbers, default=[])
+    if not _count_numbers(best):
+        raise InputError(f"{path} has no rows of numbers. Separate columns by commas, semicolons or tabs.")
+
+    # The data begin below the last heading that stands above the first full row.
+    first = next(i for i, (_, cells) in enumerate(rows) if _count_numbers(cells) >= _count_numbers(best))
+    start = max((i + 1 for i in range(first) if _is_heading(rows[i][1], len(best))), default=0)
+    rows = rows[start:]
+    # NumPy writes its header as a comment.
+    above = (_cells(line.lstrip("# ")[:10_000], separator) for line in reversed(raw[: rows[0][0] - 1]))
+    headers = [cells for cells in above if len(cells) >= len(best)]
+    names = next((cells for cells in headers if {"u", "phi", "φ"} & set(_words(cells))), headers[0] if headers else [])
+    width = max(len(cells) for _, cells in rows)
+    columns = [k for k in range(width) if any(_count_numbers(cells[k : k + 1]) for _, cells in rows)]
+    rows = [(n, [cells[k] if k < len(cells) else "" for k in columns]) for n, cells in rows]
+    for n, cells in rows:
+        if (bad := next((cell for cell in cells if not _NUMBER.fullmatch(cell)), None)) is not None:
+            cause = f"{bad!r:.40} is not a number" if bad else "a value is missing"
+            raise InputError(f"{path}, line {n}: {cause}. Correct it, or remove the row.")
+    _check_decimal_marks(path, rows, separator)
+    numbers = [[float(cell.lower().replace(",", ".").replace("d", "e")) for cell in cells] for _, cells in rows]
+    return [names[k] for k in columns if k < len(names)], np.array(numbers)
 
 
 def _check_decimal_marks(path: Path, rows: list[tuple[int, list[str]]], separator: str) -> None:
@@ -100,10 +97,13 @@ def _check_decimal_marks(path: Path, rows: list[tuple[int, list[str]]], separato
 def read_phi_table(path: Path) -> dict[str, list[float]]:
     """The columns u and phi."""
     names, rows = read_table(path)
+    words = [word.replace("φ", "phi") for word in _words(names)]
+    if words.count("u") == words.count("phi") == 1:
+        rows = rows[:, [words.index("u"), words.index("phi")]]
+    elif len(words) == rows.shape[1] == 2 and (words[0] == "phi" or words[1] == "u" != words[0]):
+        rows = rows[:, ::-1]
     if rows.shape[1] != 2:
-        raise InputError(f"{path} has {rows.shape[1]} column(s). Give two: u and phi.")
+        raise InputError(f"{path} has {rows.shape[1]} column(s). Give two, or name them u and phi.")
     if not np.isfinite(rows).all():
         raise InputError(f"{path}: data row {np.argwhere(~np.isfinite(rows))[0, 0] + 1} is not finite. Correct it.")
-    words = _words(names)
-    swapped = len(words) == 2 and (words[0] in ("phi", "φ") or words[1] == "u" != words[0])
-    return dict(zip(("phi", "u") if swapped else ("u", "phi"), rows.T.tolist()))
+    return dict(zip(("u", "phi"), rows.T.tolist()))
