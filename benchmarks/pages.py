@@ -15,7 +15,7 @@ def publish(page: str, name: str, heads: Sequence[str], rows: Sequence[Sequence[
     print(text, flush=True)
     if write:
         path = DOCS / f"{page}.md"
-        new, count = re.subn(rf"(<!-- {name} -->\n\n?)(\|.*\n)*", lambda m: m[1] + text, path.read_text())
+        new, count = re.subn(rf"(<!-- {name} -->\n)(\n(\|.*\n)+)?", lambda m: f"{m[1]}\n{text}", path.read_text())
         if count != 1:
             raise ValueError(f"{path} needs one line <!-- {name} -->")
         path.write_text(new)

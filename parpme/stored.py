@@ -33,7 +33,7 @@ class Run:
         self.path = Path(path)
         self._directory = Directory(self.path)
         self._files: list[Path] = []
-        times = []
+        self._times: list[float] = []
         for file in self._directory.listing("snapshots"):
             try:
                 header = snapshot.read_header(file)
@@ -41,10 +41,10 @@ class Run:
                 log.warning(error.as_skipped())
             else:
                 self._files.append(file)
-                times.append(header.state["time"])
-        if not times:
+                self._times.append(header.state["time"])
+        if not self._times:
             raise InputError(f"{self.path} has no snapshots. Name the output directory of a run.")
-        self._case, self.grid, self.times = header.case, header.grid, np.array(times)
+        self._case, self.grid, self.times = header.case, header.grid, np.array(self._times)
 
     def __repr__(self) -> str:
         return f"<Run in {self.path}: {len(self)} snapshots up to t = {self.times[-1]:g}>"
@@ -61,7 +61,7 @@ class Run:
         return self[before] if share == 0 else (1 - share) * self[before] + share * self[before + 1]
 
     def _locate(self, time: float) -> tuple[int, float]:
-        times = self.times.tolist()
+        times = self._times
         if not times[0] <= time <= times[-1]:
             raise InputError(f"t = {time:g} is outside the run. Give a time from {times[0]:g} to {times[-1]:g}.")
         before = bisect.bisect_right(times, time) - 1
@@ -105,7 +105,7 @@ class Run:
         local = all(
             term["kind"] in ("laplacian", "diffusion") or term.get("alpha") == 2 for term in self._case["operator"]
         )
-        times = self.times.tolist() if time is None else [time]
+        times = self._times if time is None else [time]
         return Scene(self.grid, phi, local, field, [(t, partial(self._sample, t)) for t in times])
 
     def _sample(self, time: float, index: Sequence[slice]) -> np.ndarray:

@@ -104,7 +104,7 @@ def _hdf5(source: FieldFile, grid: Grid, stack: ExitStack) -> _Array:
             raise InputError(f"the snapshot covers {list(box.lower)} to {list(box.upper)}. Use that box.")
     labels = [axis.label or (Path(axis[0].name).name if len(axis) else "") for axis in dataset.dims]
     if sorted(labels) == list(AXES[: len(labels)]):
-        result.order = np.argsort(labels).tolist()
+        result.order = [labels.index(axis) for axis in sorted(labels)]
     elif "MATLAB_class" in dataset.attrs:
         result.order = range(dataset.ndim)[::-1]
     return result

@@ -19,7 +19,7 @@ from parpme.parallel.runtime import MPI
 
 def field_checksum(layout: Layout, field: np.ndarray) -> int:
     """The checksum of a distributed field."""
-    share = snapshot.checksum(field.reshape(layout.shape), layout.box[:, 0].tolist(), layout.partition.shape)
+    share = snapshot.checksum(field.reshape(layout.shape), layout.start, layout.partition.shape)
     return layout.team.comm.allreduce(share) % 2**64
 
 
@@ -72,7 +72,7 @@ def _fill(path: Path, layout: Layout, fields: Mapping[int, np.ndarray]) -> None:
         return
     # ROMIO takes whatever stands before a colon for the name of a driver.
     name = f"ufs:{path}" if ":" in str(path) and MPI.get_vendor()[0] != "Open MPI" else str(path)
-    block = MPI.DOUBLE.Create_subarray(layout.partition.shape, layout.shape, layout.box[:, 0].tolist()).Commit()
+    block = MPI.DOUBLE.Create_subarray(layout.partition.shape, layout.shape, layout.start).Commit()
     row = MPI.DOUBLE.Create_contiguous(layout.shape[2]).Commit()  # Counting rows keeps counts within 32 bits.
     status, short = MPI.Status(), False
     try:

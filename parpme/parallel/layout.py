@@ -27,6 +27,7 @@ class Layout:
         self.box: np.ndarray = partition.boxes()[team.rank]
         self.box *= np.diff(self.box).all()  # An empty block is empty along every axis.
         self.shape = tuple(int(stop - start) for start, stop in self.box)
+        self.start = tuple(int(start) for start, _ in self.box)
         self.size = math.prod(self.shape)
         self.cells = partition.shape[::-1][:dimension]
         self.count = math.prod(self.cells)

@@ -87,7 +87,8 @@ class Partition:
 
     def locate(self, cells: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The owner of each cell (z, y, x), and its index in the owner's flattened block."""
-        owner = index = np.zeros(len(cells[0]), dtype=np.int64)
+        owner: np.ndarray = np.zeros(len(cells[0]), dtype=np.int64)
+        index = owner
         for cut, cell in zip(self.cuts, cells):
             place = cut.searchsorted(cell, "right") - 1
             owner = owner * (len(cut) - 1) + place

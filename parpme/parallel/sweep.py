@@ -39,7 +39,7 @@ class Sweep:
         load(layout.team, _sweep, add_ghosts, _finish_rim)
         shape = np.array(layout.shape)
         reach = np.abs(lattice.offsets).max(axis=0, initial=0)
-        coupled = np.ones((3, 2), dtype=bool)
+        coupled: np.ndarray = np.ones((3, 2), dtype=bool)
         if layout.boundary == "exterior":
             coupled = np.array([layout.box[:, 0] > 0, layout.box[:, 1] < layout.partition.shape]).T
         # Cells outside the box from `first` to `last` may get a share from the halo.
@@ -82,7 +82,8 @@ def _lines(count: int) -> int:
 
 def _outside(shape: tuple[int, ...], first: np.ndarray, last: np.ndarray) -> np.ndarray:
     """The flat indices of the cells outside a box."""
-    spans, found = [np.arange(n) for n in shape], []
+    spans: list[np.ndarray] = [np.arange(n) for n in shape]
+    found = []
     for axis, (start, stop) in enumerate(zip(first, last)):
         span = spans[axis]
         spans[axis] = np.concatenate([span[:start], span[stop:]])

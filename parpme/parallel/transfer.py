@@ -93,11 +93,11 @@ def _resample(
                             line[i] += share * source[start + i]
             if tx == 2:
                 for i in range(unsigned(nx)):
-                    n, m = i + i, i + i + unsigned(1)
+                    n, m = unsigned(i + i), i + i + unsigned(1)
                     result[i] = x_shares[n] * line[unsigned(x_index[n])] + x_shares[m] * line[unsigned(x_index[m])]
             else:
                 for i in range(unsigned(nx)):
-                    n, value = i * unsigned(tx), 0.0
+                    n, value = unsigned(i * unsigned(tx)), 0.0
                     for tap in range(unsigned(4)):
                         value += x_shares[n + tap] * line[unsigned(x_index[n + tap])]
                     if tx > 4:

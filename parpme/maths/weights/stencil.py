@@ -50,7 +50,7 @@ class Stencil(Weights):
         """The same operator on a box, with no offset longer than the box."""
         if boundary == "exterior":
             inside = (np.abs(self.offsets) < cells).all(axis=1)
-            return Stencil(self.offsets[inside], self.values[inside] / 2, self.beyond(np.subtract(cells, 1).tolist()))
+            return Stencil(self.offsets[inside], self.values[inside] / 2, self.beyond([n - 1 for n in cells]))
         period = np.array(period_of(cells, boundary))
         return Stencil(self.offsets - period * np.rint(self.offsets / period), self.values / 2)
 
