@@ -16,6 +16,7 @@ from scipy import special
 import parpme as pm
 from benchmarks.pages import DOCS, publish
 from benchmarks.workloads import best_of
+from tests.launch import on_ranks
 
 ALPHAS = (0.5, 1.0, 1.5)
 SIZES = {1: (256, 1024, 4096), 2: (384, 1024), 3: (24, 48, 96)}
@@ -102,6 +103,38 @@ def setup_cost(operator: Any, dimension: int, n: int, boundary: str = "exterior"
         return built, best_of(3, lambda: mat.mult(x, y))
 
 
+def print_setup_time(keys: dict[str, Any], dimension: int, n: int) -> None:
+    """For a run under mpirun."""
+    from parpme.parallel.team import Team
+
+    setup_cost(pm.FractionalLaplacian(1.0, **keys), dimension, 16)
+    seconds = Team.of().max(setup_cost(pm.FractionalLaplacian(1.0, **keys), dimension, n)[0])[0]
+    if Team.of().rank == 0:
+        print(seconds)
+
+
+def other_costs() -> list[list[str]]:
+    """The cost of other densities and boundaries, and the gain from sharing the work."""
+    from benchmarks import truncation  # Under its own name, so that the ranks can import it.
+
+    def oblique(*z: np.ndarray) -> np.ndarray:
+        return (sum(c * c for c in z) + z[0] * z[1]) ** (-(len(z) + 1) / 2)
+
+    rows = []
+    for name, operator, boundary in [
+        ("tempered", pm.Tempered(1.0, 1.0), "exterior"),
+        ("relativistic, multilinear", pm.Relativistic(1.0, 1.0, method="multilinear"), "exterior"),
+        ("an oblique density", pm.Density(oblique), "exterior"),
+        ("fractional, multilinear, periodic", pm.FractionalLaplacian(1.0, method="multilinear"), "periodic"),
+    ]:
+        costs = [setup_cost(operator, *size, boundary) for size in ((2, 1024), (3, 128))]
+        rows.append([f"Cost, {name}", " / ".join(f"{built / applied:.0f}" for built, applied in costs)])
+    for name in ("power", "multilinear"):
+        one, two = (float(on_ranks(n, truncation.print_setup_time, RULES[name].keys, 3, 192)) for n in (1, 2))
+        rows.append([f"Gain from 2 ranks in building {name} at 192³", f"{one / two:.1f}"])
+    return rows
+
+
 def main() -> None:
     """Measure every rule."""
     from parpme.plots.views import new_picture
@@ -124,6 +157,7 @@ def main() -> None:
             axes.set(title=f"α = {alpha:g}", xlabel="h")
     heads = ["Rule", "Order in theory", "Measured, 1D", "Measured, 2D", "Error", "Cost", "Choose it for"]
     publish("operators", "rules", heads, rows, write)
+    publish("operators", "costs", ["Measure", "Value"], other_costs(), write)
     if write:
         panels[0].set_ylabel("L1 truncation error in 1D")
         panels[-1].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

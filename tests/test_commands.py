@@ -86,7 +86,8 @@ def test_what_works_without_mpi(case, tmp_path):
 
 
 def test_doctor():
-    assert "2; the launcher, mpi4py and PETSc agree" in parpme("doctor").stdout
+    report = parpme("doctor").stdout
+    assert "2; the launcher, mpi4py and PETSc agree" in report and "real double precision" in report
 
 
 def test_check_plans_a_grid_that_it_could_not_hold(case):
@@ -162,3 +163,11 @@ def test_slurm_jobs_are_written_and_collected(case, tmp_path):
     assert "sbatch" not in parpme(*command).stdout
     assert [row["ranks"] for row in rows(folder / "scaling.csv")] == ["1", "2"] and not (tmp_path / "gotcha").exists()
     assert "another case" in parpme(*command, "--set", "phi.m=3", status=2).stderr
+
+
+def test_a_grid_too_large_for_the_index_width(case):
+    from parpme.parallel.runtime import PETSc
+
+    side = int(np.iinfo(PETSc.IntType).max ** (1 / 3)) + 2
+    result = parpme("check", case, "--set", f"grid={{lower=0, upper=[1,1,1], cells={side}}}", "--ranks", 4096, status=2)
+    assert "64-bit-indices" in result.stderr

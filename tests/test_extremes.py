@@ -79,3 +79,8 @@ def test_a_late_start():
 def test_numpy_scalars_as_options(tmp_path):
     solve(LINE, 1.0, end=np.float32(0.01), theta=np.float64(0), output=tmp_path)
     assert pm.load(tmp_path).history["time"][-1] == np.float32(0.01)
+
+
+def test_automatic_steps_resolve_a_ripple_on_a_large_mean():
+    wave, rate = np.cos(np.pi * RING.centres[0]), (2 * np.sin(np.pi / 8) / RING.h) ** 2
+    np.testing.assert_allclose(solve(RING, 300 + wave, end=0.1).gather() - 300, np.exp(-0.1 * rate) * wave, atol=0.01)

@@ -67,7 +67,7 @@ class Halo:
     def begin(self, values: np.ndarray) -> None:
         """Start sending the values of the `needed` cells."""
         comm, me = self._team.comm, self._team.rank
-        self._in_flight = values
+        self._in_flight = values  # MPI reads them until `end`.
         self._requests = [comm.Irecv(ghosts, r, tag=0) for r, ghosts in self._receives.items() if r != me]
         for r, part in self._sends.items():
             if r == me:

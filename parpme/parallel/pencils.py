@@ -83,7 +83,7 @@ class Pencils:
         self._engine = best_engine()()
         self._along_z = along_z = groups.along_z
         along_y = groups.along_y
-        self._dtype = dtype = float if cosine else complex
+        dtype = float if cosine else complex
         self._z_cuts, self._y_cuts = even_cuts(shape[0], along_z.size), even_cuts(shape[1], along_y.size)
         kx_cuts, self._ky_cuts = even_cuts(modes[2], along_y.size), even_cuts(modes[1], along_z.size)
         self._nz, ny = int(np.diff(self._z_cuts)[along_z.rank]), int(np.diff(self._y_cuts)[along_y.rank])

@@ -25,14 +25,14 @@ def history_chart(history: Mapping[str, np.ndarray]) -> Picture:
         mass.set_ylim(sorted(history["mass"][0] * np.array([0.99, 1.01])))
     for axes, label in ((mass, "mass"), (extremes, "u"), (steps, "step size")):
         axes.set(xlabel="t", ylabel=label, xscale="log" if t[-1] > 100 * t[0] > 0 else "linear")
-    mass.legend(frameon=False)
-    extremes.legend(frameon=False)
+    for axes in (mass, extremes):
+        axes.legend(frameon=False, ncols=2, fontsize=8, loc="lower left", bbox_to_anchor=(0, 1))
     return figure
 
 
 def convergence_chart(rows: Sequence[Mapping[str, Any]], labels: Mapping[str, str]) -> Picture:
     """Errors against h, with slopes of order 1 and 2."""
-    figure = new_picture(5.6, 4.2)
+    figure = new_picture(7.4, 4.2)
     axes = figure.add_subplot(xlabel="h", ylabel="error", xscale="log", yscale="log")
     h = np.array([row["h"] for row in rows])
     for key, label in labels.items():
@@ -41,7 +41,7 @@ def convergence_chart(rows: Sequence[Mapping[str, Any]], labels: Mapping[str, st
         axes.plot(h, (rows[0]["l1"] or 1) / 2 * (h / h[0]) ** order, style, color="grey", label=f"order {order}")
     axes.set_xticks(h, [f"{value:.3g}" for value in h])
     axes.set_xticks([], minor=True)
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 

@@ -12,9 +12,7 @@ from parpme.parallel.transfer import Transfer
 from parpme.scheme.explicit import Outcome, Part
 from parpme.scheme.newton import Newton
 from parpme.scheme.residual import Residual
-
-Prediction = Sequence[tuple[float, np.ndarray]]
-"""Earlier fields, and the factors that extrapolate them."""
+from parpme.scheme.trail import Prediction
 
 NEGLIGIBLE = 1e-140
 """Deviations whose squares would underflow in a Krylov method."""

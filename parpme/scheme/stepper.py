@@ -15,9 +15,10 @@ from parpme.parallel.team import Team
 from parpme.scheme import clock, guarantees, memory
 from parpme.scheme.data import NO_FORCING, Averager, Forcing, Source
 from parpme.scheme.explicit import Explicit, Outcome, Part
-from parpme.scheme.implicit import Implicit, Prediction
+from parpme.scheme.implicit import Implicit
 from parpme.scheme.plan import Plan
 from parpme.scheme.state import State
+from parpme.scheme.trail import Trail
 
 MAX_HALVINGS = 12
 
@@ -36,10 +37,8 @@ class Stepper:
 
     Attributes
     ----------
-    u
-        This rank's values.
     intact
-        False if a failed step has overwritten them.
+        False if a failed step has overwritten `u`.
     """
 
     state: State
@@ -61,17 +60,19 @@ class Stepper:
         self._explicit = Explicit(layout, explicit, grid.exterior)
         self._has_explicit = bool(explicit or self._source or not implicit)
         self.implicit = Implicit(implicit, grid.exterior, plan.solver.tolerance) if implicit else None
-        self.u, self._rho = layout.field(), layout.field()
-        # The last two fields, newest first, and the lengths of the steps from those that are still valid.
-        self._earlier = [layout.field(), layout.field()]
-        self._gaps: list[float] = []
+        self._trail, self._rho = Trail(layout), layout.field()
         self._in_place = not (implicit or plan.adaptive)
         self.intact = True
 
     @property
+    def u(self) -> np.ndarray:
+        """This rank's values."""
+        return self._trail.now
+
+    @property
     def previous(self) -> np.ndarray | None:
         """The field before the last step, if the step control needs it."""
-        return self._earlier[0] if self.plan.adaptive and self._gaps else None
+        return self._trail.previous if self.plan.adaptive and self._trail.gaps else None
 
     @property
     def chord(self) -> float:
@@ -100,7 +101,7 @@ class Stepper:
     def restore(self, state: State, read_previous: Callable[[np.ndarray], bool]) -> None:
         """Continue from the values in `u`."""
         self.state = state
-        self._gaps = [state.last_step] if self.plan.adaptive and read_previous(self._earlier[0]) else []
+        self._trail.gaps = [state.last_step] if self.plan.adaptive and read_previous(self._trail.previous) else []
         if not self.finished:
             self._check_first_step()
 
@@ -122,7 +123,7 @@ class Stepper:
             shortest = 64 * math.ulp(t)  # An initial layer may be over sooner than t can tell.
             end, dt, forcing, courant = self._choose(max(proposal, shortest))
             stages = self._attempt(dt, forcing, courant)
-            error = self._error(dt, forcing) if stages and plan.adaptive else 0.0
+            error = self._error(dt, forcing, stages[-1]) if stages and plan.adaptive else 0.0
             if stages and not (error > 1 and dt > 2 * shortest):
                 break
             self.state.rejected_steps += 1
@@ -147,8 +148,7 @@ class Stepper:
             state, time=end, step=state.step + 1, last_step=dt, next_step=proposal if proposal < math.inf else 0.0
         )
         if not self._in_place:
-            self.u, self._earlier = self._earlier[1], [self.u, self._earlier[0]]
-            self._gaps = [dt, *self._gaps[:1]]
+            self._trail.accept(dt)
         self.intact = True
 
     def _first_proposal(self) -> float:
@@ -182,11 +182,10 @@ class Stepper:
             longest = max(clock.SAFETY * limit, (end - t) / 4)
 
     def _attempt(self, dt: float, forcing: Forcing, courant: float) -> list[Outcome]:
-        """Compute the new field into the oldest one's memory, or in place. Empty if Newton's method failed."""
+        """Compute the new field into the trail, or in place. Empty if Newton's method failed."""
         state, stages = self.state, []
-        prediction = self._prediction(dt)
-        new = self.u if self._in_place else self._earlier[1]
-        self._gaps, self.intact = self._gaps[:1], not self._in_place
+        prediction, self.intact = self._trail.predict(dt), not self._in_place
+        new = self.u if self._in_place else self._trail.coming
         rho = self.u
         if self._has_explicit:
             rho = self._rho if self.implicit else new
@@ -206,35 +205,17 @@ class Stepper:
             return [*stages, outcome] if outcome else []
         return stages
 
-    def _prediction(self, dt: float) -> Prediction:
-        """Lagrange extrapolation from the earlier fields, unless the step is much longer than theirs."""
-        count = 1 + len(self._gaps) if self._gaps and dt <= 4.1 * min(self._gaps) else 1
-        times = [0.0, *(-np.cumsum(self._gaps))][:count]
-        factors = [math.prod((dt - s) / (t - s) for s in times if s != t) for t in times]
-        return list(zip(factors, [self.u, *self._earlier]))
-
-    def _error(self, dt: float, forcing: Forcing) -> float:
-        """The step's estimated L1 error over what the tolerance allows.
-
-        It is the distance from the linear extrapolation, as in Milne's device, but no more than all that
-        diffusion did: that serves for the first step, and when a source is switched on.
-        """
-        new, old, older = self._earlier[1], self.u, self._earlier[0]
-        ratio = dt / self._gaps[0] if self._gaps else 0.0
-        sums = np.zeros(3)
-        for cells in self.layout.chunks():
-            change = new[cells] - old[cells]
-            diffused = change - forcing.factor * forcing.values[cells] if forcing.factor else change
-            surprise = change - ratio * (old[cells] - older[cells]) if ratio else diffused
-            sums += [np.abs(part).sum() for part in (diffused, surprise, new[cells] - self.grid.exterior)]
-        whole, surprise, norm = (value * self.grid.cell_volume for value in self.team.sum(*sums))
-        estimate = min(whole, surprise * ratio / (1 + ratio)) if ratio else whole
+    def _error(self, dt: float, forcing: Forcing, outcome: Outcome) -> float:
+        """The step's estimated L1 error over what the tolerance allows."""
+        grid, state = self.grid, self.state
+        centre = grid.exterior if grid.boundary == "exterior" else outcome.total / grid.size
+        estimate, norm = (value * grid.cell_volume for value in self._trail.judge(dt, forcing, centre))
         # A solution that dies out is measured against what it was, or the steps would never grow.
-        allowed = self.plan.time.tolerance * max(norm, 1e-3 * max(self.state.largest_norm, self.state.data_norm))
-        noise = min(10 * self.plan.solver.tolerance, 1e-7) * norm
-        error = estimate / max(allowed, noise) if estimate else 0.0
+        allowed = self.plan.time.tolerance * max(norm, 1e-3 * state.largest_norm)
+        noise = min(10 * self.plan.solver.tolerance, 1e-7) * norm + 1e-13 * abs(centre) * grid.size * grid.cell_volume
+        error = estimate / max(allowed, noise, 1e-300)
         if error <= 1:
-            self.state.largest_norm = max(self.state.largest_norm, norm)
+            state.largest_norm = max(state.largest_norm, norm)
         return error
 
     def destroy(self) -> None:

@@ -49,7 +49,7 @@ class Study:
     """A case file and a run directory for each rank count, in one folder."""
 
     def __init__(self, document: Document, folder: Path, output: Path, ranks: Sequence[int], weak: bool) -> None:
-        self._output, self.ranks, self._weak = output.absolute(), sorted(set(ranks)), weak
+        self._output, self.ranks = output.absolute(), sorted(set(ranks))
         if weak and isinstance(Reader(document, folder).case().problem.initial, FieldFile):
             raise InputError("a weak study enlarges the box. Give an expression or a solution.", "initial.file")
         self._texts, self._cells = {}, {}
