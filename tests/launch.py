@@ -21,6 +21,7 @@ def start(arguments, ranks=None, cwd=None, env=None, python=True):
         [str(word) for word in (*prefix, *([sys.executable] if python else []), *arguments)],
         cwd=cwd, env=ENVIRONMENT | (env or {}), text=True, start_new_session=True,
         stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # A background job inherits "ignore".
     )  # fmt: skip
 
 

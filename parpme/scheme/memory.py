@@ -42,7 +42,7 @@ def _backend_bytes(plan: Plan, group: Group) -> tuple[float, float]:
     symbol = (
         8 * share if grid.boundary == "reflect" else padded * (2 if group.weights.even and grid.dimension == 3 else 4)
     )
-    table = 24 * (padded / 2**grid.dimension if group.weights.even else padded)
+    table = 24 * (padded / 2**grid.dimension if group.weights.even else padded / 2)
     rows = 64 * share if grid.dimension == 1 else 0
     return spectrum + symbol + rows + 8 * cells * (grid.boundary == "exterior"), table
 

@@ -52,20 +52,24 @@ class Convolution(Backend):
         self.mat = layout.shell(Shell(self._convolve))
 
     def _transform_weights(self, weights: Weights, periods: tuple[int, ...], modes: Sequence[int]) -> np.ndarray:
-        """The local modes [kx, kz, ky] of W. Even weights need one orthant of the table, and half the kz."""
+        """The local modes [kx, kz, ky] of W. Half the table is enough; of even weights, an orthant and half the kz."""
         layout, exterior = self.layout, self.layout.boundary == "exterior"
         extent = extent_in(weights, layout.cells) if exterior else [p // 2 for p in periods]
-        counts = [e + 1 for e in extent] if weights.even else periods
+        halved = [weights.even or axis == 0 for axis in range(layout.dimension)]
+        counts = [e + 1 if half else p for e, p, half in zip(extent, periods, halved)]
         share = layout.like(Partition.even(stored(counts), self._pencil_layout.partition.parts))
         offsets = [range(piece.start, piece.stop) for piece in share.slices]
         table = share.field()
         with layout.team.together():
             if share.size and exterior:
-                support = [range(0 if weights.even else -e, e + 1) for e in extent]
+                support = [range(0 if half else -e, e + 1) for e, half in zip(extent, halved)]
                 share.view(table)[...] = sum_images(weights.block, offsets, periods, support)
             elif share.size:
                 share.view(table)[...] = clear_origin(weights.periodised(offsets, periods), offsets)
             tail = weights.beyond(extent) if exterior else 0.0
+        if not weights.even:  # The real part of the transform supplies the half with x < 0.
+            x = np.array(offsets[0], dtype=int)
+            table.reshape(share.shape)[...] *= np.where((x > 0) & (2 * x < periods[0]), 2.0, 1.0)
         self._sums = self._sum_along_axes(share, table, periods, weights.even)
         # The table's own sum, so that the errors of its entries neither create nor destroy mass.
         self.total = float(self._sums[0][1].sum()) + tail
