@@ -1,6 +1,7 @@
 """Start MPI and PETSc. Importing this module starts neither."""
 
 import os
+import re
 import shutil
 import sys
 import time
@@ -32,6 +33,19 @@ def let_first_rank_speak() -> None:
     """Wait before failing without MPI: a launcher may end all ranks when the first one exits."""
     if launcher_rank():
         time.sleep(2)
+
+
+def split_options(argv: Sequence[str]) -> tuple[list[str], list[str]]:
+    """A program's own arguments, and PETSc's: words with one dash, each with its value."""
+    own: list[str] = []
+    petsc: list[str] = []
+    takes_value = False
+    for word in argv:
+        is_option = bool(re.fullmatch(r"-[a-zA-Z]\w+", word))
+        is_value = takes_value and not re.match(r"--|-[a-zA-Z]", word) and not word.lower().endswith(".toml")
+        (petsc if is_option or is_value else own).append(word)
+        takes_value = is_option
+    return own, petsc
 
 
 def start(options: Sequence[str]) -> None:

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import pytest
 
@@ -78,3 +79,11 @@ def test_an_installation_runs_outside_the_checkout(route, tmp_path):
     result = launch.finish(launch.start([program, "run", "case.toml"], 2, **options))
     assert result.returncode == 0 and pm.load(tmp_path / "case.out").summary["error"]["l1"] < 0.2, result.stderr
     assert bool(list(site.rglob("*.nbi"))) == (route == "wheel")
+
+
+def test_setup_takes_over_the_active_pythons_petsc(tmp_path):
+    env = {"PATH": f"{Path(sys.executable).parent}:{launch.ENVIRONMENT['PATH']}", "PARPME_VENV": str(tmp_path / "venv")}
+    first, second = (launch.finish(launch.start([ROOT / "scripts" / "setup"], env=env, python=False)) for _ in range(2))
+    assert first.returncode == 0 and "using the petsc4py and mpi4py of" in first.stderr, first.stderr
+    assert (second.returncode, second.stderr) == (0, "")
+    assert "agree" in launch.finish(launch.start([tmp_path / "venv/bin/parpme", "doctor"], python=False)).stdout

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import parpme as pm
+from tests import launch
 from tests.launch import parpme
 
 LOCAL = ["--set", "operator={kind='laplacian'}", "--set", "grid.cells=[48,32]"]
@@ -60,3 +61,13 @@ def test_stepping_by_hand(case):
     np.testing.assert_array_equal(simulation.solution.gather(), pm.solve(case).gather())
     with pytest.raises(pm.RunError, match="ended"):
         simulation.step()
+
+
+def solve_file(case):
+    pm.solve(case)
+
+
+def test_a_script_passes_on_only_petscs_options(case):
+    options = ["--size", "5", "-snes_converged_reason", "-q", "-options_left"]
+    result = launch.finish(launch.start([*launch.call(solve_file, str(case)), *options]))
+    assert "CONVERGED" in result.stdout and "no unused options" in result.stdout

@@ -1,13 +1,12 @@
 """The command line. Only the standard library is imported here, so that --help is instant."""
 
 import argparse
-import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from parpme.launcher import launcher_rank, let_first_rank_speak
+from parpme.launcher import launcher_rank, let_first_rank_speak, split_options
 from parpme.version import __version__
 
 _TAKE_PETSC_OPTIONS = ("run", "converge", "scale")
@@ -85,18 +84,8 @@ def _parser() -> _Parser:
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """Our arguments, with the PETSc options in `petsc`: words with one dash, each with its value."""
-    ours: list[str] = []
-    petsc: list[str] = []
-    takes_value = False
-    for word in argv:
-        if re.fullmatch(r"-[a-zA-Z]\w+", word) and argv[0] in _TAKE_PETSC_OPTIONS:
-            petsc.append(word)
-            takes_value = True
-            continue
-        is_value = takes_value and not word.startswith(("--", "-h")) and not word.lower().endswith(".toml")
-        (petsc if is_value else ours).append(word)
-        takes_value = False
+    """Our arguments, with the PETSc options in `petsc`."""
+    ours, petsc = split_options(argv) if argv and argv[0] in _TAKE_PETSC_OPTIONS else (list(argv), [])
     parser = _parser()
     for word in {"-output", "-set", "-resume", "-overwrite", "-levels", "-ranks", "-weak", "-slurm"} & set(petsc):
         parser.error(f"write -{word}, with two dashes")

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from parpme import launcher
 from parpme.errors import InputError, RunError
 
-launcher.start(sys.argv[1:])
+launcher.start(launcher.split_options(sys.argv[1:])[1])
 
 from mpi4py import MPI  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
