@@ -66,6 +66,13 @@ class Team:
         """An array summed over the ranks."""
         return self._reduce(values, MPI.SUM)
 
+    def on_node(self, value: T) -> list[T]:
+        """The values of all the ranks on this rank's node."""
+        node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        values = node.allgather(value)
+        node.Free()
+        return values
+
     def on_first(self, action: Callable[[], T]) -> T:
         """Run an action on rank 0; all ranks get its result, or its error."""
         with self.together():

@@ -10,7 +10,6 @@ from parpme.maths.operators import Operator
 from parpme.maths.problem import Problem
 from parpme.parallel.backends import BACKENDS
 from parpme.parallel.layout import Layout
-from parpme.parallel.runtime import check_index_width
 from parpme.parallel.team import Team
 from parpme.scheme import memory
 from parpme.scheme.plan import Plan
@@ -30,7 +29,6 @@ def matrix(operator: Operator, grid: Grid, *, backend: str = "auto", comm: Any =
     plan = Plan(problem, Time(end=1.0, step=1.0, theta=0.0), Solver(backend=backend), team.size)
     if not plan.groups:
         raise InputError("all coefficients are 0. Give a positive one.", "operator")
-    check_index_width(grid.size)
     memory.check_fit(plan, team)
     layout = Layout(team, plan.partition, grid.dimension, grid.boundary)
     with ExitStack() as stack:

@@ -10,7 +10,7 @@ from parpme.files.fields import read_block
 from parpme.maths.integration import evaluate
 from parpme.parallel.layout import Layout
 from parpme.parallel.partition import Partition
-from parpme.parallel.runtime import MPI, check_index_width
+from parpme.parallel.runtime import MPI
 from parpme.parallel.team import Team
 from parpme.run.initial import initial_function
 from parpme.scheme import memory
@@ -45,7 +45,6 @@ def preview(case: Case, ranks: int) -> str:
     """The report of `parpme check`. Raises what a run would raise before its first step."""
     problem, time, grid = case.problem, case.time, case.problem.grid
     (start, end), plan = time.interval, Plan(problem, time, case.solver, ranks)
-    check_index_width(grid.size)
     memory.refuse_if_too_large(plan, 1, memory.available())
     for key, function in (("source", problem.source), ("exact", problem.exact)):
         if function:

@@ -57,7 +57,7 @@ class Solution:
         from parpme.plots.scene import Scene
         from parpme.plots.views import picture, save
 
-        local = all(term.is_local for term in self._problem.operator.terms)
+        local = self._problem.operator.is_local
         figure = picture(Scene(self.grid, as_phi(self._problem.phi), local, field, [(self.time, self._sample)]))
         if path is not None:
             self._layout.team.on_first(lambda: save(figure, path))

@@ -39,10 +39,8 @@ def versions() -> dict[str, str]:
 def is_oversubscribed(team: Team) -> bool:
     """Whether some node has more ranks than cores to run them."""
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
-    node = team.comm.Split_type(MPI.COMM_TYPE_SHARED)
-    crowded = node.size > len(set().union(*node.allgather(cores)))
-    node.Free()
-    return bool(team.max(crowded)[0])
+    neighbours = team.on_node(cores)
+    return bool(team.max(len(neighbours) > len(set().union(*neighbours)))[0])
 
 
 class Norms:

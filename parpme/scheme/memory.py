@@ -9,7 +9,7 @@ from parpme.errors import InputError, format_bytes
 from parpme.maths.weights.stencil import Stencil
 from parpme.parallel.backends import row_length
 from parpme.parallel.backends.fft import transform_lengths
-from parpme.parallel.runtime import MPI
+from parpme.parallel.runtime import check_index_width
 from parpme.parallel.team import Team
 from parpme.scheme.plan import Group, Plan
 
@@ -91,7 +91,8 @@ def capacity() -> float:
 
 
 def refuse_if_too_large(plan: Plan, ranks_on_node: int, available: float) -> None:
-    """Refuse a run that one node cannot hold its share of."""
+    """Refuse a run that PETSc cannot number, or that one node cannot hold its share of."""
+    check_index_width(plan.problem.grid.size)
     needed = estimate(plan) * ranks_on_node
     for group in plan.groups:
         entries = _matrix_entries(plan, group)
@@ -120,8 +121,6 @@ def available() -> float:
 
 def check_fit(plan: Plan, team: Team) -> None:
     """Refuse, on all ranks, a run that some node cannot hold."""
-    node = team.comm.Split_type(MPI.COMM_TYPE_SHARED)
-    neighbours = node.size
-    node.Free()
+    neighbours = len(team.on_node(None))
     with team.together():
         refuse_if_too_large(plan, neighbours, available())

@@ -60,7 +60,7 @@ class Plan:
         self.implicit = [group for group in self.groups if group.theta > 0]
         self.explicit = [group for group in self.groups if group.theta < 1]
         # A differential operator's CFL limit is short enough for accuracy as well; a milder one's is not.
-        limited = not self.implicit and all(term.is_local for term in problem.operator.terms)
+        limited = not self.implicit and problem.operator.is_local
         self.adaptive = time.step == "auto" and not limited
 
     def _merge(self, phi: Phi, pieces: list[tuple[float, float, Weights]]) -> list[Group]:

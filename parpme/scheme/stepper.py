@@ -10,7 +10,6 @@ from parpme.errors import RunError
 from parpme.maths.grid import length_at
 from parpme.parallel.backends import BACKENDS
 from parpme.parallel.layout import Layout
-from parpme.parallel.runtime import check_index_width
 from parpme.parallel.team import Team
 from parpme.scheme import clock, guarantees, memory
 from parpme.scheme.data import NO_FORCING, Averager, Forcing, Source
@@ -47,7 +46,6 @@ class Stepper:
         self.plan, self.team = plan, team
         self.grid = grid = plan.problem.grid
         self.clock = clock.Clock(plan.time, grid.h, stops)
-        check_index_width(grid.size)
         memory.check_fit(plan, team)
         self.layout = layout = Layout(team, plan.partition, grid.dimension, grid.boundary)
         self.averager = Averager(grid, layout)

@@ -20,6 +20,11 @@ class Operator:
         """The operators that this one is the sum of."""
         raise NotImplementedError
 
+    @property
+    def is_local(self) -> bool:
+        """Whether this is a differential operator."""
+        return all(term.is_local for term in self.terms)
+
     def __add__(self, other: "Operator") -> "Operator":
         return Sum(self.terms + other.terms) if isinstance(other, Operator) else NotImplemented
 
@@ -78,7 +83,6 @@ class Term(Operator):
 
     @property
     def is_local(self) -> bool:
-        """Whether this is a differential operator."""
         return False
 
     def discretise(self, grid: Grid) -> Weights:
