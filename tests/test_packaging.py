@@ -17,6 +17,7 @@ from tests.launch import ROOT
 LAYERS = [
     "version",
     "errors",
+    "notices",
     "launcher",
     "stopping",
     "maths",
