@@ -43,7 +43,7 @@ SPELLINGS = {
 def test_case_files_as_people_save_them(case, name):
     clean = pm.solve(case).gather()
     case.write_bytes(SPELLINGS[name])
-    np.testing.assert_allclose(pm.solve(case).gather(), clean, atol=1e-14)
+    np.testing.assert_allclose(pm.solve(case).gather(), clean, rtol=0, atol=1e-14)
 
 
 def test_a_case_file_builds_the_same_objects(case):
@@ -53,7 +53,9 @@ def test_a_case_file_builds_the_same_objects(case):
         phi=pm.Power(2),
         initial=lambda x, y: np.exp(-2 * (x - 0.5) ** 2 - 2 * y**2),
     )
-    np.testing.assert_allclose(pm.solve(case).gather(), pm.solve(problem, end=0.4, step=0.05).gather(), atol=1e-13)
+    np.testing.assert_allclose(
+        pm.solve(case).gather(), pm.solve(problem, end=0.4, step=0.05).gather(), rtol=0, atol=1e-13
+    )
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)

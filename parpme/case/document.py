@@ -17,6 +17,7 @@ Document = dict[str, Any]
 MAX_BYTES = 10**7
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\u200b": ""})
 _ALTERNATIVES = [{"expression", "file", "solution"}, {"step", "grid"}, {"every", "times"}]
+_FILE_KEYS = {"file", "dataset", "columns", "time_index", "resample"}
 
 
 def _loads(text: str) -> Document:
@@ -123,5 +124,7 @@ def _ruled_out(table: Document, key: str, path: list[str]) -> set[str]:
     kinds: dict[str, Any] = PHIS if path[-1] == "phi" else OPERATORS
     if key == "kind" and (kind := kinds.get(str(table[key]).lower())):
         others = {field.name for other in kinds.values() for field in fields(other)}
+        others |= set() if kind is PHIS["table"] else _FILE_KEYS
         return set(table) & others - {field.name for field in fields(kind)}
-    return {name for group in _ALTERNATIVES if key in group for name in group - {key} if name in table}
+    names = {name for group in _ALTERNATIVES if key in group for name in group - {key}}
+    return set(table) & (names | _FILE_KEYS if "file" in names else names)

@@ -3,13 +3,14 @@
 import keyword
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, dataclass, fields
 from pathlib import Path
 from typing import Any
 
 from parpme.case.case import Case, Output
 from parpme.case.document import Document, read_document
 from parpme.errors import InputError, choice, suggest, under
+from parpme.files.delimited import as_columns
 from parpme.files.fields import FieldFile
 from parpme.files.tables import read_phi_table
 from parpme.maths.exact import SOLUTIONS
@@ -17,15 +18,22 @@ from parpme.maths.formula import RESERVED, Formula
 from parpme.maths.grid import AXES, Grid
 from parpme.maths.operators import OPERATORS, Term
 from parpme.maths.operators.base import Sum
-from parpme.maths.phi import PHIS, Phi
+from parpme.maths.phi import PHIS, Phi, Table
 from parpme.maths.problem import Problem
 from parpme.scheme.settings import Solver, Time
 
 _TABLES = ("parameters", "grid", "operator", "phi", "initial", "source", "exact", "time", "solver", "output")
 _WORDS = {"boundary", "method", "singular", "backend", "checkpoint"}
-_SWITCHES = {"monotone", "picture"}
+_SWITCHES = {"monotone", "picture", "resample"}
 _IN_H = {"step", "radius", "eta", "horizon", "split", "epsilon"}
 _HOMES = {"grid": Grid, "time": Time, "solver": Solver, "output": Output}
+
+
+@dataclass(frozen=True)
+class CaseFromFile(Case):
+    """A case, with a line on how each of its φ tables was read."""
+
+    readings: tuple[str, ...] = ()
 
 
 def read_case(path: Path, changes: Iterable[str] = ()) -> Case:
@@ -50,6 +58,7 @@ class Reader:
     def __init__(self, document: Document, folder: Path) -> None:
         self._document, self._folder = _check_keys(document, _TABLES), folder
         self._constants: dict[str, float] = {}
+        self._readings: list[str] = []
         with under("parameters"):
             table = document.get("parameters", {})
             for name, value in _check_keys(table, list(table) if isinstance(table, dict) else []).items():
@@ -90,7 +99,7 @@ class Reader:
             exact=exact,
             within=within,
         )
-        return Case(problem, parameters=self._parameters, **settings)
+        return CaseFromFile(problem, parameters=self._parameters, readings=tuple(self._readings), **settings)
 
     def phi(self) -> Phi:
         """The problem's nonlinearity."""
@@ -114,19 +123,31 @@ class Reader:
     def _phi(self, table: Any) -> Phi:
         bare = table in ({}, "linear")
         kind, rest = self._kind({} if bare else table, "kind", PHIS, "linear" if bare else None)
-        if kind is PHIS["table"] and "file" in _check_keys(rest, ["file"] if "file" in rest else ["u", "phi", "file"]):
-            with under("file"):
-                return kind(**read_phi_table(self._path(rest["file"])))
+        if kind is Table and "file" in _check_keys(
+            rest, ["file", "columns"] if "file" in rest else ["u", "phi", "file"]
+        ):
+            return self._table_file(rest)
         return self._build(kind, rest, ["u"])
+
+    def _table_file(self, table: Document) -> Table:
+        columns = as_columns(table["columns"]) if "columns" in table else None
+        try:
+            u, phi, reading = read_phi_table(self._path(table["file"]), columns)
+            self._readings.append(reading)
+            return Table(u, phi)
+        except InputError as error:
+            error.key = error.key or "file"
+            raise
 
     def _initial(self, table: Any, known: Mapping[str, Any], start: float) -> Any:
         if isinstance(table, dict) and "solution" in table:
             return self._solution(table, known)
-        if "file" not in _check_keys(table, ["expression", "file", "dataset", "solution"]):
+        if "file" not in _check_keys(table, ["expression", *(field.name for field in fields(FieldFile)), "solution"]):
             return self._formula(_check_keys(table, ["expression"]), self._axes, t=start)
         if "expression" in table:
             raise InputError("there is also an expression. Keep one of the two.", "file")
-        return FieldFile(self._path(table["file"]), str(table["dataset"]) if "dataset" in table else None)
+        switches = {key: self._value(FieldFile, key, table[key]) for key in _SWITCHES & set(table)}
+        return FieldFile(**table | switches | {"file": self._path(table["file"])})
 
     def _exact(self, table: Any, known: Mapping[str, Any]) -> tuple[Any, float | None]:
         if not isinstance(table, dict) or "solution" not in table:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -64,7 +63,7 @@ def _table(item: Any, grid: Grid) -> Document:
         elif callable(value):
             value = value.text if isinstance(value, Formula) else float(value(grid.h))
         elif value is not None:
-            value = str(value) if isinstance(value, Path) else np.asarray(value).tolist()
+            value = np.asarray(value).tolist()
         table[field.name] = value
     return _present(table)
 
@@ -72,8 +71,9 @@ def _table(item: Any, grid: Grid) -> Document:
 def _data(item: Any, grid: Grid, *time: float) -> Document:
     if isinstance(item, ExactSolution):
         return _named(item, "solution", SOLUTIONS, grid)
-    if isinstance(item, FieldFile):
-        return _table(item, grid)
+    if isinstance(item, FieldFile):  # Without defaults, so that runs stored before a key existed still resume.
+        columns = item.columns and list(item.columns)
+        return _present(vars(item) | {"file": str(item.file), "columns": columns, "resample": item.resample or None})
     if callable(item):
         return {"expression": _function(item, _probes(grid, False), *time)}
     return {"expression": f"<Python array, sample {_sample(np.asarray(item))}>" if np.ndim(item) else str(item)}

@@ -1,31 +1,82 @@
 """Cell values from a file or an array, read a slab at a time."""
 
 import math
-import zipfile
+import os
 import zlib
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Integral
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import h5py
 import numpy as np
 
-from parpme.errors import InputError, suggest
-from parpme.files import snapshot
-from parpme.files.tables import read_table
+from parpme import notices
+from parpme.errors import InputError
+from parpme.files import containers, snapshot
+from parpme.files.arrays import Index, StoredArray, in_memory, require_real
+from parpme.files.delimited import Column, as_columns
+from parpme.files.formats import refuse_foreign
+from parpme.files.netcdf import netcdf_arrays
+from parpme.files.placement import Placement, Span, explain, place
+from parpme.files.resampling import Overlaps, average
+from parpme.files.text_fields import text_field
+from parpme.files.variables import find_field
 from parpme.maths.grid import AXES, Grid
 
 SLAB = 2**20  # Values of the file that are in memory at a time.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class FieldFile:
-    """A file of cell values, and the name of the array in it if there are several."""
+    """A file of cell values, and how to read it. See docs/data-files.md.
+
+    Parameters
+    ----------
+    file
+        Its path. The format is recognised by the content.
+    dataset
+        The name of the array, if there are several.
+    columns
+        In a list of points, the column of the values, or those of the coordinates and then the values:
+        headings, or numbers counted from 1.
+    time_index
+        Which of several times to read, counted from 0; -1 is the last.
+    resample
+        Average values on other cells of the same box over the grid's cells. This keeps their mass and bounds.
+    """
 
     file: Path
     dataset: str | None = None
+    _: KW_ONLY
+    columns: tuple[Column, ...] | None = None
+    time_index: int | None = None
+    resample: bool = False
+
+    def __init__(
+        self,
+        file: str | os.PathLike[str],
+        dataset: str | None = None,
+        *,
+        columns: Sequence[Column] | Column | None = None,
+        time_index: int | None = None,
+        resample: bool = False,
+    ) -> None:
+        if not isinstance(file, str | os.PathLike):
+            raise InputError(f"{file!r:.60} is not a path. Save the values with numpy.save, and give the path.", "file")
+        if not isinstance(resample, bool):
+            raise InputError(f"cannot use {resample!r:.60}. Write true or false.", "resample")
+        if isinstance(time_index, bool) or not isinstance(time_index, Integral | None):
+            raise InputError(f"cannot use {time_index!r:.60}. Give a whole number.", "time_index")
+        vars(self).update(
+            file=Path(file).absolute(),
+            dataset=None if dataset is None else str(dataset),
+            columns=None if columns is None else as_columns(columns),
+            time_index=None if time_index is None else int(time_index),
+            resample=resample,
+        )
 
     def fingerprint(self) -> int | None:
         """A checksum of the file, or of 64 megabytes spread over a larger one. None if it cannot be read."""
@@ -40,146 +91,140 @@ class FieldFile:
         return total
 
 
-@dataclass
-class _Array:
-    """An array in the order of its storage. `order[i]` is the stored axis for the user's axis i."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    read: Callable[[tuple[slice, ...]], np.ndarray]
-    order: Sequence[int] | None = None
+def as_source(initial: Any) -> Any:
+    """A path as a FieldFile; anything else unchanged."""
+    return FieldFile(initial) if isinstance(initial, str | os.PathLike) else initial
 
 
-def _in_memory(values: Any) -> _Array:
-    return _Array(values.shape, values.dtype, values.__getitem__)
-
-
-def _pick(names: Sequence[str], wanted: str | None) -> str:
-    if wanted is None and (len(names) == 1 or "u" in names):
-        return "u" if "u" in names else names[0]
-    if not names:
-        raise InputError("the file holds no array. Save the cell values in it.")
-    if wanted is None:
-        raise InputError(f"the file holds several arrays: {', '.join(names)}. Name one with the key 'dataset'.")
-    if wanted.lstrip("/") not in names:
-        raise InputError(f"the file has no array '{wanted}'. {suggest(wanted, names)}")
-    return wanted.lstrip("/")
-
-
-def _npy(file: IO[bytes], path: Path | None) -> _Array:
-    """An open .npy stream. With its `path`, only the pages that are asked for are read."""
-    formats = np.lib.format
-    first = formats.read_magic(file) == (1, 0)
-    shape, fortran, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(file)
-    shape, offset = shape[::-1] if fortran else shape, file.tell()
-
-    def read(index: tuple[slice, ...]) -> np.ndarray:
-        if path:  # Mapped anew each time, so that pages once read do not stay resident.
-            return np.array(np.memmap(path, dtype, "r", offset, shape)[index])
-        row, rows = math.prod(shape[1:]) * dtype.itemsize, index[0].stop - index[0].start
-        file.seek(offset + index[0].start * row)
-        return np.frombuffer(file.read(rows * row), dtype).reshape(rows, *shape[1:])[(slice(None), *index[1:])]
-
-    return _Array(shape, dtype, read, range(len(shape))[::-1] if fortran else None)
-
-
-def _hdf5(source: FieldFile, grid: Grid, stack: ExitStack) -> _Array:
-    file = stack.enter_context(h5py.File(source.file, "r", locking=False))
-    names: list[str] = []
-    file.visititems(lambda n, item: names.append(n) if isinstance(item, h5py.Dataset) and not item.is_scale else None)
-    dataset = file[_pick(names, source.dataset)]
-
-    def unpacked(index: tuple[slice, ...]) -> np.ndarray:
-        """netCDF's conventions for packed and missing values."""
-        values, notes = dataset[index], dataset.attrs
-        missing = np.isin(values, [np.ravel(notes[key])[0] for key in ("_FillValue", "missing_value") if key in notes])
-        return np.where(missing, np.nan, values) * notes.get("scale_factor", 1.0) + notes.get("add_offset", 0.0)
-
-    result = _Array(dataset.shape, dataset.dtype, unpacked)
-    if snapshot.is_snapshot(source.file):
-        box = snapshot.read_header(source.file).grid
-        if box.cells == grid.cells and not np.allclose(
-            [box.lower, box.upper], [grid.lower, grid.upper], atol=1e-9 * grid.h
-        ):
-            raise InputError(f"the snapshot covers {list(box.lower)} to {list(box.upper)}. Use that box.")
-    labels = [axis.label or (Path(axis[0].name).name if len(axis) else "") for axis in dataset.dims]
-    if sorted(labels) == list(AXES[: len(labels)]):
-        result.order = [labels.index(axis) for axis in sorted(labels)]
-    elif "MATLAB_class" in dataset.attrs:
-        result.order = range(dataset.ndim)[::-1]
-    return result
-
-
-def _open(source: FieldFile, grid: Grid, stack: ExitStack) -> _Array:
+def _open(source: FieldFile, grid: Grid, stack: ExitStack) -> StoredArray:
     """The format goes by the content, not the name."""
     path = source.file
+    refuse_foreign(path)
     file = stack.enter_context(path.open("rb"))
     magic = file.read(8)
     file.seek(0)
     if magic.startswith(b"\x93NUMPY"):
-        return _npy(file, path)
-    if magic.startswith(b"PK"):
-        archive = stack.enter_context(zipfile.ZipFile(file))
-        names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
-        if not names:
-            raise InputError("this archive is no .npz file. Export a spreadsheet as CSV.")
-        return _npy(stack.enter_context(archive.open(_pick(names, source.dataset) + ".npy")), None)
-    if h5py.is_hdf5(path):
-        return _hdf5(source, grid, stack)
-    if magic.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
-        from scipy.io import loadmat, whosmat
-
-        name = _pick([entry[0] for entry in whosmat(path)], source.dataset)
-        values = loadmat(path, variable_names=[name])[name]
-        return _in_memory(values.toarray() if hasattr(values, "toarray") else values)
-    if magic.startswith(b"\x80"):
-        raise InputError("the file is a pickle, and those are never loaded. Save the array with numpy.save.")
-    return _in_memory(read_table(path)[1])
-
-
-def _slabs(array: _Array, grid: Grid, block: Sequence[slice]) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
-    if array.dtype.kind not in "biuf":
-        held = "pickled objects, which are never loaded" if array.dtype.hasobject else f"{array.dtype} values"
-        raise InputError(f"the array holds {held}. Save real numbers.")
-    order = list(array.order or range(len(array.shape)))
-    shape = tuple(array.shape[axis] for axis in order)
-    wanted = [n for n in grid.cells if n > 1]
-    if (found := [n for n in shape if n > 1]) != wanted or 0 in shape:
-        remedy = "It looks transposed: index it [x, y, z]." if sorted(found) == sorted(wanted) else "Make them equal."
-        raise InputError(f"the array has shape {shape}, but the grid has {grid.cells} cells. {remedy}")
-    # Axes of length 1, such as those of MATLAB's vectors, are ignored on both sides.
-    pairs = dict(zip((axis for axis in order if array.shape[axis] > 1), np.flatnonzero(np.array(grid.cells) > 1)))
-    index = [block[pairs[axis]] if axis in pairs else slice(0, 1) for axis in range(len(order))]
-    rows = max(1, SLAB // math.prod(array.shape[1:]))
-    for start in range(index[0].start, index[0].stop, rows):
-        piece = slice(start, min(start + rows, index[0].stop))
-        place = [piece if axis == pairs.get(0) else part for axis, part in enumerate(block)]
-        values = np.asarray(array.read((piece, *index[1:])), dtype=float).transpose(order)
-        values = values.reshape([part.stop - part.start for part in place])
-        if not np.isfinite(values).all():
-            at = np.argwhere(~np.isfinite(values))[0]
-            cell = [int(i + part.start) for i, part in zip(at, place)]
-            raise InputError(f"the value at index {cell} is {values[tuple(at)]}. Replace it by a number.")
-        yield tuple(slice(p.start - b.start, p.stop - b.start) for p, b in zip(place, block)), values
+        array = replace(containers.npy_array(file, path), description="NumPy array")
+    elif magic.startswith((b"PK\3\4", b"PK\5\6")):
+        array = find_field(containers.npz_arrays(path, stack), source.dataset, "NumPy archive")
+    elif magic.startswith((b"CDF\1", b"CDF\2", b"CDF\5")):
+        array = find_field(netcdf_arrays(path, stack), source.dataset, "classic netCDF")
+    elif h5py.is_hdf5(path):
+        kind, arrays = containers.hdf5_arrays(path, stack)
+        is_snapshot = snapshot.is_snapshot(path)
+        array = find_field(arrays, source.dataset, "snapshot" if is_snapshot else kind)
+        if is_snapshot:  # Its record is checked against damage, and its coordinates are not.
+            box = snapshot.read_header(path).grid
+            sides = [np.linspace(low, high, n + 1) for low, high, n in zip(box.lower, box.upper, box.cells)]
+            array.axes = [axis if axis.role is None else replace(axis, edges=sides[axis.role]) for axis in array.axes]
+    elif magic.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
+        array = find_field(containers.matlab_arrays(path), source.dataset, "MATLAB")
+    else:
+        return text_field(path, grid, source.columns)
+    if source.columns:
+        raise InputError("only a text file has columns. Remove the key; 'dataset' names an array.", "columns")
+    return array
 
 
-def read_block(source: Any, grid: Grid, block: Sequence[slice]) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
-    """Pieces of a block of a FieldFile, an array or a constant: where in the block, and the values [x, y, z]."""
+@contextmanager
+def _placed(source: Any, grid: Grid) -> Iterator[tuple[StoredArray, Placement]]:
+    """A FieldFile, an array or a constant, laid on the grid. Errors inside name the file."""
     if not isinstance(source, FieldFile):
-        values = np.asarray(source)
-        yield from _slabs(_in_memory(values if values.ndim else np.broadcast_to(values, grid.cells)), grid, block)
+        values = source if np.ma.isMaskedArray(source) else np.asarray(source)
+        require_real(values.dtype)
+        array = in_memory(values if values.ndim else np.broadcast_to(values, grid.cells))
+        yield array, place(array, grid, None)
         return
     try:
         with ExitStack() as stack:
-            yield from _slabs(_open(source, grid, stack), grid, block)
+            array = _open(source, grid, stack)
+            require_real(array.dtype)
+            yield array, place(array, grid, source.resample, source.time_index)
     except InputError as error:
-        named = str(source.file) in str(error)
-        raise InputError(str(error) if named else f"{source.file}: {error}", "file") from None
+        message = error.args[0]
+        named = message if str(source.file) in message else f"{source.file}: {message}"
+        raise InputError(named, error.key or "file") from None
     except Exception as error:  # Each library has its own errors for a damaged file.
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"cannot read {source.file} ({cause}). Check the path, or save it again.", "file") from None
 
 
-def as_source(initial: Any) -> Any:
-    """A path as a FieldFile; anything else unchanged."""
-    return FieldFile(Path(initial).absolute()) if isinstance(initial, str | Path) else initial
+def _read(array: StoredArray, placement: Placement, parts: dict[int, slice]) -> np.ndarray:
+    """Finite values, from these parts of the stored axes."""
+    index = tuple(parts.get(k, part) for k, part in enumerate(placement.base))
+    stored = array.read(index)
+    require_real(stored.dtype)
+    values, missing = np.asarray(np.ma.getdata(stored), float), np.ma.getmask(stored)
+    if (bad := missing | ~np.isfinite(values)).any():
+        local = tuple(np.argwhere(bad)[0])
+        cell, point = [], []
+        for span in placement.spans:
+            i, axis = int(local[span.stored] + index[span.stored].start), array.axes[span.stored]
+            cell.append(array.shape[span.stored] - 1 - i if span.descending else i)
+            if (given := axis.coordinates) is not None:
+                point.append(
+                    f"{axis.name or AXES[span.target]} = {given[i : i + 1 + (axis.edges is not None)].mean():.7g}"
+                )
+        where = f"index {cell}" + (f" ({', '.join(point)})" if point else "")
+        state = f"marked as missing or invalid ({values[local]:g})" if np.isfinite(values[local]) else values[local]
+        raise InputError(f"the value at {where} is {state}. Replace it by a number.")
+    return values
+
+
+def _slabs(
+    array: StoredArray, placement: Placement, grid: Grid, block: Sequence[slice]
+) -> Iterator[tuple[Index, np.ndarray]]:
+    """A block in slabs across the axis that is slowest in storage, which is read from its start to its end."""
+
+    def oriented(span: Span, part: slice) -> slice:
+        """Grid cells as counted in the direction of storage, and back."""
+        count = grid.cells[span.target]
+        return slice(count - part.stop, count - part.start) if span.descending else part
+
+    if not placement.spans:
+        yield (slice(0, 1),) * grid.dimension, _read(array, placement, {}).reshape(grid.cells)
+        return
+    lead, *others = sorted(placement.spans, key=lambda span: span.stored, reverse=array.column_major)
+    cells = {span.stored: oriented(span, block[span.target]) for span in placement.spans}
+    edges = {
+        span.stored: span.edges[-1] - span.edges[::-1] if span.descending else span.edges
+        for span in placement.spans
+        if span.resampled and span.edges is not None
+    }
+    across = {k: Overlaps.of(edges[k], cells[k]) for k in edges if k != lead.stored}
+    sources = cells | {k: pieces.sources for k, pieces in across.items()}
+    rows = max(1, SLAB // math.prod(max(array.shape[span.stored], grid.cells[span.target]) for span in others))
+
+    def read_rows(part: slice) -> np.ndarray:
+        values = _read(array, placement, sources | {lead.stored: part})
+        for k, pieces in across.items():
+            values = average([(pieces, values)], k, cells[k])
+        return values
+
+    for start in range(cells[lead.stored].start, cells[lead.stored].stop, rows):
+        part = slice(start, min(start + rows, cells[lead.stored].stop))
+        if lead.resampled:
+            batches = Overlaps.of(edges[lead.stored], part).split(rows)
+            values = average(((pieces, read_rows(pieces.sources)) for pieces in batches), lead.stored, part)
+        else:
+            values = read_rows(part)
+        values = np.flip(values, [span.stored for span in placement.spans if span.descending])
+        values = np.moveaxis(values, [span.stored for span in placement.spans], range(len(placement.spans)))
+        where = [oriented(lead, part) if k == lead.target else whole for k, whole in enumerate(block)]
+        local = tuple(slice(w.start - b.start, w.stop - b.start) for w, b in zip(where, block))
+        yield local, values.reshape([w.stop - w.start for w in where])
+
+
+def read_block(source: Any, grid: Grid, block: Sequence[slice]) -> Iterator[tuple[Index, np.ndarray]]:
+    """Pieces of a block of a FieldFile, an array or a constant: where in the block, and the values [x, y, z]."""
+    with _placed(source, grid) as (array, placement):
+        if not any(part.start for part in block):  # One rank speaks for all.
+            for doubt in placement.doubts:
+                notices.warn(f"{source.file}: {doubt}")
+        yield from _slabs(array, placement, grid, block)
+
+
+def describe_field(source: FieldFile, grid: Grid) -> list[str]:
+    """Lines that say how a file is read."""
+    with _placed(source, grid) as (array, placement):
+        return [f"{source.file.name}: {array.description}", *explain(array, grid, placement)]

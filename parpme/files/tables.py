@@ -1,109 +1,131 @@
-"""Tables of numbers, as spreadsheets and scripts write them."""
+"""Tables of numbers, and which of a table's columns are u and φ."""
 
-import csv
 import re
-import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from parpme.errors import InputError
-from parpme.files.text import read_text
+from parpme.files.delimited import Column, Sheet, first_word, read_lines, read_sheet
+from parpme.files.formats import refuse_foreign
 
-MAX_BYTES = 200 * 10**6
-_NUMBER = re.compile(r"[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
-_MISSING = re.compile(r"n/?a|nan|null|none|#.*", re.IGNORECASE)
-_COMMENT = re.compile(r"#(?!N/A|DIV/0!|[A-Z]+[!?])")  # But not the error values of spreadsheets.
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    cells = line.split() if separator == " " else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    cells = [cell.strip().strip("\"'").strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _count_numbers(cells: list[str]) -> int:
-    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-
-
-def _words(names: list[str]) -> list[str]:
-    return [re.split(r"\W", name.lower())[0] for name in names]
+# Patterns for a column's heading or unit. Only the word itself is proof: H or J may stand for other things.
+_ENTHALPY_WORD = re.compile(r"enth?alp|энтальп|焓", re.IGNORECASE)
+_ENTHALPY = re.compile(
+    rf"{_ENTHALPY_WORD.pattern}|[eé]nerg|heat.content|^(delta.?|[Δd])?([heq]|enth|heat)(_|\s*([\[(/,]|in |$))"
+    r"|(?<![a-z])[kmg]?(j|joules?|cal|btu|wh)(?![a-z]| ?/ ?s\b)",
+    re.IGNORECASE,
+)
+_TEMPERATURE = re.compile(
+    r"temp|темп|温度|^t(?![a-z])|°|℃|kelvin|celsius|fahrenheit|deg.?[cfk]\b|(^|[\[(_]|in |^\w+ ?/ ?)[kc][\])]?$",
+    re.IGNORECASE,
+)
+_RELATION = re.compile(r"\b(vs|versus|against|over|function|from)\b", re.IGNORECASE)
+_PROSE = re.compile(
+    rf"{_RELATION.pattern}|\b(and|of|for|curve|table|data|diagram|relation)\b|=|\w\(H\)|\w-[eH]", re.IGNORECASE
+)
 
 
-def _separator(lines: list[str]) -> str:
-    """The mark that splits the last lines into the most numbers; a comma only if it is no decimal comma."""
-    for mark in "\t;|":
-        if sum(mark in line.strip() for line in lines) > len(lines) / 2:
-            return mark
-    return max(", ", key=lambda mark: sum(_count_numbers(_cells(line, mark)) for line in lines))
-
-
-def _is_heading(cells: list[str], width: int) -> bool:
-    """Whether a row is words. One that could be data with a slip in it, or with values missing, is not."""
-    filled = [cell for cell in cells if cell]
-    if not filled or _MISSING.fullmatch(filled[0]) or re.match(r"[-+.]?\d", filled[0]):
-        return False
-    return len(cells) != width or not re.search(r"(?<!\w)\d", " ".join(cells))
+def _open(path: Path) -> Sheet:
+    refuse_foreign(path)
+    return read_sheet(path, read_lines(path))
 
 
 def read_table(path: Path) -> tuple[list[str], np.ndarray]:
     """The column names, if any, and the rows. Titles, comments, empty rows and columns of text are passed over."""
-    text = unicodedata.normalize("NFKC", read_text(path, MAX_BYTES))
-    raw = text.translate({0x2212: "-", 0x2013: "-", 0x200B: None}).split("\n")
-    lines = [(n, _COMMENT.split(line)[0]) for n, line in enumerate(raw, 1)]
-    lines = [(n, line) for n, line in lines if line.strip(' \t,;|"`') and not line.startswith("```")]
-    try:
-        separator = _separator([line for _, line in lines if re.search(r"\d", line)][-5:])
-        rows = [(n, _cells(line, separator)) for n, line in lines]
-    except csv.Error as error:
-        raise InputError(f"cannot read {path} as a table ({error}). Save it as CSV.") from None
-    best = max((cells for _, cells in rows[-5:]), key=_count_numbers, default=[])
-    if not _count_numbers(best):
-        raise InputError(f"{path} has no rows of numbers. Separate columns by commas, semicolons or tabs.")
-
-    # The data begin below the last heading that stands above the first full row.
-    first = next(i for i, (_, cells) in enumerate(rows) if _count_numbers(cells) >= _count_numbers(best))
-    start = max((i + 1 for i in range(first) if _is_heading(rows[i][1], len(best))), default=0)
-    rows = rows[start:]
-    # NumPy writes its header as a comment.
-    above = (_cells(line.lstrip("# ")[:10_000], separator) for line in reversed(raw[: rows[0][0] - 1]))
-    headers = [cells for cells in above if len(cells) >= len(best)]
-    names = next((cells for cells in headers if {"u", "phi", "φ"} & set(_words(cells))), headers[0] if headers else [])
-    width = max(len(cells) for _, cells in rows)
-    columns = [k for k in range(width) if any(_count_numbers(cells[k : k + 1]) for _, cells in rows)]
-    rows = [(n, [cells[k] if k < len(cells) else "" for k in columns]) for n, cells in rows]
-    for n, cells in rows:
-        if (bad := next((cell for cell in cells if not _NUMBER.fullmatch(cell)), None)) is not None:
-            cause = f"{bad!r:.40} is not a number" if bad else "a value is missing"
-            raise InputError(f"{path}, line {n}: {cause}. Correct it, or remove the row.")
-    _check_decimal_marks(path, rows, separator)
-    numbers = [[float(cell.lower().replace(",", ".").replace("d", "e")) for cell in cells] for _, cells in rows]
-    return [names[k] for k in columns if k < len(names)], np.array(numbers)
+    sheet = _open(path)
+    return [sheet.name(k) for k in sheet.numeric if sheet.headers], sheet.numbers(sheet.numeric)
 
 
-def _check_decimal_marks(path: Path, rows: list[tuple[int, list[str]]], separator: str) -> None:
-    commas = [(n, cell) for n, cells in rows for cell in cells if "," in cell]
-    points = any("." in cell for _, cells in rows for cell in cells)
-    if commas and (points or (separator != ";" and all(_GROUPED.fullmatch(cell) for _, cell in commas))):
+def _is_inverse(sheet: Sheet, u: int, phi: int) -> bool | None:
+    """Whether the headings, or else the units, give the enthalpy as a function of the temperature. None if neither."""
+
+    def is_melting(enthalpy: str, temperature: str) -> bool:
+        if _ENTHALPY_WORD.search(enthalpy):
+            return not _ENTHALPY_WORD.search(temperature)
+        return bool(_ENTHALPY.search(enthalpy) and _TEMPERATURE.search(temperature))
+
+    for cells in (cells for cells in sheet.headers if not _RELATION.search(" ".join(cells))):
+        if first_word(cells[phi]) == "phi" or is_melting(cells[u], cells[phi]):
+            return False
+        if is_melting(cells[phi], cells[u]):
+            return True
+    return None
+
+
+def _check_loose_headings(sheet: Sheet, u: int, phi: int) -> None:
+    """Headings that could not be matched with columns still come in their order, unless they are a title."""
+    if {"u", "phi"} & {first_word(sheet.name(k)) for k in (u, phi)} or _is_inverse(sheet, u, phi) is False:
+        return
+    for line in sheet.above:
+        temperature, enthalpy = re.search(r"(?i:temp)|\bT\b", line), re.search(r"(?i:enth?alp|energ)|\bH\b", line)
+        if temperature and enthalpy and not _PROSE.search(line):
+            if temperature.start() < enthalpy.start():
+                raise InputError(
+                    f"{sheet.path}: {line!r:.80} names the temperature first, but u is the enthalpy. Set columns = "
+                    f"[{phi + 1}, {u + 1}] if the enthalpy is in column {phi + 1}, and [{u + 1}, {phi + 1}] if not."
+                )
+            return
+
+
+def _choose(sheet: Sheet, columns: Sequence[Column] | None) -> list[int]:
+    """The columns of u and φ: as chosen, else as named, else the only two."""
+    if columns is not None:
+        if len(columns) != 2:
+            raise InputError('give two columns, for u and then φ, as ["H", "T"] or [2, 1].', "columns")
+        return sheet.find(columns)
+    words = [first_word(sheet.name(k)) for k in sheet.numeric]
+    if words.count("u") == words.count("phi") == 1:
+        return [sheet.numeric[words.index(word)] for word in ("u", "phi")]
+    if len(words) == 2:
+        return sheet.numeric[::-1] if words[0] == "phi" or words[1] == "u" != words[0] else sheet.numeric
+    if len(words) == 1:
+        raise InputError(f"{sheet.path} has 1 column of numbers. Give two, for u and φ.")
+    line, widest = max(sheet.rows, key=lambda row: len(row[1]))
+    if sum(len(cells) == len(widest) for _, cells in sheet.rows) == 1 < len(sheet.rows) and not sheet.headers:
+        raise InputError(f"{sheet.path}, line {line}: this row has more values than the others. Correct it.")
+    raise InputError(
+        f"{sheet.path} has {len(words)} columns of numbers: {sheet.listing()}. Choose two, as "
+        "columns = [u, φ] by heading or number. For melting, u is the enthalpy and φ the temperature."
+    )
+
+
+def _check_rows(sheet: Sheet, rows: np.ndarray, swap: str) -> None:
+    """Refuse rows that are not points of a φ, where the cause lies in the file's layout."""
+    if not np.isfinite(rows).all():
+        row = np.argwhere(~np.isfinite(rows))[0, 0]
+        raise InputError(f"{sheet.path}, line {sheet.rows[row][0]}: data row {row + 1} is not finite. Correct it.")
+    (line, first), steps = sheet.rows[0], np.sign(np.diff(rows[:, 0]))
+    if first == [str(len(rows) - 1), "2"] and len(steps) > 1 and set(steps[1:]) == {-steps[0]}:
         raise InputError(
-            f"{path}, line {commas[0][0]}: in {commas[0][1]!r} the comma may mark decimals or thousands. "
-            "Write all numbers with a decimal point and no grouping."
+            f"{sheet.path}, line {line}: this may be a point or the table's size. Sort it in, or remove it."
+        )
+    u, phi = np.unique(rows, axis=0).T
+    if (jumps := np.diff(u) == 0).any() and (np.diff(phi) > 0).all():
+        raise InputError(
+            f"{sheet.path}: φ jumps at u = {u[jumps.argmax()]:g}, so the columns look swapped: for melting, u is the "
+            f"enthalpy and φ the temperature. {swap} If they are not swapped, give each u one value."
         )
 
 
-def read_phi_table(path: Path) -> dict[str, list[float]]:
-    """The columns u and phi."""
-    names, rows = read_table(path)
-    words = [word.replace("φ", "phi") for word in _words(names)]
-    if words.count("u") == words.count("phi") == 1:
-        rows = rows[:, [words.index("u"), words.index("phi")]]
-    elif len(words) == rows.shape[1] == 2 and (words[0] == "phi" or words[1] == "u" != words[0]):
-        rows = rows[:, ::-1]
-    if rows.shape[1] != 2:
-        raise InputError(f"{path} has {rows.shape[1]} column(s). Give two, or name them u and phi.")
-    if not np.isfinite(rows).all():
-        raise InputError(f"{path}: data row {np.argwhere(~np.isfinite(rows))[0, 0] + 1} is not finite. Correct it.")
-    return dict(zip(("u", "phi"), rows.T.tolist()))
+def read_phi_table(path: Path, columns: Sequence[Column] | None = None) -> tuple[list[float], list[float], str]:
+    """The values of u and of φ, and how they were read."""
+    sheet = _open(path)
+    u, phi = _choose(sheet, columns)
+    swap = f"Set columns = [{phi + 1}, {u + 1}] beside the file."
+    if _is_inverse(sheet, u, phi):
+        raise InputError(
+            f"{path}: u would be {sheet.label(u)} and φ {sheet.label(phi)}, but u is the enthalpy, which is "
+            f"conserved, and φ(u) the temperature. {swap}"
+        )
+    if columns is None:
+        _check_loose_headings(sheet, u, phi)
+    rows = sheet.numbers([u, phi])
+    _check_rows(sheet, rows, swap)
+    u_range, phi_range = (f"{values.min():g} to {values.max():g}" for values in rows.T)
+    reading = (
+        f"{path.name}: {len(rows)} rows, lines {sheet.rows[0][0]} to {sheet.rows[-1][0]}; "
+        f"u is {sheet.label(u)} ({u_range}), φ is {sheet.label(phi)} ({phi_range})"
+    )
+    return rows[:, 0].tolist(), rows[:, 1].tolist(), reading

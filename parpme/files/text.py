@@ -32,7 +32,10 @@ def read_text(path: Path, limit: int) -> str:
         text = data.decode("cp1252", errors="replace")
     text = text.rstrip("\0\x1a").replace("\ufeff", "")
     if "\0" in text:
-        raise InputError(f"{path} is not a text file. Save it as plain text.")
+        raise InputError(
+            f"{path} is not a text file. Save it as plain text; a field of raw binary numbers can be loaded "
+            "with numpy.fromfile and saved with numpy.save."
+        )
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from parpme.case.case import Case
+from parpme.case.reader import CaseFromFile
 from parpme.errors import format_bytes, under
-from parpme.files.fields import read_block
+from parpme.files.fields import FieldFile, describe_field, read_block
 from parpme.maths.integration import evaluate
 from parpme.parallel.layout import Layout
 from parpme.parallel.partition import Partition
@@ -39,6 +40,14 @@ def _initial_range(case: Case) -> tuple[float, float]:
         pieces = (values[np.isfinite(values)] for values in [evaluate(initial, some_centres(grid, SAMPLE))])
     ranges = np.array([(values.min(), values.max()) for values in pieces])
     return with_exterior(grid, float(ranges.min()), float(ranges.max()))
+
+
+def _files(case: Case) -> list[tuple[str, str]]:
+    """How each data file was read."""
+    initial = case.problem.initial
+    field = describe_field(initial, case.problem.grid) if isinstance(initial, FieldFile) else []
+    tables = case.readings if isinstance(case, CaseFromFile) else ()
+    return [("" if i else "initial file", line) for i, line in enumerate(field)] + [("φ table", t) for t in tables]
 
 
 def preview(case: Case, ranks: int) -> str:
@@ -74,6 +83,7 @@ def preview(case: Case, ranks: int) -> str:
 
     lines = [
         ("grid", f"{product(plan.partition.shape)} cells, h = {grid.h:.6g}, {grid.boundary} boundary"),
+        *_files(case),
         ("data", f"from {low:.6g} to {high:.6g}"),
         *(
             (

@@ -31,8 +31,10 @@ def refined(document: Document, folder: Path, level: int) -> Case:
     document = copy.deepcopy(document)
     document["grid"]["cells"] = [n * 2**level for n in Reader(document, folder).grid.cells]
     case = Reader(document, folder).case()
-    if isinstance(case.problem.initial, FieldFile):
-        raise InputError("cell values cannot be refined. Give an expression or a solution.", "initial.file")
+    if isinstance(case.problem.initial, FieldFile) and not case.problem.initial.resample:
+        raise InputError(
+            "its values fit one grid only. Set initial.resample = true to use them on all.", "initial.file"
+        )
     time, terms = case.time, case.problem.operator.terms
     # The CFL limit falls like h² at worst.
     explicit = time.monotone and any(t.split or (time.theta if t.theta is None else t.theta) < 1 for t in terms)
