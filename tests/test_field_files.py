@@ -191,6 +191,14 @@ def test_neighbours_that_leave_doubt(path, caplog):
     assert (read(path) == U).all() and "from 1.5 to 4.5" in caplog.text
 
 
+def test_text_and_empty_arrays_are_no_fields(path):
+    write_hdf5(path, heat=U, notes=["a", "b"], step=3)
+    np.testing.assert_array_equal(read(path), U)
+    write_netcdf(path, u=("time y x", np.empty((0, 4, 4))))
+    with pytest.raises(pm.InputError, match="is empty"):
+        read(path)
+
+
 def test_hdf5_labels_and_scales(path):
     with h5py.File(path, "w") as file:
         file.update(u=U.T[::-1], rows=Y[::-1])

@@ -43,6 +43,8 @@ class Placement:
 
 def place(array: StoredArray, grid: Grid, resample: bool | None, time_index: int | None = None) -> Placement:
     """Lay an array on the grid, or refuse it. `resample` is None where it cannot be asked for."""
+    if 0 in array.shape:
+        raise InputError(f"the array is empty, with shape {array.shape}. Save the cell values in it.")
     base = _at_time(array, time_index)
     options = [Placement([_span(array, grid, *pair) for pair in pairs], base) for pairs in _pairings(array, grid)]
     in_box = sorted((o for o in options if all(s.edges is not None for s in o.spans)), key=lambda o: o.resampled)
@@ -50,7 +52,7 @@ def place(array: StoredArray, grid: Grid, resample: bool | None, time_index: int
         nearest = next(iter(in_box + options), None)
         same_counts = nearest and all(array.shape[s.stored] == grid.cells[s.target] for s in nearest.spans)
         if nearest and same_counts and not array.binding and not resample:
-            doubt = f"{_both_coordinates(array, grid, nearest)} The values are used as they are."
+            doubt = f"{_both_coordinates(array, grid, nearest)} The values are used all the same."
             return Placement([replace(span, resampled=False) for span in nearest.spans], base, [doubt])
         raise _misfit(array, grid, nearest, resample)
     best, doubts = in_box[0], list(array.doubts)
@@ -93,7 +95,7 @@ def _pairings(array: StoredArray, grid: Grid) -> Iterator[list[tuple[int, int]]]
     long, every = [k for k in space if array.shape[k] > 1], list(range(grid.dimension))
     # Axes of length 1, such as those of MATLAB's vectors, are ignored on both sides, unless resampling stretches them.
     for stored, targets in ((long, [k for k in every if grid.cells[k] > 1]), (space, every), (long, every)):
-        if len(stored) != len(targets) or 0 in array.shape:
+        if len(stored) != len(targets):
             continue
         for order in itertools.permutations(stored):
             if _follows_roles([array.axes[k].role for k in order], targets, grid.dimension):

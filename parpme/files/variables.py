@@ -61,7 +61,7 @@ def _pick(arrays: Arrays, wanted: str | None) -> str:
     names = list(arrays)
     for is_other in (
         lambda name: name in scales or posixpath.basename(name) in linked,
-        lambda name: not arrays[name].long_axes or arrays[name].dtype.kind in "SU",
+        lambda name: not arrays[name].long_axes or arrays[name].dtype.kind in "SUO",
         lambda name: re.search("_(bnds|bounds)$", name),
         is_coordinate,
     ):
