@@ -1,5 +1,6 @@
 """The snapshot format, as far as it needs no MPI. docs/output.md describes it."""
 
+import errno
 import json
 import os
 import zlib
@@ -47,6 +48,8 @@ class Header:
     """What the run had taken, in all its jobs."""
     origin: int | None = None
     """A fingerprint of the file of initial values."""
+    warnings: Sequence[str] = ()
+    """Those raised so far. They are stored beside the record, where a reader that does not know them never looks."""
 
     @property
     def grid(self) -> Grid:
@@ -86,9 +89,11 @@ def skeleton(path: Path, header: Header) -> dict[str, int]:
         file.attrs.update(time=header.state["time"], step=header.state["step"], format_version=FORMAT_VERSION)
         file.attrs["checksum"] = np.uint64(header.checksums["u"])
         file.attrs["parpme_version"] = np.bytes_(__version__)
-        record = json.dumps(vars(header)).encode()
+        record = json.dumps({key: value for key, value in vars(header).items() if key != "warnings"}).encode()
         file["restart/record"] = np.bytes_(record)
         file["restart"].attrs["crc32"] = zlib.crc32(record)
+        if header.warnings:
+            file["restart"].attrs["warnings"] = np.bytes_(json.dumps(header.warnings))
         for name, centres in zip(AXES, grid.centres):
             file.create_dataset(name, data=centres).make_scale(name)
         offsets = {}
@@ -105,12 +110,16 @@ def skeleton(path: Path, header: Header) -> dict[str, int]:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    """The file. A fault of the system, which may pass, is not taken for damage."""
+    """The file. A fault of the system, which may pass, is not taken for damage.
+
+    Given a name, HDF5 refuses a file that this process has open with other flags. Given a stream it knows of no
+    other use, takes no lock, and leaves the system's errors to Python, which reports them with their number.
+    """
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
             yield file
     except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
-        if number := getattr(error, "errno", None):
+        if number := errno.ENOMEM if "memory allocation failed" in str(error) else getattr(error, "errno", None):
             raise RunError(f"cannot read {path} ({os.strerror(number)}). Try again when it can be read.") from None
         raise damaged(path, "it cannot be read") from None
 
@@ -121,11 +130,12 @@ def read_header(path: Path) -> Header:
         version = int(file.attrs["format_version"])
         if version <= FORMAT_VERSION:
             record, expected = bytes(file["restart/record"][()]), file["restart"].attrs["crc32"]
+            warnings = json.loads(file["restart"].attrs.get("warnings", "[]"))
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}, from a later release. Upgrade parpme.")
     if zlib.crc32(record) != expected:
         raise damaged(path, "its record has the wrong checksum")
-    return Header(**json.loads(record))
+    return Header(**json.loads(record), warnings=warnings)
 
 
 def read_part(path: Path, index: Sequence[slice], name: str = "u", out: np.ndarray | None = None) -> np.ndarray:
