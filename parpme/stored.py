@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from parpme.case.reader import Reader
-from parpme.errors import InputError
+from parpme.errors import InputError, RunError
 from parpme.files import snapshot
 from parpme.files.directory import Directory, log
 from parpme.files.tables import read_table
@@ -27,6 +27,8 @@ class Run:
         The directory and the grid.
     times
         The time of each snapshot.
+    last_time
+        How far `at` and `plot` reach: beyond the snapshots, if the run saved a later state as it stopped or failed.
     """
 
     def __init__(self, path: str | PathLike[str]) -> None:
@@ -45,23 +47,43 @@ class Run:
         if not self._times:
             raise InputError(f"{self.path} has no snapshots. Name the output directory of a run.")
         self._case, self.grid, self.times = header.case, header.grid, np.array(self._times)
+        self._add_checkpoint()
+        self.last_time = self._times[-1]
+
+    def _add_checkpoint(self) -> None:
+        """Put the newest whole checkpoint after the snapshots, if it is later than they are."""
+        for file in reversed(self._directory.listing("checkpoints")):
+            try:
+                time = snapshot.read_header(file).state["time"]
+            except (InputError, RunError) as error:  # The snapshots are of use without it.
+                if file.exists():  # A job that is running deletes its older checkpoints.
+                    log.warning(error.as_skipped() if isinstance(error, snapshot.Damaged) else str(error))
+                continue
+            if time > self._times[-1]:
+                self._files.append(file)
+                self._times.append(time)
+            return
 
     def __repr__(self) -> str:
-        return f"<Run in {self.path}: {len(self)} snapshots up to t = {self.times[-1]:g}>"
+        later = f", and the state at t = {self.last_time:g}" * (len(self._files) > len(self))
+        return f"<Run in {self.path}: {len(self)} snapshots up to t = {self.times[-1]:g}{later}>"
 
     def __len__(self) -> int:
-        return len(self._files)
+        return len(self.times)
 
     def __getitem__(self, index: int) -> np.ndarray:
-        return snapshot.read_whole(self._files[index])
+        return snapshot.read_whole(self._files[range(len(self))[index]])
 
     def at(self, time: float) -> np.ndarray:
-        """The field at any time, linearly interpolated between the snapshots around it."""
+        """The field at any time, linearly interpolated between the stored states around it."""
         before, share = self._locate(time)
-        return self[before] if share == 0 else (1 - share) * self[before] + share * self[before + 1]
+        first = snapshot.read_whole(self._files[before])
+        return first if share == 0 else (1 - share) * first + share * snapshot.read_whole(self._files[before + 1])
 
     def _locate(self, time: float) -> tuple[int, float]:
         times = self._times
+        if time > times[-1] and any(time == float(f"{times[-1]:.{digits}g}") for digits in (6, 15)):
+            time = times[-1]  # It was copied from a message, or differs by rounding.
         if not times[0] <= time <= times[-1]:
             raise InputError(f"t = {time:g} is outside the run. Give a time from {times[0]:g} to {times[-1]:g}.")
         before = bisect.bisect_right(times, time) - 1

@@ -72,7 +72,7 @@ def _parser() -> _Parser:
     plot = command("plot", "draw a run's field and history", case=False)
     plot.add_argument("directory", type=Path, metavar="DIR")
     plot.add_argument("--field", choices=("u", "phi"), default="u")
-    plot.add_argument("--time", type=float, metavar="T", help="default: the last snapshot")
+    plot.add_argument("--time", type=float, metavar="T", help="default: the last stored state")
     plot.add_argument("--animate", action="store_true", help="also write a GIF")
     plot.add_argument("--output", type=Path, metavar="DIR", help="default: the run's directory")
 
