@@ -30,18 +30,27 @@ class Backend:
     stencil: Stencil | None = None
 
     def __init__(self, layout: Layout, weights: Weights) -> None:
-        self.layout = layout
-        # Vectors to lend arrays to. Their own memory is never touched, and so never taken.
-        self._x, self._y = (layout.vector(np.empty(layout.size)) for _ in range(2))
+        self.layout, self._is_lent = layout, False
+        self._x, self._y = self._borrowers()
+
+    def _borrowers(self) -> list[Any]:
+        """Two vectors to lend arrays to. Their own memory is never touched, and so never taken."""
+        return [self.layout.vector(np.empty(self.layout.size)) for _ in range(2)]
 
     def apply(self, x: np.ndarray, y: np.ndarray) -> None:
         """y = L x, by MatMult."""
+        if self._is_lent:  # A product was cut short, which leaves the vectors locked and with its arrays.
+            self._x.destroy()
+            self._y.destroy()
+            self._x, self._y = self._borrowers()
+        self._is_lent = True
         self._x.placeArray(x)
         self._y.placeArray(y)
         with OPERATOR:
             self.mat.mult(self._x, self._y)
         self._x.resetArray()
         self._y.resetArray()
+        self._is_lent = False
 
     def outflow(self, x: np.ndarray) -> float:
         """This rank's part of Σ κ x, where κ = -L 1 is each cell's rate of jumps to the exterior."""
