@@ -52,9 +52,17 @@ def describe(error: BaseException) -> str:
     """Our own errors by their message, and others with their traceback."""
     if isinstance(error, InputError | RunError):
         return str(error)
-    return (
-        "interrupted." if isinstance(error, KeyboardInterrupt) else "".join(traceback.format_exception(error)).rstrip()
-    )
+    if isinstance(error, KeyboardInterrupt):
+        return " ".join(["interrupted.", *getattr(error, "__notes__", ())])
+    return "".join(traceback.format_exception(error)).rstrip()
+
+
+def add_sentence(error: BaseException, sentence: str) -> None:
+    """Extend the message of one of our own errors. Others get a note, which their traceback shows."""
+    if isinstance(error, InputError | RunError) and error.args:
+        error.args = (f"{error.args[0]} {sentence}", *error.args[1:])
+    else:
+        error.add_note(sentence)
 
 
 def format_bytes(count: float) -> str:

@@ -32,6 +32,11 @@ def duration(key: str, value: float | str) -> float:
     raise InputError(f"{value!r} is not a duration. Write it as 90s, 30m, 1h30m or 01:30:00.", key)
 
 
+def _insists(first: float | None) -> bool:
+    """A launcher may pass one Ctrl-C on twice; one that comes well after the `first` is the user insisting."""
+    return first is not None and time.monotonic() > first + 1
+
+
 class StopRequest:
     """Turns signals into a note that the time loop reads between steps."""
 
@@ -53,11 +58,48 @@ class StopRequest:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def _note(self, number: int, frame: FrameType | None) -> None:
-        # A launcher may pass one Ctrl-C on twice; a later one is the user insisting.
-        if number == signal.SIGINT and self._signalled and time.monotonic() > self._signalled + 1:
+        if number == signal.SIGINT and _insists(self._signalled):
             raise KeyboardInterrupt
         self._signalled = self._signalled or time.monotonic()
 
-    def is_due(self, reserve: float) -> bool:
-        """Whether a signal came, or less than `reserve` seconds of the wall time are left."""
-        return bool(self._signalled) or (self._deadline is not None and time.monotonic() + reserve > self._deadline)
+    @property
+    def is_signalled(self) -> bool:
+        """Whether a signal came."""
+        return self._signalled is not None
+
+    def is_late(self, reserve: float) -> bool:
+        """Whether less than `reserve` seconds of the wall time are left."""
+        return self._deadline is not None and time.monotonic() + reserve > self._deadline
+
+
+class HeldInterrupt:
+    """A context in which Ctrl-C waits for `deliver`, unless the user insists.
+
+    One that comes after `deliver` waits for the next. A handler other than Python's own is left in place.
+    """
+
+    def __init__(self) -> None:
+        self._since: float | None = None
+        self._is_holding = False
+
+    def __enter__(self) -> None:
+        is_main = threading.current_thread() is threading.main_thread()
+        self._is_holding = is_main and signal.getsignal(signal.SIGINT) in (signal.default_int_handler, self._note)
+        if self._is_holding:
+            signal.signal(signal.SIGINT, self._note)
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if self._is_holding:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        if error is not None:  # The user has control again.
+            self._since = None
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        if _insists(self._since):
+            raise KeyboardInterrupt
+        self._since = self._since or time.monotonic()
+
+    def deliver(self) -> None:
+        """Raise the KeyboardInterrupt that was held back, if any."""
+        if self._since is not None:
+            raise KeyboardInterrupt

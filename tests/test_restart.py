@@ -74,7 +74,7 @@ def test_a_changed_python_function_is_refused(tmp_path):
         pm.solve(problem, end=factor, output=tmp_path, resume=True)
 
     run(1)
-    with pytest.raises(pm.InputError, match="source.expression"):
+    with pytest.raises(pm.InputError, match="^source: this was"):
         run(2)
 
 
@@ -137,7 +137,7 @@ def test_earlier_results_are_safe(case, tmp_path):
     for name in ("notes.txt", "snapshots/mine.h5"):
         (output / name).write_text("mine")
     before = contents(output)
-    with pytest.raises(pm.InputError, match="--resume or --overwrite"):
+    with pytest.raises(pm.InputError, match="resume=True or overwrite=True"):
         pm.solve(case, output=output)
     with pytest.raises(pm.InputError, match="CFL"):
         pm.solve(case, output=output, overwrite=True, theta=0)
@@ -221,5 +221,5 @@ def test_a_changed_initial_file_is_refused(tmp_path):
     np.save(tmp_path / "u.npy", np.ones(4))
     pm.solve(problem, end=1, output=tmp_path / "out")
     np.save(tmp_path / "u.npy", np.zeros(4))
-    with pytest.raises(pm.InputError, match="initial.file"):
+    with pytest.raises(pm.InputError, match="^initial: this is not the file"):
         pm.solve(problem, end=2, output=tmp_path / "out", resume=True)

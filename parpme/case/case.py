@@ -54,7 +54,8 @@ class Case:
     def __post_init__(self) -> None:
         (start, end), output = self.time.interval, self.output
         if max((end - start) / (output.every or math.inf), len(output.times or ())) > MAX_SNAPSHOTS:
-            raise InputError(f"this asks for over {MAX_SNAPSHOTS:,} snapshots. Write fewer.", "output")
+            key = "output.every" if output.every else "output.times"
+            raise InputError(f"this asks for over {MAX_SNAPSHOTS:,} snapshots. Write fewer.", key)
         if output.times and not start <= output.times[0] <= output.times[-1] <= end:
             raise InputError(f"some lie outside the run, from {start:g} to {end:g}. Remove them.", "output.times")
 

@@ -10,13 +10,17 @@ def main(arguments: Namespace) -> int:
     """Print, store and draw errors and orders."""
     with world(arguments) as team:
         from parpme.case.document import read_document
+        from parpme.run.doubts import Doubts
         from parpme.studies.convergence import NORMS, converge
         from parpme.studies.report import table, write_csv
 
         if not 2 <= arguments.levels <= 20:
             raise InputError("give 2 to 20 levels.", "--levels")
-        document = read_document(arguments.case, arguments.set)
-        rows = converge(document, arguments.case.absolute().parent, arguments.levels, team)
+        doubts = Doubts(team)
+        with doubts.collecting():
+            document = read_document(arguments.case, arguments.set)
+            rows = converge(document, arguments.case.absolute().parent, arguments.levels, team)
+        doubts.tell(doubts.gather())
 
         def report() -> None:
             from parpme.plots.charts import convergence_chart

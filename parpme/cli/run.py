@@ -12,20 +12,20 @@ def main(arguments: Namespace) -> int:
     stop.listen()
     with world(arguments) as team:
         stop.listen()
-        from parpme.case.reader import read_case
-        from parpme.run.simulation import run_case
+        from parpme.run.options import Command
+        from parpme.run.simulation import Simulation
         from parpme.run.summary import closing_lines
         from parpme.stored import load
 
-        case, output = read_case(arguments.case, arguments.set), arguments.output
-        summary = run_case(
-            case, {"output": output, "resume": arguments.resume, "overwrite": arguments.overwrite}, stop, None, True
-        ).summary
+        command, output = Command(arguments.case, arguments.set), arguments.output
+        with Simulation(command, output=output, resume=arguments.resume, overwrite=arguments.overwrite) as simulation:
+            simulation._run(None, True, stop)
+        summary = simulation.solution.summary
         finished = summary["status"] == "finished"
         if team.rank == 0:
             print(
                 *closing_lines(summary), f"  output  {output}" + "; continue with --resume" * (not finished), sep="\n"
             )
-        if finished and case.output.picture:
+        if finished and simulation._case.output.picture:
             team.on_first(lambda: load(output).plot(output / "solution.png") and None)
     return 0 if finished else 3

@@ -6,10 +6,12 @@ import logging
 import os
 import re
 import shutil
+import threading
 import time
 from contextlib import suppress
 from pathlib import Path
 from typing import IO
+from weakref import WeakValueDictionary
 
 from parpme.errors import InputError
 from parpme.files.snapshot import is_snapshot
@@ -25,15 +27,33 @@ _NUMBERED = re.compile(r"\.?\d{6,}\.h5(\.partial|\.damaged)?")
 log = logging.getLogger("parpme")
 
 
+# The claims of this process, by its id (a forked child inherits the table) and the directory's real path.
+_claims: "WeakValueDictionary[tuple[int, Path], Directory]" = WeakValueDictionary()
+
+
 class Directory:
-    """A run directory."""
+    """A run directory.
+
+    A claim that this process has left open, as a notebook does when a cell runs again, yields to a new one.
+
+    Attributes
+    ----------
+    rows
+        history.csv, while it is open for appending.
+    is_busy
+        Set while a time loop is at work here. Then the claim does not yield.
+    has_yielded
+        Whether a later claim has taken over.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.case, self.history = path / "case.toml", path / "history.csv"
         self.summary, self.xdmf = path / "summary.json", path / "run.xdmf"
         self._lock: IO[str] | None = None
-        self._is_new = False
+        self.rows: IO[str] | None = None
+        self._is_new = self.is_busy = self.has_yielded = False
+        self._thread = threading.current_thread()
 
     def snapshot(self, index: int) -> Path:
         """The file for an output time."""
@@ -75,6 +95,11 @@ class Directory:
 
     def _take_lock(self) -> None:
         """The system drops this lock when its holder dies, however that happens."""
+        earlier = _claims.get((os.getpid(), self.path.resolve()))
+        if earlier and earlier._lock and earlier._is_idle() and earlier._has_lock_file():
+            # A copy of the descriptor shares the lock, so no other job can slip in between.
+            self._lock = os.fdopen(os.dup(earlier._lock.fileno()), "a")
+            return None
         self._lock = (self.path / ".lock").open("a")
         deadline = time.monotonic() + 3  # The ranks of a job that was just killed may linger a moment.
         while True:
@@ -89,6 +114,28 @@ class Directory:
                         f"another job is writing to {self.path}. Wait for it, or choose another --output."
                     ) from None
                 time.sleep(0.1)
+
+    def _is_idle(self) -> bool:
+        return not self.is_busy and (self._thread is threading.current_thread() or not self._thread.is_alive())
+
+    def _has_lock_file(self) -> bool:
+        """Whether the lock that we hold is on the file that a new job would lock."""
+        try:
+            return bool(self._lock and os.path.samestat(os.fstat(self._lock.fileno()), (self.path / ".lock").stat()))
+        except OSError:
+            return False
+
+    def take_over(self) -> None:
+        """End an earlier claim of this process. Until now, a refusal of the new run has left it as it was."""
+        key = os.getpid(), self.path.resolve()
+        if earlier := _claims.get(key):
+            earlier.has_yielded = True
+            earlier.release()
+        _claims[key] = self
+
+    def is_lost(self) -> bool:
+        """Whether another run writes here now: it took over, or it began after the directory had been deleted."""
+        return self.has_yielded or ((self.path / ".lock").exists() and not self._has_lock_file())
 
     def clear(self) -> None:
         """Delete our files. Should this be cut short, what is left is the start of the old run."""
@@ -115,9 +162,13 @@ class Directory:
 
     def release(self) -> None:
         """Give up the lock. A directory that was made for nothing is removed."""
+        if self.rows:
+            with suppress(OSError):
+                self.rows.close()
+            self.rows = None
         if self._lock:
             with suppress(OSError):
-                if self._is_new and os.listdir(self.path) == [".lock"]:  # noqa: PTH208
+                if self._is_new and not self.has_yielded and os.listdir(self.path) == [".lock"]:  # noqa: PTH208
                     (self.path / ".lock").unlink()
                     self.path.rmdir()
             self._lock.close()

@@ -1,17 +1,20 @@
 """The keyword arguments of `solve` and `Simulation`."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypedDict
 
 from parpme.case.case import Case, Output
-from parpme.case.reader import read_case
-from parpme.errors import InputError, suggest
+from parpme.case.document import Document, apply_change, read_document
+from parpme.case.reader import Reader, read_case
+from parpme.errors import InputError, suggest, under
 from parpme.files.fields import as_source
 from parpme.maths.grid import InH
 from parpme.maths.problem import Problem
+from parpme.run.wording import FLAGS, Wording
 from parpme.scheme.settings import Solver, Time
 
 
@@ -38,32 +41,129 @@ class Options(TypedDict, total=False):
     comm: Any
 
 
+@dataclass(frozen=True)
+class Command:
+    """A case as the command line names it: a file, and the changes of --set."""
+
+    path: Path
+    changes: Sequence[str]
+
+
+Subject = Problem | Case | Command | str | PathLike[str]
+"""What can be solved. Users give a problem or a path."""
+
+# Option: the case key that it sets.
 _KEYS = {
-    "time": {key: key for key in ("start", "end", "step", "theta", "monotone", "epsilon")}
-    | {"time_grid": "grid", "time_tolerance": "tolerance"},
-    "solver": {key: key for key in ("tolerance", "backend")},
-    "output": {key: key for key in ("every", "times", "checkpoint", "keep")},
+    **{name: f"time.{name}" for name in ("start", "end", "step", "theta", "monotone", "epsilon")},
+    **{"time_grid": "time.grid", "time_tolerance": "time.tolerance"},
+    **{name: f"solver.{name}" for name in ("tolerance", "backend")},
+    **{name: f"output.{name}" for name in ("every", "times", "checkpoint", "keep")},
+}
+_OPTIONS = {key: name for name, key in _KEYS.items()}
+_TABLES: dict[str, Any] = {"time": Time, "solver": Solver, "output": Output}
+
+# Case key: the argument of Problem that stands for it.
+_ARGUMENTS = {
+    **{f"{name}.expression": name for name in ("initial", "source", "exact", "phi")},
+    **{"initial.file": "initial", "exact.within": "within", "source.times": "source_times"},
 }
 
 
-def as_case(problem: Problem | Case | str | PathLike[str], options: Options) -> Case:
-    """The case of a problem, or of a case file, with these options."""
-    values: dict[str, Any] = dict(options)
-    for name in values:
+def interpret(subject: Subject, options: Options) -> tuple[Case, Wording]:
+    """The case with these options, and the words in which its author should hear about it."""
+    if isinstance(subject, Command):
+        return read_case(subject.path, subject.changes), Wording()
+    _check(options)
+    changes = {_KEYS[name]: value for name, value in options.items() if name in _KEYS}
+    paths = [Path(output).absolute()] if (output := options.get("output")) is not None else []
+    if isinstance(subject, Problem):
+        problem = replace(subject, initial=as_source(subject.initial))
+        wording = problem_wording([*paths, getattr(problem.initial, "file", "")])
+        with wording.errors():
+            return Case(problem, **_settings(changes)), wording
+    if isinstance(subject, Case):
+        wording = _wording({key: _OPTIONS[key] for key in changes}, paths)
+        with wording.errors():
+            return _changed(subject, changes), wording
+    document, folder = read_document(Path(subject)), Path(subject).absolute().parent
+    written = _leaves(document)
+    files = [folder / value for key, value in written.items() if key.endswith(".file") and isinstance(value, str)]
+    names = {key: name for key, name in _OPTIONS.items() if key in changes or key not in written}
+    wording = _wording(names, [*paths, folder, *files])
+    with wording.errors():
+        return _read(document, folder, changes), wording
+
+
+def problem_wording(paths: Sequence[object] = ()) -> Wording:
+    """The words for a program that has no case file."""
+    return _wording(_OPTIONS | _ARGUMENTS, paths)
+
+
+def _wording(names: dict[str, str], paths: Sequence[object]) -> Wording:
+    switches = {"monotone = false": "monotone=False"} if "time.monotone" in names else {}
+    return Wording(FLAGS | names | switches, paths)
+
+
+def _check(options: Options) -> None:
+    for name in options:
         if name not in Options.__annotations__:
             raise InputError(f"there is no such option. {suggest(name, Options.__annotations__)}", name)
     if options.get("resume") and options.get("overwrite"):
         raise InputError("resume keeps the earlier run, and overwrite deletes it. Choose one.")
     if options.get("resume") and options.get("output") is None:
-        raise InputError("there is no directory to resume from. Give output.", "resume")
-    given = {
-        table: {key: values[name] for name, key in keys.items() if name in values} for table, keys in _KEYS.items()
-    }
-    if isinstance(problem, Problem):
-        problem = replace(problem, initial=as_source(problem.initial))
-        return Case(problem, Time(**given["time"]), Solver(**given["solver"]), Output(**given["output"]))
-    case = problem if isinstance(problem, Case) else read_case(Path(problem))
-    for table, first, second in (("time", "step", "grid"), ("output", "every", "times")):
-        if first in given[table] or second in given[table]:
-            given[table] = {first: None, second: None} | given[table]
-    return replace(case, **{table: replace(getattr(case, table), **keys) for table, keys in given.items() if keys})
+        raise InputError("there is no directory to resume from. Give output=.", "resume")
+
+
+def _leaves(value: Any, key: str = "") -> dict[str, Any]:
+    """The values of a document by their dotted keys."""
+    if isinstance(value, list) and key == "operator":
+        value = dict(enumerate(value))
+    if not isinstance(value, dict):
+        return {key: value}
+    return {k: v for name, item in value.items() for k, v in _leaves(item, f"{key}.{name}".lstrip(".")).items()}
+
+
+def _part(changes: Mapping[str, Any], table: str) -> dict[str, Any]:
+    return {key.partition(".")[2]: value for key, value in changes.items() if key.startswith(f"{table}.")}
+
+
+def _settings(changes: Mapping[str, Any], case: Case | None = None) -> dict[str, Any]:
+    """The tables of settings, changed from those of a case or from the defaults."""
+    settings = {}
+    for table, kind in _TABLES.items():
+        with under(table):
+            settings[table] = kind(**(vars(getattr(case, table)) if case else {}) | _part(changes, table))
+    return settings
+
+
+def _changed(case: Case, changes: Mapping[str, Any]) -> Case:
+    """A case that has been read already, with other settings. Its formulas keep the start that they were read with."""
+    for pair in (("time.step", "time.grid"), ("output.every", "output.times")):
+        if any(key in changes for key in pair):
+            changes = {**dict.fromkeys(pair), **changes}
+    return replace(case, **_settings(changes, case))
+
+
+def _read(document: Document, folder: Path, changes: Mapping[str, Any]) -> Case:
+    """The case of a document that is first changed as by --set. None removes a key."""
+    grid = _leaves(document).get("time.grid")
+    for key, value in changes.items():  # This drops the keys that an option rules out.
+        apply_change(document, f"{key}=" if value is None else f"{key}=1")
+    functions = {key: value for key, value in changes.items() if callable(value)}
+    for key, value in changes.items():
+        if value is not None:
+            table, _, name = key.partition(".")
+            document[table][name] = 1 if key in functions else _as_toml(value)  # A document holds no functions.
+    if grid and isinstance(grid, list) and not {"grid", "end"} & set(document["time"]):
+        # A step has replaced the grid, which was all that told of the interval.
+        document["time"] = {"start": grid[0], "end": grid[-1]} | document["time"]
+    case = Reader(document, folder).case()
+    return replace(case, **_settings(functions, case)) if functions else case
+
+
+def _as_toml(value: Any) -> Any:
+    """Arrays, tuples and other kinds of number as the lists and floats that a file would give."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return [_as_toml(item) for item in value]
+    return float(value) if isinstance(value, numbers.Real) and not isinstance(value, int) else value

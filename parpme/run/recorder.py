@@ -6,13 +6,13 @@ import time
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from parpme.case.case import Case
 from parpme.case.writer import case_text, describe, first_difference
-from parpme.errors import InputError
+from parpme.errors import InputError, RunError
 from parpme.files import parallel_io, snapshot
 from parpme.files.directory import Directory, log
 from parpme.files.fields import FieldFile
@@ -20,6 +20,7 @@ from parpme.files.text import write_text, writing
 from parpme.files.xdmf import xdmf
 from parpme.parallel.team import Team
 from parpme.parallel.timing import OUTPUT
+from parpme.run.doubts import Doubts
 from parpme.scheme.state import State
 from parpme.scheme.stepper import Stepper
 
@@ -36,18 +37,32 @@ COLUMNS = {
 class Recorder:
     """Claims a directory, and changes nothing in it until `begin`. All methods are collective.
 
-    `seconds` is the run's own tally of time, which is saved with each state and restored from it.
+    `seconds` and `doubts` are the run's own, which are saved with each state and restored from it.
+
+    Attributes
+    ----------
+    saved
+        The time and the file of the newest state on the disk.
     """
 
     def __init__(
-        self, path: Path, case: Case, team: Team, seconds: dict[str, float], *, resume: bool, overwrite: bool
+        self,
+        path: Path,
+        case: Case,
+        team: Team,
+        seconds: dict[str, float],
+        doubts: Doubts,
+        *,
+        resume: bool,
+        overwrite: bool,
     ) -> None:
         self._directory, self._case, self._team, self._resume = Directory(path), case, team, resume
         self._document = describe(case)
         self._output_times = set(case.output_times)
-        self._history: IO[str] | None = None
         self._times: dict[str, float] = {}
-        self._count, self._saved_step = 0, -1
+        self._count, self._doubts = 0, doubts
+        self._saved_step = self._row_step = self._snapshot_step = -1
+        self.saved: tuple[float, Path] | None = None
         self._skipped: list[Path] = []
         self._last_save = self._last_index = self._last_flush = time.monotonic()
         self.save_seconds, self._seconds = 0.0, seconds
@@ -120,7 +135,9 @@ class Recorder:
                 self._newest = self._team.on_first(self._find_newest)
             else:
                 self._count, self._saved_step = header.snapshots, stepper.state.step
+                self.saved = stepper.state.time, path
                 self._seconds.update(header.seconds)
+                self._doubts.recall(header.warnings)
                 if self._team.rank == 0:
                     log.info(f"resuming from {path} at t = {stepper.state.time:g}")
                 return True
@@ -140,6 +157,7 @@ class Recorder:
 
     def _tidy(self, state: State) -> None:
         directory = self._directory
+        directory.take_over()
         with writing(directory.path):
             if not self._resume:
                 directory.clear()
@@ -153,25 +171,29 @@ class Recorder:
                 directory.history.unlink(missing_ok=True)
             elif not directory.cut_history(state.step):
                 log.warning(f"{directory.history} lacks rows up to step {state.step}. They stay missing.")
-            self._history = directory.history.open("a")
-            if not self._history.tell():
-                self._history.write(",".join(COLUMNS) + "\n")
+            directory.rows = directory.history.open("a")
+            if not directory.rows.tell():
+                directory.rows.write(",".join(COLUMNS) + "\n")
         for path in directory.listing("snapshots"):
             with suppress(snapshot.Damaged):
                 self._times[f"snapshots/{path.name}"] = snapshot.read_header(path).state["time"]
 
     def record(self, stepper: Stepper) -> None:
-        """Note a finished step, and write a snapshot or checkpoint if one is due."""
+        """Note a finished step, and write a snapshot or checkpoint if one is due. If cut short, it can be repeated."""
         state, now = stepper.state, time.monotonic()
         with OUTPUT:
             with self._team.together():
-                if self._history:
+                if self._directory.has_yielded:
+                    raise self._lost()
+                if (rows := self._directory.rows) and state.step != self._row_step:
                     with writing(self._directory.history):
-                        self._history.write(",".join(repr(getattr(state, name)) for name in COLUMNS.values()) + "\n")
+                        row = ",".join(repr(getattr(state, name)) for name in COLUMNS.values()) + "\n"
+                        rows.write(row)
+                        self._row_step = state.step
                         if now > self._last_flush + 1:
-                            self._history.flush()
+                            rows.flush()
                             self._last_flush = now
-            if state.time in self._output_times:
+            if state.time in self._output_times and state.step != self._snapshot_step:
                 self._write_snapshot(stepper)
         interval = self._case.output.checkpoint
         if interval is not None and self._team.max(now > self._last_save + float(interval))[0]:
@@ -180,8 +202,8 @@ class Recorder:
     def _write_snapshot(self, stepper: Stepper) -> None:
         path = self._directory.snapshot(self._count)
         self._save(path, stepper, self._count + 1)
-        self._count += 1
         self._times[f"snapshots/{path.name}"] = stepper.state.time
+        self._count, self._snapshot_step = self._count + 1, stepper.state.step
         # Rewriting a long index after every snapshot would take quadratic time.
         if self._team.max(self._count < 100 or time.monotonic() > self._last_index + 10)[0]:
             self._team.on_first(self._write_index)
@@ -203,14 +225,28 @@ class Recorder:
     def _save(self, path: Path, stepper: Stepper, count: int) -> None:
         began = time.monotonic()
         with self._team.together(), writing(self._directory.history):
-            if self._history:  # A state that can be resumed must have its history on the disk.
-                self._history.flush()
-                os.fsync(self._history.fileno())
+            if self._team.rank == 0 and self._directory.is_lost():
+                raise self._lost()
+            if rows := self._directory.rows:  # A state that can be resumed must have its history on the disk.
+                rows.flush()
+                os.fsync(rows.fileno())
         fields = {"u": stepper.u} | ({} if stepper.previous is None else {snapshot.PREVIOUS: stepper.previous})
-        header = snapshot.Header(self._document, asdict(stepper.state), count, {}, self._seconds, self._origin)
+        state, warnings = asdict(stepper.state), self._doubts.gather()
+        header = snapshot.Header(self._document, state, count, {}, self._seconds, self._origin, warnings)
         parallel_io.write(path, stepper.layout, fields, header)
         self._saved_step, self._last_save = stepper.state.step, time.monotonic()
-        self.save_seconds = self._last_save - began
+        self.save_seconds, self.saved = self._last_save - began, (stepper.state.time, path)
+
+    def _lost(self) -> RunError:
+        return RunError(f"a later run has taken over {self._directory.path}. Go on with that one, and close this.")
+
+    def is_lost(self) -> bool:
+        """Whether a later run has the directory, so that this one may write no more."""
+        return self._team.on_first(self._directory.is_lost)
+
+    def keep(self) -> None:
+        """Refuse later runs of this process too, until `close`."""
+        self._directory.is_busy = True
 
     def _write_index(self) -> None:
         write_text(self._directory.xdmf, xdmf(self._case.problem.grid, self._times))
@@ -227,7 +263,4 @@ class Recorder:
 
     def close(self) -> None:
         """Release the directory."""
-        if self._history:
-            with suppress(OSError):
-                self._history.close()
         self._directory.release()

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from types import TracebackType
@@ -10,22 +11,23 @@ from typing import Any, Self, Unpack
 
 import numpy as np
 
-from parpme.case.case import Case
-from parpme.errors import RunError, describe
-from parpme.files.directory import log
+from parpme.errors import RunError, add_sentence, describe
 from parpme.maths.problem import Problem
 from parpme.parallel import timing
+from parpme.parallel.runtime import is_shared, mark_shared
 from parpme.parallel.team import Team
+from parpme.run.doubts import Doubts
 from parpme.run.initial import set_initial
-from parpme.run.options import Options, as_case
+from parpme.run.options import Options, Subject, interpret
 from parpme.run.progress import Progress
 from parpme.run.recorder import Recorder
 from parpme.run.solution import Solution
 from parpme.run.summary import summarise
+from parpme.run.undo import Undoable
 from parpme.scheme.data import at_time, check_function
 from parpme.scheme.plan import Plan
 from parpme.scheme.stepper import Stepper
-from parpme.stopping import StopRequest, duration
+from parpme.stopping import HeldInterrupt, StopRequest, duration
 
 Callback = Callable[[Solution], object]
 
@@ -36,37 +38,52 @@ class Simulation:
     All ranks must create it and call its methods together.
     """
 
-    def __init__(self, problem: Problem | Case | str | PathLike[str], **options: Unpack[Options]) -> None:
+    def __init__(self, problem: Subject, **options: Unpack[Options]) -> None:
         began, written = time.perf_counter(), timing.seconds["output"]
         self._team = team = Team.of(options.get("comm"))
         self._recorder: Recorder | None = None
         self._summary: dict[str, Any] = {}
         self._seconds = dict.fromkeys(("setup", "stepping", "output"), 0.0)
         self._is_open = True
-        with ExitStack() as stack, team.together():
-            case = as_case(problem, options)
-            plan = Plan(case.problem, case.time, case.solver, team.size)
-            if (output := options.get("output")) is not None:
-                resume, overwrite = options.get("resume", False), options.get("overwrite", False)
-                self._recorder = Recorder(
-                    Path(output).absolute(), case, team, self._seconds, resume=resume, overwrite=overwrite
-                )
-                stack.callback(self._recorder.close)
-            self._stepper = stepper = Stepper(plan, team, case.output_times)
-            stack.callback(stepper.destroy)
-            if case.problem.exact:
-                check_function("exact", at_time(case.problem.exact, case.time.interval[1]), stepper.grid)
-            if not (self._recorder and self._recorder.restore(stepper)):
-                set_initial(stepper)
-                stepper.start()
-            if self._recorder:
-                self._recorder.begin(stepper)
+        self._doubts, self._interrupt = Doubts(team), HeldInterrupt()
+        self._stopped = ""  # The warning that a signal or the wall time has ended the run.
+        with ExitStack() as stack, self._doubts.collecting():
+            with team.together():
+                self._case, self._doubts.wording = interpret(problem, options)
+            with self._doubts.wording.errors(), team.together():
+                self._set_up(options, stack)
             self._cleanup = stack.pop_all()
+        self._doubts.tell(self._doubts.gather())
         written = timing.seconds["output"] - written
         self._seconds["setup"] += time.perf_counter() - began - written
         self._earlier = dict(self._seconds)
         self._seconds["output"] += written
         self._profile = dict.fromkeys(timing.seconds, 0.0)
+
+    def _set_up(self, options: Options, stack: ExitStack) -> None:
+        case, team = self._case, self._team
+        plan = Plan(case.problem, case.time, case.solver, team.size)
+        if (output := options.get("output")) is not None:
+            resume, overwrite = options.get("resume", False), options.get("overwrite", False)
+            self._recorder = Recorder(
+                Path(output).absolute(), case, team, self._seconds, self._doubts, resume=resume, overwrite=overwrite
+            )
+            stack.callback(self._recorder.close)
+        self._undoable = Undoable(partial(Stepper, plan, team, case.output_times))
+        stack.callback(self._undoable.destroy)
+        stepper = self._stepper
+        if case.problem.exact:
+            check_function("exact", at_time(case.problem.exact, case.time.interval[1]), stepper.grid)
+        if not (self._recorder and self._recorder.restore(stepper)):
+            set_initial(stepper)
+            stepper.start()
+        if self._recorder:
+            self._recorder.begin(stepper)
+        self._recorded_step = stepper.state.step
+
+    @property
+    def _stepper(self) -> Stepper:
+        return self._undoable.stepper
 
     def __enter__(self) -> Self:
         return self
@@ -91,7 +108,9 @@ class Simulation:
         """The present field. Later steps do not change it."""
         stepper, state = self._stepper, self._stepper.state
         field = stepper.u.copy() if self._is_open else stepper.u
-        return Solution(stepper.plan.problem, stepper.layout, field, state.time, state.step, self._summary)
+        return Solution(
+            stepper.plan.problem, stepper.layout, field, state.time, state.step, self._summary, self.finished
+        )
 
     @property
     def snes(self) -> Any:
@@ -104,37 +123,64 @@ class Simulation:
         return self._stepper.implicit and self._stepper.implicit.newton.jacobian.ksp
 
     def step(self) -> None:
-        """Take one step, and record it."""
+        """Take one step, and record it. Ctrl-C waits for that, and a step that is cut short is undone."""
+        self._step(keep_copy=True)
+
+    def _step(self, *, keep_copy: bool) -> None:
         if self.finished or not self._is_open or not self._stepper.intact:
             raise RunError("this run has ended. Check `finished` before stepping, or start another.")
+        with self._doubts.wording.errors(), self._doubts.collecting(), self._interrupt:
+            try:
+                with self._team.together():
+                    self._record()  # The last step, if that was cut short.
+                    self._advance(keep_copy)
+                    self._record()
+                    self._interrupt.deliver()
+            except BaseException as error:
+                if is_shared(error):
+                    self._undoable.agree()
+                raise
+        self._doubts.tell(self._doubts.found)
+
+    def _advance(self, keep_copy: bool) -> None:
         began, before = time.perf_counter(), dict(timing.seconds)
-        with self._team.together():
-            self._stepper.step()
-            stepped = time.perf_counter()
-            for name in self._profile:
-                self._profile[name] += timing.seconds[name] - before[name]
-            self._seconds["stepping"] += stepped - began
-            if self._recorder:
-                self._recorder.record(self._stepper)
-        self._seconds["output"] += time.perf_counter() - stepped
+        self._undoable.step(keep_copy)
+        for name in self._profile:
+            self._profile[name] += timing.seconds[name] - before[name]
+        self._seconds["stepping"] += time.perf_counter() - began
+
+    def _record(self) -> None:
+        """Record the present state, unless that is done."""
+        if self._recorder and self._recorded_step != self._stepper.state.step:
+            began = time.perf_counter()
+            self._recorder.record(self._stepper)
+            self._recorded_step = self._stepper.state.step
+            self._seconds["output"] += time.perf_counter() - began
 
     def _run(self, callback: Callback | None, progress: bool, stop: StopRequest) -> None:
-        report = Progress(self.time, self._stepper.plan.time.interval[1], progress and self._team.rank == 0)
-        longest, wish = 0.0, None
+        """Step until the run ends or is stopped."""
+        end = self._case.time.interval[1]
+        report = Progress(self.time, end, progress and self._team.rank == 0)
+        longest, wish, causes = 0.0, None, [0.0, 0.0, 0.0]
+        if self._recorder:
+            self._recorder.keep()
         try:
-            while not self.finished:
+            while not (self.finished or any(causes)):
                 began = time.monotonic()
-                self.step()
+                self._step(keep_copy=False)
                 report.show(self._stepper.state)
                 if callback:
-                    with self._team.together():
+                    with self._team.together(), self._doubts.collecting():
                         wish = callback(self.solution)
                 longest = max(0.9 * longest, time.monotonic() - began)
                 reserve = 2 * (longest + (self._recorder.save_seconds if self._recorder else 0))
-                if self._team.max(wish is True or wish is np.True_ or stop.is_due(reserve))[0]:
-                    break
+                causes = self._team.max(stop.is_signalled, stop.is_late(reserve), wish is True or wish is np.True_)
         finally:
             report.close()
+        if any(causes[:2]) and not self.finished:
+            remedy = "Continue with --resume." if self._recorder else "With --output it could be continued."
+            cause = "a signal" if causes[0] else "the wall time"
+            self._stopped = f"{cause} stopped the run at t = {self.time:g}, before its end at {end:g}. {remedy}"
 
     def close(self) -> None:
         """End the run: save its state, write its summary, and release the PETSc objects."""
@@ -143,22 +189,38 @@ class Simulation:
     def _close(self, error: BaseException | None) -> None:
         if not self._is_open:
             return
-        self._is_open = False
+        self._is_open, doubts = False, self._doubts
         # After a failure, a second one in saving what can be saved must not hide the first.
         hidden = (Exception,) if error else ()
-        with self._cleanup, self._team.together(error is None):
-            began = time.perf_counter()
+        with self._cleanup, doubts.wording.errors(), doubts.collecting(), self._team.together(error is None):
+            if self._recorder and self._recorder.is_lost():
+                self._recorder = None
             if self._recorder and self._stepper.intact:
                 with suppress(*hidden):
-                    self._recorder.checkpoint(self._stepper)
-            self._seconds["output"] += time.perf_counter() - began
+                    self._save(self._recorder, error)
+            if error:
+                self._say_where_saved(error)
             summary = summarise(self._stepper, "failed" if error else "finished" if self.finished else "stopped")
+            raised = doubts.gather()
+            warnings = list(dict.fromkeys(filter(None, [*raised, *summary["warnings"], self._stopped])))
+            summary["warnings"] = [doubts.wording(text) for text in warnings]
             self._summary = summary | self._timings() | ({"message": describe(error)} if error else {})
             if self._recorder:
                 with suppress(*hidden):
                     self._recorder.conclude(self._summary)
-        for warning in summary["warnings"] if self._team.rank == 0 and not error else ():
-            log.warning(warning)
+        doubts.tell(raised if error else warnings)
+
+    def _save(self, recorder: Recorder, error: BaseException | None) -> None:
+        if not isinstance(error, Exception):  # Otherwise recording may be what failed.
+            self._record()
+        began = time.perf_counter()
+        recorder.checkpoint(self._stepper)
+        self._seconds["output"] += time.perf_counter() - began
+
+    def _say_where_saved(self, error: BaseException) -> None:
+        if self._recorder and self._recorder.saved and not isinstance(error, SystemExit):
+            reached, path = self._recorder.saved
+            add_sentence(error, f"The state at t = {reached:g} is saved in {path}.")
 
     def _timings(self) -> dict[str, Any]:
         """The slowest rank's times, and the mean rank's profile of this job."""
@@ -177,6 +239,7 @@ def solve(
     callback: Callback | None = None,
     progress: bool = False,
     wall_time: float | str | None = None,
+    raise_on_stop: bool = False,
     **options: Unpack[Options],
 ) -> Solution:
     """Solve a problem, or the case in a file. The same call works under mpirun.
@@ -189,6 +252,8 @@ def solve(
         Show a progress bar.
     wall_time
         Stop in time to be done within this many seconds, or a duration such as "2h".
+    raise_on_stop
+        If a signal or the wall time stops the run, save it and raise RunError. By default it warns and returns.
     options
         `end`, `step`, `theta`, `tolerance`, `output`, `comm` and the others in docs/python.md.
     """
@@ -197,11 +262,11 @@ def solve(
         if options.get("output") is not None:  # With nowhere to save to, Ctrl-C keeps its usual meaning.
             stop.listen()
             stack.callback(stop.release)
-        return run_case(as_case(problem, options), options, stop, callback, progress)
-
-
-def run_case(case: Case, options: Options, stop: StopRequest, callback: Callback | None, progress: bool) -> Solution:
-    """Step a case until it ends or is stopped."""
-    with Simulation(case, **options) as simulation:
-        simulation._run(callback, progress, stop)
+        with Simulation(problem, **options) as simulation:
+            simulation._run(callback, progress, stop)
+    if raise_on_stop and simulation._stopped:
+        error = RunError(simulation._doubts.wording(simulation._stopped))
+        simulation._say_where_saved(error)
+        mark_shared(error)
+        raise error
     return simulation.solution

@@ -21,16 +21,26 @@ class Solution:
         This rank's block, indexed [x, y, z], and its place in the whole field.
     grid, time, step
         Where and when.
+    finished
+        Whether that time is the end of the run.
     summary
         The content of summary.json once the run has ended, and empty before.
     """
 
     def __init__(
-        self, problem: Problem, layout: Layout, field: np.ndarray, time: float, step: int, summary: dict[str, Any]
+        self,
+        problem: Problem,
+        layout: Layout,
+        field: np.ndarray,
+        time: float,
+        step: int,
+        summary: dict[str, Any],
+        finished: bool,
     ) -> None:
         self._problem, self._layout, self._field = problem, layout, field
         self.grid, self.time, self.step, self.summary = problem.grid, time, step, summary
         self.local, self.slices = layout.view(field), layout.slices
+        self.finished = finished
 
     def __repr__(self) -> str:
         return f"<Solution at t = {self.time:g} on {' × '.join(map(str, self.grid.cells))} cells>"
