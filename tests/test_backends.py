@@ -22,8 +22,8 @@ def test_backends_match_the_dense_matrix(cells, boundary, engine, monkeypatch):
         (pm.FractionalLaplacian(0.7) + 0.1 * pm.Laplacian(), dense_power(grid, 0.7) + 0.1 * dense_power(grid, 2)),
     ]:
         results = [apply(operator, grid, x, backend) for backend in ("aij", "stencil", "fft")]
-        np.testing.assert_allclose(results[0].ravel(), dense @ x.ravel(), atol=1e-8)
-        np.testing.assert_allclose(results[1:], [results[0]] * 2, atol=2e-13)
+        np.testing.assert_allclose(results[0].ravel(), dense @ x.ravel(), rtol=0, atol=1e-8)
+        np.testing.assert_allclose(results[1:], [results[0]] * 2, rtol=0, atol=2e-13)
 
 
 def oblique_operators(dimension):
@@ -42,7 +42,8 @@ def test_backends_agree_on_oblique_and_short_range_operators(cells, boundary):
     grid = box(cells, boundary)
     for operator in oblique_operators(len(cells)):
         results = [apply(operator, grid, noise(grid), backend) for backend in ("aij", "stencil", "fft")]
-        np.testing.assert_allclose(results[1:], [results[0]] * 2, atol=1e-12)
+        np.testing.assert_allclose(results[1], results[0], rtol=0, atol=1e-13)
+        np.testing.assert_allclose(results[2], results[0], rtol=0, atol=5e-12)
 
 
 @pytest.mark.parametrize("backend", ["aij", "stencil", "fft"])
@@ -50,7 +51,9 @@ def test_jumps_go_the_right_way(backend):
     grid = box((7, 5, 4), "periodic")
     x = noise(grid)
     expected = 3 * (np.roll(x, (2, -1, 9), (0, 1, 2)) + np.roll(x, (-2, 1, -9), (0, 1, 2)) - 2 * x)
-    np.testing.assert_allclose(apply(pm.Jumps([[0.5, -0.25, 2.25]], [3]), grid, x, backend), expected, atol=1e-13)
+    np.testing.assert_allclose(
+        apply(pm.Jumps([[0.5, -0.25, 2.25]], [3]), grid, x, backend), expected, rtol=0, atol=1e-13
+    )
 
 
 def test_aij_is_preallocated_exactly():
@@ -78,7 +81,7 @@ def test_the_fused_step_agrees_with_matmult(cells, boundary, phi):
             grid=grid, operator=operator, phi=phi, initial=noise(grid) - 0.3, source=lambda *x: x[-1] + 0 * x[0]
         )
         fused, assembled = (pm.solve(problem, end=0.006, step=0.002, theta=0, backend=b) for b in ("stencil", "aij"))
-        np.testing.assert_allclose(fused.gather(), assembled.gather(), atol=1e-14)
+        np.testing.assert_allclose(fused.gather(), assembled.gather(), rtol=0, atol=1e-14)
         assert fused.summary["mass"] == pytest.approx(assembled.summary["mass"], abs=1e-12)
         assert (fused.summary["min"], fused.summary["max"]) == (fused.local.min(), fused.local.max())
 
@@ -89,7 +92,7 @@ def test_the_fused_step_on_long_rows_with_oblique_jumps(cells):
     u, axes = noise(grid), range(len(cells))
     expected = u + 0.1 * (np.roll(u, jump, axes) + np.roll(u, -jump, axes) - 2 * u)
     problem = pm.Problem(grid=grid, operator=pm.Jumps([grid.h * jump], [1]), initial=u)
-    np.testing.assert_allclose(pm.solve(problem, end=0.1, step=0.1, theta=0).gather(), expected, atol=1e-14)
+    np.testing.assert_allclose(pm.solve(problem, end=0.1, step=0.1, theta=0).gather(), expected, rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize("depth", [2, 3, 5, 7, 16, 24, 50, 90])
@@ -97,4 +100,4 @@ def test_every_radix_along_z(depth):
     grid = box((3, 6, depth), "periodic")
     symbol = sum(4 * np.sin(np.pi * k) ** 2 for k in np.ix_(*map(np.fft.fftfreq, grid.cells))) ** 0.5 / grid.h
     expected = -np.fft.ifftn(symbol * np.fft.fftn(noise(grid))).real
-    np.testing.assert_allclose(apply(pm.FractionalLaplacian(1), grid, noise(grid)), expected, atol=1e-11)
+    np.testing.assert_allclose(apply(pm.FractionalLaplacian(1), grid, noise(grid)), expected, rtol=0, atol=1e-11)

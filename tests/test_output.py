@@ -1,5 +1,6 @@
 """The run directory, as other programs read it, and the pictures."""
 
+import io
 import json
 
 import h5py
@@ -9,6 +10,7 @@ import xarray
 from PIL import Image
 
 import parpme as pm
+from parpme.plots.charts import history_chart
 from tests.launch import parpme
 from tests.tools import box
 
@@ -48,7 +50,7 @@ def test_vtk_sees_the_axes_the_right_way_round(cells, tmp_path):
 
     mesh, values = read(0.0)
     centres = [np.reshape(mesh.GetCell(i).GetBounds(), (3, 2)).mean(axis=1) for i in range(last.size)]
-    np.testing.assert_allclose(values, np.dot(centres, SLOPES), atol=1e-12)
+    np.testing.assert_allclose(values, np.dot(centres, SLOPES), rtol=0, atol=1e-12)
     np.testing.assert_array_equal(read(0.2)[1], last.T.ravel())
 
 
@@ -76,7 +78,7 @@ def test_interpolation_in_time(tmp_path):
         grid=box((4,), "periodic"), operator=pm.Laplacian(), initial=0.0, source=lambda x, t: 2 * t + 0 * x
     )
     pm.solve(problem, end=2, every=1, output=tmp_path)
-    np.testing.assert_allclose(pm.load(tmp_path).at(1.25), 0.75 * 1**2 + 0.25 * 2**2)
+    np.testing.assert_allclose(pm.load(tmp_path).at(1.25), 0.75 * 1**2 + 0.25 * 2**2, rtol=1e-12)
     with pytest.raises(pm.InputError, match="outside the run"):
         pm.load(tmp_path).at(2.5)
 
@@ -85,9 +87,20 @@ def test_interpolation_in_time(tmp_path):
 def test_the_plot_command(cells, tmp_path):
     ramp(cells, tmp_path)
     parpme("plot", tmp_path, "--animate", "--field", "phi", "--time", "0.15", env={"DISPLAY": ""})
-    for name in ("phi.png", "history.png"):
-        assert np.ptp(np.array(Image.open(tmp_path / name))) > 200
     assert Image.open(tmp_path / "phi.gif").n_frames == 3
+
+    # The files are the figures below, whose content is known.
+    run = pm.load(tmp_path)
+    still, chart = run.plot(field="phi", time=0.15), history_chart(run.history)
+    for name, figure in {"phi.png": still, "history.png": chart}.items():
+        np.testing.assert_array_equal(Image.open(tmp_path / name), Image.open(io.BytesIO(figure._repr_png_())))
+        assert np.ptp(np.array(Image.open(tmp_path / name))[..., :3], axis=2).max() > 50  # Empty axes are grey.
+    u, axes = (run[1] + run[2]) / 2, still.axes[0]
+    shown = axes.lines[0].get_ydata() if len(cells) == 1 else axes.images[0].get_array().T
+    np.testing.assert_allclose(shown, u[..., 2] if len(cells) == 3 else u, rtol=0, atol=1e-12)
+    curves = [line.get_ydata() for axes in chart.axes for line in axes.lines]
+    for values in ([field.max() for field in run], [field.sum() * run.grid.cell_volume for field in run]):
+        assert any(len(curve) == 3 and np.allclose(curve, values, rtol=1e-9, atol=0) for curve in curves)
 
 
 def test_a_map_has_x_across_and_the_free_boundary_in_its_place():
@@ -101,5 +114,5 @@ def test_a_map_has_x_across_and_the_free_boundary_in_its_place():
     shown = axes.images[0].get_array()
     assert max(shown.shape) <= 600 and shown.argmax() % shown.shape[1] == pytest.approx(shown.shape[1] * 4 / 6, abs=2)
     front = np.concatenate([path.vertices for lines in axes.collections for path in lines.get_paths()])
-    np.testing.assert_allclose(np.hypot(*(front - [1, 0]).T), np.sqrt(np.log(2)), atol=1e-3)
+    np.testing.assert_allclose(np.hypot(*(front - [1, 0]).T), np.sqrt(np.log(2)), rtol=0, atol=1e-3)
     assert figure._repr_png_().startswith(b"\x89PNG")

@@ -1,10 +1,12 @@
 """The wheel, the kernel cache and the shape of the package."""
 
 import ast
+import re
 import shutil
 import subprocess
 import sys
 import zipfile
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -34,18 +36,63 @@ LAYERS = [
 ]
 
 
+def imported(source, package):
+    """The dotted names that a module of that package imports, in whatever way."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Call) and re.search(r"\b(import_module|__import__)$", ast.unparse(node.func)):
+            first = node.args[0].values[0] if isinstance(node.args[0], ast.JoinedStr) else node.args[0]
+            yield resolve_name(first.value, package) if isinstance(first, ast.Constant) else "parpme"
+
+
+def wrong_way(source, package, layer):
+    """The imports from later layers. The package itself offers all layers, and so counts as the last."""
+    ours = [name for name in imported(source, package) if name.split(".")[0] == "parpme"]
+    return [name for name in ours if f"{name}.".split(".")[1] not in LAYERS[: LAYERS.index(layer) + 1]]
+
+
 def test_imports_point_one_way():
     for path in (ROOT / "parpme").rglob("*.py"):
-        layer = path.relative_to(ROOT / "parpme").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())) if layer[0] != "_" else ():
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("parpme."):
-                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), f"{path} imports {node.module}"
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        if parts[1] not in ("__init__", "__main__"):
+            assert not wrong_way(path.read_text(), ".".join(parts[:-1]), parts[1]), path
 
 
-def test_every_public_name_exists_and_is_documented():
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from parpme.run.options import Options", "import parpme.run", "import os, parpme.run.options as o",
+        "from parpme import errors, run", "from parpme import solve", "import parpme", "from parpme import *",
+        "from ..run import options", "from .. import run", "def f():\n    import parpme.cli",
+        "importlib.import_module('parpme.run')", "import_module(f'parpme.{name}')", "__import__(name)",
+    ],
+)  # fmt: skip
+def test_the_import_check_sees_every_form(source):
+    assert wrong_way(source, "parpme.maths", "maths")
+    assert not wrong_way("from . import grid; from .. import errors; import parpme_other", "parpme.maths", "maths")
+
+
+def unmatched_names(package, manual):
+    """Names that are not in all of: __all__, the manual, the imports for type checkers, and what can be got."""
+    source = Path(package.__file__).read_text()
+    typed = {name.rpartition(".")[2] for name in imported(source, "parpme") if name.startswith("parpme.")}
+    offered = {"exact", "__version__", *" ".join(package._HOMES.values()).split()}
+    lists = [set(package.__all__), set(re.findall(r"\bpm\.(\w+)", manual)), typed - {""}]
+    lists.append({name for name in offered if hasattr(package, name)})
+    return set.union(*lists) - set.intersection(*lists)
+
+
+def test_every_public_name_exists_and_is_documented(monkeypatch):
     manual = (ROOT / "docs" / "python.md").read_text()
-    for name in pm.__all__:
-        assert getattr(pm, name) and f"pm.{name}" in manual, name
+    assert not unmatched_names(pm, manual)
+    assert unmatched_names(pm, re.sub(r"pm\.Run\b", "", manual) + " pm.Walk") == {"Run", "Walk"}
+    monkeypatch.setattr(pm, "__all__", [name for name in pm.__all__ if name != "load"])
+    monkeypatch.setitem(pm._HOMES, "stopping", "duration")
+    assert unmatched_names(pm, manual) == {"load", "duration"}
 
 
 def pip(*arguments):

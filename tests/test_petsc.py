@@ -28,12 +28,12 @@ def test_options_reach_the_solvers(case, tmp_path, options, evidence):
 
     assert evidence in parpme("run", case, *LOCAL, *options.split(), ranks=2, cwd=tmp_path).stdout
     expected = pm.solve(read_case(case, LOCAL[1::2])).gather()
-    np.testing.assert_allclose(pm.load(tmp_path / "small.out")[-1], expected, atol=1e-6)
+    np.testing.assert_allclose(pm.load(tmp_path / "small.out")[-1], expected, rtol=0, atol=1e-6)
 
 
 def test_an_assembled_preconditioner_for_a_nonlocal_operator(case, tmp_path):
     parpme("run", "-pc_type", "gamg", case, cwd=tmp_path)
-    np.testing.assert_allclose(pm.load(tmp_path / "small.out")[-1], pm.solve(case).gather(), atol=1e-6)
+    np.testing.assert_allclose(pm.load(tmp_path / "small.out")[-1], pm.solve(case).gather(), rtol=0, atol=1e-6)
 
 
 def test_a_bad_option_gets_one_message(case, tmp_path):

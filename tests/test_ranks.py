@@ -5,6 +5,7 @@ import pytest
 
 import parpme as pm
 from tests.launch import on_ranks
+from tests.reference import dense_power, dense_steps
 from tests.test_backends import oblique_operators
 from tests.tools import BOUNDARIES, apply, box, noise
 
@@ -29,7 +30,7 @@ def same_as_alone():
 
     for problem, options in cases():
         shared, alone = pm.solve(problem, **options), pm.solve(problem, comm=MPI.COMM_SELF, **options)
-        np.testing.assert_allclose(shared.gather(), alone.gather(), atol=1e-9, err_msg=f"{problem} {options}")
+        np.testing.assert_allclose(shared.gather(), alone.gather(), rtol=0, atol=1e-9, err_msg=f"{problem} {options}")
         np.testing.assert_array_equal(shared.local, shared.gather()[shared.slices])
         assert shared.summary["mass"] == pytest.approx(alone.summary["mass"], abs=1e-8)
         assert shared.local.size < problem.grid.size
@@ -48,14 +49,14 @@ def backends_agree():
             grid = box(cells, boundary)
             for operator in oblique_operators(len(cells))[: 4 - len(cells)]:
                 results = [apply(operator, grid, noise(grid), backend) for backend in ("aij", "stencil", "fft")]
-                np.testing.assert_allclose(results[1:], [results[0]] * 2, atol=1e-12)
+                np.testing.assert_allclose(results[1:], [results[0]] * 2, rtol=0, atol=1e-12)
             problem = pm.Problem(
                 grid=grid, operator=oblique_operators(len(cells))[0], phi=pm.Power(2), initial=noise(grid)
             )
             fields = [
                 pm.solve(problem, end=0.2, step=0.1, theta=0, comm=comm).gather() for comm in (None, MPI.COMM_SELF)
             ]
-            np.testing.assert_allclose(*fields, atol=1e-14)
+            np.testing.assert_allclose(*fields, rtol=0, atol=1e-14)
 
 
 def test_more_ranks_than_an_axis_has_cells_and_jumps_over_several_blocks():
@@ -85,9 +86,16 @@ def halves_solve_their_own_problems():
     from parpme.parallel.runtime import MPI
 
     half = MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank % 2)
-    value = 1.0 + MPI.COMM_WORLD.rank % 2
-    problem = pm.Problem(grid=box((8, 6), "periodic"), operator=pm.FractionalLaplacian(1), initial=value)
-    np.testing.assert_allclose(pm.solve(problem, end=1, comm=half).gather(), value)
+    which = MPI.COMM_WORLD.rank % 2
+    grid, times = box((8 + which, 6), BOUNDARIES[1 + which]), np.linspace(0, 0.006, 3 + which)
+    u = noise(grid, which)
+    for alpha, theta, backend in [(1 + which / 2, 1, "fft"), (2, 0, "stencil"), (2, 0.5, "aij")]:
+        operator = pm.Laplacian() if alpha == 2 else pm.FractionalLaplacian(alpha)
+        problem = pm.Problem(grid=grid, operator=operator, phi=pm.Power(2), initial=u)
+        solution = pm.solve(problem, time_grid=times, theta=theta, backend=backend, tolerance=1e-12, comm=half)
+        expected = dense_steps([(dense_power(grid, alpha), np.square, theta)], u, times)
+        np.testing.assert_allclose(solution.gather(), expected, rtol=0, atol=1e-9)
+        assert abs(expected - u).max() > 1e-2 and solution.summary["ranks"] == 2 and solution.local.size < grid.size
     half.Free()
 
 

@@ -168,7 +168,7 @@ def test_format_version_1_loads_and_resumes(tmp_path):
     run = pm.load(folder)
     assert run.history["time"][: len(earlier)].tolist() == earlier
     expected = dense_steps([(dense_power(run.grid, 1.5), lambda u: u * u, 1)], run[0], run.history["time"])
-    np.testing.assert_allclose(run[-1], expected, atol=1e-6)
+    np.testing.assert_allclose(run[-1], expected, rtol=0, atol=1e-6)
     assert run.times[-1] == 0.1
 
 
