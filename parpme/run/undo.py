@@ -1,7 +1,7 @@
 """Steps that are taken whole or not at all."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from copy import copy
 
 import numpy as np
 
@@ -26,17 +26,17 @@ class Undoable:
         if self._is_torn:
             self._renew()
         stepper = self.stepper
-        field, state = stepper.u, replace(stepper.state)
+        field, state = stepper.u, copy(stepper.state)
         in_place = not (stepper.implicit or stepper.plan.adaptive)
-        copy = self._copied(field) if keep_copy and in_place else None
+        kept = self._copied(field) if keep_copy and in_place else None
         try:
             stepper.step()
         except BaseException as error:
             self._is_torn = isinstance(error, KeyboardInterrupt | PETSc.Error)
-            if copy is not None:
-                field[:], stepper.intact = copy, True
+            if kept is not None:
+                field[:], stepper.intact = kept, True
             # Once a new field has taken the old one's place, the step is complete.
-            is_undone = copy is not None if in_place else stepper.u is field
+            is_undone = kept is not None if in_place else stepper.u is field
             if is_undone and self._is_torn:  # A step that failed by itself keeps its count of attempts.
                 stepper.state = state
             raise
