@@ -13,7 +13,8 @@ from scipy.special import ive
 from parpme.maths.weights.base import Offsets, Weights, clear_origin, shape_of
 
 SPACING = 0.25
-TIMES = np.exp(np.arange(-30, 75.1, SPACING))
+NODES = 421  # From e^-30 to e^75 times the time to cross a cell, or to feel the mass if that is shorter.
+HEAVY = 1e12  # From this mass times h on, the operator is a multiple of the Laplacian to rounding.
 
 
 def heat_rows(times: np.ndarray, k: np.ndarray) -> np.ndarray:
@@ -41,12 +42,16 @@ class Subordinated(Weights):
 
     def __init__(self, dimension: int, h: float, alpha: float, mass: float = 0.0) -> None:
         self.dimension = dimension
-        s = alpha / 2
-        factors = SPACING * TIMES**-s * np.exp(-((mass * h) ** 2) * TIMES) / (h**alpha * -math.gamma(-s))
+        s, damping = alpha / 2, min(mass * h, HEAVY)
+        logs = SPACING * np.arange(6 * NODES) - 30 - 2 * math.log(max(damping, 1))
+        factors = SPACING * np.exp(-s * logs - damping**2 * np.exp(logs)) / (h**alpha * -math.gamma(-s))
+        factors *= max(mass * h / HEAVY, 1) ** (alpha - 2)
         # Beyond either end the integrand is a power of t, and its nodes sum as a geometric series.
         factors[0] /= -math.expm1(-(1 - s) * SPACING)
         factors[-1] /= -math.expm1(-s * SPACING)
-        self._times, self._factors = TIMES[factors > 0], factors[factors > 0]
+        # By the last time the heat has left any box, so later ones only add to its factor.
+        factors = np.append(factors[: NODES - 1], factors[NODES - 1 :].sum())
+        self._times, self._factors = np.exp(logs[:NODES])[factors > 0], factors[factors > 0]
 
     def block(self, offsets: Offsets) -> np.ndarray:
         longest = max(range(self.dimension), key=lambda axis: len(offsets[axis]))
