@@ -67,8 +67,14 @@ class Grid:
         spacings = sides / self.cells
         if not 1e-50 < self.h < 1e50:
             raise InputError(f"the spacing {self.h:g} is too extreme. Rescale the box.", "cells")
-        if not np.allclose(spacings, self.h, rtol=1e-9, atol=0):
-            upper = [float(f"{low + n * self.h:.12g}") for low, n in zip(self.lower, self.cells)]
+        rounding = np.spacing(np.abs([self.lower, self.upper]).max(axis=0))
+        if (rounding > spacings).any():
+            raise InputError(
+                f"the box is too far from 0 to tell cells of {spacings.min():g} apart. Shift it towards 0.", "lower"
+            )
+        blur = 2 * rounding / self.cells  # What the corners' last digits do to each spacing.
+        if (np.abs(spacings - self.h) > 1e-9 * self.h + blur + blur[0]).any():
+            upper = [float(f"{low + n * self.h:.15g}") for low, n in zip(self.lower, self.cells)]
             raise InputError(
                 f"the spacings are {', '.join(f'{s:.10g}' for s in spacings)}, but all axes need the same. "
                 f"Make the counts proportional to the sides, or set upper = {upper}.",
@@ -91,6 +97,11 @@ class Grid:
     def size(self) -> int:
         """The number of cells."""
         return math.prod(self.cells)
+
+    @property
+    def cells_per_feature(self) -> float:
+        """The cells across which defaults expect a solution to vary: an eighth of the longest side."""
+        return max(self.cells) / 8
 
     @property
     def cell_volume(self) -> float:

@@ -6,17 +6,18 @@ from typing import ClassVar
 
 import numpy as np
 
+from parpme import notices
 from parpme.errors import InputError, choice
 from parpme.maths.checks import integer, number
-from parpme.maths.formula import Formula
 from parpme.maths.grid import Grid, InH, length_at
 from parpme.maths.integration import Function, broadcasting
 from parpme.maths.operators.base import Term
 from parpme.maths.operators.local import Laplacian
 from parpme.maths.weights.base import Weights
-from parpme.maths.weights.measure import Measure, survey
-from parpme.maths.weights.selling import compact_stencil, wide_stencil
-from parpme.maths.weights.stencil import Stencil, combine
+from parpme.maths.weights.measure import Measure
+from parpme.maths.weights.selling import diffusion_stencil
+from parpme.maths.weights.stencil import combine
+from parpme.maths.weights.survey import survey
 
 RULES = ("midpoint", "multilinear", "lagrange")
 
@@ -75,8 +76,11 @@ class _WithDensity(Term):
         else:
             rule = (quadrature.Midpoint if self.method == "midpoint" else quadrature.Multilinear)(measure, h, radius)
         if self.singular == "none":
+            if rule.total <= 1e-9 * np.trace(rule.hole_moments()) / rule.radius**2:
+                notices.warn('All jumps of an operator are shorter than its radius, and singular = "none" drops them.')
             return rule
-        return combine([(1.0, rule), (1.0, _viscosity(rule.hole_moments() / 2, h, radius))])
+        values, vectors = np.linalg.eigh(rule.hole_moments() / 2)
+        return combine([(1.0, rule), (1.0, diffusion_stencil(vectors * np.sqrt(np.maximum(values, 0)), grid))])
 
     def _best_radius(self, grid: Grid, alpha: float) -> float:
         """Balance the viscosity's error r^(4 - α) against the rule's."""
@@ -84,14 +88,8 @@ class _WithDensity(Term):
             return grid.h
         # A rule of degree q - 1 errs by h^q r^(2 - α - q) on the leading term |z|² of ψ.
         q = 2 if self.order is None else self.order // 2 * 2 + 2
-        scale = min(1.0, grid.h * max(grid.cells) / 8)  # In a small box, the solution varies on a small scale.
-        return scale * (grid.h / scale) ** (q / (q + 2))
-
-
-def _viscosity(matrix: np.ndarray, h: float, radius: float) -> Stencil:
-    values, vectors = np.linalg.eigh(matrix)
-    sigma = vectors * np.sqrt(np.maximum(values, 0))
-    return compact_stencil(sigma @ sigma.T, h) or wide_stencil(sigma, h, radius / math.sqrt(values.max()))
+        cells = grid.cells_per_feature / (1 if self.order is None else 2)  # A cube reaches farther than a ball.
+        return grid.h * cells ** (2 / (q + 2))
 
 
 @dataclass(frozen=True)
@@ -108,6 +106,11 @@ class _Stable(_WithDensity):
     def is_local(self) -> bool:
         return self.alpha == 2
 
+    @property
+    def _rate(self) -> float:
+        """The inverse of the length on which the density is damped."""
+        return 0.0
+
     def _damping(self, dimension: int) -> Function | None:
         """The factor, a function of |z|, on the fractional density."""
         return None
@@ -119,7 +122,7 @@ class _Stable(_WithDensity):
         if self.method == "power":
             from parpme.maths.weights.subordinated import Subordinated  # Late, as above.
 
-            return Subordinated(n, grid.h, alpha, getattr(self, "mass", 0.0))
+            return Subordinated(n, grid.h, alpha, self._rate)
         constant = 2**alpha * math.gamma((n + alpha) / 2) / (math.pi ** (n / 2) * -math.gamma(-alpha / 2))
         damping = self._damping(n)
 
@@ -129,7 +132,8 @@ class _Stable(_WithDensity):
             values = constant * square ** (-(n + alpha) / 2)
             return values * damping(np.sqrt(square)) if damping else values
 
-        measure = Measure(density, n, even=True, radial=True, horizon=self._horizon(grid))
+        length = 1 / self._rate if self._rate else math.inf
+        measure = Measure(density, n, even=True, radial=True, horizon=self._horizon(grid), length=length)
         return self._quadrature(measure, grid, alpha)
 
 
@@ -156,6 +160,10 @@ class Relativistic(_Subordinate):
         super().__post_init__()
         number("mass", self.mass, least=0)
 
+    @property
+    def _rate(self) -> float:
+        return self.mass
+
     def _damping(self, dimension: int) -> Function | None:
         from scipy.interpolate import CubicSpline
         from scipy.special import kve
@@ -176,6 +184,10 @@ class Tempered(_Stable):
     def __post_init__(self) -> None:
         super().__post_init__()
         number("decay", self.decay, least=0)
+
+    @property
+    def _rate(self) -> float:
+        return self.decay
 
     def _damping(self, dimension: int) -> Function | None:
         return lambda r: np.exp(-self.decay * r)
@@ -199,15 +211,6 @@ class Density(_WithDensity):
             raise InputError("a density with α = 2 is not a Lévy measure. Use the Laplacian.", "alpha")
 
     def discretise(self, grid: Grid) -> Weights:
-        horizon = self._horizon(grid)
-        even, support = survey(self.expression, grid.cells, grid.h, horizon)
-        if support == 0:
-            raise InputError(
-                "the density is 0 wherever it was probed. Widen it, or use the kind 'jumps'.", "expression"
-            )
-        if support < 2 * grid.h * max(grid.cells):  # With a margin, as the probes may miss the outermost part.
-            horizon = min(horizon, 1.25 * support + 2 * grid.h)
-        radial = isinstance(self.expression, Formula) and self.expression.uses <= {"r"}
-        measure = Measure(self.expression, grid.dimension, even=even, radial=radial, horizon=horizon)
+        measure = survey(self.expression, grid.cells, grid.h, self._horizon(grid))
         measured = measure.order(grid.h)
         return self._quadrature(measure, grid, self.alpha or measured + 1e-3)

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parpme import notices
 from parpme.errors import InputError
 from parpme.maths.checks import array
 from parpme.maths.grid import Grid, InH, length_at
 from parpme.maths.operators.base import Term
-from parpme.maths.weights.selling import compact_stencil, wide_stencil
-from parpme.maths.weights.stencil import Stencil, axis_stencil, interpolated
+from parpme.maths.weights.selling import diffusion_stencil, wide_stencil
+from parpme.maths.weights.stencil import Stencil, axis_stencil, combine, interpolated
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Diffusion(Term):
     """tr(σσᵀD²) for σ with one row for each axis; a plain list is one column.
 
     A compact second-order stencil is used where there is one, unless `eta` is given. Otherwise it is the
-    interpolated wide stencil of length η, by default √h.
+    interpolated wide stencil, which jumps by η times each column; by default by √(n/8) of a side's n cells.
     """
 
     sigma: Sequence[Sequence[float]] | Sequence[float] | np.ndarray
@@ -50,18 +51,23 @@ class Diffusion(Term):
         if len(sigma) != grid.dimension:
             raise InputError(f"σ has {len(sigma)} rows. Give one for each of the {grid.dimension} axes.", "sigma")
         sigma = sigma.reshape(grid.dimension, -1)
-        if self.eta is not None:
-            return wide_stencil(sigma, grid.h, length_at("eta", self.eta, grid.h))
-        if stencil := compact_stencil(sigma @ sigma.T, grid.h):
-            return stencil
-        # √h, unless the units are such that this would reach across much of the box.
-        eta = min(math.sqrt(grid.h), grid.h * math.sqrt(max(grid.cells)) / np.linalg.norm(sigma, axis=0).max())
-        return wide_stencil(sigma, grid.h, eta)
+        if self.eta is None:
+            return diffusion_stencil(sigma, grid)
+        eta = length_at("eta", self.eta, grid.h)
+        if (_is_short(eta * sigma.T / grid.h) & sigma.any(axis=0)).any():
+            notices.warn(
+                "eta times a column of sigma is shorter than a cell, so interpolation makes that diffusion too fast. "
+                "Raise eta, or leave it out."
+            )
+        return wide_stencil(sigma, grid.h, np.full(sigma.shape[1], eta))
 
 
 @dataclass(frozen=True)
 class Jumps(Term):
-    """Σ w (ψ(x + z) + ψ(x - z) - 2ψ(x)). The offsets z are lengths; those off the grid are interpolated."""
+    """Σ w (ψ(x + z) + ψ(x - z) - 2ψ(x)). The offsets z are lengths; those off the grid are interpolated.
+
+    Interpolation would make a jump within a cell h/|z| times too strong, so it acts as the diffusion w (z·∇)².
+    """
 
     offsets: Sequence[Sequence[float]] | Sequence[float] | np.ndarray
     weights: Sequence[float] | np.ndarray
@@ -81,4 +87,14 @@ class Jumps(Term):
                 f"of {shape[1]} number(s) each.",
                 "offsets",
             )
-        return interpolated(offsets.reshape(shape) / grid.h, weights)
+        offsets = offsets.reshape(shape)
+        short = _is_short(offsets / grid.h)
+        near = diffusion_stencil(offsets[short].T * np.sqrt(weights[short]), grid)
+        stencil = combine([(1.0, near), (1.0, interpolated(offsets / grid.h, weights * ~short))])
+        assert isinstance(stencil, Stencil)
+        return stencil
+
+
+def _is_short(jumps: np.ndarray) -> np.ndarray:
+    """Which jumps, given in cells, fall short of a cell on every axis, by more than the rounding of h."""
+    return np.abs(jumps).max(axis=1) < 1 - 1e-6

@@ -4,12 +4,25 @@ import itertools
 
 import numpy as np
 
+from parpme.maths.grid import Grid
 from parpme.maths.weights.stencil import COMPACT, Stencil, interpolated
 
 
-def wide_stencil(sigma: np.ndarray, h: float, eta: float) -> Stencil:
-    """Interpolated second differences of length η along the columns of σ. The error is O(h²/η² + η²)."""
-    return interpolated(sigma.T * eta / h, np.full(sigma.shape[1], eta**-2))
+def diffusion_stencil(sigma: np.ndarray, grid: Grid) -> Stencil:
+    """tr(σσᵀD²): compact if it can be, and else wide, with the η for each column that balances its two errors.
+
+    A wide jump spans whole cells along its main axis, so that it is interpolated along the others only.
+    """
+    if stencil := compact_stencil(sigma @ sigma.T, grid.h):
+        return stencil
+    sizes = np.abs(sigma).max(axis=0)
+    cells = max(2, round(grid.cells_per_feature**0.5))
+    return wide_stencil(sigma[:, sizes > 0], grid.h, cells * grid.h / sizes[sizes > 0])
+
+
+def wide_stencil(sigma: np.ndarray, h: float, eta: np.ndarray) -> Stencil:
+    """Interpolated second differences, from jumps of η times each column of σ. The error is O(h²/η² + η²)."""
+    return interpolated((sigma * eta / h).T, eta**-2.0)
 
 
 def compact_stencil(matrix: np.ndarray, h: float) -> Stencil | None:
