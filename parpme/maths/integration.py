@@ -228,13 +228,15 @@ def sample(
     # The leading errors of the two rules cancel in this mixture.
     weights = np.concatenate([4 * inner_weights, 3 * outer_weights]) / 7
 
-    # A piece is a box, or its part in one shell. Pieces have an account each, or one for all.
+    # A piece is a box, or its part in one shell. The pieces of a box share an account, or all do.
     box, bounds = (np.arange(count), None) if radii is None else spheres.pieces(lower, size, radii)
     volume, depth = size.prod(axis=0)[box], depth[box]
     allowed = tolerance[box] * volume
-    account = np.arange(len(box)) * (pool is None)
-    settled, doubt = np.zeros((2, len(box)))  # The integral of |function|, and the error that is left.
-    most = (512 if dimension == 1 else 6) * 2.0 ** (depth * (dimension - 1))  # Boxes of one size in a piece.
+    account = box * (pool is None)
+    settled, doubt = np.zeros((2, count))  # The integral of |function|, and the error that is left.
+    # As many boxes of one size as a few surfaces through each piece would cut.
+    most = np.clip(6 * 2.0 ** (np.minimum(depth, 20) * (dimension - 1)), 512 * (dimension == 1), 4096)
+    most *= np.bincount(box)[box]
 
     pending = [(np.arange(len(box)), lower[:, box], size[:, box], 0)]
     while pending:
@@ -282,7 +284,7 @@ def sample(
             meets = (nearest < bounds[1, piece]) & (farthest > bounds[0, piece])
             piece, low, side = piece[meets], low[:, meets], side[:, meets]
         pending.append((piece, low, side, level + 1))
-    if (doubt > 1e3 * np.bincount(account, allowed, len(box)) + 1e-4 * settled).any():
+    if (doubt > 1e3 * np.bincount(account, allowed, count) + 1e-4 * settled).any():
         notices.warn(UNRESOLVED)
 
 

@@ -24,6 +24,8 @@ class Measure:
         Whether it is also symmetric in each axis, and whether it depends on |z| alone.
     breaks
         Rising radii at its jumps and through its narrow features.
+    mapped
+        Whether those are all: they are not if the features are too many, or do not lie on spheres.
     length
         A scale on which it changes its form, however far from the grid's.
     """
@@ -35,6 +37,7 @@ class Measure:
     hole: float = 0.0
     horizon: float = math.inf
     breaks: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    mapped: bool = True
     length: float = math.inf
 
     @broadcasting

@@ -20,6 +20,11 @@ from parpme.maths.spheres import is_cut
 from parpme.maths.weights.base import Offsets, sum_images
 from parpme.maths.weights.measure import Measure
 
+TOO_FAR = (
+    "The density has jumps or narrow features too far away to be wrapped round the box exactly, "
+    "so their effect is only approximate. Smooth them, or set a horizon just beyond them."
+)
+
 
 def periodise(
     block: Callable[[Offsets, float], np.ndarray],
@@ -67,10 +72,7 @@ def _near_width(measure: Measure, h: float, period: tuple[int, ...], exact: floa
     while (share := rough_share()) > 1e-5 and affordable(1.25 * width):
         width *= 1.25
     if share > 3e-3:
-        notices.warn(
-            "The density has jumps or narrow features too far away to be wrapped round the box exactly, "
-            "so their effect is only approximate. Smooth them, or set a horizon just beyond them."
-        )
+        notices.warn(TOO_FAR)
     return width
 
 
@@ -106,10 +108,17 @@ def _far_coefficients(measure: Measure, h: float, period: tuple[int, ...], rings
     for x in nodes:
         values = np.tensordot(values, np.linalg.inv(chebyshev.chebvander(x, len(x) - 1)), (0, 1))
     unresolved = max(np.abs(np.moveaxis(values, axis, 0)[-1]).max() for axis in range(len(period)))
-    if unresolved * sides.prod() > 1e-3 * measure.mass_outside(sides / 4):
+    allowed = 1e-3 * measure.mass_outside(sides / 4)
+    if unresolved * sides.prod() > allowed:
         raise InputError(
             "the density is too rough at long range to be wrapped round this box. "
             'Set a horizon of at most twice the box, or use boundary = "exterior".',
             "operator",
         )
+    # A feature between all the nodes leaves the coefficients smooth, but their mass short.
+    mean = values
+    for count in counts:
+        mean = np.tensordot(mean[::2], 1 / (1 - np.arange(0, count, 2) ** 2), (0, 0))
+    if abs(mean * sides.prod() - measure.mass_outside(near)) > allowed:
+        notices.warn(TOO_FAR)
     return values

@@ -139,7 +139,7 @@ class Lagrange(Rule):
         self._coefficients = newton_cotes(order, 1)[0]
         radii = self.measure.radii(2 * order * h)[1:]
         self._cuts = radii[np.isfinite(radii)] / h
-        self._unmapped = len(radii) > 1 and not measure.radial  # It has sharp features, but not on spheres.
+        self._unmapped = len(radii) > 1 and not measure.mapped  # Any panel may hold a sharp feature.
 
     def hole_moments(self) -> np.ndarray:
         return self._whole.second_moments(self._hole * self.h, cube=True)
@@ -183,7 +183,7 @@ class Lagrange(Rule):
         # The mass beyond the next seams, and what the panels within them give to the nodes beyond the extent.
         seams = [max(int(start) + self._order, self._hole) for start in self._start(np.array(extent))]
         mass = self.measure.mass_outside([self.h * seam for seam in seams])
-        for axis in range(self.dimension):
+        for axis in range(self.dimension if max(seams) > self._hole else 0):
             slab = [range(0 if self.even else -e, e + 1) for e in (*extent[:axis], *seams[axis:])]
             slab[axis] = range(extent[axis] + 1, seams[axis] + 1)
             for tile in tiles(shape_of(slab)):

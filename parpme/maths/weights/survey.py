@@ -13,7 +13,7 @@ from parpme.maths.spheres import INSET
 from parpme.maths.weights.measure import Measure, point_text
 
 PANEL = 2048  # Steps of the radial scan in half an octave.
-SHORTEST = 16  # Steps that a polynomial is fitted to. What it misses on so few counts as a jump.
+SHORTEST = 16  # Steps that a polynomial is fitted to. What it misses on so few is scanned again, more finely.
 MOST_BREAKS = 200
 
 Profile = Callable[[np.ndarray], np.ndarray]
@@ -32,7 +32,10 @@ def survey(density: Function, cells: Sequence[int], h: float, horizon: float) ->
     lattice = np.ix_(*(h * (np.linspace(-c, c, min(2 * c + 1, count)) + s) for c, s in zip(cells, shifts)))
     checked = Measure(density, n, horizon=horizon).density
     evens, radials, supports = zip(*(_probe(checked, points) for points in (list(scattered), list(lattice))))
-    rays = directions.T[: 1 if all(radials) else 3]
+    # Unless one ray tells all, two more go through the most mass that was seen beyond a cell and beyond the box.
+    lengths = np.linalg.norm(scattered, axis=0)
+    masses = checked(*scattered) * lengths**n
+    rays = directions.T[[0] if all(radials) else [0, *(np.argmax(masses * (lengths > r)) for r in (h, box))]]
 
     def profile(s: np.ndarray) -> np.ndarray:
         """The mass in a unit of log |z|, as seen along a few rays."""
@@ -51,7 +54,8 @@ def survey(density: Function, cells: Sequence[int], h: float, horizon: float) ->
     effects = [np.minimum(radii / length, 1) ** 2 for length in (h, box)]
     importance = np.maximum(*(effect / max((effect * values).max(), 1e-290) for effect in effects))
     breaks = _breaks(profile, radii, values, importance)
-    return Measure(density, n, even=all(evens), radial=all(radials), horizon=horizon, breaks=breaks, length=support)
+    mapped = all(radials) and len(breaks) < MOST_BREAKS
+    return Measure(density, n, all(evens), all(radials), horizon=horizon, breaks=breaks, mapped=mapped, length=support)
 
 
 def _probe(density: Function, points: Sequence[np.ndarray]) -> tuple[bool, bool, float]:
@@ -93,8 +97,10 @@ def _breaks(profile: Profile, radii: np.ndarray, values: np.ndarray, importance:
     return np.sort(found)
 
 
-def _cut_panel(profile: Profile, radii: np.ndarray, values: np.ndarray, tolerance: float, most: int) -> list[float]:
-    """Go through a panel in the longest strides that a polynomial fits."""
+def _cut_panel(
+    profile: Profile, radii: np.ndarray, values: np.ndarray, tolerance: float, most: int, zoom: bool = True
+) -> list[float]:
+    """Go through a panel in the longest strides that a polynomial fits. What a `zoom` cannot fit is a jump."""
 
     def fits(first: int, last: int) -> bool:
         return last - first >= SHORTEST and bool(_misfit(values[first : last + 1]) <= tolerance)
@@ -102,18 +108,22 @@ def _cut_panel(profile: Profile, radii: np.ndarray, values: np.ndarray, toleranc
     found: list[float] = []
     start = 0
     while start < PANEL and len(found) < most and not fits(start, PANEL):
-        good, bad = start + SHORTEST, PANEL
-        if good < bad and fits(start, good):
+        good, bad = min(start + SHORTEST, PANEL), PANEL
+        if fits(start, good):
             while bad - good > 1:
                 middle = (good + bad) // 2
                 good, bad = (middle, bad) if fits(start, middle) else (good, middle)
-            found += [radii[good]] * int(fits(good, min(good + SHORTEST, PANEL)))  # Or else a jump follows.
-            start = good
+            found += [radii[good]] * int(fits(good, min(good + SHORTEST, PANEL)))  # Or else a closer look follows.
+        elif zoom:
+            finer = np.linspace(radii[start], radii[good], PANEL + 1)
+            more = _cut_panel(profile, finer, profile(finer), tolerance, most - len(found), zoom=False)
+            lone_jump = len(more) == 2 and more[1] - more[0] < INSET * more[0]
+            found += more if lone_jump else [finer[0], *more, finer[-1]]
         else:
             steps = np.abs(np.diff(values[start : good + 1]))
-            start += 1 + int(np.argmax(steps >= steps.max() / 2))
-            if steps.max() > tolerance:
-                found += _locate(profile, radii[start - 1], radii[start])
+            good = start + 1 + int(np.argmax(steps >= steps.max() / 2))
+            found += _locate(profile, radii[good - 1], radii[good]) if steps.max() > tolerance else []
+        start = good
     return found
 
 
