@@ -90,7 +90,7 @@ def test_compact_stencils_are_exact_on_quadratics(sigma, reach):
     stencil = pm.Diffusion(sigma).discretise(box((8,) * len(sigma), h=0.001))
     jumps = 0.001 * stencil.offsets
     np.testing.assert_allclose(
-        (jumps.T * stencil.values) @ jumps / 2, np.array(sigma) @ np.transpose(sigma), atol=1e-12
+        (jumps.T * stencil.values) @ jumps / 2, np.array(sigma) @ np.transpose(sigma), rtol=0, atol=1e-12
     )
     assert stencil.reach <= reach
 
