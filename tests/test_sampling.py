@@ -172,7 +172,7 @@ def means(function, n, cells, start=0.0, part=slice(None), **options):
     [
         lambda x, *_: np.sin(1e9 * x),
         lambda x, *_: np.random.default_rng(0).random(x.shape),
-        lambda x, *_: np.sin(x) ** 2 + np.cos(x) ** 2 - 1,
+        lambda *x: sum(np.sin(c) ** 2 + np.cos(c) ** 2 - 1 for c in x),
     ],
 )
 def test_noise_ends_in_bounded_work_and_a_warning(n, function, warned):

@@ -77,7 +77,10 @@ class _WithDensity(Term):
             rule = (quadrature.Midpoint if self.method == "midpoint" else quadrature.Multilinear)(measure, h, radius)
         if self.singular == "none":
             if rule.total <= 1e-9 * np.trace(rule.hole_moments()) / rule.radius**2:
-                notices.warn('All jumps of an operator are shorter than its radius, and singular = "none" drops them.')
+                notices.warn(
+                    'All jumps of an operator are shorter than its radius, and singular = "none" drops them. '
+                    'Use "viscosity", or refine the grid.'
+                )
             return rule
         values, vectors = np.linalg.eigh(rule.hole_moments() / 2)
         return combine([(1.0, rule), (1.0, diffusion_stencil(vectors * np.sqrt(np.maximum(values, 0)), grid))])

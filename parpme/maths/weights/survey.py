@@ -23,9 +23,12 @@ def survey(density: Function, cells: Sequence[int], h: float, horizon: float) ->
     """The measure with this density, which is refused unless it is symmetric, finite and somewhere positive."""
     n, box = len(cells), h * max(cells)
     random = np.random.default_rng(0)
-    directions = random.normal(size=(n, 60_000))
+    # Over all scales, and then densely in the first octaves beyond the box, where no cell would see a spot.
+    logs = [random.uniform(-7, np.log(1e3 * max(cells)), 50_000), random.uniform(0, 4, 75_000 * (n - 1))]
+    lengths = np.concatenate([h * np.exp(logs[0]), box * np.exp(logs[1])])
+    directions = random.normal(size=(n, len(lengths)))
     directions /= np.linalg.norm(directions, axis=0)
-    scattered = directions * h * np.exp(random.uniform(-7, np.log(1e3 * max(cells)), directions.shape[1]))
+    scattered = directions * lengths
     count = round(3e5 ** (1 / n))
     # Off the lattice and its diagonals, where rounding decides on which side of a jump a point falls.
     shifts = random.uniform(0.1, 0.4, n)
@@ -33,7 +36,6 @@ def survey(density: Function, cells: Sequence[int], h: float, horizon: float) ->
     checked = Measure(density, n, horizon=horizon).density
     evens, radials, supports = zip(*(_probe(checked, points) for points in (list(scattered), list(lattice))))
     # Unless one ray tells all, two more go through the most mass that was seen beyond a cell and beyond the box.
-    lengths = np.linalg.norm(scattered, axis=0)
     masses = checked(*scattered) * lengths**n
     rays = directions.T[[0] if all(radials) else [0, *(np.argmax(masses * (lengths > r)) for r in (h, box))]]
 
