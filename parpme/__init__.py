@@ -11,6 +11,7 @@ from parpme.version import __version__
 if TYPE_CHECKING:
     from parpme import exact
     from parpme.errors import InputError, RunError
+    from parpme.files.fields import FieldFile
     from parpme.maths.grid import Grid
     from parpme.maths.operators import (
         Density,
@@ -29,13 +30,14 @@ if TYPE_CHECKING:
     from parpme.stored import Run, load
 
 __all__ = [
-    "Density", "Diffusion", "FractionalLaplacian", "Grid", "InputError", "Jumps", "Laplacian", "Linear", "Power",
-    "Problem", "Relativistic", "Run", "RunError", "Simulation", "Solution", "Stefan", "Table", "Tempered",
+    "Density", "Diffusion", "FieldFile", "FractionalLaplacian", "Grid", "InputError", "Jumps", "Laplacian", "Linear",
+    "Power", "Problem", "Relativistic", "Run", "RunError", "Simulation", "Solution", "Stefan", "Table", "Tempered",
     "__version__", "exact", "load", "matrix", "solve",
 ]  # fmt: skip
 
 _HOMES = {
     "errors": "InputError RunError",
+    "files.fields": "FieldFile",
     "maths.grid": "Grid",
     "maths.operators": "Density Diffusion FractionalLaplacian Jumps Laplacian Relativistic Tempered",
     "maths.phi": "Linear Power Stefan Table",

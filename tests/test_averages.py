@@ -19,7 +19,7 @@ def test_smooth_data(cells):
     exact = np.prod(
         np.broadcast_arrays(*np.ix_(*(np.diff(erf(e)) * np.sqrt(np.pi) / 2 / grid.h for e in edges(grid)))), axis=0
     )
-    np.testing.assert_allclose(initial_field(grid, lambda *x: np.exp(-sum(c * c for c in x))), exact, atol=1e-9)
+    np.testing.assert_allclose(initial_field(grid, lambda *x: np.exp(-sum(c * c for c in x))), exact, rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize(("n", "volume", "tolerance"), [(1, 2, 1e-11), (2, np.pi, 1e-7), (3, 4 * np.pi / 3, 1e-5)])
@@ -34,7 +34,7 @@ def test_every_cell_of_a_rectangle():
     grid = pm.Grid((0, 0), (2, 1), (16, 8))
     x, y = (np.diff(np.clip(e, a, b)) / grid.h for e, a, b in zip(edges(grid), (0.3, 0.25), (1.51, 0.77)))
     field = initial_field(grid, Formula("(0.3 < x < 1.51) * (0.25 <= y < 0.77)", "xy"))
-    np.testing.assert_allclose(field, np.outer(x, y), atol=1e-4)
+    np.testing.assert_allclose(field, np.outer(x, y), rtol=0, atol=1e-4)
     assert not field[:, :2].any()
 
 

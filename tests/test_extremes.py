@@ -34,7 +34,7 @@ def test_quadrature_does_not_depend_on_the_unit_of_length(unit):
         )
         for method in ("power", "multilinear")
     )
-    np.testing.assert_allclose(rule.gather(), power.gather(), atol=4e-3)
+    np.testing.assert_allclose(rule.gather(), power.gather(), rtol=0, atol=4e-3)
 
 
 def test_explicit_fast_diffusion_from_a_small_source():
@@ -49,7 +49,7 @@ def test_explicit_fast_diffusion_from_a_small_source():
 @pytest.mark.parametrize(("phi", "mean", "size"), [(np.square, 1, 0.1), (np.exp, 0, 1e-8)])
 def test_an_explicit_function_reaches_equilibrium(phi, mean, size):
     solution = solve(RING, lambda x: mean + size * np.sin(np.pi * x), phi, end=4, theta=0)
-    np.testing.assert_allclose(solution.gather(), mean, atol=1e-6 * size)
+    np.testing.assert_allclose(solution.gather(), mean, rtol=0, atol=1e-6 * size)
 
 
 @pytest.mark.parametrize("phi", [np.sqrt, np.arcsin])
@@ -58,7 +58,7 @@ def test_chords_stay_in_the_range_and_in_use(phi):
     explicit, implicit = (
         solve(grid, lambda x: abs(x) < 0.25, phi, end=0.003, step=1e-4, theta=theta) for theta in (0, 1)
     )
-    np.testing.assert_allclose(explicit.gather(), implicit.gather(), atol=0.01)
+    np.testing.assert_allclose(explicit.gather(), implicit.gather(), rtol=0, atol=0.01)
 
 
 def test_a_function_may_change_between_runs_and_need_no_hash():
@@ -67,7 +67,9 @@ def test_a_function_may_change_between_runs_and_need_no_hash():
     for slope in (1, 10):
         phi.coef[1] = slope
         rate = slope * (2 * np.sin(np.pi / 8) / RING.h) ** 2
-        np.testing.assert_allclose(pm.solve(problem, end=0.1, step=0.1).gather(), wave / (1 + 0.1 * rate), atol=1e-7)
+        np.testing.assert_allclose(
+            pm.solve(problem, end=0.1, step=0.1).gather(), wave / (1 + 0.1 * rate), rtol=0, atol=1e-7
+        )
 
 
 def test_a_late_start():
@@ -83,4 +85,6 @@ def test_numpy_scalars_as_options(tmp_path):
 
 def test_automatic_steps_resolve_a_ripple_on_a_large_mean():
     wave, rate = np.cos(np.pi * RING.centres[0]), (2 * np.sin(np.pi / 8) / RING.h) ** 2
-    np.testing.assert_allclose(solve(RING, 300 + wave, end=0.1).gather() - 300, np.exp(-0.1 * rate) * wave, atol=0.01)
+    np.testing.assert_allclose(
+        solve(RING, 300 + wave, end=0.1).gather() - 300, np.exp(-0.1 * rate) * wave, rtol=0, atol=0.01
+    )

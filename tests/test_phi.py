@@ -73,7 +73,7 @@ def test_a_function_or_table_gives_the_same_run_as_its_kind(known, general):
         ).gather()
         for phi in (known, general)
     ]
-    np.testing.assert_allclose(*fields, atol=1e-7)
+    np.testing.assert_allclose(*fields, rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("phi", [pm.Power(0.5), np.sqrt])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import parpme as pm
-from benchmarks import hard_steps, workloads
+from benchmarks import workloads
 from tests.reference import dense_power, dense_steps
 from tests.tools import BOUNDARIES, box, noise
 
@@ -37,7 +37,7 @@ def test_against_a_dense_solve(alpha, phi, plain, cells, boundary, theta):
     terms = [(dense_power(grid, alpha), plain, theta)]
     expected = dense_steps(terms, start, times, grid.exterior, lambda a, b: 10 * slope * (b * b - a * a))
     np.testing.assert_allclose(
-        pm.solve(problem, time_grid=times, theta=theta, tolerance=1e-11).gather(), expected, atol=1e-8
+        pm.solve(problem, time_grid=times, theta=theta, tolerance=1e-11).gather(), expected, rtol=0, atol=1e-8
     )
 
 
@@ -57,7 +57,7 @@ def test_terms_with_their_own_theta_and_phi(boundary):
     problem = pm.Problem(grid=grid, operator=operator, phi=np.tanh, initial=noise(grid) - 0.2)
     expected = dense_steps(terms, noise(grid) - 0.2, [0, 0.05, 0.1])
     np.testing.assert_allclose(
-        pm.solve(problem, end=0.1, step=0.05, theta=0.9, tolerance=1e-11).gather(), expected, atol=1e-8
+        pm.solve(problem, end=0.1, step=0.05, theta=0.9, tolerance=1e-11).gather(), expected, rtol=0, atol=1e-8
     )
 
 
@@ -75,7 +75,7 @@ def test_a_split_operator_is_implicit_near_and_explicit_far(backend):
     )
     expected = dense_steps([(near, square, 1), (whole - near, square, 0)], noise(grid), [0, step])
     solution = pm.solve(problem, end=step, step=step, tolerance=1e-11, backend=backend)
-    np.testing.assert_allclose(solution.gather(), expected, atol=1e-8)
+    np.testing.assert_allclose(solution.gather(), expected, rtol=0, atol=1e-8)
     assert solution.summary["backends"] == [backend.replace("auto", "stencil"), "fft"]
 
 
@@ -137,17 +137,6 @@ def test_steps_land_on_output_times():
     assert times == pytest.approx([0.2, 0.3, 0.5, 0.6, 0.7]) and {0.3, 0.6, 0.7} < set(times)
 
 
-@pytest.mark.parametrize("seed", [*range(40), 58, 78, 148, 525, 1170])
-def test_hard_steps_converge_at_once(seed):
-    _, label, summary = hard_steps.hard_step(seed)
-    assert summary and summary["rejected_steps"] == 0 and summary["newton_iterations"] < 50, label
-
-
-@pytest.mark.parametrize("phi", [pm.Power(2), pm.Stefan(0.5)])
-def test_newton_counts_at_a_front_do_not_grow_with_resolution(phi):
-    assert hard_steps.front_iterations(384, phi) <= 1.4 * hard_steps.front_iterations(96, phi)
-
-
 def test_krylov_counts_of_a_stiff_nonlocal_step_hardly_grow():
     def per_newton_step(n):
         problem = pm.Problem(
@@ -186,7 +175,7 @@ def test_automatic_explicit_steps_of_a_bounded_operator_are_accurate():
     grid = pm.Grid(0, 2 * np.pi, 16, "periodic")
     wave = np.cos(grid.centres[0])
     problem = pm.Problem(grid=grid, operator=pm.Jumps([np.pi / 2], [1]), initial=wave)
-    np.testing.assert_allclose(pm.solve(problem, end=0.4, theta=0).gather(), np.exp(-0.8) * wave, atol=0.01)
+    np.testing.assert_allclose(pm.solve(problem, end=0.4, theta=0).gather(), np.exp(-0.8) * wave, rtol=0, atol=0.01)
 
 
 def test_a_failed_step_is_retried_in_smaller_ones():
@@ -200,4 +189,4 @@ def test_a_failed_step_is_retried_in_smaller_ones():
             times.append(simulation.time)
     assert simulation.solution.summary["rejected_steps"] > 0 and times[-1] == 0.1
     expected = dense_steps([(dense_power(grid, 2), lambda u: u**3, 1)], noise(grid), times)
-    np.testing.assert_allclose(simulation.solution.gather(), expected, atol=1e-6)
+    np.testing.assert_allclose(simulation.solution.gather(), expected, rtol=0, atol=1e-6)

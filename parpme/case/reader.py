@@ -84,9 +84,13 @@ class Reader:
         with under("initial"):
             initial = self._initial(self._required("initial"), known, settings["time"].start)
         source = exact = within = None
+        times = []
         if "source" in self._document:
             with under("source"):
-                source = self._formula(_check_keys(self._document["source"], ["expression"]), [*self._axes, "t"])
+                table = _check_keys(self._document["source"], ["expression", "times"])
+                source = self._formula(table, [*self._axes, "t"])
+                with under("times"):
+                    times = self._numbers(table.get("times", []), 1)
         if "exact" in self._document:
             with under("exact"):
                 exact, within = self._exact(self._document["exact"], known)
@@ -96,6 +100,7 @@ class Reader:
             phi=phi,
             initial=initial,
             source=source,
+            source_times=times,
             exact=exact,
             within=within,
         )

@@ -25,13 +25,14 @@ def describe(case: Case) -> Document:
     """The tables of the case file. A Python function appears as a note with a sample of its values."""
     problem, grid = case.problem, case.problem.grid
     start = case.time.interval[0]
+    moments = _present({"times": list(problem.source_times) or None})
     document = {
         "parameters": dict(case.parameters) or None,
         "grid": _table(grid, grid),
         "operator": [_named(term, "kind", OPERATORS, grid) for term in problem.operator.terms],
         "phi": _named(problem.phi, "kind", PHIS, grid),
         "initial": _data(problem.initial, grid),
-        "source": problem.source and _data(problem.source, grid, start + 0.37),
+        "source": problem.source and _data(problem.source, grid, start + 0.37) | moments,
         "exact": problem.exact and _data(problem.exact, grid, start + 0.37) | _present({"within": problem.within}),
         **{name: _table(getattr(case, name), grid) for name in ("time", "solver", "output")},
     }
@@ -112,6 +113,7 @@ def _equation(document: Document) -> Document:
     flat = {key: leaf for name in _EQUATION for key, leaf in _flat(document.get(name, {}), name).items()}
     if "initial.file" in flat:  # It may have been moved; snapshots hold a fingerprint of its content.
         flat["initial.file"] = "a file"
+    flat.pop("source.times", None)  # They guide the steps, which may change.
     words = {word for value in flat.values() if isinstance(value, str) for word in names_in(value)}
     used = {f"parameters.{name}": value for name, value in document.get("parameters", {}).items() if name in words}
     return used | flat | {"time.start": document["time"]["start"]}

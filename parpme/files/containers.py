@@ -72,7 +72,7 @@ def matlab_arrays(path: Path) -> dict[str, StoredArray]:
 
 def hdf5_arrays(path: Path, stack: ExitStack) -> tuple[str, dict[str, StoredArray]]:
     """Which kind of HDF5 file this is, and its datasets by their paths."""
-    file = stack.enter_context(h5py.File(path, "r", locking=False))
+    file = stack.enter_context(h5py.File(stack.enter_context(path.open("rb")), "r"))  # Even if it is open already.
     datasets: dict[str, Any] = {}
     file.visititems(lambda name, item: datasets.update({name: item}) if isinstance(item, h5py.Dataset) else None)
     is_netcdf = "_NCProperties" in file.attrs or any("_Netcdf4Dimid" in item.attrs for item in datasets.values())

@@ -27,7 +27,7 @@ Samples = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 TILE = 40_000  # Values handled at a time, so that temporaries stay in cache.
 UNRESOLVED = (
-    "A function varies too fast, or is too noisy, to be integrated accurately, so its averages are uncertain. "
+    "a function varies too fast, or is too noisy, to be integrated accurately, so its averages are uncertain. "
     "Smooth the initial data, source or density, or refine the grid."
 )
 
@@ -106,12 +106,14 @@ def cell_means(
     weighted: bool = False,
     wanted: Any = True,
     radii: np.ndarray | None = None,
+    jump: float | None = None,
 ) -> np.ndarray:
     """Means over the cells of a small lattice, whose edges along each axis are given.
 
     The result has a leading axis: of length 1, or with `weighted` the mean of the function times each
     corner's hat. `depth` and `wanted` may vary from cell to cell; unwanted cells get 0. `relative` refers
-    to the mean of the function's absolute value. `radii` are as for `sample`.
+    to the mean of the function's absolute value. `radii` are as for `sample`. `jump` is the least jump that
+    is sure to be noticed; by default a million times the tolerance.
     """
     dimension = len(edges)
     shape = tuple(len(edge) - 1 for edge in edges)
@@ -129,8 +131,9 @@ def cell_means(
         tilt -= np.einsum("q,q...->...", (nodes - 0.5).sum(axis=1) * 3 / len(nodes), values)
         centre = evaluate(function, np.ix_(*(edge[:-1] + h / 2 for edge in edges)))
         # The two rules can agree by chance at a jump, but then the centre stands out; or at two, but not the tilt.
-        error = np.maximum(np.abs(mean - 2 / 3 * centre - outer / 3), 1e-6 * np.abs(mean - centre))
-        error = np.maximum(error, 1e-5 * np.abs(tilt))
+        share = max(1e-6, absolute / jump) if jump else 1e-6
+        error = np.maximum(np.abs(mean - 2 / 3 * centre - outer / 3), share * np.abs(mean - centre))
+        error = np.maximum(error, 10 * share * np.abs(tilt))
         rough = ~(error <= absolute + relative * np.abs(_finite(mean)))
         # The full tolerance is no smaller, but costs more, so only these cells get it.
         seen = _finite(values[:, rough])

@@ -1,6 +1,8 @@
 """The equation ∂t u - L[φ(u)] = f with its data."""
 
 import inspect
+import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
@@ -8,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from parpme.errors import InputError
+from parpme.maths.checks import array, number
 from parpme.maths.exact import ExactSolution
+from parpme.maths.formula import Formula
 from parpme.maths.grid import AXES, Grid
 from parpme.maths.integration import Function
 from parpme.maths.operators import Operator
@@ -27,9 +31,11 @@ class Problem:
         A nonlinearity such as `Power(2)`, or any continuous nondecreasing function of u.
     initial
         A function of (x, ...) or an exact solution, whose cell averages are taken; or the cell values,
-        as a number, an array indexed [x, y, z] or the path of a file.
+        as a number, an array indexed [x, y, z], the path of a file, or a `FieldFile`.
     source
-        f(x, ..., t), averaged over each cell and step.
+        f(x, ..., t), averaged over each cell and step; or a number.
+    source_times
+        Moments at which the source acts. What happens around each is resolved, however brief it is.
     exact
         u(x, ..., t), against whose cell averages errors are measured.
     within
@@ -40,7 +46,8 @@ class Problem:
     operator: Operator
     phi: Phi | Function = field(default_factory=Linear)
     initial: Function | np.ndarray | float | str | PathLike[str] | Any
-    source: Function | None = None
+    source: Function | float | None = None
+    source_times: Sequence[float] | np.ndarray = ()
     exact: Function | None = None
     within: float | None = None
 
@@ -53,18 +60,39 @@ class Problem:
         axes = list(AXES[: self.grid.dimension])
         if callable(self.initial) and not isinstance(self.initial, ExactSolution):
             check_arguments("initial", self.initial, axes)
+        if isinstance(self.source, numbers.Real):
+            object.__setattr__(self, "source", Formula(repr(number("source", self.source)), [*axes, "t"]))
+        listed = not isinstance(self.source_times, Sequence | np.ndarray) or len(np.atleast_1d(self.source_times))
+        times = np.unique(array("source_times", self.source_times, 1)).tolist() if listed else []
+        if times and self.source is None:
+            raise InputError("there is no source to act at these times. Give one, or remove them.", "source_times")
+        object.__setattr__(self, "source_times", tuple(times))
         for key in ("source", "exact"):
             if getattr(self, key) is not None:
                 check_arguments(key, getattr(self, key), [*axes, "t"])
         if self.within is not None and not self.within >= self.grid.h:
-            raise InputError(f"{self.within:g} leaves no cells. Give at least h.", "exact.within")
+            raise InputError(f"{self.within:g} leaves no cells. Give at least h.", "within")
 
 
 def check_arguments(key: str, function: Any, names: list[str]) -> None:
-    """Refuse what cannot be called with these arguments."""
+    """Refuse what cannot be called with these arguments, or plainly expects others."""
+    call = f"({', '.join(names)})"
     try:
-        inspect.signature(function).bind(*names)
-    except TypeError:
-        raise InputError(f"cannot call this with ({', '.join(names)}). Give a function of these.", key) from None
+        signature = inspect.signature(function)
     except ValueError:  # Built-in functions have no signature to check.
-        pass
+        return
+    except TypeError:
+        raise InputError(f"cannot call this with {call}. Give a function of these.", key) from None
+    filled = [p.name for i, p in enumerate(signature.parameters.values()) if i < len(names) or p.default is p.empty]
+    if key == "source" and "u" in filled:
+        raise InputError(
+            f"a source is called with {call}, and cannot depend on u. A term in u is a reaction, which this "
+            "release does not solve. If the argument is not the solution, give it another name.",
+            key,
+        )
+    try:
+        meanings = signature.bind(*names).arguments
+    except TypeError:
+        raise InputError(f"cannot call this with {call}. Give a function of these.", key) from None
+    if "t" in names and meanings.get("t", "t") in names[:-1]:
+        raise InputError(f"this is called with {call}, so its t would be a coordinate. Put t last.", key)

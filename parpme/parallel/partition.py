@@ -95,12 +95,12 @@ class Partition:
             index = index * (cut[place + 1] - cut[place]) + cell - cut[place]
         return owner, index
 
-    def halved(self) -> "Partition":
-        """A partition of the grid with half the cells a side. Ranks drop out as blocks get small."""
+    def halved(self, axes: Sequence[bool] = (True, True, True)) -> "Partition":
+        """A partition of the grid with half the cells along some axes (z, y, x). Ranks drop out as blocks get small."""
         thinnest = {3: 8, 2: 32}.get(sum(n > 1 for n in self.shape), 1024)
         cuts = []
-        for n, parts in zip(self.shape, self.parts):
-            coarse = (n + 1) // 2
+        for n, parts, halve in zip(self.shape, self.parts, axes):
+            coarse = (n + 1) // 2 if halve else n
             active = min(parts, max(1, coarse // thinnest))
             cuts.append(even_cuts(coarse, active)[-(-np.arange(parts + 1) * active // parts)])
         return Partition(tuple(cuts))

@@ -1,4 +1,4 @@
-"""Move fields between a grid and one with half the cells a side.
+"""Move fields between a grid and one with half the cells along some axes.
 
 Both grids cover the same box, so they are nested only for even counts; linear interpolation between
 cell centres serves for every count.
@@ -37,9 +37,9 @@ def _transposed(index: np.ndarray, shares: np.ndarray, count: int) -> tuple[np.n
 class Transfer:
     """Prolongation P, and restriction by the mean that is proportional to its transpose."""
 
-    def __init__(self, fine: Layout) -> None:
+    def __init__(self, fine: Layout, coarse: Layout) -> None:
         load(fine.team, _resample)
-        self.fine, self.coarse = fine, fine.like(fine.partition.halved())
+        self.fine, self.coarse = fine, coarse
         window = np.zeros((3, 2), dtype=np.int64)
         self._up: list[np.ndarray] = []
         self._down: list[np.ndarray] = []

@@ -15,12 +15,13 @@ from parpme.parallel.runtime import MPI
 from parpme.parallel.team import Team
 from parpme.run.initial import initial_function
 from parpme.scheme import memory
+from parpme.scheme.chords import default_epsilon
 from parpme.scheme.clock import Clock
 from parpme.scheme.data import Averager, at_time, check_function, some_centres
 from parpme.scheme.explicit import step_limit
 from parpme.scheme.guarantees import with_exterior
 from parpme.scheme.plan import Plan
-from parpme.scheme.stepper import default_epsilon
+from parpme.scheme.survey import Survey
 
 SAMPLE = 2**22
 
@@ -56,16 +57,15 @@ def preview(case: Case, ranks: int) -> str:
     (start, end), plan = time.interval, Plan(problem, time, case.solver, ranks)
     memory.refuse_if_too_large(plan, 1, memory.available())
     for key, function in (("source", problem.source), ("exact", problem.exact)):
-        if function:
+        if callable(function):
             check_function(key, at_time(function, (start + end) / 2), grid)
     with under("initial"):
         low, high = _initial_range(case)
     for group in plan.groups:
         group.phi.on(low, high)
-    middle = at_time(problem.source or (lambda *_: 0.0), (start + end) / 2)
-    epsilon = default_epsilon(
-        plan, low, high, lambda: (end - start) * float(np.nanmax(np.abs(evaluate(middle, some_centres(grid, 1e5)))))
-    )
+    source = problem.source
+    survey = Survey(source, grid, time.interval, problem.source_times) if callable(source) else None
+    epsilon = default_epsilon(plan, low, high, survey) or math.inf
     terms = [(g.phi.regularised(epsilon, low, high), (1 - g.theta) * g.weights.total) for g in plan.explicit]
     limit = step_limit(terms, low, high)
     Clock(time, grid.h, case.output_times).check_first_step(start, limit)

@@ -26,7 +26,9 @@ class Progress:
         if self._mode not in ("bar", "lines") or (elapsed < self._next and state.time < self._end):
             return
         share = (state.time - self._first) / (self._end - self._first)
-        left = timedelta(seconds=round(min(elapsed * (1 - share) / share, 1e9)))
+        # Beyond a month the pace is bound to change, or else the steps have collapsed and the run says why.
+        seconds = elapsed * (1 - share) / share
+        left = timedelta(seconds=round(seconds)) if seconds < 30 * 86400 else "unknown time"
         text = f"{share:4.0%}  t = {state.time:.5g}  step {state.step}  dt = {state.last_step:.3g}  {left} left"
         if self._mode == "bar":
             columns = shutil.get_terminal_size().columns - 1

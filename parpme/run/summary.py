@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from parpme.errors import under
+from parpme.maths.formula import Formula
 from parpme.parallel.engine import best_engine
 from parpme.parallel.runtime import MPI, PETSc
 from parpme.parallel.team import Team
@@ -79,20 +80,28 @@ def exact_error(stepper: Stepper) -> dict[str, float] | None:
 
 def warnings(stepper: Stepper) -> list[str]:
     """What the user should know about the result."""
-    state, grid, found = stepper.state, stepper.grid, []
-    if state.outflow_share > NOTABLE_OUTFLOW and grid.exterior == 0:
+    state, found = stepper.state, []
+    if state.outflow_share > NOTABLE_OUTFLOW:
+        crossed = "left" if state.outflow > 0 else "entered"
         found.append(
-            f"{state.outflow_share:.1%} of the mass left the box. If it stands for all of space, use a larger box."
+            f"{state.outflow_share:.1%} of the mass {crossed} the box. If it stands for all of space, use a larger box."
         )
     if state.steps_beyond_cfl:
         found.append(
             f"{state.steps_beyond_cfl} step(s) were beyond the CFL limit. The bounds, the sign, comparison "
             "and solver_error_bound are not guaranteed; the mass balance is."
         )
-    if 0 < max(-state.minimum, state.maximum) < 10 * stepper.chord:
+    if chord := stepper.coarse_chord:
         found.append(
-            f"u is hardly larger than ε = {stepper.chord:.3g}, below which explicit steps replace φ by a chord. "
+            f"the range of u is hardly larger than ε = {chord:.3g}, over which explicit steps replace φ by a chord. "
             "Lower time.epsilon, or use theta = 1."
+        )
+    source = stepper.plan.problem.source
+    is_number = isinstance(source, Formula) and not source.uses
+    if source is not None and not is_number and stepper.finished and not (state.source_size or state.source_mass):
+        found.append(
+            "the source was 0 wherever it was sampled, and added nothing. If it acts briefly, list the moments in "
+            "source.times; if it is much narrower than a cell, widen it or refine the grid."
         )
     if state.failed_solves:
         found.append(f"{state.failed_solves} step(s) did not converge and were retried in smaller steps.")

@@ -27,8 +27,7 @@ class Undoable:
             self._renew()
         stepper = self.stepper
         field, state = stepper.u, copy(stepper.state)
-        in_place = not (stepper.implicit or stepper.plan.adaptive)
-        kept = self._copied(field) if keep_copy and in_place else None
+        kept = self._copied(field) if keep_copy and stepper.in_place else None
         try:
             stepper.step()
         except BaseException as error:
@@ -36,7 +35,7 @@ class Undoable:
             if kept is not None:
                 field[:], stepper.intact = kept, True
             # Once a new field has taken the old one's place, the step is complete.
-            is_undone = kept is not None if in_place else stepper.u is field
+            is_undone = kept is not None if stepper.in_place else stepper.u is field
             if is_undone and self._is_torn:  # A step that failed by itself keeps its count of attempts.
                 stepper.state = state
             raise

@@ -21,14 +21,13 @@ def cfl_refusal(step: float, limit: float, time: Time, at: float) -> InputError:
     )
 
 
-def rounded(step: float) -> float:
-    """The next lower power of 2^(1/8), so that a solver's rounding does not change the steps that follow."""
-    return 2.0 ** (math.floor(8 * math.log2(step) + 1e-6) / 8)
-
-
 def adapted(step: float, error: float) -> float:
-    """The step to try after one whose estimated error was `error` times the tolerance."""
-    return rounded(step * min(4.0, max(0.1, SAFETY / math.sqrt(error + 1e-30))))
+    """The step to try after one whose estimated error was `error` times the tolerance.
+
+    The factor is rounded down to a power of 2^(1/8), so that a solver's rounding does not change it.
+    """
+    factor = min(4.0, max(0.1, SAFETY / math.sqrt(error + 1e-30)))
+    return step * 2.0 ** (math.floor(8 * math.log2(factor) + 1e-6) / 8)
 
 
 class Clock:

@@ -13,7 +13,7 @@ from parpme.parallel.backends.stencil import MatrixFree
 from parpme.parallel.jit import NOTHING
 from parpme.parallel.layout import Layout
 from parpme.parallel.sweep import Sweep
-from parpme.scheme.data import Forcing
+from parpme.scheme.source import Forcing
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,8 @@ class Part:
 class Outcome:
     """What a stage of a step did. Sums are over all cells, and not yet multiplied by the cell volume.
 
-    `overshoot` is the furthest that a value lay outside its bounds before it was put back.
+    `overshoot` is the furthest that a value lay outside its bounds before it was put back, and
+    `resolution` the change in a cell that the rounding of φ can hide.
     """
 
     low: float
@@ -39,6 +40,7 @@ class Outcome:
     overshoot: float = 0.0
     residual: float = 0.0
     rounding: float = 0.0
+    resolution: float = 0.0
 
 
 Range = tuple[float, float]
@@ -46,7 +48,7 @@ Range = tuple[float, float]
 
 def step_limit(terms: Sequence[tuple[Phi, float]], low: float, high: float) -> float:
     """The longest monotone step for terms (φ^h, (1 - θ) ν), while u stays between `low` and `high`."""
-    rate = sum(total * phi.lipschitz(low, high) for phi, total in terms if total)
+    rate = sum(total * phi.lipschitz(low, high) for phi, total in terms if total and low < high)
     return float(1 / rate) if rate else math.inf
 
 
@@ -97,8 +99,10 @@ class Explicit:
         total, outflow = layout.team.sum(total, outflow)
         overshoot = max(0.0, after[0] + low, high - after[1])
         sizes = (p.share * p.backend.total * abs(phi.at(base)) for p, phi in zip(self._parts, phis))
-        rounding = 64 * EPS * dt * sum(sizes)  # Of φ itself, where it is far from 0.
-        return Outcome(max(-low, after[0]), min(high, after[1]), total, outflow, overshoot, rounding=rounding)
+        resolution = sum(phi.resolution for phi in phis)
+        rounding = 64 * (EPS * dt * sum(sizes) + resolution)  # Of φ itself, where it is far from 0.
+        low, high = max(-low, after[0]), min(high, after[1])
+        return Outcome(low, high, total, outflow, overshoot, rounding=rounding, resolution=resolution)
 
     def _evaluate(self, phi: Phi, u: np.ndarray, level: float) -> np.ndarray:
         with self._layout.team.together():

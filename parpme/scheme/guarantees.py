@@ -7,8 +7,8 @@ from dataclasses import replace
 from parpme.errors import RunError
 from parpme.maths.grid import Grid
 from parpme.maths.phi.base import EPS
-from parpme.scheme.data import Forcing
 from parpme.scheme.explicit import Outcome
+from parpme.scheme.source import Forcing
 from parpme.scheme.state import State
 
 
@@ -39,6 +39,9 @@ def account(grid: Grid, state: State, forcing: Forcing, stages: Sequence[Outcome
         state,
         minimum=last.low,
         maximum=last.high,
+        lowest=state.seen[0],
+        highest=state.seen[1],
+        source_size=max(state.source_size, forcing.size),
         lower_bound=lower,
         upper_bound=upper,
         mass=last.total * volume,

@@ -10,14 +10,17 @@ import numpy as np
 
 from parpme.errors import InputError
 from parpme.parallel import multigrid
-from parpme.parallel.backends import Backend
+from parpme.parallel.algebraic import AlgebraicMultigrid
+from parpme.parallel.backends import WORTH_A_STENCIL
 from parpme.parallel.backends.aij import assemble
 from parpme.parallel.backends.base import Shell
 from parpme.parallel.jit import NOTHING, In, Kernel, Out, load, unsigned
 from parpme.parallel.runtime import PETSc
-from parpme.scheme.residual import Residual
+from parpme.scheme.residual import Equations, Residual
 
 MAX_ITERATIONS = 1000
+SLOW = 40
+"""Iterations after which stencils change to algebraic multigrid."""
 
 
 class _Preconditioner:
@@ -49,12 +52,11 @@ class Jacobian:
         load(layout.team, _combine)
         self._backends = [part.backend for part in residual.parts]
         self._roots = [layout.field() for _ in self._backends]
-        self._stiffest = 0
         # z is worked out afresh after every solve, so its memory is free until then.
         self._spare = residual.z[0]
-        self._cycles: dict[Backend, multigrid.Multigrid] = {}
-        self._cycle: multigrid.Multigrid | None = None
-        self._benefits = [multigrid.benefits(backend) for backend in self._backends]
+        self._root = self._roots[0] if len(self._roots) == 1 else layout.field()  # √ Σ t_k
+        self._cycle: multigrid.Multigrid | AlgebraicMultigrid | None = None
+        self._is_stiff = False
         self.iterations = 0
 
         self.mat = layout.shell(Shell(self._multiply))
@@ -66,10 +68,15 @@ class Jacobian:
         self._assembled = None
         self.ksp.setOptionsPrefix(prefix or None)
         self.ksp.setType(self.method)
-        self.ksp.setTolerances(atol=0.0, divtol=1e30, max_it=MAX_ITERATIONS)
+        pc_type = options.getString("pc_type", "python")
+        self._benefits = pc_type == "python" and any(map(multigrid.benefits, self._backends))
+        self._may_change = pc_type == "python" and all(
+            backend.stencil and len(backend.stencil.values) <= WORTH_A_STENCIL for backend in self._backends
+        )
+        self.ksp.setTolerances(atol=0.0, divtol=1e30, max_it=SLOW if self._may_change else MAX_ITERATIONS)
         if not options.hasName("ksp_type"):
             self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        self._set_operators(options.getString("pc_type", "python"))
+        self._set_operators(pc_type)
         self.ksp.setFromOptions()
 
     def _set_operators(self, pc_type: str) -> None:
@@ -87,7 +94,6 @@ class Jacobian:
             self._owned += [self._weights, self._assembled]
             if pc_type == "mg":
                 self._set_levels()
-        self._benefits = [benefit and pc_type == "python" for benefit in self._benefits]
         self.ksp.setOperators(system, system if self._assembled is None else self._assembled)
 
     def _set_levels(self) -> None:
@@ -104,20 +110,21 @@ class Jacobian:
         if not options.hasName("pc_use_amat"):
             options["pc_use_amat"] = "false"
 
-    def update(self) -> None:
-        """Linearise at the residual's last w."""
-        largest = self._residual.linearise(self._roots)
+    def update(self, equations: Equations, w: np.ndarray, v: np.ndarray) -> None:
+        """Linearise at w and its v."""
+        largest, root = self._residual.linearise(equations, w, v, self._roots), self._root
         if len(self._roots) > 1:
-            self._stiffest = int(np.argmax(self._layout.team.sum(*(root @ root for root in self._roots))))
-        backend, root = self._backends[self._stiffest], self._roots[self._stiffest]
+            np.sqrt(np.minimum(sum(part * part for part in self._roots), multigrid.NEARLY_ONE), out=root)
+            largest = self._layout.team.max(root.max(initial=0))[0] ** 2
         # The condition number is about 2/(1 - t). While it is small, plain CG is the faster.
-        self._cycle = None
-        if self._benefits[self._stiffest] and largest > (0.9 if backend.stencil else 0.5):
-            if backend not in self._cycles:
-                self._cycles[backend] = multigrid.Multigrid(backend)
-            self._cycle = self._cycles[backend]
-            np.multiply(root, root, out=self._cycle.t)
-            self._cycle.update()
+        mild = 0.9 if all(backend.stencil for backend in self._backends) else 0.5
+        self._is_stiff = self._benefits and largest > mild
+        if self._is_stiff:
+            self._cycle = cycle = self._cycle or multigrid.Multigrid(self._backends)
+            np.multiply(root, root, out=cycle.t)
+            for share, part in zip(cycle.shares, self._roots):
+                np.square(part / root, out=share)
+            cycle.update()
         if self._assembled is not None:
             scaling = self._layout.vector(root)
             self._weights.copy(self._assembled, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -137,6 +144,12 @@ class Jacobian:
             self.ksp.setTolerances(rtol=tolerance)
         self.ksp.solve(self._right, self._solution)
         self.iterations += self.ksp.getIterationNumber()
+        if self._may_change and self.ksp.getIterationNumber() >= SLOW:
+            # The stencil is one that geometric coarsening does not suit, such as an oblique degenerate one.
+            self._cycle, self._benefits, self._may_change = AlgebraicMultigrid(self._backends), True, False
+            self._is_stiff = False  # Until the next update has filled it.
+            if self.ksp.getTolerances()[3] == SLOW:
+                self.ksp.setTolerances(max_it=MAX_ITERATIONS)
 
     def _spread(self, k: int, y: np.ndarray, result: np.ndarray) -> None:
         """result = L_k s_k y, leaving s_k y in the spare field."""
@@ -155,36 +168,37 @@ class Jacobian:
         result[:] = total
 
     def _precondition(self, f: np.ndarray, y: np.ndarray) -> None:
-        if self._cycle is None:
+        self._apply_cycle(self._root, self._root, f, y)
+
+    def _apply_cycle(self, factor: np.ndarray, divisor: np.ndarray, f: np.ndarray, y: np.ndarray) -> None:
+        """y = cycle(factor · f) / divisor, or in a mild step y = f."""
+        if not (self._cycle and self._is_stiff):
             y[:] = f
             return
-        root = self._roots[self._stiffest]
-        np.multiply(root, f, out=self._cycle.g)
+        np.multiply(factor, f, out=self._cycle.g)
         self._cycle.cycle()
-        np.divide(self._cycle.x, root, out=y)
+        np.divide(self._cycle.x, divisor, out=y)
 
     def destroy(self) -> None:
         """Release the PETSc objects."""
-        for item in self._owned:
+        for item in [*self._owned, *filter(None, [self._cycle])]:
             item.destroy()
 
 
 class MixedJacobian(Jacobian):
-    """F' for several φ, which has no symmetric form: GMRES, with a cycle for the stiffest term."""
+    """F' for several φ, which has no symmetric form: GMRES, with one cycle for the mixture of the terms."""
 
     method = "gmres"
 
     def _set_operators(self, pc_type: str) -> None:
         if pc_type not in ("python", "none"):
             raise InputError("implicit terms with different φ have no assembled matrix. Leave this out.", "-pc_type")
-        use_preconditioner(self.ksp, self._precondition_stiffest)
+        use_preconditioner(self.ksp, self._precondition)
         self.ksp.setOperators(self.mat)
 
-    def _precondition_stiffest(self, f: np.ndarray, delta: np.ndarray) -> None:
-        k = self._stiffest
-        self._precondition(self._roots[k] * f, delta)
-        self._spread(k, delta, delta)
-        _combine(delta, f, 1 / self._backends[k].total, self._spare, NOTHING)
+    def _precondition(self, f: np.ndarray, y: np.ndarray) -> None:
+        t = self._root**2
+        self._apply_cycle(t, t, f, y)
 
     def solve(self, f: np.ndarray, delta: np.ndarray, tolerance: float) -> None:
         self._right.getArray()[:] = f

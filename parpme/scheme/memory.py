@@ -54,7 +54,7 @@ def estimate(plan: Plan) -> float:
     if plan.explicit:
         fields += (plan.explicit[0].phi.coefficients is None) if fused else 1 + len(plan.explicit)
     if plan.implicit:
-        fields += 17 + bool(plan.explicit or plan.problem.source) + 36 * (len(plan.implicit) > 1)
+        fields += 17 + bool(plan.explicit or plan.problem.source) + 40 * (len(plan.implicit) > 1)
     elif plan.adaptive:
         fields += 2
     sizes = [_backend_bytes(plan, group) for group in plan.groups]

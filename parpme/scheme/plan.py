@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from parpme.errors import InputError, under
 from parpme.maths.grid import length_at
+from parpme.maths.operators import Term
 from parpme.maths.phi import General, Phi, as_phi
 from parpme.maths.problem import Problem
 from parpme.maths.weights.base import Weights
@@ -24,6 +25,8 @@ class Group:
     phi: Phi
     theta: float
     backend: str
+    pieces: tuple[tuple[float, Weights, Term], ...]
+    """The factors and weights that add up to `weights`, each with the term that it came from."""
 
 
 class Plan:
@@ -31,7 +34,7 @@ class Plan:
 
     def __init__(self, problem: Problem, time: Time, solver: Solver, ranks: int) -> None:
         self.problem, self.time, self.solver = problem, time, solver
-        by_phi: dict[Phi, list[tuple[float, float, Weights]]] = {}
+        by_phi: dict[Phi, list[tuple[float, float, Weights, Term]]] = {}
         fresh: dict[int, Phi] = {}
         for index, term in enumerate(problem.operator.terms):
             with under(f"operator.{index}"):
@@ -53,7 +56,7 @@ class Plan:
                 phi = as_phi(problem.phi if term.phi is None else term.phi)
                 if isinstance(phi, General):
                     phi = fresh.setdefault(id(phi.expression), General(phi.expression))
-                by_phi.setdefault(phi, []).extend((float(term.coefficient), *piece) for piece in pieces)
+                by_phi.setdefault(phi, []).extend((float(term.coefficient), *piece, term) for piece in pieces)
         self.groups = [group for phi, pieces in by_phi.items() for group in self._merge(phi, pieces)]
         pencils = any(group.backend == "fft" for group in self.groups)
         self.partition = Partition.choose(problem.grid.cells, ranks, pencils=pencils)
@@ -63,16 +66,16 @@ class Plan:
         limited = not self.implicit and problem.operator.is_local
         self.adaptive = time.step == "auto" and not limited
 
-    def _merge(self, phi: Phi, pieces: list[tuple[float, float, Weights]]) -> list[Group]:
-        thetas = {theta for _, theta, _ in pieces}
-        sums = [(thetas.pop(), [(c, weights) for c, _, weights in pieces])] if len(thetas) == 1 else [
-            (1.0, [(c * theta, weights) for c, theta, weights in pieces if theta > 0]),
-            (0.0, [(c * (1 - theta), weights) for c, theta, weights in pieces if theta < 1]),
+    def _merge(self, phi: Phi, pieces: list[tuple[float, float, Weights, Term]]) -> list[Group]:
+        thetas = {theta for _, theta, _, _ in pieces}
+        sums = [(thetas.pop(), [(c, weights, term) for c, _, weights, term in pieces])] if len(thetas) == 1 else [
+            (1.0, [(c * theta, weights, term) for c, theta, weights, term in pieces if theta > 0]),
+            (0.0, [(c * (1 - theta), weights, term) for c, theta, weights, term in pieces if theta < 1]),
         ]  # fmt: skip
         groups = []
         for theta, parts in sums:
-            weights = combine(parts)
-            far = any(isinstance(part, FarPart) for _, part in parts)
+            weights = combine([part[:2] for part in parts])
+            far = any(isinstance(part, FarPart) for _, part, _ in parts)
             backend = "fft" if far else choose_backend(self.solver.backend, weights, self.problem.grid.cells)
-            groups.append(Group(weights, phi, theta, backend))
+            groups.append(Group(weights, phi, theta, backend, tuple(parts)))
         return groups

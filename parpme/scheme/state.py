@@ -1,5 +1,6 @@
 """Everything about a run, besides its fields, that a restart needs. Snapshots store it."""
 
+import math
 from dataclasses import dataclass, fields
 
 
@@ -17,6 +18,7 @@ class State:
     data_norm: float
     """‖u₀ - g‖₁, which the outflow is compared with."""
     epsilon: float
+    """The width of φ^h's chords; 0 as long as u has been constant, so that none was needed."""
     step: int = 0
     last_step: float = 0.0
     next_step: float = 0.0
@@ -32,10 +34,20 @@ class State:
     krylov_iterations: int = 0
     rejected_steps: int = 0
     failed_solves: int = 0
+    lowest: float = math.inf
+    highest: float = -math.inf
+    """The range of u in all the steps before this one."""
+    source_size: float = 0.0
+    """The most that the source has added to a cell in one step, or taken from it."""
 
     def __post_init__(self) -> None:
         for field in fields(self):  # NumPy's scalars would not be written as plain numbers.
             setattr(self, field.name, (int if field.type is int else float)(getattr(self, field.name)))
+
+    @property
+    def seen(self) -> tuple[float, float]:
+        """The range of u over the run so far."""
+        return min(self.lowest, self.minimum), max(self.highest, self.maximum)
 
     @property
     def mass_defect(self) -> float:

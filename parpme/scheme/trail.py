@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from parpme.parallel.layout import Layout
-from parpme.scheme.data import Forcing
+from parpme.scheme.source import Forcing
 
 Prediction = list[tuple[float, np.ndarray]]
 """Fields, and the factors that extrapolate them."""

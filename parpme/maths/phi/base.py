@@ -1,5 +1,6 @@
 """What the schemes need to know about a nonlinearity."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,6 +14,8 @@ class Phi:
 
     chord = 0.0
     """For a φ^h that differs from φ, the width of its chords."""
+    resolution = 0.0
+    """For a φ of which only values are known, the change in u that their rounding can hide."""
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -37,8 +40,20 @@ class Phi:
         """Values of u, in order, where φ is much flatter, or much steeper, than on both sides."""
         return np.zeros(0)
 
+    def kinks(self) -> np.ndarray:
+        """Values of u at which the slope is known to jump."""
+        return np.zeros(0)
+
     def on(self, low: float, high: float) -> "Phi":
         """The same function on that range, checked, and safe to evaluate beyond it."""
+        return self
+
+    def about(self, centre: float, low: float, high: float) -> "Phi":
+        """v ↦ φ(centre + v) - φ(centre), with as many digits as can be had, for a centre within the range."""
+        return _Shifted(self, centre) if centre or self.at(0.0) else self
+
+    def denoised(self) -> "Phi":
+        """The same function up to rounding, but rising smoothly even between neighbouring numbers."""
         return self
 
     def regularised(self, epsilon: float, low: float, high: float) -> "Phi":
@@ -52,6 +67,40 @@ class Phi:
         Compiled kernels evaluate this form themselves.
         """
         return None
+
+
+class _Shifted(Phi):
+    """v ↦ φ(centre + v) - φ(centre), by plain subtraction."""
+
+    def __init__(self, phi: Phi, centre: float) -> None:
+        self._phi, self._centre, self._level = phi, centre, phi.at(centre)
+        self.resolution = phi.resolution
+
+    def __call__(self, v: np.ndarray) -> np.ndarray:
+        return self._phi(v + self._centre) - self._level
+
+    def slope(self, v: np.ndarray) -> np.ndarray:
+        return self._phi.slope(v + self._centre)
+
+    def resolvent(self, c: float, level: float) -> Elementwise:
+        solve = self._phi.resolvent(c, self._level + level)
+        return lambda w: solve(w + self._centre) - self._centre
+
+    def inflections(self) -> np.ndarray:
+        return self._phi.inflections() - self._centre
+
+    def denoised(self) -> Phi:
+        return _Denoised(self._phi, self._centre)
+
+
+class _Denoised(_Shifted):
+    """The same, interpolated between points that lie some hundred roundings apart."""
+
+    def __call__(self, v: np.ndarray) -> np.ndarray:
+        spacing = 2.0 ** math.ceil(math.log2(256 * max(self.resolution, EPS * abs(self._centre), 1e-300)))
+        inner = np.trunc(v / spacing) * spacing
+        near, far = (_Shifted.__call__(self, point) for point in (inner, inner + np.copysign(spacing, v)))
+        return near + (far - near) * (np.abs(v - inner) / spacing)
 
 
 def turning_points(knots: np.ndarray, slopes: np.ndarray) -> np.ndarray:

@@ -34,10 +34,33 @@ class _Piecewise(Phi):
         knots, _, slopes = self._pieces
         return turning_points(np.pad(knots, 1, mode="edge"), slopes)
 
+    def kinks(self) -> np.ndarray:
+        return self._pieces[0]
+
     def resolvent(self, c: float, level: float) -> Elementwise:
         knots, values, slopes = self._pieces
         images = knots + c * (values - level)
         return lambda w: _interpolate(w, images, knots, 1 / (1 + c * slopes))
+
+    def about(self, centre: float, low: float, high: float) -> Phi:
+        knots, _, slopes = self._pieces
+        kept = np.union1d(knots[knots.searchsorted(low) : knots.searchsorted(high, "right")], [centre])
+        slopes = slopes[np.append(knots.searchsorted(kept[0]), knots.searchsorted(kept, "right"))]
+        # Adding up the rises outwards from the centre keeps the digits that φ(u) - φ(centre) would lose.
+        middle, rises = kept.searchsorted(centre), slopes[1:-1] * np.diff(kept)
+        values = np.concatenate([-rises[:middle][::-1].cumsum()[::-1], [0.0], rises[middle:].cumsum()])
+        return _Pieces(kept - centre, values, slopes)
+
+
+class _Pieces(_Piecewise):
+    """One given by its pieces."""
+
+    def __init__(self, knots: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> None:
+        self._given = knots, values, slopes
+
+    @property
+    def _pieces(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._given
 
 
 def _interpolate(x: np.ndarray, knots: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ class Convolution(Backend):
         self._pencil_layout = layout.like(Partition.even(shape, (pz, py * px, 1)))
         self._groups = Groups(layout.team, self._pencil_layout.partition.parts)
         self._move = None
-        if px > 1:
+        if not np.array_equal(layout.partition.boxes(), self._pencil_layout.partition.boxes()):
             self._move = Redistribution(layout.team, layout.partition.boxes(), self._pencil_layout.partition.boxes())
             self._buffer = self._pencil_layout.field()
 
