@@ -1,6 +1,6 @@
 """The workloads, solved by parpme with default settings. Set-up is not timed, here or for the peers.
 
-With COPIES set, each rank solves the whole problem by itself.
+With COPIES set, each rank solves the whole problem by itself. BACKEND names another backend.
 """
 
 import os
@@ -10,11 +10,12 @@ import numpy as np
 
 import parpme as pm
 from benchmarks import workloads as w
-from parpme.parallel.runtime import MPI
+from parpme.distributed.runtime import MPI
 
 
 def _solve(start: np.ndarray, operator: Any, m: float, repeats: int, **options: Any) -> w.Result | None:
     options["comm"] = MPI.COMM_SELF if os.environ.get("COPIES") else MPI.COMM_WORLD
+    options["backend"] = os.environ.get("BACKEND", "auto")
     problem = pm.Problem(
         grid=pm.Grid([-8] * start.ndim, 8, len(start)), operator=operator, phi=pm.Power(m), initial=start
     )

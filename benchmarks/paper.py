@@ -5,7 +5,7 @@ import logging
 from benchmarks.gallery import draw
 from benchmarks.pages import DOCS, ROOT
 from parpme.case.document import read_document
-from parpme.parallel.team import Team
+from parpme.distributed.communicator import Communicator
 from parpme.plots.views import new_picture
 from parpme.studies.convergence import converge
 
@@ -25,7 +25,7 @@ def main() -> None:
             f"operator={{kind='fractional', alpha={alpha}, method='midpoint', singular='none'}}",
             "grid.cells=128",
         ]
-        rows = converge(read_document(CASE, changes), CASE.parent, 7, Team.of())
+        rows = converge(read_document(CASE, changes), CASE.parent, 7, Communicator.of())
         for axes, norm, label in zip(panels, ("l1", "linf"), ("L1", "L∞")):
             axes.loglog([row["h"] for row in rows], [row[norm] for row in rows], "o-", label=f"α = {alpha:g}")
             axes.set(xlabel="h", title=f"{label} error at t = 1")

@@ -17,8 +17,8 @@ CHECKED = [(64, 2), (64, 8), (12, 16)]
 
 def model(n: int, ranks: int, fractional: bool) -> tuple[float, int, str]:
     """Bytes and messages for n³ cells with an exterior, and the grid of ranks."""
-    from parpme.parallel.partition import Partition
-    from parpme.parallel.pencils import MESSAGE
+    from parpme.distributed.partition import Partition
+    from parpme.linalg.fft.pencils import MESSAGE
 
     partition = Partition.choose([n] * 3, ranks, pencils=fractional)
     (pz, py, _), block = partition.parts, partition.largest
@@ -33,14 +33,14 @@ def model(n: int, ranks: int, fractional: bool) -> tuple[float, int, str]:
 
 def count(n: int, fractional: bool) -> None:
     """Print the most that a rank sends."""
-    from parpme.parallel import timing
-    from parpme.parallel.team import Team
+    from parpme.distributed import timing
+    from parpme.distributed.communicator import Communicator
 
     with pm.matrix(pm.FractionalLaplacian(1.0 if fractional else 2.0), pm.Grid([-8] * 3, 8, n)) as mat:
         before = dict(timing.traffic)
         mat.mult(*mat.createVecs())
-        sent = Team.of().max(*(timing.traffic[name] - before[name] for name in ("bytes", "messages")))
-    if Team.of().rank == 0:
+        sent = Communicator.of().max(*(timing.traffic[name] - before[name] for name in ("bytes", "messages")))
+    if Communicator.of().rank == 0:
         print(json.dumps(sent))
 
 

@@ -105,11 +105,11 @@ def setup_cost(operator: Any, dimension: int, n: int, boundary: str = "exterior"
 
 def print_setup_time(keys: dict[str, Any], dimension: int, n: int) -> None:
     """For a run under mpirun."""
-    from parpme.parallel.team import Team
+    from parpme.distributed.communicator import Communicator
 
     setup_cost(pm.FractionalLaplacian(1.0, **keys), dimension, 16)
-    seconds = Team.of().max(setup_cost(pm.FractionalLaplacian(1.0, **keys), dimension, n)[0])[0]
-    if Team.of().rank == 0:
+    seconds = Communicator.of().max(setup_cost(pm.FractionalLaplacian(1.0, **keys), dimension, n)[0])[0]
+    if Communicator.of().rank == 0:
         print(seconds)
 
 

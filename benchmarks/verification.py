@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.pages import publish
-from parpme.parallel.team import Team
+from parpme.distributed.communicator import Communicator
 from parpme.studies.convergence import converge
 
 
@@ -79,7 +79,7 @@ CASES = {
 
 def study(name: str, levels: int) -> list[dict[str, Any]]:
     """The rows of `parpme converge`."""
-    return converge(CASES[name][0], Path(), levels, Team.of())
+    return converge(CASES[name][0], Path(), levels, Communicator.of())
 
 
 def main() -> None:

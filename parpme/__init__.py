@@ -11,9 +11,9 @@ from parpme.version import __version__
 if TYPE_CHECKING:
     from parpme import exact
     from parpme.errors import InputError, RunError
-    from parpme.files.fields import FieldFile
-    from parpme.maths.grid import Grid
-    from parpme.maths.operators import (
+    from parpme.io.fields import FieldFile
+    from parpme.model.grid import Grid
+    from parpme.model.operators import (
         Density,
         Diffusion,
         FractionalLaplacian,
@@ -22,12 +22,12 @@ if TYPE_CHECKING:
         Relativistic,
         Tempered,
     )  # fmt: skip
-    from parpme.maths.phi import Linear, Power, Stefan, Table
-    from parpme.maths.problem import Problem
+    from parpme.model.phi import Linear, Power, Stefan, Table
+    from parpme.model.problem import Problem
     from parpme.run.matrix import matrix
     from parpme.run.simulation import Simulation, solve
     from parpme.run.solution import Solution
-    from parpme.stored import Run, load
+    from parpme.run.stored import Run, load
 
 __all__ = [
     "Density", "Diffusion", "FieldFile", "FractionalLaplacian", "Grid", "InputError", "Jumps", "Laplacian", "Linear",
@@ -37,15 +37,15 @@ __all__ = [
 
 _HOMES = {
     "errors": "InputError RunError",
-    "files.fields": "FieldFile",
-    "maths.grid": "Grid",
-    "maths.operators": "Density Diffusion FractionalLaplacian Jumps Laplacian Relativistic Tempered",
-    "maths.phi": "Linear Power Stefan Table",
-    "maths.problem": "Problem",
+    "io.fields": "FieldFile",
+    "model.grid": "Grid",
+    "model.operators": "Density Diffusion FractionalLaplacian Jumps Laplacian Relativistic Tempered",
+    "model.phi": "Linear Power Stefan Table",
+    "model.problem": "Problem",
     "run.matrix": "matrix",
     "run.simulation": "Simulation solve",
     "run.solution": "Solution",
-    "stored": "Run load",
+    "run.stored": "Run load",
 }
 
 

@@ -1,5 +1,5 @@
 """Solutions known in closed form, for use as initial data and as `exact`."""
 
-from parpme.maths.exact import Barenblatt, Extinction, FractionalBarenblatt, NeumannStefan, PoissonKernel
+from parpme.model.exact import Barenblatt, Extinction, FractionalBarenblatt, NeumannStefan, PoissonKernel
 
 __all__ = ["Barenblatt", "Extinction", "FractionalBarenblatt", "NeumannStefan", "PoissonKernel"]

@@ -1,4 +1,4 @@
-"""Doubts about a result that arise deep in a computation, and reach the user with the run's summary."""
+"""Warnings about a result that arise deep in a computation, and reach the user with the run's summary."""
 
 import logging
 from collections.abc import Iterator

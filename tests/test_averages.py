@@ -5,7 +5,7 @@ import pytest
 from scipy.special import erf
 
 import parpme as pm
-from parpme.maths.formula import Formula
+from parpme.model.formula import Formula
 from tests.tools import initial_field
 
 

@@ -35,7 +35,7 @@ def test_examples_run_small(path):
 
 
 def test_there_is_an_example_for_each_operator():
-    from parpme.maths.operators import OPERATORS
+    from parpme.model.operators import OPERATORS
 
     used = {type(term) for path in EXAMPLES.glob("*.toml") for term in read_case(path).problem.operator.terms}
     assert used == set(OPERATORS.values())
@@ -166,7 +166,7 @@ def test_slurm_jobs_are_written_and_collected(case, tmp_path):
 
 
 def test_a_grid_too_large_for_the_index_width(case):
-    from parpme.parallel.runtime import PETSc
+    from parpme.distributed.runtime import PETSc
 
     side = int(np.iinfo(PETSc.IntType).max ** (1 / 3)) + 2
     result = parpme("check", case, "--set", f"grid={{lower=0, upper=[1,1,1], cells={side}}}", "--ranks", 4096, status=2)

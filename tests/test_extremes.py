@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import parpme as pm
-from parpme.maths.formula import Formula
+from parpme.model.formula import Formula
 
 LINE = pm.Grid(-1, 1, 32)
 RING = pm.Grid(-1, 1, 8, "periodic")
@@ -43,7 +43,7 @@ def test_explicit_fast_diffusion_from_a_small_source():
     )
     assert explicit.summary["max"] == pytest.approx(implicit.summary["max"], rel=0.1)
     wide = solve(LINE, 1e-3, pm.Power(0.5), end=0.01, theta=0, epsilon=1.0)
-    assert "time.epsilon" in " ".join(wide.summary["warnings"])
+    assert "Lower epsilon" in " ".join(wide.summary["warnings"])
 
 
 @pytest.mark.parametrize(("phi", "mean", "size"), [(np.square, 1, 0.1), (np.exp, 0, 1e-8)])

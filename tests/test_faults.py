@@ -51,7 +51,7 @@ def test_wall_time(case, tmp_path):
 
 
 def fail_on_rank_1(where):
-    from parpme.parallel.runtime import MPI
+    from parpme.distributed.runtime import MPI
 
     calls = []
 

@@ -14,8 +14,8 @@ import scipy.io
 from PIL import Image
 
 import parpme as pm
-from parpme.files.fields import FieldFile, read_block
-from parpme.files.tables import read_phi_table
+from parpme.io.fields import FieldFile, read_block
+from parpme.io.tables import read_phi_table
 from tests import launch
 
 GRID = pm.Grid((0, 10), (4, 14), 4)
@@ -63,7 +63,7 @@ def write_hdf5(path, **datasets):
 
 @pytest.mark.parametrize("format", FORMATS)
 def test_every_order_and_direction(path, monkeypatch, format):
-    monkeypatch.setattr("parpme.files.fields.SLAB", 5)
+    monkeypatch.setattr("parpme.io.fields.SLAB", 5)
     grid, values = pm.Grid(0, 3, (3, 3, 3)), np.arange(27.0).reshape(3, 3, 3)
     for order, signs in zip(itertools.permutations(range(3)), itertools.product((-1, 1), repeat=3)):
         stored = values[tuple(slice(None, None, sign) for sign in signs)].transpose(order)

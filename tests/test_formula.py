@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from parpme.errors import InputError
-from parpme.maths.formula import Formula
+from parpme.model.formula import Formula
 
 
 @pytest.mark.parametrize(

@@ -83,11 +83,11 @@ def test_the_properties_fail_beyond_the_cfl_limit(monkeypatch):
     problem = pm.Problem(grid=box((9, 8), "periodic"), operator=pm.Laplacian(), initial=0.0)
     options = {"time_grid": np.arange(5) * 2 * 0.25**2 / 4, "theta": 0}
     with monkeypatch.context() as patch:
-        patch.setattr("parpme.scheme.explicit.step_limit", lambda *_: np.inf)
+        patch.setattr("parpme.semidiscrete.system.step_limit", lambda *_: np.inf)
         with pytest.raises(pm.RunError, match="maximum principle"):  # A run notices by itself.
             broken_properties(problem, options, 0)
     # Settings refuse an unstable θ; go round that to see what the refusal protects from.
-    monkeypatch.setattr("parpme.scheme.plan.STABLE_THETA", 0)
+    monkeypatch.setattr("parpme.semidiscrete.plan.STABLE_THETA", 0)
     assert broken_properties(problem, options | {"monotone": False}, 0) == {
         "monotonicity", "L1 stability", "L∞ stability", "L1 contraction"
     }  # fmt: skip
@@ -103,7 +103,7 @@ def test_monotone_false_says_what_lapses():
 
 
 def test_a_wrong_outflow_fails_the_run(monkeypatch):
-    monkeypatch.setattr("parpme.parallel.backends.base.Backend.outflow", lambda *_: 0.0)
+    monkeypatch.setattr("parpme.linalg.operator.DiscreteOperator.outflow", lambda *_: 0.0)
     with pytest.raises(pm.RunError, match="mass balance"):
         pm.solve(pm.Problem(grid=box((9,)), operator=pm.FractionalLaplacian(1), initial=1.0), end=0.1, step=0.1)
 

@@ -10,7 +10,7 @@ import scipy.io
 import parpme as pm
 from parpme.case.reader import read_case
 from parpme.case.writer import describe
-from parpme.files.tables import read_phi_table
+from parpme.io.tables import read_phi_table
 from tests.launch import EXAMPLES, on_ranks
 from tests.tools import SMALL_CASE, box, initial_field, noise
 
@@ -219,7 +219,7 @@ WRITERS = {
 @pytest.mark.parametrize("cells", [(7,), (5, 5), (4, 3, 5), (4, 1, 3)])
 @pytest.mark.parametrize("name", WRITERS)
 def test_fields(tmp_path, monkeypatch, name, cells):
-    monkeypatch.setattr("parpme.files.fields.SLAB", 6)
+    monkeypatch.setattr("parpme.io.fields.SLAB", 6)
     values = np.round(100 * noise(box(cells)))
     WRITERS[name](tmp_path / name, values)
     np.testing.assert_array_equal(initial_field(box(cells), tmp_path / name), values)

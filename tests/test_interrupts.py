@@ -102,7 +102,7 @@ def test_an_interrupt_in_any_function_of_a_step(backend, theta, tmp_path):
 def test_adaptive_steps_go_on_as_they_would_have():
     with pm.Simulation(problem(), end=0.1) as simulation:
         while not simulation.finished:
-            step_with_interrupt(simulation, lambda code: code.co_name == "judge")
+            step_with_interrupt(simulation, lambda code: code.co_name == "estimate")
             simulation.step()
     whole = pm.solve(problem(), end=0.1)
     assert simulation.solution.step == whole.step
@@ -111,7 +111,7 @@ def test_adaptive_steps_go_on_as_they_would_have():
 
 def test_a_backend_survives_a_product_that_raises():
     with pm.Simulation(problem(), end=END, backend="fft") as simulation:
-        backend, result = simulation._stepper.backends[0], np.empty(GRID.size)
+        backend, result = simulation._stepper.system.operators[0], np.empty(GRID.size)
         backend.mat.getPythonContext()._multiply, multiply = None, backend.mat.getPythonContext()._multiply
         with suppress(Exception):
             backend.apply(np.ones(GRID.size), np.empty(GRID.size))
@@ -123,7 +123,7 @@ def test_a_backend_survives_a_product_that_raises():
 
 def press_ctrl_c(theta, insist):
     """One Ctrl-C reaches the last rank only; an insistent user reaches all."""
-    from parpme.parallel.runtime import MPI
+    from parpme.distributed.runtime import MPI
 
     def phi(u):
         if armed and (insist or MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1):
@@ -162,7 +162,7 @@ def test_an_interrupted_run_can_be_closed_and_resumed(tmp_path):
 
 
 def run_a_cell_again(folder, how):
-    from parpme.parallel.runtime import MPI
+    from parpme.distributed.runtime import MPI
 
     options = {"end": END, "step": STEP, "every": STEP, "output": folder}
     first = pm.Simulation(problem(), **options)

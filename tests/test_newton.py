@@ -5,9 +5,9 @@ import pytest
 
 import parpme as pm
 from benchmarks import hard_steps
-from parpme.scheme.graph import Graph, SmoothedGraph
-from parpme.scheme.newton import Patience
-from parpme.scheme.smoothing import DOGGED
+from parpme.solvers.graph import Graph, SmoothedGraph
+from parpme.solvers.newton import Patience
+from parpme.solvers.smoothing import DOGGED
 from tests.launch import on_ranks
 from tests.reference import dense_power
 from tests.tools import BOUNDARIES, box, noise
@@ -116,7 +116,7 @@ def test_a_smoothed_graph_has_what_the_proof_of_convergence_needs(width):
 def hard_runs_agree():
     from unittest.mock import patch
 
-    from parpme.parallel.runtime import MPI
+    from parpme.distributed.runtime import MPI
 
     def compare(problem, label, **options):
         shared, alone = (pm.solve(problem, comm=comm, **options) for comm in (None, MPI.COMM_SELF))
@@ -136,3 +136,23 @@ def hard_runs_agree():
 
 def test_hard_runs_agree_on_3_ranks():
     on_ranks(3, hard_runs_agree)
+
+
+def smoothing_on_a_coarse_grid_with_empty_ranks():
+    grid = pm.Grid((0, 0), (1, 1), 47, "periodic")
+    problem = pm.Problem(grid=grid, operator=pm.Diffusion([1, 1]), phi=pm.Power(2), initial=noise(grid) ** 8)
+    u = pm.solve(problem, end=20, step=10).gather()
+    # Each diagonal keeps its mass, and nearly evens out.
+    means = [np.roll(problem.initial, -k, axis=1).trace() / 47 for k in range(47)]
+    np.testing.assert_allclose(u[0], means, rtol=0, atol=1e-3)
+
+
+def test_smoothing_on_a_coarse_grid_with_empty_ranks():
+    on_ranks(3, smoothing_on_a_coarse_grid_with_empty_ranks)
+
+
+def test_a_term_with_no_jump_inside_the_box():
+    grid = box((1, 17))
+    operator = pm.Diffusion([1, 0], phi=pm.Power(2)) + pm.FractionalLaplacian(1.5)
+    u = pm.solve(pm.Problem(grid=grid, operator=operator, initial=1.0), end=1, step=1).gather().ravel()
+    np.testing.assert_allclose(u + 2 * u * u / grid.h**2 - dense_power(grid, 1.5) @ u, 1, rtol=0, atol=1e-7)

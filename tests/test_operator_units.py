@@ -6,7 +6,8 @@ from scipy import special
 
 import parpme as pm
 from parpme import notices
-from parpme.maths.weights.stencil import stencil_on_box
+from parpme.discretisation.boundaries import Periodic
+from parpme.discretisation.weights.stencil import stencil_on_box
 from tests.tools import BOUNDARIES, apply, noise
 
 RULES = [
@@ -68,7 +69,7 @@ def test_units_change_neither_the_operator_nor_the_work(case, dimension):
 
 def symbol(operator, grid, wave):
     """The decay rate of a wave, summed so that no digits cancel."""
-    stencil = stencil_on_box(operator.discretise(grid), grid.cells, "periodic")
+    stencil = stencil_on_box(operator.discretise(grid), grid.cells, Periodic())
     return stencil.values @ (2 * np.sin(stencil.offsets @ np.array(wave) * grid.h / 2) ** 2)
 
 

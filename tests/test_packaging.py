@@ -22,14 +22,17 @@ LAYERS = [
     "notices",
     "launcher",
     "stopping",
-    "maths",
+    "discretisation",
+    "model",
     "exact",
-    "parallel",
-    "scheme",
-    "files",
+    "distributed",
+    "linalg",
+    "solvers",
+    "semidiscrete",
+    "timestepping",
+    "io",
     "case",
     "plots",
-    "stored",
     "run",
     "studies",
     "cli",
@@ -72,8 +75,8 @@ def test_imports_point_one_way():
     ],
 )  # fmt: skip
 def test_the_import_check_sees_every_form(source):
-    assert wrong_way(source, "parpme.maths", "maths")
-    assert not wrong_way("from . import grid; from .. import errors; import parpme_other", "parpme.maths", "maths")
+    assert wrong_way(source, "parpme.model", "model")
+    assert not wrong_way("from . import grid; from .. import errors; import parpme_other", "parpme.model", "model")
 
 
 def unmatched_names(package, manual):

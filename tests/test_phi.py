@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import parpme as pm
-from parpme.maths.phi import as_phi
+from parpme.model.phi import as_phi
 from tests.tools import box, noise
 
 TABLE = pm.Table([1, -1, 0.2, 0.5, 0.7], [4, 1, 2, 2, 3])

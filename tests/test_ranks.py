@@ -26,7 +26,7 @@ def cases():
 
 
 def same_as_alone():
-    from parpme.parallel.runtime import MPI
+    from parpme.distributed.runtime import MPI
 
     for problem, options in cases():
         shared, alone = pm.solve(problem, **options), pm.solve(problem, comm=MPI.COMM_SELF, **options)
@@ -42,7 +42,7 @@ def test_fields_agree(ranks):
 
 
 def backends_agree():
-    from parpme.parallel.runtime import MPI
+    from parpme.distributed.runtime import MPI
 
     for cells in [(5, 7), (5, 4, 4)]:
         for boundary in ("exterior", "periodic"):
@@ -64,7 +64,7 @@ def test_more_ranks_than_an_axis_has_cells_and_jumps_over_several_blocks():
 
 
 def multigrid_converges_alike():
-    from parpme.parallel.runtime import MPI
+    from parpme.distributed.runtime import MPI
 
     for cells in [(251, 173), (47, 41, 37)]:
         problem = pm.Problem(
@@ -83,7 +83,7 @@ def test_multigrid_converges_alike():
 
 
 def halves_solve_their_own_problems():
-    from parpme.parallel.runtime import MPI
+    from parpme.distributed.runtime import MPI
 
     half = MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank % 2)
     which = MPI.COMM_WORLD.rank % 2

@@ -11,7 +11,7 @@ import pytest
 import parpme as pm
 from parpme.case.reader import read_case
 from parpme.case.writer import case_text, describe
-from parpme.files.fields import FieldFile, read_block
+from parpme.io.fields import FieldFile, read_block
 from tests.launch import on_ranks, parpme
 from tests.test_field_files import read, save_npz, write_netcdf
 from tests.test_input import save_snapshot
@@ -40,8 +40,8 @@ def by_subdivision(values, cells):
     ],
 )
 def test_any_ratio(tmp_path, monkeypatch, slab, stored, cells):
-    monkeypatch.setattr("parpme.files.fields.SLAB", slab)
-    monkeypatch.setattr("parpme.files.containers._CHUNK", 100)
+    monkeypatch.setattr("parpme.io.fields.SLAB", slab)
+    monkeypatch.setattr("parpme.io.containers._CHUNK", 100)
     values, grid, names = np.random.default_rng(0).normal(size=stored), box(cells), "xyz"[: len(cells)]
     save_npz(tmp_path / "u.npz", u=np.asfortranarray(values))
     falling = [b - (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(grid.lower, grid.upper, stored)]
@@ -85,7 +85,7 @@ def test_what_resampling_does_not_excuse(tmp_path):
 
 @pytest.mark.parametrize("cells", [(8, 8), (600, 600)])
 def test_memory_stays_at_a_few_slabs(tmp_path, monkeypatch, cells):
-    monkeypatch.setattr("parpme.files.fields.SLAB", 10_000)
+    monkeypatch.setattr("parpme.io.fields.SLAB", 10_000)
     write_netcdf(tmp_path / "u.nc", u=("time y x", np.ones((1, 1000, 1000))))
     tracemalloc.start()
     pieces = read_block(FieldFile(tmp_path / "u.nc", resample=True), box(cells), [slice(0, n) for n in cells])

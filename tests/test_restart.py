@@ -10,7 +10,7 @@ import pytest
 
 import parpme as pm
 from benchmarks.faults import assert_same_run, run_rounds
-from parpme.files.snapshot import checksum
+from parpme.io.snapshot import checksum
 from tests.launch import parpme
 from tests.reference import dense_power, dense_steps
 from tests.tools import box

@@ -6,8 +6,8 @@ from scipy import integrate, special
 
 import parpme as pm
 from parpme import notices
-from parpme.maths.integration import UNRESOLVED, cell_means
-from parpme.maths.integration import integrate as integrate_boxes
+from parpme.discretisation.integration import UNRESOLVED, cell_means
+from parpme.discretisation.integration import integrate as integrate_boxes
 from tests.tools import apply
 
 SPHERE = {1: 2, 2: 2 * np.pi, 3: 4 * np.pi}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import parpme as pm
-from parpme.maths.formula import Formula
+from parpme.model.formula import Formula
 from tests.launch import on_ranks, parpme
 
 BAR = pm.Grid(0, 1, 16, "periodic")
@@ -152,6 +152,38 @@ def test_steps_that_grow_from_almost_nothing_have_not_collapsed():
     assert not pm.solve(problem, start=1e-6, end=1000, time_tolerance=1e-5).summary["warnings"]
 
 
+@pytest.mark.parametrize(("source", "end"), [(None, 1e5), (Formula("exp(-t) * x", "xt"), 1e9)])
+def test_level_steps_of_a_passing_phase_have_not_collapsed(source, end):
+    solution = solve(source, initial=WAVE * (source is None), end=end, time_tolerance=1e-3 if source else 1e-4)
+    assert solution.finished and solution.step > 400 and not solution.summary["warnings"]
+
+
+@pytest.mark.parametrize("step", ["auto", 0.25])
+@pytest.mark.parametrize(
+    ("text", "start", "mass"), [("t - 5", 5, 2), ("1 - t", 0, 2), ("abs(t - 0.5)", 0, 8**0.5), ("t", 0, 2)]
+)
+def test_an_integrable_pole_in_time(text, start, mass, step):
+    solution = solve(Formula(f"1 / sqrt({text})", "xt"), start=start, end=start + 1, step=step)
+    np.testing.assert_allclose(solution.gather(), mass, rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["product", "function"])
+def test_a_pole_that_is_not_integrable_is_warned_of(kind):
+    assert "pole" in solve(as_kind(kind, "1 / t"), end=1, step=1).summary["warnings"][0]
+
+
+def test_a_source_need_not_be_defined_where_the_run_never_gets():
+    def source(x, t):
+        if t > 0.5:
+            raise ValueError("beyond my data")
+        return 1 + 0 * x
+
+    solution = solve(source, end=1, callback=lambda s: s.time > 0.3)
+    np.testing.assert_allclose(solution.gather(), solution.time)
+    with pytest.raises(ValueError, match="beyond my data"):
+        solve(source, end=1, step=0.1)
+
+
 def test_a_number_is_a_source():
     np.testing.assert_allclose(solve(1.5, end=2).gather(), 3)
 
@@ -184,7 +216,7 @@ def test_moments_in_a_case_file_may_be_added_on_resuming(case, tmp_path):
 
 
 def sources_agree():
-    from parpme.parallel.runtime import MPI
+    from parpme.distributed.runtime import MPI
 
     grid = pm.Grid((-1, -1), (1, 1), 15, "reflect")
     for source in (
@@ -197,6 +229,10 @@ def sources_agree():
         )
         assert shared.step == alone.step
         np.testing.assert_allclose(shared.gather(), alone.gather(), rtol=0, atol=1e-8)
+    # A function that differs between the ranks, each of which has 5 of the 15 cells.
+    rank = MPI.COMM_WORLD.rank
+    solution = solve(lambda x, t: rank * t + 0 * x, pm.Grid(0, 1, 15, "reflect"), coefficient=1e-3, end=1)
+    assert solution.gather().mean() == pytest.approx(0.5, rel=1e-6)
 
 
 def test_sources_agree_on_3_ranks():

@@ -9,7 +9,7 @@ import pytest
 import xarray
 
 import parpme as pm
-from tests.launch import parpme
+from tests.launch import on_ranks, parpme
 from tests.tools import box
 
 OPENERS = {
@@ -94,3 +94,19 @@ def test_only_a_whole_later_checkpoint_counts(tmp_path, caplog):
     assert pm.load(tmp_path).last_time == 0.5 and "is damaged" in caplog.text
     pm.solve(heating(), **options)
     assert pm.load(tmp_path).last_time == 1 and len(pm.load(tmp_path).plot().axes[0].lines) == 2
+
+
+def read_with_a_fault(folder):
+    with pytest.MonkeyPatch.context() as patch:
+        test_a_fault_of_the_system_is_not_damage(Path(folder), patch, OSError(errno.EIO, ""), "read")
+
+
+def test_python_ends_cleanly_after_such_a_fault(tmp_path):
+    on_ranks(None, read_with_a_fault, str(tmp_path))
+
+
+def test_an_open_snapshot_serves_as_initial_data(tmp_path):
+    pm.solve(heating(), end=1, step=0.5, output=tmp_path)
+    with h5py.File(path := tmp_path / "snapshots" / "000001.h5"):
+        problem = pm.Problem(grid=box((6,), "reflect"), operator=pm.Laplacian(), initial=path)
+        np.testing.assert_allclose(pm.solve(problem, end=1).gather(), 1, rtol=1e-12)

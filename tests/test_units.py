@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import parpme as pm
+from parpme.model.formula import Formula
 from tests.launch import on_ranks
 from tests.tools import BOUNDARIES
 
@@ -165,3 +166,30 @@ def test_faults_of_phi_are_found_at_any_scale(scale, shape, cause):
     )
     with pytest.raises(pm.InputError, match=cause):
         pm.solve(problem, end=1)
+
+
+@pytest.mark.parametrize(("theta", "step"), [(1, "auto"), (1, 0.01), (0.5, "auto")])
+def test_a_formula_that_has_levelled_off_changes_nothing(theta, step):
+    """tanh u differs from 1 only in its last digits here."""
+    grid = pm.Grid(0, 1, 24, "reflect")
+    keys = {"grid": grid, "phi": pm.Power(2), "initial": 16.5 + 3.5 * (grid.centres[0] < 0.4), "source": 1.0}
+    plain, both = (
+        pm.solve(pm.Problem(operator=0.01 * pm.Laplacian() + extra, **keys), end=0.1, theta=theta, step=step)
+        for extra in (0 * pm.Laplacian(), pm.Laplacian(phi=np.tanh))
+    )
+    np.testing.assert_allclose(both.gather(), plain.gather(), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("strength", [1e2, 1e4, 1e9])
+def test_a_source_yet_to_come_does_not_widen_the_chords_unsaid(strength):
+    source = Formula(f"{strength} * (t > 0.025)", "xt")
+    problem = pm.Problem(
+        grid=pm.Grid(-1, 1, 24), operator=pm.Laplacian(), phi=pm.Power(0.5), initial=0.01, source=source
+    )
+    explicit, implicit = (
+        pm.solve(problem, end=0.03, times=[0.02], theta=theta, callback=lambda s: s.time >= 0.02) for theta in (0, 1)
+    )
+    if strength < 1e9:
+        assert explicit.gather().mean() == pytest.approx(implicit.gather().mean(), rel=0.03)
+    else:
+        assert any("chord" in text for text in explicit.summary["warnings"])

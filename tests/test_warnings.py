@@ -12,7 +12,7 @@ from tests.tools import box
 
 
 def doubtful(early=True):
-    from parpme.parallel.runtime import MPI
+    from parpme.distributed.runtime import MPI
 
     is_last = MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1
 
@@ -56,7 +56,7 @@ def test_the_first_ranks_warnings_are_told_at_once(caplog):
 
 
 def stop_by(cause, folder):
-    from parpme.parallel.runtime import MPI
+    from parpme.distributed.runtime import MPI
 
     def send(_):
         if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:

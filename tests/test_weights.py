@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special
 
 import parpme as pm
-from parpme.maths.weights.subordinated import Subordinated
+from parpme.discretisation.weights.subordinated import Subordinated
 from tests.reference import power_weights
 from tests.tools import apply, box, noise
 

@@ -47,7 +47,7 @@ def noise(grid, seed=0):
 
 def apply(operator, grid, values, backend="auto"):
     """L values, on any number of ranks."""
-    from parpme.parallel.runtime import MPI
+    from parpme.distributed.runtime import MPI
 
     with pm.matrix(operator, grid, backend=backend) as mat:
         block = tuple(slice(*ends) for ends in mat.getDM().getRanges())

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from parpme.errors import InputError
-from parpme.maths.checks import array, integer, number
-from parpme.maths.problem import Problem
-from parpme.scheme.settings import Solver, Time
+from parpme.model.checks import array, integer, number
+from parpme.model.problem import Problem
+from parpme.model.settings import Solver, Time
 from parpme.stopping import duration
 
 MAX_SNAPSHOTS = 10**6

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from parpme.errors import InputError, suggest
-from parpme.files.text import read_text
-from parpme.maths.formula import names_in
-from parpme.maths.operators import OPERATORS
-from parpme.maths.phi import PHIS
+from parpme.io.text import read_text
+from parpme.model.formula import names_in
+from parpme.model.operators import OPERATORS
+from parpme.model.phi import PHIS
 
 Document = dict[str, Any]
 MAX_BYTES = 10**7

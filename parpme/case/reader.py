@@ -10,17 +10,17 @@ from typing import Any
 from parpme.case.case import Case, Output
 from parpme.case.document import Document, read_document
 from parpme.errors import InputError, choice, suggest, under
-from parpme.files.delimited import as_columns
-from parpme.files.fields import FieldFile
-from parpme.files.tables import read_phi_table
-from parpme.maths.exact import SOLUTIONS
-from parpme.maths.formula import RESERVED, Formula
-from parpme.maths.grid import AXES, Grid
-from parpme.maths.operators import OPERATORS, Term
-from parpme.maths.operators.base import Sum
-from parpme.maths.phi import PHIS, Phi, Table
-from parpme.maths.problem import Problem
-from parpme.scheme.settings import Solver, Time
+from parpme.io.delimited import as_columns
+from parpme.io.fields import FieldFile
+from parpme.io.tables import read_phi_table
+from parpme.model.exact import SOLUTIONS
+from parpme.model.formula import RESERVED, Formula
+from parpme.model.grid import AXES, Grid
+from parpme.model.operators import OPERATORS, Term
+from parpme.model.operators.base import Sum
+from parpme.model.phi import PHIS, Phi, Table
+from parpme.model.problem import Problem
+from parpme.model.settings import Solver, Time
 
 _TABLES = ("parameters", "grid", "operator", "phi", "initial", "source", "exact", "time", "solver", "output")
 _WORDS = {"boundary", "method", "singular", "backend", "checkpoint"}

@@ -9,14 +9,14 @@ import tomli_w
 
 from parpme.case.case import Case
 from parpme.case.document import Document
-from parpme.files.directory import MARK
-from parpme.files.fields import FieldFile
-from parpme.maths.exact import SOLUTIONS, ExactSolution
-from parpme.maths.formula import Formula, names_in
-from parpme.maths.grid import Grid
-from parpme.maths.integration import evaluate
-from parpme.maths.operators import OPERATORS
-from parpme.maths.phi import PHIS, Phi
+from parpme.discretisation.integration import evaluate
+from parpme.io.directory import MARK
+from parpme.io.fields import FieldFile
+from parpme.model.exact import SOLUTIONS, ExactSolution
+from parpme.model.formula import Formula, names_in
+from parpme.model.grid import Grid
+from parpme.model.operators import OPERATORS
+from parpme.model.phi import PHIS, Phi
 
 _EQUATION = ("grid", "operator", "phi", "initial", "source")
 

@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             case = str(getattr(arguments, "case", ""))
             where = f"{case}: " if refused and case and case not in str(error) else ""
             print(f"parpme: error: {where}{describe(error)}", file=sys.stderr)
-        if getattr(arguments, "has_team", False):
+        if getattr(arguments, "has_comm", False):
             sys.modules["mpi4py.MPI"].COMM_WORLD.Barrier()
         else:
             let_first_rank_speak()

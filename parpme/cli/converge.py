@@ -8,18 +8,18 @@ from parpme.errors import InputError
 
 def main(arguments: Namespace) -> int:
     """Print, store and draw errors and orders."""
-    with world(arguments) as team:
+    with world(arguments) as comm:
         from parpme.case.document import read_document
-        from parpme.run.doubts import Doubts
+        from parpme.run.warning_log import WarningLog
         from parpme.studies.convergence import NORMS, converge
         from parpme.studies.report import table, write_csv
 
         if not 2 <= arguments.levels <= 20:
             raise InputError("give 2 to 20 levels.", "--levels")
-        doubts = Doubts(team)
+        doubts = WarningLog(comm)
         with doubts.collecting():
             document = read_document(arguments.case, arguments.set)
-            rows = converge(document, arguments.case.absolute().parent, arguments.levels, team)
+            rows = converge(document, arguments.case.absolute().parent, arguments.levels, comm)
         doubts.tell(doubts.gather())
 
         def report() -> None:
@@ -33,5 +33,5 @@ def main(arguments: Namespace) -> int:
             save(convergence_chart(rows, NORMS), arguments.output / "convergence.png")
             print(f"Table and plot are in {arguments.output}.")
 
-        team.on_first(report)
+        comm.on_root(report)
     return 0

@@ -23,22 +23,22 @@ def main(arguments: Namespace) -> int:
         except subprocess.TimeoutExpired:
             raise RunError(f"{launcher[0]} hangs on two ranks. Check that it can start 'hostname'.") from None
         return int(status.returncode != 0)
-    with world(arguments) as team:
+    with world(arguments) as comm:
         import numpy as np
 
-        from parpme.parallel.runtime import PETSc
+        from parpme.distributed.runtime import PETSc
         from parpme.run.summary import versions
 
-        if team.size != int(os.environ.get("PARPME_DOCTOR", team.size)):
+        if comm.size != int(os.environ.get("PARPME_DOCTOR", comm.size)):
             raise RunError(
-                f"2 ranks were started, but mpi4py sees {team.size}. Use the mpirun that mpi4py was built with."
+                f"2 ranks were started, but mpi4py sees {comm.size}. Use the mpirun that mpi4py was built with."
             )
         index = np.iinfo(PETSc.IntType)
         lines = versions() | {
             "numbers": f"real double precision, {index.bits}-bit indices (up to {index.max:.2g} cells)",
             "threads": ", ".join(f"{name}={os.environ[name]}" for name in THREAD_VARIABLES if name in os.environ),
-            "ranks": f"{team.size}; the launcher, mpi4py and PETSc agree",
+            "ranks": f"{comm.size}; the launcher, mpi4py and PETSc agree",
         }
-        if team.rank == 0:
+        if comm.rank == 0:
             print(*(f"{name:<9} {text}" for name, text in lines.items()), sep="\n")
     return 0

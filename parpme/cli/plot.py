@@ -3,11 +3,11 @@
 from argparse import Namespace
 
 from parpme.errors import InputError
-from parpme.files.directory import log
-from parpme.files.text import writing
+from parpme.io.directory import log
+from parpme.io.text import writing
 from parpme.plots.charts import history_chart
 from parpme.plots.views import animate, save
-from parpme.stored import load
+from parpme.run.stored import load
 
 
 def main(arguments: Namespace) -> int:

@@ -10,22 +10,22 @@ def main(arguments: Namespace) -> int:
     """Solve a case."""
     stop = StopRequest(None if arguments.wall_time is None else duration("--wall-time", arguments.wall_time))
     stop.listen()
-    with world(arguments) as team:
+    with world(arguments) as comm:
         stop.listen()
         from parpme.run.options import Command
         from parpme.run.simulation import Simulation
+        from parpme.run.stored import load
         from parpme.run.summary import closing_lines
-        from parpme.stored import load
 
         command, output = Command(arguments.case, arguments.set), arguments.output
         with Simulation(command, output=output, resume=arguments.resume, overwrite=arguments.overwrite) as simulation:
             simulation._run(None, True, stop)
         summary = simulation.solution.summary
         finished = summary["status"] == "finished"
-        if team.rank == 0:
+        if comm.rank == 0:
             print(
                 *closing_lines(summary), f"  output  {output}" + "; continue with --resume" * (not finished), sep="\n"
             )
         if finished and simulation._case.output.picture:
-            team.on_first(lambda: load(output).plot(output / "solution.png") and None)
+            comm.on_root(lambda: load(output).plot(output / "solution.png") and None)
     return 0 if finished else 3

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parpme.errors import InputError, choice
-from parpme.maths.grid import Grid
-from parpme.maths.phi import Phi, Power
+from parpme.model.grid import Grid
+from parpme.model.phi import Phi, Power
 
 Sampler = Callable[[Sequence[slice]], np.ndarray]
 """Returns a strided part of a field, indexed [x, y, z]."""

@@ -11,7 +11,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from parpme.errors import InputError
-from parpme.files.text import writing
+from parpme.io.text import writing
 from parpme.plots.scene import Panel, Scene
 
 FRONT = "#ff3b30"

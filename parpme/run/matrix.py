@@ -4,18 +4,17 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from parpme.distributed.communicator import Communicator
+from parpme.distributed.layout import Layout
 from parpme.errors import InputError
-from parpme.maths.grid import Grid
-from parpme.maths.operators import Operator
-from parpme.maths.problem import Problem
-from parpme.parallel.backends import BACKENDS
-from parpme.parallel.layout import Layout
-from parpme.parallel.team import Team
-from parpme.run.doubts import Doubts
+from parpme.model.grid import Grid
+from parpme.model.operators import Operator
+from parpme.model.problem import Problem
+from parpme.model.settings import Solver, Time
 from parpme.run.options import problem_wording
-from parpme.scheme import memory
-from parpme.scheme.plan import Plan
-from parpme.scheme.settings import Solver, Time
+from parpme.run.warning_log import WarningLog
+from parpme.semidiscrete.plan import Plan
+from parpme.timestepping.scheme import check_fit
 
 
 @contextmanager
@@ -26,19 +25,19 @@ def matrix(operator: Operator, grid: Grid, *, backend: str = "auto", comm: Any =
     """
     if any(term.phi or term.split or term.theta is not None for term in operator.terms):
         raise InputError("a matrix has no theta, phi or split. Leave them out.", "operator")
-    team = Team.of(comm)
-    doubts = Doubts(team, problem_wording())
+    comm = Communicator.of(comm)
+    warning_log = WarningLog(comm, problem_wording())
     with ExitStack() as stack:
-        with doubts.wording.errors(), doubts.collecting():
+        with warning_log.wording.errors(), warning_log.collecting():
             problem = Problem(grid=grid, operator=operator, initial=0.0)
-            plan = Plan(problem, Time(end=1.0, step=1.0, theta=0.0), Solver(backend=backend), team.size)
-            if not plan.groups:
+            plan = Plan(problem, Time(end=1.0, step=1.0, theta=0.0), Solver(backend=backend), comm.size)
+            if not plan.terms:
                 raise InputError("all coefficients are 0. Give a positive one.", "operator")
-            memory.check_fit(plan, team)
-            layout = Layout(team, plan.partition, grid.dimension, grid.boundary)
-            built = BACKENDS[plan.groups[0].backend](layout, plan.groups[0].weights)
+            check_fit(plan, comm)
+            layout = Layout(comm, plan.partition, grid.dimension)
+            built = plan.terms[0].operator.build(layout)
             stack.callback(built.destroy)
-        doubts.tell(doubts.gather())
+        warning_log.tell(warning_log.gather())
         dmda = layout.dmda()
         stack.callback(dmda.destroy)
         built.mat.setDM(dmda)

@@ -11,11 +11,11 @@ from parpme.case.case import Case, Output
 from parpme.case.document import Document, apply_change, read_document
 from parpme.case.reader import Reader, read_case
 from parpme.errors import InputError, suggest, under
-from parpme.files.fields import as_source
-from parpme.maths.grid import InH
-from parpme.maths.problem import Problem
+from parpme.io.fields import as_source
+from parpme.model.grid import InH
+from parpme.model.problem import Problem
+from parpme.model.settings import Solver, Time
 from parpme.run.wording import FLAGS, Wording
-from parpme.scheme.settings import Solver, Time
 
 
 class Options(TypedDict, total=False):

@@ -6,7 +6,7 @@ import sys
 import time
 from datetime import timedelta
 
-from parpme.scheme.state import State
+from parpme.semidiscrete.state import State
 
 
 class Progress:

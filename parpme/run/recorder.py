@@ -8,21 +8,20 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from parpme.case.case import Case
 from parpme.case.writer import case_text, describe, first_difference
+from parpme.distributed.communicator import Communicator
+from parpme.distributed.timing import OUTPUT
 from parpme.errors import InputError, RunError
-from parpme.files import parallel_io, snapshot
-from parpme.files.directory import Directory, log
-from parpme.files.fields import FieldFile
-from parpme.files.text import write_text, writing
-from parpme.files.xdmf import xdmf
-from parpme.parallel.team import Team
-from parpme.parallel.timing import OUTPUT
-from parpme.run.doubts import Doubts
-from parpme.scheme.state import State
-from parpme.scheme.stepper import Stepper
+from parpme.io import parallel_io, snapshot
+from parpme.io.directory import Directory, log
+from parpme.io.fields import FieldFile
+from parpme.io.text import write_text, writing
+from parpme.io.xdmf import xdmf
+from parpme.run.warning_log import WarningLog
+from parpme.semidiscrete.state import State
+from parpme.timestepping.scheme import Scheme
+from parpme.timestepping.stepper import Stepper
 
 # Column of history.csv: attribute of State.
 COLUMNS = {
@@ -37,7 +36,7 @@ COLUMNS = {
 class Recorder:
     """Claims a directory, and changes nothing in it until `begin`. All methods are collective.
 
-    `seconds` and `doubts` are the run's own, which are saved with each state and restored from it.
+    `seconds` and `warning_log` are the run's own, which are saved with each state and restored from it.
 
     Attributes
     ----------
@@ -49,18 +48,18 @@ class Recorder:
         self,
         path: Path,
         case: Case,
-        team: Team,
+        comm: Communicator,
         seconds: dict[str, float],
-        doubts: Doubts,
+        warning_log: WarningLog,
         *,
         resume: bool,
         overwrite: bool,
     ) -> None:
-        self._directory, self._case, self._team, self._resume = Directory(path), case, team, resume
+        self._directory, self._case, self._comm, self._resume = Directory(path), case, comm, resume
         self._document = describe(case)
         self._output_times = set(case.output_times)
         self._times: dict[str, float] = {}
-        self._count, self._doubts = 0, doubts
+        self._count, self._warning_log = 0, warning_log
         self._saved_step = self._row_step = self._snapshot_step = -1
         self.saved: tuple[float, Path] | None = None
         self._skipped: list[Path] = []
@@ -68,9 +67,9 @@ class Recorder:
         self.save_seconds, self._seconds = 0.0, seconds
         try:
             initial = case.problem.initial
-            self._origin = team.on_first(initial.fingerprint) if isinstance(initial, FieldFile) else None
-            team.on_first(lambda: self._claim(resume or overwrite))
-            self._newest = team.on_first(self._find_newest) if resume else None
+            self._origin = comm.on_root(initial.fingerprint) if isinstance(initial, FieldFile) else None
+            comm.on_root(lambda: self._claim(resume or overwrite))
+            self._newest = comm.on_root(self._find_newest) if resume else None
         except BaseException:
             self.close()
             raise
@@ -114,44 +113,42 @@ class Recorder:
 
     def _skip(self, path: Path, error: snapshot.Damaged) -> None:
         self._skipped.append(path)
-        if self._team.rank == 0:
+        if self._comm.rank == 0:
             log.warning(error.as_skipped())
 
-    def restore(self, stepper: Stepper) -> bool:
-        """Load the newest whole state, if there is one to resume."""
+    def restore(self, scheme: Scheme) -> Stepper | None:
+        """The run at its newest whole state, if there is one to resume."""
+        layout = scheme.system.layout
         while self._newest:
             path, header = self._newest
-
-            def read_previous(field: np.ndarray, path: Path = path, header: snapshot.Header = header) -> bool:
-                if stored := snapshot.PREVIOUS in header.checksums:
-                    parallel_io.read(path, header, stepper.layout, snapshot.PREVIOUS, field)
-                return stored
-
+            has_previous = scheme.controller.needs_previous and snapshot.PREVIOUS in header.checksums
+            fields = {name: layout.field() for name in ["u", snapshot.PREVIOUS][: 1 + has_previous]}
             try:
-                parallel_io.read(path, header, stepper.layout, "u", stepper.u)
-                stepper.restore(State(**header.state), read_previous)
+                for name, field in fields.items():
+                    parallel_io.read(path, header, layout, name, field)
             except snapshot.Damaged as error:
                 self._skip(path, error)
-                self._newest = self._team.on_first(self._find_newest)
-            else:
-                self._count, self._saved_step = header.snapshots, stepper.state.step
-                self.saved = stepper.state.time, path
-                self._seconds.update(header.seconds)
-                self._doubts.recall(header.warnings)
-                if self._team.rank == 0:
-                    log.info(f"resuming from {path} at t = {stepper.state.time:g}")
-                return True
-        if self._resume and self._team.rank == 0:
+                self._newest = self._comm.on_root(self._find_newest)
+                continue
+            stepper = Stepper(scheme, fields["u"], State(**header.state), fields.get(snapshot.PREVIOUS))
+            self._count, self._saved_step = header.snapshots, stepper.state.step
+            self.saved = stepper.state.time, path
+            self._seconds.update(header.seconds)
+            self._warning_log.recall(header.warnings)
+            if self._comm.rank == 0:
+                log.info(f"resuming from {path} at t = {stepper.state.time:g}")
+            return stepper
+        if self._resume and self._comm.rank == 0:
             log.info(f"nothing to resume in {self._directory.path}: starting afresh")
-        return False
+        return None
 
     def begin(self, stepper: Stepper) -> None:
         """Make the directory match the stepper's state."""
         with OUTPUT:
-            self._team.on_first(lambda: self._tidy(stepper.state))
+            self._comm.on_root(lambda: self._tidy(stepper.state))
         if self._saved_step < 0:
             self.record(stepper)
-        elif self._team.on_first(lambda: stepper.state.time in self._output_times - set(self._times.values())):
+        elif self._comm.on_root(lambda: stepper.state.time in self._output_times - set(self._times.values())):
             with OUTPUT:  # The job before could write a checkpoint of this state, but not its snapshot.
                 self._write_snapshot(stepper)
 
@@ -182,7 +179,7 @@ class Recorder:
         """Note a finished step, and write a snapshot or checkpoint if one is due. If cut short, it can be repeated."""
         state, now = stepper.state, time.monotonic()
         with OUTPUT:
-            with self._team.together():
+            with self._comm.sharing_errors():
                 if self._directory.has_yielded:
                     raise self._lost()
                 if (rows := self._directory.rows) and state.step != self._row_step:
@@ -196,7 +193,7 @@ class Recorder:
             if state.time in self._output_times and state.step != self._snapshot_step:
                 self._write_snapshot(stepper)
         interval = self._case.output.checkpoint
-        if interval is not None and self._team.max(now > self._last_save + float(interval))[0]:
+        if interval is not None and self._comm.max(now > self._last_save + float(interval))[0]:
             self.checkpoint(stepper)
 
     def _write_snapshot(self, stepper: Stepper) -> None:
@@ -205,8 +202,8 @@ class Recorder:
         self._times[f"snapshots/{path.name}"] = stepper.state.time
         self._count, self._snapshot_step = self._count + 1, stepper.state.step
         # Rewriting a long index after every snapshot would take quadratic time.
-        if self._team.max(self._count < 100 or time.monotonic() > self._last_index + 10)[0]:
-            self._team.on_first(self._write_index)
+        if self._comm.max(self._count < 100 or time.monotonic() > self._last_index + 10)[0]:
+            self._comm.on_root(self._write_index)
 
     def checkpoint(self, stepper: Stepper) -> None:
         """Save the present state, unless it is saved, and drop the oldest checkpoints."""
@@ -220,20 +217,20 @@ class Recorder:
 
         with OUTPUT:
             self._save(self._directory.checkpoint(stepper.state.step), stepper, self._count)
-            self._team.on_first(prune)
+            self._comm.on_root(prune)
 
     def _save(self, path: Path, stepper: Stepper, count: int) -> None:
         began = time.monotonic()
-        with self._team.together(), writing(self._directory.history):
-            if self._team.rank == 0 and self._directory.is_lost():
+        with self._comm.sharing_errors(), writing(self._directory.history):
+            if self._comm.rank == 0 and self._directory.is_lost():
                 raise self._lost()
             if rows := self._directory.rows:  # A state that can be resumed must have its history on the disk.
                 rows.flush()
                 os.fsync(rows.fileno())
         fields = {"u": stepper.u} | ({} if stepper.previous is None else {snapshot.PREVIOUS: stepper.previous})
-        state, warnings = asdict(stepper.state), self._doubts.gather()
+        state, warnings = asdict(stepper.state), self._warning_log.gather()
         header = snapshot.Header(self._document, state, count, {}, self._seconds, self._origin, warnings)
-        parallel_io.write(path, stepper.layout, fields, header)
+        parallel_io.write(path, stepper.system.layout, fields, header)
         self._saved_step, self._last_save = stepper.state.step, time.monotonic()
         self.save_seconds, self.saved = self._last_save - began, (stepper.state.time, path)
 
@@ -242,7 +239,7 @@ class Recorder:
 
     def is_lost(self) -> bool:
         """Whether a later run has the directory, so that this one may write no more."""
-        return self._team.on_first(self._directory.is_lost)
+        return self._comm.on_root(self._directory.is_lost)
 
     def keep(self) -> None:
         """Refuse later runs of this process too, until `close`."""
@@ -259,7 +256,7 @@ class Recorder:
             write_text(self._directory.summary, json.dumps(summary, indent=2) + "\n")
             self._write_index()
 
-        self._team.on_first(write)
+        self._comm.on_root(write)
 
     def close(self) -> None:
         """Release the directory."""

@@ -11,23 +11,24 @@ from typing import Any, Self, Unpack
 
 import numpy as np
 
+from parpme.distributed import timing
+from parpme.distributed.communicator import Communicator
+from parpme.distributed.runtime import is_shared, mark_shared
 from parpme.errors import RunError, add_sentence, describe
-from parpme.maths.problem import Problem
-from parpme.parallel import timing
-from parpme.parallel.runtime import is_shared, mark_shared
-from parpme.parallel.team import Team
-from parpme.run.doubts import Doubts
-from parpme.run.initial import set_initial
+from parpme.model.problem import Problem
+from parpme.run.initial import initial_field
 from parpme.run.options import Options, Subject, interpret
 from parpme.run.progress import Progress
 from parpme.run.recorder import Recorder
 from parpme.run.solution import Solution
 from parpme.run.summary import summarise
 from parpme.run.undo import Undoable
-from parpme.scheme.data import at_time, check_function
-from parpme.scheme.plan import Plan
-from parpme.scheme.stepper import Stepper
+from parpme.run.warning_log import WarningLog
+from parpme.semidiscrete.averages import at_time, check_function
+from parpme.semidiscrete.plan import Plan
 from parpme.stopping import HeldInterrupt, StopRequest, duration
+from parpme.timestepping.scheme import Scheme
+from parpme.timestepping.stepper import Stepper
 
 Callback = Callable[[Solution], object]
 
@@ -40,20 +41,20 @@ class Simulation:
 
     def __init__(self, problem: Subject, **options: Unpack[Options]) -> None:
         began, written = time.perf_counter(), timing.seconds["output"]
-        self._team = team = Team.of(options.get("comm"))
+        self._comm = comm = Communicator.of(options.get("comm"))
         self._recorder: Recorder | None = None
         self._summary: dict[str, Any] = {}
         self._seconds = dict.fromkeys(("setup", "stepping", "output"), 0.0)
         self._is_open = True
-        self._doubts, self._interrupt = Doubts(team), HeldInterrupt()
+        self._warning_log, self._interrupt = WarningLog(comm), HeldInterrupt()
         self._stopped = ""  # The warning that a signal or the wall time has ended the run.
-        with ExitStack() as stack, self._doubts.collecting():
-            with team.together():
-                self._case, self._doubts.wording = interpret(problem, options)
-            with self._doubts.wording.errors(), team.together():
+        with ExitStack() as stack, self._warning_log.collecting():
+            with comm.sharing_errors():
+                self._case, self._warning_log.wording = interpret(problem, options)
+            with self._warning_log.wording.errors(), comm.sharing_errors():
                 self._set_up(options, stack)
             self._cleanup = stack.pop_all()
-        self._doubts.tell(self._doubts.gather())
+        self._warning_log.tell(self._warning_log.gather())
         written = timing.seconds["output"] - written
         self._seconds["setup"] += time.perf_counter() - began - written
         self._earlier = dict(self._seconds)
@@ -61,36 +62,41 @@ class Simulation:
         self._profile = dict.fromkeys(timing.seconds, 0.0)
 
     def _set_up(self, options: Options, stack: ExitStack) -> None:
-        case, team = self._case, self._team
-        plan = Plan(case.problem, case.time, case.solver, team.size)
+        case, comm = self._case, self._comm
+        plan = Plan(case.problem, case.time, case.solver, comm.size)
         if (output := options.get("output")) is not None:
             resume, overwrite = options.get("resume", False), options.get("overwrite", False)
             self._recorder = Recorder(
-                Path(output).absolute(), case, team, self._seconds, self._doubts, resume=resume, overwrite=overwrite
+                Path(output).absolute(),
+                case,
+                comm,
+                self._seconds,
+                self._warning_log,
+                resume=resume,
+                overwrite=overwrite,
             )
             stack.callback(self._recorder.close)
-        self._undoable = Undoable(partial(Stepper, plan, team, case.output_times))
+        build = partial(Scheme, plan, comm, case.output_times)
+        scheme = build()
+        with ExitStack() as until_owned:
+            until_owned.callback(scheme.destroy)
+            if case.problem.exact:
+                check_function("exact", at_time(case.problem.exact, case.time.interval[1]), case.problem.grid)
+            resumed = self._recorder.restore(scheme) if self._recorder else None
+            self._stepper = resumed or Stepper(scheme, initial_field(scheme.system))
+            until_owned.pop_all()
+        self._undoable = Undoable(self._stepper, build)
         stack.callback(self._undoable.destroy)
-        stepper = self._stepper
-        if case.problem.exact:
-            check_function("exact", at_time(case.problem.exact, case.time.interval[1]), stepper.grid)
-        if not (self._recorder and self._recorder.restore(stepper)):
-            set_initial(stepper)
-            stepper.start()
         if self._recorder:
-            self._recorder.begin(stepper)
-        self._recorded_step = stepper.state.step
-
-    @property
-    def _stepper(self) -> Stepper:
-        return self._undoable.stepper
+            self._recorder.begin(self._stepper)
+        self._recorded_step = self._stepper.state.step
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
         if error is not None:
-            self._team.share(error)
+            self._comm.share(error)
         self._close(error)
 
     @property
@@ -109,18 +115,26 @@ class Simulation:
         stepper, state = self._stepper, self._stepper.state
         field = stepper.u.copy() if self._is_open else stepper.u
         return Solution(
-            stepper.plan.problem, stepper.layout, field, state.time, state.step, self._summary, self.finished
+            stepper.system.plan.problem,
+            stepper.system.layout,
+            field,
+            state.time,
+            state.step,
+            self._summary,
+            self.finished,
         )
 
     @property
     def snes(self) -> Any:
         """The PETSc SNES of the implicit steps, or None if there are none."""
-        return self._stepper.implicit and self._stepper.implicit.newton.snes
+        solver = self._stepper.scheme.integrator.solver
+        return solver and solver.newton.snes
 
     @property
     def ksp(self) -> Any:
         """The PETSc KSP that solves Newton's systems, or None."""
-        return self._stepper.implicit and self._stepper.implicit.newton.jacobian.ksp
+        solver = self._stepper.scheme.integrator.solver
+        return solver and solver.newton.jacobian.ksp
 
     def step(self) -> None:
         """Take one step, and record it. Ctrl-C waits for that, and a step that is cut short is undone."""
@@ -129,9 +143,9 @@ class Simulation:
     def _step(self, *, keep_copy: bool) -> None:
         if self.finished or not self._is_open or not self._stepper.intact:
             raise RunError("this run has ended. Check `finished` before stepping, or start another.")
-        with self._doubts.wording.errors(), self._doubts.collecting(), self._interrupt:
+        with self._warning_log.wording.errors(), self._warning_log.collecting(), self._interrupt:
             try:
-                with self._team.together():
+                with self._comm.sharing_errors():
                     self._record()  # The last step, if that was cut short.
                     self._advance(keep_copy)
                     self._record()
@@ -140,7 +154,7 @@ class Simulation:
                 if is_shared(error):
                     self._undoable.agree()
                 raise
-        self._doubts.tell(self._doubts.found)
+        self._warning_log.tell(self._warning_log.found)
 
     def _advance(self, keep_copy: bool) -> None:
         began, before = time.perf_counter(), dict(timing.seconds)
@@ -160,7 +174,7 @@ class Simulation:
     def _run(self, callback: Callback | None, progress: bool, stop: StopRequest) -> None:
         """Step until the run ends or is stopped."""
         end = self._case.time.interval[1]
-        report = Progress(self.time, end, progress and self._team.rank == 0)
+        report = Progress(self.time, end, progress and self._comm.rank == 0)
         longest, wish, causes = 0.0, None, [0.0, 0.0, 0.0]
         if self._recorder:
             self._recorder.keep()
@@ -170,11 +184,11 @@ class Simulation:
                 self._step(keep_copy=False)
                 report.show(self._stepper.state)
                 if callback:
-                    with self._team.together(), self._doubts.collecting():
+                    with self._comm.sharing_errors(), self._warning_log.collecting():
                         wish = callback(self.solution)
                 longest = max(0.9 * longest, time.monotonic() - began)
                 reserve = 2 * (longest + (self._recorder.save_seconds if self._recorder else 0))
-                causes = self._team.max(stop.is_signalled, stop.is_late(reserve), wish is True or wish is np.True_)
+                causes = self._comm.max(stop.is_signalled, stop.is_late(reserve), wish is True or wish is np.True_)
         finally:
             report.close()
         if any(causes[:2]) and not self.finished:
@@ -189,10 +203,15 @@ class Simulation:
     def _close(self, error: BaseException | None) -> None:
         if not self._is_open:
             return
-        self._is_open, doubts = False, self._doubts
+        self._is_open, warning_log = False, self._warning_log
         # After a failure, a second one in saving what can be saved must not hide the first.
         hidden = (Exception,) if error else ()
-        with self._cleanup, doubts.wording.errors(), doubts.collecting(), self._team.together(error is None):
+        with (
+            self._cleanup,
+            warning_log.wording.errors(),
+            warning_log.collecting(),
+            self._comm.sharing_errors(error is None),
+        ):
             if self._recorder and self._recorder.is_lost():
                 self._recorder = None
             if self._recorder and self._stepper.intact:
@@ -201,14 +220,14 @@ class Simulation:
             if error:
                 self._say_where_saved(error)
             summary = summarise(self._stepper, "failed" if error else "finished" if self.finished else "stopped")
-            raised = doubts.gather()
+            raised = warning_log.gather()
             warnings = list(dict.fromkeys(filter(None, [*raised, *summary["warnings"], self._stopped])))
-            summary["warnings"] = [doubts.wording(text) for text in warnings]
+            summary["warnings"] = [warning_log.wording(text) for text in warnings]
             self._summary = summary | self._timings() | ({"message": describe(error)} if error else {})
             if self._recorder:
                 with suppress(*hidden):
                     self._recorder.conclude(self._summary)
-        doubts.tell(raised if error else warnings)
+        warning_log.tell(raised if error else warnings)
 
     def _save(self, recorder: Recorder, error: BaseException | None) -> None:
         if not isinstance(error, Exception):  # Otherwise recording may be what failed.
@@ -226,9 +245,9 @@ class Simulation:
         """The slowest rank's times, and the mean rank's profile of this job."""
         profile = self._profile | {"output": self._seconds["output"] - self._earlier["output"]}
         profile["other"] = max(self._seconds["stepping"] - self._earlier["stepping"] - sum(self._profile.values()), 0.0)
-        means = [total / self._team.size for total in self._team.sum(*profile.values())]
+        means = [total / self._comm.size for total in self._comm.sum(*profile.values())]
         return {
-            "seconds": dict(zip(self._seconds, self._team.max(*self._seconds.values()))),
+            "seconds": dict(zip(self._seconds, self._comm.max(*self._seconds.values()))),
             "profile": dict(zip(profile, means)),
         }
 
@@ -265,7 +284,7 @@ def solve(
         with Simulation(problem, **options) as simulation:
             simulation._run(callback, progress, stop)
     if raise_on_stop and simulation._stopped:
-        error = RunError(simulation._doubts.wording(simulation._stopped))
+        error = RunError(simulation._warning_log.wording(simulation._stopped))
         simulation._say_where_saved(error)
         mark_shared(error)
         raise error

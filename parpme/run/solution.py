@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from parpme.maths.phi import as_phi
-from parpme.maths.problem import Problem
-from parpme.parallel.layout import Layout
-from parpme.parallel.redistribution import Redistribution
+from parpme.distributed.layout import Layout
+from parpme.distributed.redistribution import Redistribution
+from parpme.model.phi import as_phi
+from parpme.model.problem import Problem
 
 
 class Solution:
@@ -51,7 +51,7 @@ class Solution:
         shape, boxes = layout.partition.shape, layout.partition.boxes()
         whole = np.empty(shape)
         everything = np.broadcast_to([(0, n) for n in shape], boxes.shape)
-        Redistribution(layout.team, boxes, everything).forward(self._field, whole)
+        Redistribution(layout.comm, boxes, everything).forward(self._field, whole)
         return whole.reshape(self.grid.cells[::-1]).T
 
     def _sample(self, index: Sequence[slice]) -> np.ndarray:
@@ -60,7 +60,7 @@ class Solution:
         mine = [(pick >= own.start) & (pick < own.stop) for pick, own in zip(picks, self.slices)]
         values = np.zeros([len(pick) for pick in picks])
         values[np.ix_(*mine)] = self.local[np.ix_(*(p[m] - own.start for p, m, own in zip(picks, mine, self.slices)))]
-        return self._layout.team.sum_array(values)
+        return self._layout.comm.sum_array(values)
 
     def plot(self, path: str | PathLike[str] | None = None, *, field: str = "u") -> Any:
         """A Matplotlib figure of "u" or "phi". It shows itself in a notebook, and is saved if a path is given."""
@@ -70,5 +70,5 @@ class Solution:
         local = self._problem.operator.is_local
         figure = picture(Scene(self.grid, as_phi(self._problem.phi), local, field, [(self.time, self._sample)]))
         if path is not None:
-            self._layout.team.on_first(lambda: save(figure, path))
+            self._layout.comm.on_root(lambda: save(figure, path))
         return figure

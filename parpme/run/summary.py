@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from parpme.distributed import resources
+from parpme.distributed.communicator import Communicator
+from parpme.distributed.runtime import MPI, PETSc
 from parpme.errors import under
-from parpme.maths.formula import Formula
-from parpme.parallel.engine import best_engine
-from parpme.parallel.runtime import MPI, PETSc
-from parpme.parallel.team import Team
-from parpme.scheme import memory
-from parpme.scheme.data import at_time
-from parpme.scheme.stepper import Stepper
+from parpme.linalg.fft.engine import best_engine
+from parpme.model.formula import Formula
+from parpme.semidiscrete.averages import at_time
+from parpme.semidiscrete.system import SemiDiscrete
+from parpme.timestepping.stepper import Stepper
 from parpme.version import __version__
 
 NOTABLE_OUTFLOW = 0.01
@@ -37,44 +38,45 @@ def versions() -> dict[str, str]:
     }
 
 
-def is_oversubscribed(team: Team) -> bool:
+def is_oversubscribed(comm: Communicator) -> bool:
     """Whether some node has more ranks than cores to run them."""
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
-    neighbours = team.on_node(cores)
-    return bool(team.max(len(neighbours) > len(set().union(*neighbours)))[0])
+    neighbours = comm.on_node(cores)
+    return bool(comm.max(len(neighbours) > len(set().union(*neighbours)))[0])
 
 
 class Norms:
     """Adds up the L1, L2 and L∞ norms of a difference, within the part of the box that the problem names."""
 
-    def __init__(self, stepper: Stepper) -> None:
-        self._stepper, self._sums, self._largest = stepper, np.zeros(2), 0.0
+    def __init__(self, system: SemiDiscrete) -> None:
+        self._system, self._sums, self._largest = system, np.zeros(2), 0.0
 
     def add(self, tile: tuple[slice, ...], difference: np.ndarray) -> None:
         """Count one tile of this rank's block."""
-        grid, within = self._stepper.grid, self._stepper.plan.problem.within or math.inf
+        grid, within = self._system.grid, self._system.plan.problem.within or math.inf
         size = np.abs(difference)
-        for x, low, high in zip(self._stepper.averager.centres(tile), grid.lower, grid.upper):
+        for x, low, high in zip(self._system.averager.centres(tile), grid.lower, grid.upper):
             size = size * (np.abs(x - (low + high) / 2) <= within)
         self._sums += size.sum(), (size * size).sum()
         self._largest = max(self._largest, float(size.max()))
 
     def result(self) -> dict[str, float]:
         """The norms over all ranks."""
-        team = self._stepper.team
-        l1, square = team.sum(*self._sums * self._stepper.grid.cell_volume)
-        return {"l1": l1, "l2": math.sqrt(square), "linf": team.max(self._largest)[0]}
+        comm = self._system.comm
+        l1, square = comm.sum(*self._sums * self._system.grid.cell_volume)
+        return {"l1": l1, "l2": math.sqrt(square), "linf": comm.max(self._largest)[0]}
 
 
 def exact_error(stepper: Stepper) -> dict[str, float] | None:
     """The distance from the exact solution's cell averages, if there is one."""
-    if stepper.plan.problem.exact is None:
+    system, solution = stepper.system, stepper.system.plan.problem.exact
+    if solution is None:
         return None
-    exact, averager, norms = (at_time(stepper.plan.problem.exact, stepper.state.time), stepper.averager, Norms(stepper))
-    with stepper.team.together(), under("exact"):
-        tolerance, depth = (averager.tolerance(exact), 3 - stepper.grid.dimension)  # Ample beside the error itself.
+    exact, averager, norms = at_time(solution, stepper.state.time), system.averager, Norms(system)
+    with system.comm.sharing_errors(), under("exact"):
+        tolerance, depth = averager.tolerance(exact), 3 - system.grid.dimension  # Ample beside the error itself.
         for tile in averager.tiles:
-            norms.add(tile, stepper.layout.view(stepper.u)[tile] - averager.tile_means(exact, tile, tolerance, depth))
+            norms.add(tile, system.layout.view(stepper.u)[tile] - averager.tile_means(exact, tile, tolerance, depth))
     return norms.result()
 
 
@@ -91,12 +93,7 @@ def warnings(stepper: Stepper) -> list[str]:
             f"{state.steps_beyond_cfl} step(s) were beyond the CFL limit. The bounds, the sign, comparison "
             "and solver_error_bound are not guaranteed; the mass balance is."
         )
-    if chord := stepper.coarse_chord:
-        found.append(
-            f"the range of u is hardly larger than ε = {chord:.3g}, over which explicit steps replace φ by a chord. "
-            "Lower time.epsilon, or use theta = 1."
-        )
-    source = stepper.plan.problem.source
+    source = stepper.system.plan.problem.source
     is_number = isinstance(source, Formula) and not source.uses
     if source is not None and not is_number and stepper.finished and not (state.source_size or state.source_mass):
         found.append(
@@ -110,13 +107,13 @@ def warnings(stepper: Stepper) -> list[str]:
 
 def summarise(stepper: Stepper, status: str) -> dict[str, Any]:
     """The content of summary.json, apart from times."""
-    state, team = stepper.state, stepper.team
-    peak = memory.peak()
+    state, comm = stepper.state, stepper.system.comm
+    peak = resources.peak()
     return {
         "status": status,
         "time": state.time,
         "steps": state.step,
-        "ranks": team.size,
+        "ranks": comm.size,
         "newton_iterations": state.newton_iterations,
         "krylov_iterations": state.krylov_iterations,
         "rejected_steps": state.rejected_steps,
@@ -135,10 +132,10 @@ def summarise(stepper: Stepper, status: str) -> dict[str, Any]:
         "solver_error_bound": state.solver_error_bound,
         "error": None if status == "failed" else exact_error(stepper),
         "warnings": warnings(stepper),
-        "backends": [group.backend for group in stepper.plan.groups],
-        "peak_memory_bytes": int(team.sum(peak)[0]),
-        "largest_rank_memory_bytes": int(team.max(peak)[0]),
-        "oversubscribed": is_oversubscribed(team),
+        "backends": [term.operator.backend for term in stepper.system.plan.terms],
+        "peak_memory_bytes": int(comm.sum(peak)[0]),
+        "largest_rank_memory_bytes": int(comm.max(peak)[0]),
+        "oversubscribed": is_oversubscribed(comm),
         "versions": versions(),
     }
 

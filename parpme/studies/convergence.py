@@ -12,16 +12,16 @@ import numpy as np
 from parpme.case.case import Case
 from parpme.case.document import Document
 from parpme.case.reader import Reader
+from parpme.distributed.communicator import Communicator
+from parpme.distributed.partition import stored
+from parpme.distributed.redistribution import Redistribution
 from parpme.errors import InputError
-from parpme.files.fields import FieldFile
-from parpme.parallel.partition import stored
-from parpme.parallel.redistribution import Redistribution
-from parpme.parallel.team import Team
-from parpme.run.initial import set_initial
+from parpme.io.fields import FieldFile
+from parpme.run.initial import initial_field
 from parpme.run.summary import Norms, exact_error
-from parpme.scheme import memory
-from parpme.scheme.plan import Plan
-from parpme.scheme.stepper import Stepper
+from parpme.semidiscrete.plan import Plan
+from parpme.timestepping.scheme import Scheme, check_fit
+from parpme.timestepping.stepper import Stepper
 
 NORMS = {"max_l1": "largest L1 over time", "l1": "L1", "l2": "L2", "linf": "L∞"}
 
@@ -47,17 +47,15 @@ def refined(document: Document, folder: Path, level: int) -> Case:
     return replace(case, time=replace(time, tolerance=max(time.tolerance / 4**level, 1e-12)))
 
 
-def _started(stack: ExitStack, plan: Plan, team: Team, stops: list[float]) -> Stepper:
-    stepper = Stepper(plan, team, stops)
-    stack.callback(stepper.destroy)
-    set_initial(stepper)
-    stepper.start()
-    return stepper
+def _started(stack: ExitStack, plan: Plan, comm: Communicator, stops: list[float]) -> Stepper:
+    scheme = Scheme(plan, comm, stops)
+    stack.callback(scheme.destroy)
+    return Stepper(scheme, initial_field(scheme.system))
 
 
 def _against_exact(stepper: Stepper) -> list[dict[str, float]]:
     """Errors after every step; in a long run, after the first 20 and then about 100 more."""
-    start, end = stepper.plan.time.interval
+    start, end = stepper.system.plan.time.interval
     errors, due = [], start
     while not stepper.finished:
         stepper.step()
@@ -69,13 +67,13 @@ def _against_exact(stepper: Stepper) -> list[dict[str, float]]:
 
 def _difference(coarse: Stepper, fine: Stepper) -> dict[str, float]:
     """The distance from the fine field's means over the coarse cells."""
-    layout, factors = coarse.layout, np.array(stored([2] * coarse.grid.dimension))
+    layout, factors = coarse.system.layout, np.array(stored([2] * coarse.system.grid.dimension))
     children = np.empty(layout.shape * factors)
     windows = layout.partition.boxes() * factors[:, None]
-    Redistribution(coarse.team, fine.layout.partition.boxes(), windows).forward(fine.u, children)
+    Redistribution(coarse.system.comm, fine.system.layout.partition.boxes(), windows).forward(fine.u, children)
     means = children.reshape(np.column_stack([layout.shape, factors]).ravel()).mean(axis=(1, 3, 5))
-    difference, norms = layout.view(coarse.u - means.ravel()), Norms(coarse)
-    for tile in coarse.averager.tiles:
+    difference, norms = layout.view(coarse.u - means.ravel()), Norms(coarse.system)
+    for tile in coarse.system.averager.tiles:
         norms.add(tile, difference[tile])
     return norms.result()
 
@@ -86,7 +84,7 @@ def _against_finer(steppers: list[Stepper]) -> list[list[dict[str, float]]]:
     while not steppers[0].finished:
         steppers[0].step()
         for stepper in steppers[1:]:
-            stepper.clock.add_stop(steppers[0].state.time)
+            stepper.scheme.controller.clock.add_stop(steppers[0].state.time)
             while stepper.state.time < steppers[0].state.time:
                 stepper.step()
         for found, coarse, fine in zip(errors, steppers, steppers[1:]):
@@ -94,22 +92,22 @@ def _against_finer(steppers: list[Stepper]) -> list[list[dict[str, float]]]:
     return errors
 
 
-def converge(document: Document, folder: Path, levels: int, team: Team) -> list[dict[str, Any]]:
+def converge(document: Document, folder: Path, levels: int, comm: Communicator) -> list[dict[str, Any]]:
     """A row for each level that has a reference: the exact solution, or else the next level."""
     Reader(document, folder).case()
     cases = [refined(document, folder, level) for level in range(levels)]
-    plans = [Plan(case.problem, case.time, case.solver, team.size) for case in cases]
-    memory.check_fit(plans[-1], team)
+    plans = [Plan(case.problem, case.time, case.solver, comm.size) for case in cases]
+    check_fit(plans[-1], comm)
     stops, results = cases[0].output_times, []
     if cases[0].problem.exact is not None:
         for plan in plans:
             with ExitStack() as stack:
-                stepper = _started(stack, plan, team, stops)
-                results.append((_against_exact(stepper), stepper.grid, stepper.state.step))
+                stepper = _started(stack, plan, comm, stops)
+                results.append((_against_exact(stepper), stepper.system.grid, stepper.state.step))
     else:
         with ExitStack() as stack:
-            steppers = [_started(stack, plan, team, stops) for plan in plans]
-            results = [(errors, s.grid, s.state.step) for errors, s in zip(_against_finer(steppers), steppers)]
+            steppers = [_started(stack, plan, comm, stops) for plan in plans]
+            results = [(errors, s.system.grid, s.state.step) for errors, s in zip(_against_finer(steppers), steppers)]
     rows: list[dict[str, Any]] = []
     for errors, grid, steps in results:
         row: dict[str, Any] = {"cells": "x".join(map(str, grid.cells)), "h": grid.h, "steps": steps}

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from parpme.files.text import write_text, writing
+from parpme.io.text import write_text, writing
 
 Rows = Sequence[Mapping[str, Any]]
 

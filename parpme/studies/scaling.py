@@ -15,8 +15,8 @@ from parpme.case.document import Document
 from parpme.case.reader import Reader
 from parpme.case.writer import case_text, describe
 from parpme.errors import InputError, RunError
-from parpme.files.fields import FieldFile
-from parpme.files.text import write_text, writing
+from parpme.io.fields import FieldFile
+from parpme.io.text import write_text, writing
 
 SECTIONS = ("operator", "communication", "solver", "output", "other")
 

@@ -1,0 +1,200 @@
+"""The paper's quadrature rules for the part of a measure outside |z| ≤ r."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from parpme.discretisation.integration import affordable_depth, broadcasting, cell_means, corners, tiles
+from parpme.discretisation.spheres import distances, is_cut
+from parpme.discretisation.weights.base import Offsets, Weights, clear_origin, shape_of
+from parpme.discretisation.weights.measure import Measure
+from parpme.discretisation.weights.periodic import periodise
+from parpme.errors import InputError
+
+TIE = 1e-6
+"""Lengths that differ by this share are equal, so that the rounding of h decides nothing."""
+
+
+class Rule(Weights):
+    """A quadrature of `measure` outside a hole of the given radius."""
+
+    _exact = 1.0  # The share of its half-width in which `_near_block` is `block`.
+
+    def __init__(self, measure: Measure, h: float, radius: float) -> None:
+        self.measure, self.h, self.radius = replace(measure, hole=radius), h, radius
+        self.dimension, self.even = measure.dimension, measure.even
+        self.density = self.measure.density
+        self._whole, self._radii = measure, self.measure.radii(2 * h)
+        if measure.horizon < 2.0**52 * h:
+            self.reach = math.ceil(measure.horizon / h * (1 - 1e-14))
+
+    def hole_moments(self) -> np.ndarray:
+        """∫ z zᵀ dμ over the hole."""
+        return self._whole.second_moments(self.radius)
+
+    def block(self, offsets: Offsets) -> np.ndarray:
+        result = np.zeros(shape_of(offsets))
+        for tile in tiles(result.shape):
+            part = [axis[piece] for axis, piece in zip(offsets, tile)]
+            if self.reach is None or all(axis[0] <= self.reach and axis[-1] >= -self.reach for axis in part):
+                result[tile] = self._tile(part)
+        if not np.isfinite(clear_origin(result, offsets)).all():
+            raise InputError("the density is not finite away from 0. It may be singular only there.", "operator")
+        return result
+
+    def _tile(self, offsets: Offsets) -> np.ndarray:
+        raise NotImplementedError
+
+    def beyond(self, extent: Sequence[int]) -> float:
+        return 0.0 if self.reach is not None and self.reach <= min(extent) else self._tail(extent)
+
+    def _tail(self, extent: Sequence[int]) -> float:
+        raise NotImplementedError
+
+    def periodised(self, offsets: Offsets, period: Sequence[int]) -> np.ndarray:
+        images = math.prod(2 * (self.reach or 0) / p for p in period)
+        if self.reach is not None and (images < 130 or self.reach**self.dimension < 1e7):
+            return super().periodised(offsets, period)
+        return periodise(self._near_block, self.measure, self.h, offsets, period, self._exact)
+
+    def _near_block(self, offsets: Offsets, half_width: float) -> np.ndarray:
+        """Weights that are to be continued by point values beyond `half_width`."""
+        return self.block(offsets)
+
+    @cached_property
+    def _negligible(self) -> float:
+        return 1e-13 * self.measure.mass_outside([self.h / 2] * self.dimension)
+
+    def _cell_masses(self, cells: Offsets, shift: float, **options: Any) -> np.ndarray:
+        """Integrals over the cells whose lower corners are h (β + shift)."""
+        edges = [np.arange(axis.start, axis.stop + 1) + shift for axis in cells]
+        distance = reduce(np.maximum, np.ix_(*(np.abs(edge[:-1] + 0.5) for edge in edges)))
+        volume = self.h**self.dimension
+        return volume * cell_means(
+            self.density,
+            [self.h * edge for edge in edges],
+            self.h,
+            absolute=self._negligible / volume,
+            relative=1e-7,
+            depth=affordable_depth(2 * distance + 2, self.dimension),
+            radii=self._radii,
+            **options,
+        )
+
+    def _hat_masses(self, offsets: Offsets, wanted: Any = True) -> np.ndarray:
+        """∫ p_β dμ for the multilinear basis, over the wanted cells."""
+        cells = [range(axis.start - 1, axis.stop) for axis in offsets]
+        masses = self._cell_masses(cells, 0.0, weighted=True, wanted=wanted)
+        views = [tuple(slice(None, -1) if c else slice(1, None) for c in k) for k in corners(self.dimension)]
+        return np.asarray(sum(mass[view] for mass, view in zip(masses, views)))
+
+
+class Midpoint(Rule):
+    """Each node takes the mass of its cell."""
+
+    def _tile(self, offsets: Offsets) -> np.ndarray:
+        return self._cell_masses(offsets, -0.5)[0]
+
+    def _tail(self, extent: Sequence[int]) -> float:
+        return self.measure.mass_outside([(e + 0.5) * self.h for e in extent])
+
+
+class Multilinear(Rule):
+    """Each node takes the integral of its hat function, also nodes inside the hole."""
+
+    def _tile(self, offsets: Offsets) -> np.ndarray:
+        return self._hat_masses(offsets)
+
+    def _tail(self, extent: Sequence[int]) -> float:
+        inner, outer = [e * self.h for e in extent], [(e + 1) * self.h for e in extent]
+
+        @broadcasting
+        def outer_share(*z: np.ndarray) -> np.ndarray:
+            inside = math.prod(np.clip((b - np.abs(c)) / self.h, 0, 1) for b, c in zip(outer, z))
+            return self.density(*z) * (1 - inside)
+
+        return self.measure.mass_outside(outer) + self.measure.mass_between(inner, outer, outer_share)
+
+
+class Lagrange(Rule):
+    """Newton-Cotes weights times the density, on panels of `order` cells a side.
+
+    They are positive only on whole panels. So the hole is a cube that the panels tile around, and panels
+    that the horizon, a jump or a narrow ring cuts use the multilinear rule.
+    """
+
+    _exact = 0.5
+
+    def __init__(self, measure: Measure, h: float, radius: float, order: int) -> None:
+        from scipy.integrate import newton_cotes
+
+        unit = order if order % 2 else order // 2
+        self._order, self._hole = order, unit * max(1, round(radius / h / unit * (1 + TIE)))
+        super().__init__(measure, h, self._hole * h * (1 - 1e-12))
+        self._coefficients = newton_cotes(order, 1)[0]
+        radii = self.measure.radii(2 * order * h)[1:]
+        self._cuts = radii[np.isfinite(radii)] / h
+        self._unmapped = len(radii) > 1 and not measure.mapped  # Any panel may hold a sharp feature.
+
+    def hole_moments(self) -> np.ndarray:
+        return self._whole.second_moments(self._hole * self.h, cube=True)
+
+    def _panels(self, starts: Sequence[np.ndarray], seams: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+        """For panels with these lower corners: which lie between the hole and the seams, and which are uncut."""
+        farthest = np.ix_(*(np.maximum(-start, start + self._order) for start in starts))
+        used = reduce(np.logical_or, (axis > self._hole for axis in farthest))
+        if seams:
+            used = reduce(np.logical_and, (axis <= seam for axis, seam in zip(farthest, seams)), used)
+        if self._unmapped or not len(self._cuts):
+            return used, np.array(not self._unmapped)
+        near, far = distances(np.ix_(*(start.astype(float) for start in starts)), [self._order] * self.dimension)
+        return used, ~is_cut(np.array([near * (1 - TIE), far * (1 + TIE)]), self._cuts)
+
+    def _start(self, cell: np.ndarray) -> np.ndarray:
+        """Where the panel of each cell starts."""
+        return cell - (cell - self._hole) % self._order
+
+    def _tile(self, offsets: Offsets, seams: Sequence[float] = ()) -> np.ndarray:
+        nodes = [np.array(axis) for axis in offsets]
+        # A node gets a coefficient from the panel on its right and, on a seam, from the one on its left.
+        sides = [
+            [(self._start(k), self._coefficients[k - self._start(k)]),
+             (self._start(k - 1), self._coefficients[-1] * (k == self._start(k)))]
+            for k in nodes
+        ]  # fmt: skip
+        factor = np.zeros(shape_of(offsets))
+        for choice in itertools.product(*sides):
+            starts, coefficients = zip(*choice)
+            used, whole = self._panels(starts, seams)
+            factor += (used & whole) * math.prod(np.ix_(*coefficients))
+        result = factor * self._point_masses(offsets)
+        used, whole = self._panels([self._start(np.arange(axis.start - 1, axis.stop)) for axis in offsets], seams)
+        return result if whole.all() else result + self._hat_masses(offsets, used & ~whole)
+
+    def _point_masses(self, offsets: Offsets) -> np.ndarray:
+        return self.h**self.dimension * self.density(*np.ix_(*(self.h * np.array(axis) for axis in offsets)))
+
+    def _tail(self, extent: Sequence[int]) -> float:
+        # The mass beyond the next seams, and what the panels within them give to the nodes beyond the extent.
+        seams = [max(int(start) + self._order, self._hole) for start in self._start(np.array(extent))]
+        mass = self.measure.mass_outside([self.h * seam for seam in seams])
+        for axis in range(self.dimension if max(seams) > self._hole else 0):
+            slab = [range(0 if self.even else -e, e + 1) for e in (*extent[:axis], *seams[axis:])]
+            slab[axis] = range(extent[axis] + 1, seams[axis] + 1)
+            for tile in tiles(shape_of(slab)):
+                part = [nodes[piece] for nodes, piece in zip(slab, tile)]
+                copies = [1 + (np.array(nodes) > 0) * (self.even or a == axis) for a, nodes in enumerate(part)]
+                mass += float((self._tile(part, seams) * math.prod(np.ix_(*copies))).sum())
+        return mass
+
+    def _near_block(self, offsets: Offsets, half_width: float) -> np.ndarray:
+        # Ending the panels abruptly would misplace mass of order h, so they fade into point values.
+        start = max(self._exact * half_width, self._hole * self.h)
+        ramps = [np.clip((self.h * np.abs(axis) - start) / (half_width - start), 0, 1) for axis in offsets]
+        share = math.prod(np.ix_(*(1 - s**4 * (35 - s * (84 - s * (70 - 20 * s))) for s in ramps)))
+        return share * self.block(offsets) + (1 - share) * self._point_masses(offsets)

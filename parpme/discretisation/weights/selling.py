@@ -1,0 +1,63 @@
+"""Monotone stencils for tr(D D²ψ), D positive semidefinite."""
+
+import itertools
+
+import numpy as np
+
+from parpme.discretisation.weights.stencil import COMPACT, Stencil, interpolated
+from parpme.model.grid import Grid
+
+
+def diffusion_stencil(sigma: np.ndarray, grid: Grid) -> Stencil:
+    """tr(σσᵀD²): compact if it can be, and else wide, with the η for each column that balances its two errors.
+
+    A wide jump spans whole cells along its main axis, so that it is interpolated along the others only.
+    """
+    if stencil := compact_stencil(sigma @ sigma.T, grid.h):
+        return stencil
+    sizes = np.abs(sigma).max(axis=0)
+    cells = max(2, round(grid.cells_per_feature**0.5))
+    return wide_stencil(sigma[:, sizes > 0], grid.h, cells * grid.h / sizes[sizes > 0])
+
+
+def wide_stencil(sigma: np.ndarray, h: float, eta: np.ndarray) -> Stencil:
+    """Interpolated second differences, from jumps of η times each column of σ. The error is O(h²/η² + η²)."""
+    return interpolated((sigma * eta / h).T, eta**-2.0)
+
+
+def compact_stencil(matrix: np.ndarray, h: float) -> Stencil | None:
+    """A second-order stencil from D = Σ ρ e eᵀ with ρ ≥ 0 and short integer vectors e, if one is found."""
+    noise = 1e-13 * np.trace(matrix)
+    for decompose in (_dominant, _selling):
+        vectors, shares = decompose(matrix, noise)
+        stencil = Stencil(vectors, np.where(shares > noise, shares, 0) / h**2)
+        if shares.min() >= -noise and stencil.reach <= COMPACT:
+            return stencil
+    return None
+
+
+def _dominant(matrix: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """Axes and diagonals. The shares are nonnegative if the matrix is diagonally dominant."""
+    unit = np.eye(len(matrix))
+    pairs = list(itertools.combinations(range(len(matrix)), 2))
+    vectors = [*unit, *(unit[i] + np.sign(matrix[i, j]) * unit[j] for i, j in pairs)]
+    shares = [*(2 * np.diag(matrix) - np.abs(matrix).sum(axis=1)), *(abs(matrix[pair]) for pair in pairs)]
+    return np.array(vectors), np.array(shares)
+
+
+def _selling(matrix: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """Selling's algorithm: flip a superbase until all its angles are obtuse in the metric of the matrix."""
+    n = len(matrix)
+    base = np.vstack([np.eye(n), -np.ones(n)])
+    pairs = list(itertools.combinations(range(n + 1), 2))
+    for _ in range(100):
+        products = np.array([base[i] @ matrix @ base[j] for i, j in pairs])
+        if products.max() <= noise or np.abs(base).max() > 1e3:
+            break
+        i, j = pairs[products.argmax()]
+        others = [k for k in range(n + 1) if k not in (i, j)]
+        base[others] += base[i] * (2 if n == 2 else 1)
+        base[i] *= -1
+    rest = [np.delete(base, pair, axis=0) for pair in pairs]
+    vectors = [[-e[0, 1], e[0, 0]] if n == 2 else np.cross(*e) for e in rest]
+    return np.array(vectors), np.array([-base[i] @ matrix @ base[j] for i, j in pairs])

@@ -1,0 +1,135 @@
+"""Finitely many weights, held as a list."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parpme.discretisation.boundaries import Boundary
+from parpme.discretisation.integration import corners, hats
+from parpme.discretisation.weights.base import Combination, Offsets, Weights, shape_of
+
+COMPACT = 6
+"""Stencils up to this reach are treated as differential operators."""
+
+
+class Stencil(Weights):
+    """Weight `values[k]` at both `offsets[k]` and its negative. Repeated offsets add up.
+
+    `killing` is the sum of further weights, which lead out of the box from every cell.
+    """
+
+    reach: int
+
+    def __init__(self, offsets: np.ndarray, values: np.ndarray, killing: float = 0.0) -> None:
+        keep = offsets.any(axis=1) & (values > 0)
+        both = np.concatenate([offsets[keep], -offsets[keep]]).astype(np.int64)
+        self.offsets, index = np.unique(both, axis=0, return_inverse=True)
+        self.values = np.bincount(index.ravel(), np.tile(values[keep], 2), len(self.offsets)).astype(float)
+        self.killing = killing
+        self.dimension = offsets.shape[1]
+        self.reach = int(np.abs(self.offsets).max(initial=0))
+        self.even = all(self._mirrors(axis) for axis in range(1, self.dimension))
+
+    def _mirrors(self, axis: int) -> bool:
+        mirrored = self.offsets * np.where(np.arange(self.dimension) == axis, -1, 1)
+        order = np.lexsort(mirrored.T[::-1])
+        return np.array_equal(mirrored[order], self.offsets) and np.allclose(
+            self.values[order], self.values, rtol=1e-12, atol=0
+        )
+
+    def block(self, offsets: Offsets) -> np.ndarray:
+        return _scatter(self.offsets, self.values, offsets)
+
+    def periodised(self, offsets: Offsets, period: Sequence[int]) -> np.ndarray:
+        return _scatter(self.offsets % period, self.values, offsets)
+
+    def beyond(self, extent: Sequence[int]) -> float:
+        return self.killing + float(self.values[(np.abs(self.offsets) > extent).any(axis=1)].sum())
+
+    def fitted(self, cells: Sequence[int], boundary: Boundary) -> "Stencil":
+        """The same operator on a box, with no offset longer than the box."""
+        if not boundary.is_closed:
+            inside = (np.abs(self.offsets) < cells).all(axis=1)
+            return Stencil(self.offsets[inside], self.values[inside] / 2, self.beyond([n - 1 for n in cells]))
+        period = np.array(boundary.period(cells))
+        return Stencil(self.offsets - period * np.rint(self.offsets / period), self.values / 2)
+
+    def coarsened(self, ratios: np.ndarray) -> "Stencil":
+        """The same operator on a grid with `ratios` times the cells.
+
+        Short jumps stand for derivatives, so they keep their offsets. Long ones keep their lengths.
+        """
+        short = np.abs(self.offsets).max(axis=1) <= COMPACT
+        squares = self.offsets[short] ** 2.0
+        values = self.values[short] * (squares @ ratios**2) / squares.sum(axis=1)
+        far = interpolated(self.offsets[~short] * ratios, self.values[~short] / 2)
+        return Stencil(np.vstack([self.offsets[short], far.offsets]), np.append(values, far.values) / 2, self.killing)
+
+
+def _scatter(points: np.ndarray, values: np.ndarray, offsets: Offsets) -> np.ndarray:
+    result = np.zeros(shape_of(offsets))
+    local = points - [axis.start for axis in offsets]
+    inside = ((local >= 0) & (local < result.shape)).all(axis=1)
+    np.add.at(result, tuple(local[inside].T), values[inside])
+    return result
+
+
+def axis_stencil(values: Sequence[float]) -> Stencil:
+    """Nearest neighbours, with one weight for each axis."""
+    return Stencil(np.eye(len(values)), np.array(values, dtype=float))
+
+
+def interpolated(jumps: np.ndarray, values: np.ndarray) -> Stencil:
+    """Symmetric jumps, given in cells, each shared multilinearly among the lattice points around it."""
+    jumps = np.clip(jumps, -(2.0**52), 2.0**52)
+    jumps = np.where(np.abs(jumps - np.rint(jumps)) < 1e-9, np.rint(jumps), jumps)
+    floor = np.floor(jumps)
+    points = floor + corners(jumps.shape[1])[:, None, :]
+    return Stencil(points.reshape(-1, jumps.shape[1]), (hats((jumps - floor).T) * values).ravel())
+
+
+def combine(parts: Sequence[tuple[float, Weights]]) -> Weights:
+    """The sum of weights with factors; a Stencil if all of them are."""
+    stencils = [(factor, part) for factor, part in parts if isinstance(part, Stencil)]
+    others = [(factor, part) for factor, part in parts if not isinstance(part, Stencil)]
+    if not stencils:
+        return others[0][1] if len(others) == 1 and others[0][0] == 1 else Combination(others)
+    merged = Stencil(
+        np.concatenate([part.offsets for _, part in stencils]),
+        np.concatenate([factor * part.values / 2 for factor, part in stencils]),
+    )
+    return Combination([*others, (1.0, merged)]) if others else merged
+
+
+def listed(weights: Weights, extent: Sequence[int], period: Sequence[int] | None = None) -> Stencil:
+    """The weights with |β_i| ≤ extent[i], or with a `period` all the periodised ones."""
+    if period is None:
+        axes = [np.arange(-e, e + 1) for e in extent]
+        ranges = [range(0 if weights.even else -e, e + 1) for e in extent]
+        table = weights.block(ranges)
+    else:
+        axes = [np.arange(p) if not weights.even else np.arange(-((p - 1) // 2), p // 2 + 1) for p in period]
+        table = weights.periodised([range(p // 2 + 1 if weights.even else p) for p in period], period)
+    if weights.even:
+        table = table[np.ix_(*(np.abs(axis) for axis in axes))]
+    offsets = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+    return Stencil(offsets, table.ravel() / 2)
+
+
+def stencil_on_box(weights: Weights, cells: Sequence[int], boundary: Boundary) -> Stencil:
+    """Every weight that acts inside a box, as a list."""
+    if isinstance(weights, Stencil):
+        return weights.fitted(cells, boundary)
+    if not boundary.is_closed:
+        extent = extent_in(weights, cells)
+        inside = listed(weights, extent)
+        return Stencil(inside.offsets, inside.values / 2, weights.beyond(extent))
+    period = boundary.period(cells)
+    if weights.reach is not None and 2 * weights.reach < min(period):
+        return listed(weights, [weights.reach] * len(cells))
+    return listed(weights, [], period).fitted(cells, boundary)
+
+
+def extent_in(weights: Weights, cells: Sequence[int]) -> list[int]:
+    """The longest offsets that join two cells of a box."""
+    return [n - 1 if weights.reach is None else min(n - 1, weights.reach) for n in cells]

@@ -1,0 +1,1 @@
+"""Fields spread over ranks: who owns what, how it moves, and the kernels' compiler."""

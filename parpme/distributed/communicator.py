@@ -1,0 +1,128 @@
+"""The ranks that solve one problem: their reductions, and how they fail together."""
+
+import pickle
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from parpme.distributed.runtime import MPI, check_installation, is_shared, mark_shared
+from parpme.distributed.timing import COMMUNICATION
+from parpme.errors import InputError, RunError, describe
+
+T = TypeVar("T")
+PATIENCE = 5.0
+"""Seconds that a failed rank waits for the others to notice, before it aborts them."""
+
+_KEY = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, ours: ours.free())
+
+
+class Communicator:
+    """Private copies of a communicator, so that our messages never meet the user's. `mpi` is mpi4py's."""
+
+    def __init__(self, comm: Any) -> None:
+        self.mpi, self._alarm = comm.Dup(), comm.Dup()
+        self.rank: int = comm.rank
+        self.size: int = comm.size
+
+    @staticmethod
+    def of(comm: Any = None) -> "Communicator":
+        """That of an mpi4py or PETSc communicator, by default the world. It lives as long as that."""
+        check_installation()
+        comm = MPI.COMM_WORLD if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+        if comm in (MPI.COMM_WORLD, MPI.COMM_SELF):  # Their attributes would be deleted after Python has gone.
+            if comm.name not in _lasting:
+                _lasting[comm.name] = Communicator(comm)
+            return _lasting[comm.name]
+        if comm.Get_attr(_KEY) is None:
+            comm.Set_attr(_KEY, Communicator(comm))
+        return comm.Get_attr(_KEY)
+
+    def free(self) -> None:
+        """Release the communicators."""
+        self.mpi.Free()
+        self._alarm.Free()
+
+    def _reduce(self, values: Any, operation: Any) -> np.ndarray:
+        result = np.array(values, dtype=float)
+        if self.size > 1:
+            with COMMUNICATION:
+                self.mpi.Allreduce(MPI.IN_PLACE, result, operation)
+        return result
+
+    def sum(self, *values: float) -> list[float]:
+        """Each value summed over the ranks."""
+        return self._reduce(values, MPI.SUM).tolist()
+
+    def max(self, *values: float) -> list[float]:
+        """The largest of each value over the ranks."""
+        return self._reduce(values, MPI.MAX).tolist()
+
+    def sum_array(self, values: np.ndarray) -> np.ndarray:
+        """An array summed over the ranks."""
+        return self._reduce(values, MPI.SUM)
+
+    def on_node(self, value: T) -> list[T]:
+        """The values of all the ranks on this rank's node."""
+        node = self.mpi.Split_type(MPI.COMM_TYPE_SHARED)
+        values = node.allgather(value)
+        node.Free()
+        return values
+
+    def on_root(self, action: Callable[[], T]) -> T:
+        """Run an action on rank 0; all ranks get its result, or its error."""
+        with self.sharing_errors():
+            result = action() if self.rank == 0 else None
+        return self.mpi.bcast(result)
+
+    @contextmanager
+    def sharing_errors(self, likely: bool = True) -> Iterator[None]:
+        """If any rank raises inside, all ranks raise. An error that is not `likely` aborts them instead."""
+        try:
+            yield
+        except BaseException as error:
+            self.share(error)
+            raise
+        if likely and (first := self._first_failed(None)) < self.size:
+            copy = pickle.loads(self._alarm.bcast(None, first))
+            mark_shared(copy)
+            raise copy
+
+    def share(self, error: BaseException) -> None:
+        """Tell the others of an error. If they are stuck waiting for this rank, end the program."""
+        if self.size > 1 and not is_shared(error):
+            first = self._first_failed(error)
+            self._alarm.bcast(self._portable(error) if first == self.rank else None, first)
+            mark_shared(error)
+
+    def _first_failed(self, error: BaseException | None) -> int:
+        if self.size == 1:
+            return 1
+        first = np.array([self.size if error is None else self.rank])
+        request = self._alarm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN)
+        if error is not None:
+            # Staggered, so that of several failed ranks only the first gets to speak.
+            deadline = time.monotonic() + PATIENCE + np.log1p(self.rank)
+            while not request.Test():
+                if time.monotonic() > deadline:
+                    print(f"error on rank {self.rank}: {describe(error)}", file=sys.stderr, flush=True)
+                    MPI.COMM_WORLD.Abort(2 if isinstance(error, InputError) else 1)
+                time.sleep(1e-3)
+        request.Wait()
+        return int(first[0])
+
+    def _portable(self, error: BaseException) -> bytes:
+        try:
+            copy = pickle.loads(pickle.dumps(error))
+        except Exception:
+            copy = RunError(f"{type(error).__name__}: {error}")
+        if not isinstance(error, InputError | RunError):
+            copy.add_note(f"Raised on rank {self.rank} at:\n" + "".join(traceback.format_tb(error.__traceback__)))
+        return pickle.dumps(copy)
+
+
+_lasting: dict[str, Communicator] = {}

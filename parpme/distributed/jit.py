@@ -1,0 +1,105 @@
+"""Compile kernels with Numba, once, and keep them on disk."""
+
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from parpme.distributed.communicator import Communicator
+from parpme.distributed.fingerprint import fingerprint
+
+# A kernel's annotations are its one compiled signature.
+In = Annotated[np.ndarray, types.Array(types.float64, 1, "C", readonly=True)]
+Out = Annotated[np.ndarray, types.float64[::1]]
+Indices = Annotated[np.ndarray, types.Array(types.int64, 1, "C", readonly=True)]
+Triple = Annotated[tuple[int, ...], types.UniTuple(types.int64, 3)]
+# For the fields of a record, which is a NamedTuple. Its arrays must be writable, and its numbers of the exact type.
+Floats = Out
+Ints = Annotated[np.ndarray, types.int64[::1]]
+_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
+
+# Sums may be reordered, which lets them vectorise; NaN and infinity keep their meaning.
+# Kernels allocate nothing, so they can do without reference counts, which cost a third of the time.
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "_nrt": False}
+
+NOTHING = np.zeros(0)
+"""Stands for an array that a kernel is not to use."""
+
+unsigned = np.uint64
+"""Kernels index with these: a signed index is tested for being negative, which stops vectorisation."""
+
+inline = numba.njit(inline="always", **_OPTIONS)
+
+
+def _numba_type(hint: Any) -> Any:
+    if hasattr(hint, "_fields"):
+        return types.BaseTuple.from_types([_numba_type(field) for field in hint.__annotations__.values()], hint)
+    return _SCALARS[hint] if hint in (int, float, bool) else hint.__metadata__[0]
+
+
+class Kernel:
+    """A function that becomes machine code when it is loaded or first called. It is called with keywords."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self._name = function, function.__qualname__
+        self._compiled: Any = None
+
+    def __call__(self, **arguments: Any) -> Any:
+        return (self._compiled or self.compile())(**arguments)
+
+    def compile(self) -> Any:
+        """The code, from Numba's cache or newly made."""
+        if self._compiled is None:
+            function = self._function
+            signature = tuple(_numba_type(p.annotation) for p in inspect.signature(function).parameters.values())
+            # Numba names its cache files after this, so code that was compiled from other sources is never found.
+            function.__qualname__ = f"{self._name}_{fingerprint(function.__module__)}"
+            try:
+                self._compiled = numba.njit([signature], cache=True, **_OPTIONS)(function)
+            except Exception:  # No writable cache, or a damaged one. A fault in the kernel is raised again below.
+                self._compiled = numba.njit([signature], **_OPTIONS)(function)
+        return self._compiled
+
+
+def load(comm: Communicator, *kernels: Kernel) -> None:
+    """Make kernels ready ahead of their use. Rank 0 goes first, so that it alone writes to a shared cache."""
+    for turn in (True, False):
+        with comm.sharing_errors():
+            for kernel in kernels if (comm.rank == 0) == turn else ():
+                kernel.compile()
+
+
+def _vectorisable(name: str) -> Any:
+    """LLVM's own min or max: it vectorises reductions over these, but not over Numba's."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        double = ir.DoubleType()
+        function = builder.module.declare_intrinsic(name, [double], ir.FunctionType(double, [double, double]))
+        return builder.call(function, arguments, fastmath=("fast",))
+
+    return intrinsic(lambda context, a, b: (types.float64(types.float64, types.float64), generate))
+
+
+smaller, larger = _vectorisable("llvm.minnum"), _vectorisable("llvm.maxnum")
+
+
+@intrinsic
+def prefetch(context: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of `array[index]`, which need not exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), byte)
+        builder.call(
+            builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind), [address, word(0), word(2), word(1)]
+        )
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate

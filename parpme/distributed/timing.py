@@ -1,0 +1,54 @@
+"""Where the time goes, and how much is sent. The sections are also PETSc log events."""
+
+import functools
+from time import perf_counter
+from typing import Any
+
+from parpme.distributed.runtime import PETSc
+
+seconds = dict.fromkeys(("operator", "communication", "solver", "output"), 0.0)
+"""Time in each section, not counting the sections inside it."""
+
+traffic = {"bytes": 0, "messages": 0}
+"""What this rank has sent to others in halo exchanges and transposes."""
+
+_open: list["Section"] = []
+
+
+class Section:
+    """A context manager that times a kind of work."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._since = 0.0
+
+    @functools.cached_property
+    def _event(self) -> Any:
+        return PETSc.Log.Event(f"PME{self._name.title()}")
+
+    def __enter__(self) -> None:
+        _switch()
+        _open.append(self)
+        self._since = perf_counter()
+        self._event.begin()
+
+    def __exit__(self, *error: object) -> None:
+        self._event.end()
+        _switch()
+        _open.pop()
+        if _open:
+            _open[-1]._since = perf_counter()
+
+
+def _switch() -> None:
+    if _open:
+        seconds[_open[-1]._name] += perf_counter() - _open[-1]._since
+
+
+def count_message(size: int) -> None:
+    """Record a message of that many bytes."""
+    traffic["bytes"] += int(size)
+    traffic["messages"] += int(size > 0)
+
+
+OPERATOR, COMMUNICATION, SOLVER, OUTPUT = (Section(name) for name in seconds)

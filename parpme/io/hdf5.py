@@ -1,0 +1,27 @@
+"""Open an HDF5 file for reading, whoever else has it open."""
+
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[Any]:
+    """The file.
+
+    Given a name, HDF5 refuses a file that this process has open with other flags. Given a stream it knows of no
+    other use, takes no lock, and leaves the system's errors to Python, which reports them with their number.
+    """
+    with path.open("rb") as stream:
+        try:
+            file = h5py.File(stream, "r")
+        except BaseException as error:
+            # The traceback holds HDF5's handle on the stream. If that outlives Python, HDF5 crashes as it exits.
+            traceback.clear_frames(error.__traceback__)
+            raise
+        with file:
+            yield file

@@ -1,0 +1,1 @@
+"""The discrete operator: assembled, as a matrix-free stencil, or by FFT."""

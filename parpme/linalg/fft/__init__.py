@@ -1,0 +1,1 @@
+"""Convolution by a distributed FFT."""

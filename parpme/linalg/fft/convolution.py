@@ -1,0 +1,134 @@
+"""The `fft` backend: the operator is a multilevel Toeplitz matrix, applied as a convolution."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from parpme.discretisation.weights.base import Weights, clear_origin, sum_images
+from parpme.discretisation.weights.stencil import extent_in
+from parpme.distributed.layout import Layout
+from parpme.distributed.partition import Partition, stored
+from parpme.distributed.redistribution import Redistribution
+from parpme.linalg.fft import columns
+from parpme.linalg.fft.axes import Transform
+from parpme.linalg.fft.engine import fast_length
+from parpme.linalg.fft.pencils import ColumnFilter, Pencils
+from parpme.linalg.fft.transpose import RankGrid
+from parpme.linalg.operator import DiscreteOperator, Memory, Shell
+
+if TYPE_CHECKING:
+    from parpme.linalg.spec import OperatorSpec
+
+
+def transform_lengths(spec: "OperatorSpec") -> tuple[int, ...]:
+    """The period of the convolution. With an exterior it is so long that no jump wraps round."""
+    cells, boundary = spec.domain.grid.cells, spec.domain.boundary
+    if boundary.is_closed:
+        return tuple(p if n > 1 else 1 for n, p in zip(cells, boundary.period(cells)))
+    return tuple(fast_length(n + e) for n, e in zip(cells, extent_in(spec.weights, cells)))
+
+
+class Convolution(DiscreteOperator):
+    """A shell Mat over a pencil-decomposed FFT, or a DCT for a reflecting box."""
+
+    uses_pencils = True
+
+    def __init__(self, spec: "OperatorSpec", layout: Layout) -> None:
+        super().__init__(spec, layout)
+        shape, (pz, py, px) = layout.partition.shape, layout.partition.parts
+        self._pencil_layout = layout.like(Partition.even(shape, (pz, py * px, 1)))
+        self._ranks = RankGrid(layout.comm, self._pencil_layout.partition.parts)
+        self._move = None
+        if not np.array_equal(layout.partition.boxes(), self._pencil_layout.partition.boxes()):
+            self._move = Redistribution(layout.comm, layout.partition.boxes(), self._pencil_layout.partition.boxes())
+            self._buffer = self._pencil_layout.field()
+
+        cosine, periods = spec.domain.boundary.mirrors, transform_lengths(spec)
+        lengths = stored(periods)
+        modes = shape if cosine else (*lengths[:2], lengths[2] // 2 + 1)
+        symbol, self._sums, self.diagonal = self._transform_weights(spec.weights, periods, modes)
+        symbol -= self.diagonal
+        symbol /= math.prod(lengths)
+        self._pencils = Pencils(self._ranks, Transform(shape, shape if cosine else lengths, modes, cosine=cosine))
+        self._along_z: ColumnFilter = self._pencils.column_filter(symbol)
+        if not cosine and columns.is_supported(lengths[0]):
+            self._along_z = columns.FusedColumns(layout.comm, shape[0], lengths[0], symbol)
+        self.mat = layout.shell(Shell(self._convolve))
+
+    @staticmethod
+    def memory(spec: "OperatorSpec", partition: Partition) -> Memory:
+        """The x-transform of the field, the symbol and the exit rates; while it is built, the table of weights."""
+        grid, boundary, even = spec.domain.grid, spec.domain.boundary, spec.weights.even
+        cells, ranks, lengths = math.prod(partition.largest), math.prod(partition.parts), transform_lengths(spec)
+        share = cells * (ranks if grid.dimension == 1 else 1)
+        padded = share * math.prod(lengths) / grid.size
+        spectrum = 8 * share * (1 if boundary.mirrors else lengths[0] / grid.cells[0]) * (2 - 1 / ranks)
+        symbol = 8 * share if boundary.mirrors else padded * (2 if even and grid.dimension == 3 else 4)
+        table = 24 * (padded / 2**grid.dimension if even else padded / 2)
+        rows = 64 * share if grid.dimension == 1 else 0
+        return Memory(spectrum + symbol + rows + 8 * cells * (not boundary.is_closed), table)
+
+    def _transform_weights(
+        self, weights: Weights, periods: tuple[int, ...], modes: Sequence[int]
+    ) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]], float]:
+        """The local modes [kx, kz, ky] of W, its marginals, and ν.
+
+        Half the table is enough; of even weights, an orthant and half the kz.
+        """
+        layout, exterior = self.layout, not self.spec.domain.boundary.is_closed
+        extent = extent_in(weights, layout.cells) if exterior else [p // 2 for p in periods]
+        halved = [weights.even or axis == 0 for axis in range(layout.dimension)]
+        counts = [e + 1 if half else p for e, p, half in zip(extent, periods, halved)]
+        share = layout.like(Partition.even(stored(counts), self._pencil_layout.partition.parts))
+        offsets = [range(piece.start, piece.stop) for piece in share.slices]
+        table = share.field()
+        with layout.comm.sharing_errors():
+            if share.size and exterior:
+                support = [range(0 if half else -e, e + 1) for e, half in zip(extent, halved)]
+                share.view(table)[...] = sum_images(weights.block, offsets, periods, support)
+            elif share.size:
+                share.view(table)[...] = clear_origin(weights.periodised(offsets, periods), offsets)
+            tail = weights.beyond(extent) if exterior else 0.0
+        if not weights.even:  # The real part of the transform supplies the half with x < 0.
+            x = np.array(offsets[0], dtype=int)
+            table.reshape(share.shape)[...] *= np.where((x > 0) & (2 * x < periods[0]), 2.0, 1.0)
+        sums = self._sum_along_axes(share, table, periods, weights.even)
+        pencils = Pencils(self._ranks, Transform(share.partition.shape, stored(periods), modes, mirror=weights.even))
+        kept = min(modes[0], stored(periods)[0] // 2 + 1) if weights.even else modes[0]
+        # ν is the table's own sum, so that the errors of its entries neither create nor destroy mass.
+        return pencils.real_spectrum(table, kept), sums, float(sums[0][1].sum()) + tail
+
+    @staticmethod
+    def _sum_along_axes(
+        share: Layout, table: np.ndarray, periods: tuple[int, ...], even: bool
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        steps = [np.arange(n) for n in share.cells]
+        copies = [np.where(even & (k > 0) & (2 * k < p), 2.0, 1.0) for k, p in zip(steps, periods)]
+        result = []
+        for axis, piece in enumerate(share.slices):
+            block, sums = share.view(table), np.zeros(share.cells[axis])
+            for other in reversed(range(share.dimension)):
+                if other != axis:
+                    block = np.einsum("...i,i->...", np.moveaxis(block, other, -1), copies[other][share.slices[other]])
+            sums[piece] = block
+            result.append(
+                (np.minimum(steps[axis], periods[axis] - steps[axis]), share.comm.sum_array(sums * copies[axis]))
+            )
+        return result
+
+    def _marginals(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return self._sums
+
+    def _convolve(self, x: np.ndarray, y: np.ndarray) -> None:
+        if self._move is None:
+            self._pencils.convolve(x, y, self._along_z)
+        else:
+            self._move.forward(x, self._buffer)
+            self._pencils.convolve(self._buffer, self._buffer, self._along_z)
+            self._move.backward(self._buffer, y)
+
+    def destroy(self) -> None:
+        super().destroy()
+        self._ranks.free()

@@ -1,0 +1,129 @@
+"""A stencil applied to a distributed field, without a matrix.
+
+As in PETSc's own parallel matrices, the jumps within a block are applied while the values for the other
+jumps travel. So fields need no ghost layers, and the kernel knows nothing of boundaries or ranks.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from parpme.discretisation.boundaries import Boundary
+from parpme.discretisation.weights.stencil import Stencil
+from parpme.distributed.halo import Halo, Links
+from parpme.distributed.jit import NOTHING, Floats, In, Ints, Kernel, Out, Triple, load, unsigned
+from parpme.distributed.layout import Layout
+
+
+class Jumps(NamedTuple):
+    """A stencil for kernels: its offsets as flattened rows (z, y, x), and their weights.
+
+    If it has only nearest neighbours, `star` is its weight along each axis, for a faster loop; else that is empty.
+    """
+
+    offsets: Ints
+    weights: Floats
+    star: Floats
+
+
+def stored_offsets(stencil: Stencil) -> np.ndarray:
+    """A stencil's offsets as rows (z, y, x)."""
+    return np.ascontiguousarray(np.pad(stencil.offsets[:, ::-1], ((0, 0), (3 - stencil.dimension, 0))))
+
+
+class Lattice:
+    """The weights W of a stencil that has been fitted to the layout's box. Their sum ν is `diagonal`."""
+
+    def __init__(self, layout: Layout, boundary: Boundary, stencil: Stencil) -> None:
+        self.layout, self.boundary, self.stencil, self.diagonal = layout, boundary, stencil, stencil.total
+        offsets = stored_offsets(stencil)
+        is_star = (np.abs(offsets).sum(axis=1) == 1).all()
+        self.jumps = Jumps(
+            offsets.ravel(), stencil.values, stencil.values @ np.maximum(offsets, 0) if is_star else NOTHING
+        )
+        self._kernel = _apply_star if is_star else _apply_general
+        load(layout.comm, self._kernel, add_ghosts)
+        self.halo = Halo(layout, boundary, offsets, stencil.values)
+
+    def apply(
+        self, x: np.ndarray, y: np.ndarray, *, own: float, neighbours: float,
+        given: float = 0.0, g: np.ndarray = NOTHING, t: np.ndarray = NOTHING,
+    ) -> None:  # fmt: skip
+        """y = own x + neighbours W x; or, with fields g and t, y = own x + given g + neighbours t W x. Collective."""
+        with self.halo.exchange(x[self.halo.needed]):
+            self._kernel(x=x, y=y, a=own, b=given, c=neighbours, g=g, t=t, shape=self.layout.shape, jumps=self.jumps)
+        add_ghosts(y=y, c=neighbours, t=t, links=self.halo.links)
+
+    def destroy(self) -> None:
+        """Release the PETSc objects."""
+        self.halo.destroy()
+
+
+@Kernel
+def add_ghosts(y: Out, c: float, t: In, links: Links) -> None:
+    """y += c t W ghosts, over the jumps that leave the block. An empty t stands for 1."""
+    rows, slots, weights, ghosts = links
+    for k in range(len(rows)):
+        y[rows[k]] += c * weights[k] * ghosts[slots[k]] * (t[rows[k]] if len(t) else 1.0)
+
+
+@Kernel
+def _apply_star(x: In, y: Out, a: float, b: float, c: float, g: In, t: In, shape: Triple, jumps: Jumps) -> None:
+    """y = a x + b g + c t W x, over the jumps to nearest neighbours within the block. Without t, y = a x + c W x.
+
+    There is one loop for each row, so that all the fields stream from memory at once.
+    """
+    star = jumps.star
+    nz, ny, nx = shape
+    wx, one = c * star[2], unsigned(1)
+    for k in range(nz):
+        for j in range(ny):
+            row = (k * ny + j) * nx
+            # A missing row is read as this one, with weight 0.
+            south, ws = unsigned(row - nx * (j > 0)), c * star[1] * (j > 0)
+            north, wn = unsigned(row + nx * (j < ny - 1)), c * star[1] * (j < ny - 1)
+            below, wb = unsigned(row - nx * ny * (k > 0)), c * star[0] * (k > 0)
+            above, wa = unsigned(row + nx * ny * (k < nz - 1)), c * star[0] * (k < nz - 1)
+            here = unsigned(row)
+            # Where it can, the loop runs over whole vectors into the next rows; the ends are then done again.
+            edge = unsigned(row == 0 or row + nx == len(x))
+            if len(t):
+                for i in range(edge, unsigned(nx) - edge):
+                    across = ws * x[south + i] + wn * x[north + i] + wb * x[below + i] + wa * x[above + i]
+                    gain = across + wx * (x[here + i - one] + x[here + i + one])
+                    y[here + i] = a * x[here + i] + b * g[here + i] + t[here + i] * gain
+            else:
+                for i in range(edge, unsigned(nx) - edge):
+                    across = ws * x[south + i] + wn * x[north + i] + wb * x[below + i] + wa * x[above + i]
+                    y[here + i] = a * x[here + i] + across + wx * (x[here + i - one] + x[here + i + one])
+            for end, inner in ((0, 1), (nx - 1, nx - 2)):
+                e = unsigned(end)
+                gain = ws * x[south + e] + wn * x[north + e] + wb * x[below + e] + wa * x[above + e]
+                gain += wx * x[row + inner] if nx > 1 else 0.0
+                y[here + e] = a * x[here + e] + (b * g[here + e] + t[here + e] * gain if len(t) else gain)
+
+
+@Kernel
+def _apply_general(x: In, y: Out, a: float, b: float, c: float, g: In, t: In, shape: Triple, jumps: Jumps) -> None:
+    """The same for any stencil, with one loop over a row for each offset."""
+    offsets, values = jumps.offsets, jumps.weights
+    nz, ny, nx = shape
+    for k in range(nz):
+        for j in range(ny):
+            row = (k * ny + j) * nx
+            here = unsigned(row)
+            for i in range(unsigned(nx)):
+                y[here + i] = 0.0
+            for n in range(len(values)):
+                plane, line, shift = k + offsets[3 * n], j + offsets[3 * n + 1], offsets[3 * n + 2]
+                if 0 <= plane < nz and 0 <= line < ny and abs(shift) < nx:
+                    to, start = (unsigned(row + max(-shift, 0)), unsigned((plane * ny + line) * nx + max(shift, 0)))
+                    weight = c * values[n]
+                    for i in range(unsigned(nx - abs(shift))):
+                        y[to + i] += weight * x[start + i]
+            if len(t):
+                for i in range(unsigned(nx)):
+                    y[here + i] = a * x[here + i] + b * g[here + i] + t[here + i] * y[here + i]
+            else:
+                for i in range(unsigned(nx)):
+                    y[here + i] += a * x[here + i]

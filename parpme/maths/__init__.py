@@ -1,1 +1,0 @@
-"""Grids, nonlinearities, Lévy operators and their weights. NumPy and SciPy only."""

@@ -1,0 +1,1 @@
+"""What users describe: grids, domains, operators, nonlinearities, problems and settings."""

@@ -1,0 +1,159 @@
+"""Solutions known in closed form. Each is called as `solution(x, ..., t)` in 1, 2 or 3 dimensions."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from parpme.errors import InputError
+from parpme.model.checks import number
+
+
+class ExactSolution:
+    """A function of space and time that can also serve as initial data."""
+
+    broadcasts = True
+
+    def __call__(self, *arguments: Any) -> np.ndarray:
+        *x, t = arguments
+        return self._value([np.asarray(coordinate, dtype=float) for coordinate in x], float(t))
+
+    def _value(self, x: list[np.ndarray], t: float) -> np.ndarray:
+        raise NotImplementedError
+
+
+def _after_zero(t: float) -> None:
+    if t <= 0:
+        raise InputError("this solution is a point mass at t = 0. Set time.start above 0.")
+
+
+def _tail(x: list[np.ndarray], scale: float, alpha: float) -> np.ndarray:
+    return (1 + np.asarray(sum(c**2 for c in x)) / scale**2) ** (-(len(x) + alpha) / 2)
+
+
+@dataclass(frozen=True)
+class Barenblatt(ExactSolution):
+    """Solves ∂t u = Δ(u^m) for m > (N - 2)/N, m ≠ 1. u(0, 1) is `constant` to the power 1/(m - 1)."""
+
+    m: float
+    constant: float = 1.0
+
+    def __post_init__(self) -> None:
+        number("constant", self.constant, above=0)
+        if number("m", self.m, above=0) == 1:
+            raise InputError("the Barenblatt solution needs m ≠ 1. Give the heat kernel as a formula.", "m")
+
+    def _value(self, x: list[np.ndarray], t: float) -> np.ndarray:
+        _after_zero(t)
+        n, m = len(x), self.m
+        beta = 1 / (n * (number("m", m, above=(n - 2) / n) - 1) + 2)
+        core = self.constant - beta * (m - 1) / (2 * m) * t ** (-2 * beta) * sum(c**2 for c in x)
+        return t ** (-n * beta) * np.maximum(core, 0) ** (1 / (m - 1))
+
+
+@dataclass(frozen=True)
+class PoissonKernel(ExactSolution):
+    """Solves ∂t u + (-Δ)^(1/2) u = 0 with unit mass."""
+
+    def _value(self, x: list[np.ndarray], t: float) -> np.ndarray:
+        _after_zero(t)
+        n = len(x)
+        return math.gamma((n + 1) / 2) / math.pi ** ((n + 1) / 2) / t**n * _tail(x, t, 1.0)
+
+
+@dataclass(frozen=True)
+class FractionalBarenblatt(ExactSolution):
+    """Solves ∂t u + (-Δ)^(α/2) u^m = 0 for m = (N + 2 - α)/(N + α) (Y. Huang, arXiv:1312.0469)."""
+
+    alpha: float
+
+    def __post_init__(self) -> None:
+        number("alpha", self.alpha, above=0, most=2)
+
+    def exponent(self, dimension: int) -> float:
+        """The m for which this is a solution."""
+        return (dimension + 2 - self.alpha) / (dimension + self.alpha)
+
+    def _value(self, x: list[np.ndarray], t: float) -> np.ndarray:
+        if self.alpha == 1:
+            return PoissonKernel()._value(x, t)
+        _after_zero(t)
+        n, alpha, m = len(x), self.alpha, self.exponent(len(x))
+        beta = 1 / (n * (m - 1) + alpha)
+        c = 2 ** (alpha - 1) * math.gamma((n + alpha) / 2) / math.gamma((n + 2 - alpha) / 2)
+        return (c / beta) ** (1 / (1 - m)) * t ** (-n * beta) * _tail(x, t**beta, alpha)
+
+
+@dataclass(frozen=True)
+class Extinction(ExactSolution):
+    """Solves ∂t u + (-Δ)^(α/2) u^m = 0 for m = (N - α)/(N + α), α < N, and vanishes at `time`."""
+
+    alpha: float
+    time: float = 1.0
+
+    def __post_init__(self) -> None:
+        number("alpha", self.alpha, above=0, most=2)
+        number("time", self.time)
+
+    def exponent(self, dimension: int) -> float:
+        """The m for which this is a solution."""
+        if self.alpha >= dimension:
+            raise InputError(f"this solution needs α < N. Give less than {dimension}.", "alpha")
+        return (dimension - self.alpha) / (dimension + self.alpha)
+
+    def _value(self, x: list[np.ndarray], t: float) -> np.ndarray:
+        n, alpha, m = len(x), self.alpha, self.exponent(len(x))
+        k = 2**alpha * math.gamma((n + alpha) / 2) / math.gamma((n - alpha) / 2)
+        return ((1 - m) * k * max(self.time - t, 0)) ** (1 / (1 - m)) * _tail(x, 1.0, alpha)
+
+
+@dataclass(frozen=True)
+class NeumannStefan(ExactSolution):
+    """Solves ∂t u = Δφ(u) for Stefan's φ. At t = 0, φ(u) is `hot` for x < 0 and `cold` for x > 0."""
+
+    latent: float
+    liquid: float = 1.0
+    solid: float = 1.0
+    hot: float = 1.0
+    cold: float = -1.0
+
+    def __post_init__(self) -> None:
+        for key in ("latent", "liquid", "solid", "hot"):
+            number(key, getattr(self, key), above=0)
+        number("cold", self.cold, most=0)
+
+    @cached_property
+    def speed(self) -> float:
+        """The front stands at 2 · speed · √t."""
+        from scipy.optimize import brentq
+        from scipy.special import erfcx
+
+        def imbalance(s: float) -> float:
+            arriving = self.hot / math.sqrt(math.pi * self.liquid) / erfcx(-s / math.sqrt(self.liquid))
+            leaving = -self.cold / math.sqrt(math.pi * self.solid) / erfcx(s / math.sqrt(self.solid))
+            return arriving - leaving - self.latent * s
+
+        reach = 1.0
+        while imbalance(reach) * imbalance(-reach) > 0:
+            reach *= 2
+        return brentq(imbalance, -reach, reach, xtol=1e-14)
+
+    def _value(self, x: list[np.ndarray], t: float) -> np.ndarray:
+        from scipy.special import erfc
+
+        s = x[0] / (2 * math.sqrt(max(number("t", t, least=0), 1e-300)))
+        melt, ice = math.sqrt(self.liquid), math.sqrt(self.solid)
+        warm = self.hot * (1 - erfc(-s / melt) / erfc(-self.speed / melt))
+        cool = self.cold * (1 - erfc(s / ice) / erfc(self.speed / ice))
+        return np.where(s < self.speed, self.latent + warm / self.liquid, cool / self.solid)
+
+
+SOLUTIONS = {
+    "barenblatt": Barenblatt,
+    "fractional_barenblatt": FractionalBarenblatt,
+    "poisson_kernel": PoissonKernel,
+    "extinction": Extinction,
+    "neumann_stefan": NeumannStefan,
+}

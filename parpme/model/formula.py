@@ -1,0 +1,235 @@
+"""Formulas from case files. Python's parser reads them; nothing is ever passed to eval."""
+
+import ast
+import functools
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from parpme.errors import InputError, suggest
+from parpme.model.grid import AXES
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 200
+
+Evaluator = Callable[[dict[str, Any]], Any]
+
+
+def _special(name: str) -> Callable[[Any], Any]:
+    def function(x: Any) -> Any:
+        import scipy.special  # Late: it would add a tenth of a second to every start.
+
+        return getattr(scipy.special, name)(x)
+
+    return function
+
+
+def _real(x: Any) -> Any:
+    return x.astype(float) if x.dtype == bool else x
+
+
+def _multiply(a: Any, b: Any) -> Any:
+    """A product in which a comparison masks the other factor, even where that is not finite."""
+    if a.dtype == bool and b.dtype == bool:
+        return a & b
+    if b.dtype == bool:
+        a, b = b, a
+    return np.where(a, b, 0.0) if a.dtype == bool else a * b
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    return base * base if exponent.ndim == 0 and exponent == 2 else np.power(base, exponent)
+
+
+_PLAIN = "abs sign sqrt cbrt exp expm1 log log1p log2 log10 floor ceil sin cos tan sinh cosh tanh"
+_INVERSES = "sin cos tan sinh cosh tanh"
+# Name: (function, number of arguments). None stands for two or more.
+FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
+    **{name: (getattr(np, name), 1) for name in _PLAIN.split()},
+    **{arc + name: (getattr(np, "arc" + name), 1) for name in _INVERSES.split() for arc in ("a", "arc")},
+    **{name: (_special(name), 1) for name in ("erf", "erfc", "gamma")},
+    **dict.fromkeys(("min", "minimum"), (lambda *x: functools.reduce(np.minimum, x), None)),
+    **dict.fromkeys(("max", "maximum"), (lambda *x: functools.reduce(np.maximum, x), None)),
+    **dict.fromkeys(("atan2", "arctan2"), (np.arctan2, 2)),
+    **dict.fromkeys(("pow", "power"), (_power, 2)),
+    "ln": (np.log, 1),
+    "hypot": (np.hypot, 2),
+    "where": (np.where, 3),
+}
+RESERVED = {*FUNCTIONS, *AXES, "r", "t", "h", "u", "pi", "e"}
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add, ast.Sub: np.subtract, ast.Div: np.divide, ast.Pow: _power, ast.Mod: np.mod,
+    ast.FloorDiv: np.floor_divide, ast.USub: np.negative, ast.UAdd: np.positive, ast.Not: np.logical_not,
+    ast.Invert: np.logical_not, ast.And: np.logical_and, ast.Or: np.logical_or, ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or, ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater,
+    ast.GtE: np.greater_equal, ast.Eq: np.equal, ast.NotEq: np.not_equal,
+}  # fmt: skip
+_SPELLINGS: dict[str, Any] = {
+    "^": "**", "−": "-", "–": "-", "‐": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "≤": "<=", "≥": ">=",
+    "π": "pi", "²": "**2", "³": "**3", "\u200b": "",
+}  # fmt: skip
+
+
+class Formula:
+    """A formula that is called with one argument for each of its `variables`.
+
+    Where the variables include coordinates, `r` is the distance from the origin.
+    """
+
+    broadcasts = True
+
+    def __init__(self, text: str, variables: Sequence[str] = (), constants: Mapping[str, float] | None = None) -> None:
+        self.text = text
+        self.variables = tuple(variables)
+        self._constants = {"pi": np.pi, "e": np.e, **(constants or {})}
+        self._axes = [name for name in self.variables if name in AXES]
+        self.uses: set[str] = set()
+        self._tree = _parse(text)
+        self._evaluate = self._compile(self._tree, 0)
+
+    def __call__(self, *values: Any) -> Any:
+        names = {name: np.asarray(value, dtype=float) for name, value in zip(self.variables, values)}
+        with np.errstate(all="ignore"):
+            if "r" in self.uses:
+                names["r"] = np.sqrt(functools.reduce(np.add, (names[axis] ** 2 for axis in self._axes)))
+            return _real(self._evaluate(names))
+
+    def __repr__(self) -> str:
+        return f"Formula({self.text!r})"
+
+    def separate(self, name: str) -> "tuple[Formula, Formula] | None":
+        """Formulas in `name` alone and in the other variables whose product this is, if plainly so."""
+        groups: dict[bool, list[str]] = {True: ["(1 < 2)"], False: ["(1 < 2)"]}
+        pending = [(self._tree, "*")]
+        while pending:
+            node, sign = pending.pop()
+            if sign == "*" and isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div):
+                pending += [(node.right, "/" if isinstance(node.op, ast.Div) else "*"), (node.left, "*")]
+                continue
+            uses = Formula(ast.unparse(node), self.variables, self._constants).uses
+            if name in uses and len(uses) > 1:
+                return None
+            groups[name in uses].append(f"{sign} ({ast.unparse(node)})")
+        others = [variable for variable in self.variables if variable != name]
+        return (
+            Formula(" ".join(groups[True]), [name], self._constants),
+            Formula(" ".join(groups[False]), others, self._constants),
+        )
+
+    def _compile(self, node: ast.expr, depth: int) -> Evaluator:
+        if depth > MAX_DEPTH:
+            raise InputError(f"the formula nests deeper than {MAX_DEPTH} levels. Simplify it.")
+
+        def apply(function: Callable[..., Any], *nodes: ast.expr, masks: bool = False) -> Evaluator:
+            parts = [self._compile(child, depth + 1) for child in nodes]
+            convert = (lambda x: x) if masks else _real
+            return lambda names: np.asarray(function(*(convert(part(names)) for part in parts)))
+
+        match node:
+            case ast.Constant(value=int() | float() as value) if abs(value) < 1e308:
+                return _constant(value)
+            case ast.Name() | ast.Attribute():
+                return self._lookup(_name(node))
+            case ast.BinOp(op=ast.Mult()):
+                return apply(_multiply, node.left, node.right, masks=True)
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr()) if not all(map(_is_test, (node.left, node.right))):
+                raise InputError("& and | bind tighter than comparisons. Write (a < b) & (c < d).")
+            case ast.BinOp() if type(node.op) in _OPERATORS:
+                return apply(_OPERATORS[type(node.op)], node.left, node.right)
+            case ast.UnaryOp():
+                return apply(_OPERATORS[type(node.op)], node.operand)
+            case ast.BoolOp():
+                join = _OPERATORS[type(node.op)]
+                return apply(lambda *x: functools.reduce(join, x), *node.values)
+            case ast.Compare() if all(type(op) in _OPERATORS for op in node.ops):
+                tests = [_OPERATORS[type(op)] for op in node.ops]
+                return apply(
+                    lambda *x: functools.reduce(np.logical_and, (f(a, b) for f, a, b in zip(tests, x, x[1:]))),
+                    node.left,
+                    *node.comparators,
+                )
+            case ast.IfExp():
+                return apply(np.where, node.test, node.body, node.orelse)
+            case ast.Call(func=ast.Name() | ast.Attribute(), keywords=[]):
+                return apply(_function(_name(node.func), len(node.args)), *node.args)
+            case ast.Tuple():
+                raise InputError(
+                    f"{self.text!r:.80} has a stray comma. Write decimals with a point, and lists as [1, 2]."
+                )
+        raise InputError(
+            f"part of {self.text!r:.80} is not mathematics. Use numbers, arithmetic, comparisons and functions."
+        )
+
+    def _lookup(self, written: str) -> Evaluator:
+        variables = [*self.variables, *(["r"] if self._axes else [])]
+        for name in (written, written.lower()):
+            if name in variables:
+                self.uses.add(name)
+                return lambda names, name=name: names[name]  # type: ignore[misc]
+            if name in self._constants:
+                return _constant(self._constants[name])
+            if written in ("T", "R", "H", "U", "E"):  # Likelier a parameter that was left undefined.
+                break
+        raise InputError(
+            f"'{written}' is not known in {self.text!r:.80}. {suggest(written, [*variables, *self._constants])} "
+            "Constants of your own go under [parameters]."
+        )
+
+
+def names_in(text: str) -> set[str]:
+    """The names that some text would look up, were it a formula."""
+    try:
+        names = {_name(node) for node in ast.walk(_parse(text)) if isinstance(node, ast.Name)}
+    except InputError:
+        return set()
+    return names | {name.lower() for name in names}
+
+
+def _constant(value: float) -> Evaluator:
+    result = np.asarray(float(value))  # A float, so that 9**9**9 overflows at once.
+    return lambda names: result
+
+
+def _is_test(node: ast.expr) -> bool:
+    logical = ast.BitAnd | ast.BitOr | ast.Not | ast.Invert | ast.And | ast.Or
+    return isinstance(node, ast.Compare) or isinstance(getattr(node, "op", None), logical)
+
+
+def _parse(text: str) -> ast.expr:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"the formula is longer than {MAX_LENGTH} characters. Put the values in a file.")
+    plain = " ".join(unicodedata.normalize("NFKC", text.translate(str.maketrans(_SPELLINGS))).split())
+    plain = re.sub(r"\blambda\b", "lambda_", plain)
+    if "#" in plain:
+        raise InputError(f"{text!r:.80} has a # in it. Put comments after the closing quote.")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(plain, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        cause = error.msg if isinstance(error, SyntaxError) else "too deeply nested or garbled"
+        raise InputError(
+            f"cannot read {text!r:.80} ({cause}). Check the brackets, and write products with *, as in 2*x."
+        ) from None
+
+
+def _name(node: ast.expr) -> str:
+    match node:
+        case ast.Name():
+            return "lambda" if node.id == "lambda_" else node.id
+        case ast.Attribute(value=ast.Name(id="np" | "numpy" | "math")):
+            return node.attr
+    raise InputError("a formula cannot reach into objects. Write plain names, as in exp(x).")
+
+
+def _function(name: str, count: int) -> Callable[..., Any]:
+    if name.lower() not in FUNCTIONS:
+        raise InputError(f"'{name}' is not a function. {suggest(name, FUNCTIONS)}")
+    function, wanted = FUNCTIONS[name.lower()]
+    if count != (wanted or max(count, 2)):
+        raise InputError(f"{name} takes {wanted or 'two or more'} argument(s). Give that many, not {count}.")
+    return function

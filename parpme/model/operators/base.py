@@ -1,0 +1,90 @@
+"""Sums and multiples of operators."""
+
+from dataclasses import dataclass, replace
+
+from parpme.discretisation.integration import Function
+from parpme.discretisation.weights.base import Weights
+from parpme.errors import InputError
+from parpme.model.checks import number
+from parpme.model.grid import Grid, InH
+from parpme.model.phi import Phi, as_phi
+
+
+class Operator:
+    """A symmetric Lévy operator. Operators add, and scale by numbers that are not negative."""
+
+    __array_ufunc__ = None  # So that a NumPy scalar on the left defers to __rmul__.
+
+    @property
+    def terms(self) -> "tuple[Term, ...]":
+        """The operators that this one is the sum of."""
+        raise NotImplementedError
+
+    @property
+    def is_local(self) -> bool:
+        """Whether this is a differential operator."""
+        return all(term.is_local for term in self.terms)
+
+    def __add__(self, other: "Operator") -> "Operator":
+        return Sum(self.terms + other.terms) if isinstance(other, Operator) else NotImplemented
+
+    def __radd__(self, other: int) -> "Operator":
+        return self if other == 0 else NotImplemented
+
+    def __mul__(self, factor: float) -> "Operator":
+        factor = number("coefficient", factor, least=0)
+        return Sum(tuple(replace(term, coefficient=term.coefficient * factor) for term in self.terms))
+
+    __rmul__ = __mul__
+
+
+@dataclass(frozen=True)
+class Sum(Operator):
+    """Several terms."""
+
+    parts: "tuple[Term, ...]"
+
+    @property
+    def terms(self) -> "tuple[Term, ...]":
+        return self.parts
+
+
+@dataclass(frozen=True, kw_only=True)
+class Term(Operator):
+    """One operator of the sum.
+
+    Parameters
+    ----------
+    coefficient
+        A factor.
+    theta, phi
+        This term's own implicitness and nonlinearity, in place of the problem's.
+    split
+        A length: jumps up to it are implicit, and longer ones explicit.
+    """
+
+    coefficient: float = 1.0
+    theta: float | None = None
+    phi: Phi | Function | None = None
+    split: InH | None = None
+
+    def __post_init__(self) -> None:
+        number("coefficient", self.coefficient, least=0)
+        if self.theta is not None:
+            number("theta", self.theta, least=0, most=1)
+            if self.split is not None:
+                raise InputError("a split operator is implicit near and explicit far. Remove theta.", "theta")
+        if self.phi is not None:
+            object.__setattr__(self, "phi", as_phi(self.phi))
+
+    @property
+    def terms(self) -> "tuple[Term, ...]":
+        return (self,)
+
+    @property
+    def is_local(self) -> bool:
+        return False
+
+    def discretise(self, grid: Grid) -> Weights:
+        """The weights on the grid's lattice, without the coefficient."""
+        raise NotImplementedError

@@ -1,0 +1,219 @@
+"""Operators whose Lévy measure has a density."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from parpme import notices
+from parpme.discretisation.integration import Function, broadcasting
+from parpme.discretisation.weights.base import Weights
+from parpme.discretisation.weights.measure import Measure
+from parpme.discretisation.weights.selling import diffusion_stencil
+from parpme.discretisation.weights.stencil import combine
+from parpme.discretisation.weights.survey import survey
+from parpme.errors import InputError, choice
+from parpme.model.checks import integer, number
+from parpme.model.grid import Grid, InH, length_at
+from parpme.model.operators.base import Term
+from parpme.model.operators.local import Laplacian
+
+RULES = ("midpoint", "multilinear", "lagrange")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _WithDensity(Term):
+    """The choices that all these operators share.
+
+    Parameters
+    ----------
+    method
+        "power" (of the discrete Laplacian, where there is one), "midpoint", "multilinear" or "lagrange".
+    order
+        Of the Lagrange rule, 2 to 7.
+    singular
+        What stands in for the jumps shorter than `radius`: "viscosity" (the default) or "none".
+    radius
+        At least h; by default chosen for the best order.
+    horizon
+        Longer jumps are dropped.
+    """
+
+    methods: ClassVar[tuple[str, ...]] = RULES
+    method: str = "multilinear"
+    order: int | None = None
+    singular: str | None = None
+    radius: InH | None = None
+    horizon: InH | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        values = vars(self)
+        values["method"] = choice("method", self.method, self.methods)
+        if self.method == "power":
+            for key in ("order", "singular", "radius", "horizon"):
+                if values[key] is not None:
+                    raise InputError('the method "power" has no use for it. Set method = "multilinear".', key)
+            return
+        values["singular"] = choice("singular", self.singular or "viscosity", ("viscosity", "none"))
+        if self.method == "lagrange":
+            values["order"] = integer("order", 2 if self.order is None else self.order, least=2, most=7)
+        elif self.order is not None:
+            raise InputError('only the Lagrange rule has an order. Set method = "lagrange".', "order")
+
+    def _horizon(self, grid: Grid) -> float:
+        return math.inf if self.horizon is None else length_at("horizon", self.horizon, grid.h)
+
+    def _quadrature(self, measure: Measure, grid: Grid, alpha: float) -> Weights:
+        from parpme.discretisation.weights import quadrature  # Late, so that local problems start without SciPy.
+
+        h = grid.h
+        radius = max(h, self._best_radius(grid, alpha) if self.radius is None else length_at("radius", self.radius, h))
+        rule: quadrature.Rule
+        if self.order is not None:
+            rule = quadrature.Lagrange(measure, h, radius, self.order)
+        else:
+            rule = (quadrature.Midpoint if self.method == "midpoint" else quadrature.Multilinear)(measure, h, radius)
+        if self.singular == "none":
+            if rule.total <= 1e-9 * np.trace(rule.hole_moments()) / rule.radius**2:
+                notices.warn(
+                    'All jumps of an operator are shorter than its radius, and singular = "none" drops them. '
+                    'Use "viscosity", or refine the grid.'
+                )
+            return rule
+        values, vectors = np.linalg.eigh(rule.hole_moments() / 2)
+        return combine([(1.0, rule), (1.0, diffusion_stencil(vectors * np.sqrt(np.maximum(values, 0)), grid))])
+
+    def _best_radius(self, grid: Grid, alpha: float) -> float:
+        """Balance the viscosity's error r^(4 - α) against the rule's."""
+        if self.singular == "none" or alpha <= 0:
+            return grid.h
+        # A rule of degree q - 1 errs by h^q r^(2 - α - q) on the leading term |z|² of ψ.
+        q = 2 if self.order is None else self.order // 2 * 2 + 2
+        cells = grid.cells_per_feature / (1 if self.order is None else 2)  # A cube reaches farther than a ball.
+        return grid.h * cells ** (2 / (q + 2))
+
+
+@dataclass(frozen=True)
+class _Stable(_WithDensity):
+    """A radial density that is the fractional Laplacian's near 0. α = 2 is the Laplacian."""
+
+    alpha: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number("alpha", self.alpha, above=0, most=2)
+
+    @property
+    def is_local(self) -> bool:
+        return self.alpha == 2
+
+    @property
+    def _rate(self) -> float:
+        """The inverse of the length on which the density is damped."""
+        return 0.0
+
+    def _damping(self, dimension: int) -> Function | None:
+        """The factor, a function of |z|, on the fractional density."""
+        return None
+
+    def discretise(self, grid: Grid) -> Weights:
+        n, alpha = grid.dimension, self.alpha
+        if alpha == 2:
+            return Laplacian().discretise(grid)
+        if self.method == "power":
+            from parpme.discretisation.weights.subordinated import Subordinated  # Late, as above.
+
+            return Subordinated(n, grid.h, alpha, self._rate)
+        constant = 2**alpha * math.gamma((n + alpha) / 2) / (math.pi ** (n / 2) * -math.gamma(-alpha / 2))
+        damping = self._damping(n)
+
+        @broadcasting
+        def density(*z: np.ndarray) -> np.ndarray:
+            square = np.asarray(sum(c * c for c in z))
+            values = constant * square ** (-(n + alpha) / 2)
+            return values * damping(np.sqrt(square)) if damping else values
+
+        length = 1 / self._rate if self._rate else math.inf
+        measure = Measure(density, n, even=True, radial=True, horizon=self._horizon(grid), length=length)
+        return self._quadrature(measure, grid, alpha)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Subordinate(_Stable):
+    """One that is also a function of the Laplacian."""
+
+    methods: ClassVar[tuple[str, ...]] = ("power", *RULES)
+    method: str = "power"
+
+
+@dataclass(frozen=True)
+class FractionalLaplacian(_Subordinate):
+    """-(-Δ)^(α/2), for 0 < α ≤ 2."""
+
+
+@dataclass(frozen=True)
+class Relativistic(_Subordinate):
+    """m^α - (m² - Δ)^(α/2), where m is `mass`."""
+
+    mass: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number("mass", self.mass, least=0)
+
+    @property
+    def _rate(self) -> float:
+        return self.mass
+
+    def _damping(self, dimension: int) -> Function | None:
+        from scipy.interpolate import CubicSpline
+        from scipy.special import kve
+
+        # Bessel functions would take most of the set-up time; a spline in log r is as accurate.
+        nu, logs = (dimension + self.alpha) / 2, np.linspace(-40, 7, 4000)
+        x = np.exp(logs)
+        spline = CubicSpline(logs, 2 ** (1 - nu) / math.gamma(nu) * x**nu * kve(nu, x))
+        return lambda r: spline(np.log(np.clip(self.mass * r, x[0], x[-1]))) * np.exp(-self.mass * r)
+
+
+@dataclass(frozen=True)
+class Tempered(_Stable):
+    """The fractional Laplacian's density times exp(-decay |z|): the symmetric CGMY process."""
+
+    decay: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number("decay", self.decay, least=0)
+
+    @property
+    def _rate(self) -> float:
+        return self.decay
+
+    def _damping(self, dimension: int) -> Function | None:
+        return lambda r: np.exp(-self.decay * r)
+
+
+@dataclass(frozen=True)
+class Density(_WithDensity):
+    """∫ (ψ(x + z) - ψ(x)) μ(z) dz, where `expression` gives μ as a function of (x, ...).
+
+    `alpha` is the order of the singularity at 0; it is measured if not given.
+    """
+
+    expression: Function
+    alpha: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.expression):
+            raise InputError("the density is not a function. Give one of (x, ...).", "expression")
+        if self.alpha is not None and number("alpha", self.alpha, above=0, most=2) == 2:
+            raise InputError("a density with α = 2 is not a Lévy measure. Use the Laplacian.", "alpha")
+
+    def discretise(self, grid: Grid) -> Weights:
+        measure = survey(self.expression, grid.cells, grid.h, self._horizon(grid))
+        measured = measure.order(grid.h)
+        return self._quadrature(measure, grid, self.alpha or measured + 1e-3)

@@ -1,0 +1,133 @@
+"""What the schemes need to know about a nonlinearity."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+EPS = float(np.finfo(float).eps)
+Elementwise = Callable[[np.ndarray], np.ndarray]
+
+
+class ClosedForm(NamedTuple):
+    """φ(u) = solid min(u, 0) + liquid max(u - latent, 0), or else u |u| (square + cube |u| + quartic u²)."""
+
+    solid: float = 0.0
+    liquid: float = 0.0
+    latent: float = 0.0
+    square: float = 0.0
+    cube: float = 0.0
+    quartic: float = 0.0
+
+
+class Phi:
+    """A continuous nondecreasing function. Where a method takes `low` and `high`, u stays between them."""
+
+    chord = 0.0
+    """For a φ^h that differs from φ, the width of its chords."""
+    noise = 0.0
+    """For a φ of which only values are known, their rounding."""
+    resolution = 0.0
+    """The change in u that this rounding can hide. It is large where φ is nearly flat."""
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def at(self, u: float) -> float:
+        """The value at one point."""
+        return float(self(np.array([u], dtype=float))[0])
+
+    def slope(self, u: np.ndarray) -> np.ndarray:
+        """The derivative, possibly infinite. At a kink the larger one, which lets Newton's method leave it."""
+        raise NotImplementedError
+
+    def lipschitz(self, low: float, high: float) -> float:
+        """The largest slope."""
+        raise NotImplementedError
+
+    def resolvent(self, c: float, level: float) -> Elementwise:
+        """The map from w to the u with u + c (φ(u) - level) = w."""
+        raise NotImplementedError
+
+    def inflections(self) -> np.ndarray:
+        """Values of u, in order, where φ is much flatter, or much steeper, than on both sides."""
+        return np.zeros(0)
+
+    def kinks(self) -> np.ndarray:
+        """Values of u at which the slope is known to jump."""
+        return np.zeros(0)
+
+    def on(self, low: float, high: float) -> "Phi":
+        """The same function on that range, checked, and safe to evaluate beyond it."""
+        return self
+
+    def about(self, centre: float, low: float, high: float) -> "Phi":
+        """v ↦ φ(centre + v) - φ(centre), with as many digits as can be had, for a centre within the range."""
+        return _Shifted(self, centre) if centre or self.at(0.0) else self
+
+    def denoised(self) -> "Phi":
+        """The same function up to rounding, but rising smoothly even between neighbouring numbers."""
+        return self
+
+    def regularised(self, epsilon: float, low: float, high: float) -> "Phi":
+        """φ^h: this function if it is Lipschitz, else one with chords of width ε in its place."""
+        return self
+
+    @property
+    def closed_form(self) -> ClosedForm | None:
+        """φ in the form that compiled kernels evaluate themselves, if it has that."""
+        return None
+
+
+class _Shifted(Phi):
+    """v ↦ φ(centre + v) - φ(centre), by plain subtraction."""
+
+    def __init__(self, phi: Phi, centre: float) -> None:
+        self._phi, self._centre, self._level = phi, centre, phi.at(centre)
+        self.noise, self.resolution = phi.noise, phi.resolution
+
+    def __call__(self, v: np.ndarray) -> np.ndarray:
+        return self._phi(v + self._centre) - self._level
+
+    def slope(self, v: np.ndarray) -> np.ndarray:
+        return self._phi.slope(v + self._centre)
+
+    def resolvent(self, c: float, level: float) -> Elementwise:
+        solve = self._phi.resolvent(c, self._level + level)
+        return lambda w: solve(w + self._centre) - self._centre
+
+    def inflections(self) -> np.ndarray:
+        return self._phi.inflections() - self._centre
+
+    def denoised(self) -> Phi:
+        return _Denoised(self._phi, self._centre)
+
+
+class _Denoised(_Shifted):
+    """The same, interpolated between points that lie some hundred roundings apart."""
+
+    def __call__(self, v: np.ndarray) -> np.ndarray:
+        spacing = 2.0 ** math.ceil(math.log2(256 * max(self.resolution, EPS * abs(self._centre), 1e-300)))
+        inner = np.trunc(v / spacing) * spacing
+        near, far = (_Shifted.__call__(self, point) for point in (inner, inner + np.copysign(spacing, v)))
+        return near + (far - near) * (np.abs(v - inner) / spacing)
+
+
+def turning_points(knots: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """The middles of the marked valleys and peaks of the slopes between knots."""
+    return np.union1d(_valleys(knots, slopes), _valleys(knots, 1 / np.maximum(slopes, 1e-300)))
+
+
+def _valleys(knots: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """The middle of each valley that is less than half as high as its sides."""
+    found, peak, bottom = [], -np.inf, None
+    for i, slope in enumerate(slopes.tolist()):
+        if bottom is not None and slope > 2 * slopes[bottom]:
+            level = bottom + np.flatnonzero(slopes[bottom:i] <= slopes[bottom])[-1]
+            found.append((knots[bottom] + knots[level + 1]) / 2)
+            peak, bottom = slope, None
+        elif slope < (peak / 2 if bottom is None else slopes[bottom]):
+            bottom = i
+        peak = max(peak, slope)
+    return np.array(found)

@@ -1,0 +1,142 @@
+"""Piecewise linear nonlinearities."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parpme.errors import InputError
+from parpme.model.checks import array, number
+from parpme.model.phi.base import ClosedForm, Elementwise, Phi, turning_points
+
+
+class _Piecewise(Phi):
+    """Linear between knots, and beyond the outermost ones."""
+
+    @property
+    def _pieces(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The knots, the values there, and the slopes before, between and after them."""
+        raise NotImplementedError
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        return _interpolate(u, *self._pieces)
+
+    def slope(self, u: np.ndarray) -> np.ndarray:
+        knots, _, slopes = self._pieces
+        return np.maximum(slopes[knots.searchsorted(u, "left")], slopes[knots.searchsorted(u, "right")])
+
+    def lipschitz(self, low: float, high: float) -> float:
+        knots, _, slopes = self._pieces
+        return float(slopes[knots.searchsorted(low, "right") : knots.searchsorted(high) + 1].max(initial=0))
+
+    def inflections(self) -> np.ndarray:
+        knots, _, slopes = self._pieces
+        return turning_points(np.pad(knots, 1, mode="edge"), slopes)
+
+    def kinks(self) -> np.ndarray:
+        return self._pieces[0]
+
+    def resolvent(self, c: float, level: float) -> Elementwise:
+        knots, values, slopes = self._pieces
+        images = knots + c * (values - level)
+        return lambda w: _interpolate(w, images, knots, 1 / (1 + c * slopes))
+
+    def about(self, centre: float, low: float, high: float) -> Phi:
+        knots, _, slopes = self._pieces
+        kept = np.union1d(knots[knots.searchsorted(low) : knots.searchsorted(high, "right")], [centre])
+        slopes = slopes[np.append(knots.searchsorted(kept[0]), knots.searchsorted(kept, "right"))]
+        # Adding up the rises outwards from the centre keeps the digits that φ(u) - φ(centre) would lose.
+        middle, rises = kept.searchsorted(centre), slopes[1:-1] * np.diff(kept)
+        values = np.concatenate([-rises[:middle][::-1].cumsum()[::-1], [0.0], rises[middle:].cumsum()])
+        return _Pieces(kept - centre, values, slopes)
+
+
+class _Pieces(_Piecewise):
+    """One given by its pieces."""
+
+    def __init__(self, knots: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> None:
+        self._given = knots, values, slopes
+
+    @property
+    def _pieces(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._given
+
+
+def _interpolate(x: np.ndarray, knots: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Each point is measured from the end of its piece that is nearer to 0, to keep tiny values accurate."""
+    piece = knots.searchsorted(x)
+    near = np.clip(piece - (x > 0), 0, len(knots) - 1)
+    return values[near] + slopes[piece] * (x - knots[near])
+
+
+@dataclass(frozen=True)
+class Linear(_Piecewise):
+    """φ(u) = u."""
+
+    @cached_property
+    def _pieces(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return np.zeros(1), np.zeros(1), np.ones(2)
+
+    @property
+    def closed_form(self) -> ClosedForm:
+        return ClosedForm(solid=1.0, liquid=1.0)
+
+
+@dataclass(frozen=True)
+class Stefan(_Piecewise):
+    """φ(u) = liquid · max(u - latent, 0) + solid · min(u, 0)."""
+
+    latent: float
+    liquid: float = 1.0
+    solid: float = 0.0
+
+    def __post_init__(self) -> None:
+        for key in ("latent", "liquid", "solid"):
+            number(key, getattr(self, key), least=0)
+
+    @cached_property
+    def _pieces(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return np.array([0.0, self.latent]), np.zeros(2), np.array([self.solid, 0.0, self.liquid])
+
+    @property
+    def closed_form(self) -> ClosedForm:
+        return ClosedForm(solid=float(self.solid), liquid=float(self.liquid), latent=float(self.latent))
+
+
+@dataclass(frozen=True)
+class Table(_Piecewise):
+    """φ through the points (u, phi), in any order. The end pieces continue beyond them."""
+
+    u: Sequence[float]
+    phi: Sequence[float]
+
+    def __post_init__(self) -> None:
+        u, phi = np.atleast_1d(array("u", self.u, 1), array("phi", self.phi, 1))
+        if len(u) != len(phi):
+            raise InputError(f"u has {len(u)} values and phi {len(phi)}. Give equally many.")
+        u, phi = np.unique(np.array([u, phi]), axis=1)
+        if len(u) < 2:
+            raise InputError("the table has one point. Give at least two.")
+        if (jumps := np.diff(u) == 0).any():
+            raise InputError(
+                f"φ jumps at u = {u[jumps.argmax()]:g}, which has two values. "
+                "It must be continuous: spread the rise over an interval."
+            )
+        if (falls := np.diff(phi) < 0).any():
+            i = falls.argmax()
+            raise InputError(
+                f"φ decreases between u = {u[i]:g} and {u[i + 1]:g}, from {phi[i]:g} to {phi[i + 1]:g}. "
+                "It must be nondecreasing: correct these rows."
+            )
+        vars(self).update(u=tuple(u.tolist()), phi=tuple(phi.tolist()))
+
+    @cached_property
+    def _pieces(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        u, phi = np.array(self.u), np.array(self.phi)
+        slopes = np.pad(np.diff(phi) / np.diff(u), 1, mode="edge")
+        # A knot at 0 keeps values near 0 accurate, however far away the table's own knots are.
+        knots = np.union1d(u, [0.0])
+        after = slopes[u.searchsorted(knots, "right")]
+        values = np.insert(phi, u.searchsorted(0.0), _interpolate(np.zeros(1), u, phi, slopes))
+        return knots, phi if len(knots) == len(u) else values, np.append(slopes[0], after)

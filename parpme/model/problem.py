@@ -1,0 +1,98 @@
+"""The equation ∂t u - L[φ(u)] = f with its data."""
+
+import inspect
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from parpme.discretisation.integration import Function
+from parpme.errors import InputError
+from parpme.model.checks import array, number
+from parpme.model.exact import ExactSolution
+from parpme.model.formula import Formula
+from parpme.model.grid import AXES, Grid
+from parpme.model.operators import Operator
+from parpme.model.phi import Linear, Phi, as_phi
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """What to solve. Functions take and return NumPy arrays.
+
+    Parameters
+    ----------
+    grid, operator
+        The box and L.
+    phi
+        A nonlinearity such as `Power(2)`, or any continuous nondecreasing function of u.
+    initial
+        A function of (x, ...) or an exact solution, whose cell averages are taken; or the cell values,
+        as a number, an array indexed [x, y, z], the path of a file, or a `FieldFile`.
+    source
+        f(x, ..., t), averaged over each cell and step; or a number.
+    source_times
+        Moments at which the source acts. What happens around each is resolved, however brief it is.
+    exact
+        u(x, ..., t), against whose cell averages errors are measured.
+    within
+        Measure errors only in cells whose centres are this close to the middle of the box, on every axis.
+    """
+
+    grid: Grid
+    operator: Operator
+    phi: Phi | Function = field(default_factory=Linear)
+    initial: Function | np.ndarray | float | str | PathLike[str] | Any
+    source: Function | float | None = None
+    source_times: Sequence[float] | np.ndarray = ()
+    exact: Function | None = None
+    within: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.grid, Grid):
+            raise InputError(f"{self.grid!r:.60} is not a grid. Give a pm.Grid.", "grid")
+        if not isinstance(self.operator, Operator):
+            raise InputError(f"{self.operator!r:.60} is not an operator. Give one, as pm.Laplacian().", "operator")
+        object.__setattr__(self, "phi", as_phi(self.phi))
+        axes = list(AXES[: self.grid.dimension])
+        if callable(self.initial) and not isinstance(self.initial, ExactSolution):
+            check_arguments("initial", self.initial, axes)
+        if isinstance(self.source, numbers.Real):
+            object.__setattr__(self, "source", Formula(repr(number("source", self.source)), [*axes, "t"]))
+        listed = not isinstance(self.source_times, Sequence | np.ndarray) or len(np.atleast_1d(self.source_times))
+        times = np.unique(array("source_times", self.source_times, 1)).tolist() if listed else []
+        if times and self.source is None:
+            raise InputError("there is no source to act at these times. Give one, or remove them.", "source_times")
+        object.__setattr__(self, "source_times", tuple(times))
+        for key in ("source", "exact"):
+            if getattr(self, key) is not None:
+                check_arguments(key, getattr(self, key), [*axes, "t"])
+        if self.within is not None and not self.within >= self.grid.h:
+            raise InputError(f"{self.within:g} leaves no cells. Give at least h.", "within")
+
+
+def check_arguments(key: str, function: Any, names: list[str]) -> None:
+    """Refuse what cannot be called with these arguments, or plainly expects others."""
+    call = f"({', '.join(names)})"
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # Built-in functions have no signature to check.
+        return
+    except TypeError:
+        raise InputError(f"cannot call this with {call}. Give a function of these.", key) from None
+    filled = [p.name for i, p in enumerate(signature.parameters.values()) if i < len(names) or p.default is p.empty]
+    if key == "source" and "u" in filled:
+        raise InputError(
+            f"a source is called with {call}, and cannot depend on u. A term in u is a reaction, which this "
+            "release does not solve. If the argument is not the solution, give it another name.",
+            key,
+        )
+    try:
+        meanings = signature.bind(*names).arguments
+    except TypeError:
+        raise InputError(f"cannot call this with {call}. Give a function of these.", key) from None
+    if "t" in names and meanings.get("t", "t") in names[:-1]:
+        raise InputError(f"this is called with {call}, so its t would be a coordinate. Put t last.", key)

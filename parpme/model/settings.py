@@ -1,0 +1,89 @@
+"""How to solve a problem. The fields are the keys of a case file's [time] and [solver]."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parpme.errors import InputError, choice
+from parpme.model.checks import array, number
+from parpme.model.grid import InH, length_at
+
+MAX_STEPS = 10**10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Time:
+    """The time interval and how to cross it."""
+
+    start: float | None = None
+    end: float | None = None
+    step: InH | str | None = None
+    grid: Sequence[float] | np.ndarray | None = None
+    theta: float = 1.0
+    tolerance: float = 1e-3
+    monotone: bool = True
+    epsilon: InH | None = None
+
+    def __post_init__(self) -> None:
+        values = vars(self)
+        if self.grid is not None:
+            self._take_ends_from_grid()
+        elif self.end is None:
+            raise InputError("it is missing. Give the final time, or a grid of times.", "end")
+        elif self.step is None or isinstance(self.step, str):
+            values["step"] = choice("step", self.step or "auto", ["auto"])
+        elif not callable(self.step):
+            number("step", self.step, above=0)
+        values["start"] = number("start", self.start or 0.0)
+        values["end"] = number("end", self.end, above=values["start"])
+        number("theta", self.theta, least=0, most=1)
+        number("tolerance", self.tolerance, least=1e-12, most=1)
+        if not isinstance(self.monotone, bool):
+            raise InputError(f"cannot use {self.monotone!r}. Write true or false.", "monotone")
+
+    def _take_ends_from_grid(self) -> None:
+        times = np.atleast_1d(array("grid", self.grid, 1))
+        if len(times) < 2 or (np.diff(times) <= 0).any():
+            raise InputError("the times do not increase. Give two or more, in order.", "grid")
+        if self.step is not None:
+            raise InputError("there is also a grid of times. Keep one of the two.", "step")
+        if self.start not in (None, times[0]):
+            raise InputError(f"the grid starts at {times[0]:g}. Give that, or leave start out.", "start")
+        if self.end is not None and number("end", self.end) > times[-1]:
+            raise InputError(f"the grid ends at {times[-1]:g}. Extend it, or leave end out.", "end")
+        vars(self).update(grid=tuple(times.tolist()), start=times[0], end=times[-1] if self.end is None else self.end)
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Start and end."""
+        assert self.start is not None and self.end is not None
+        return self.start, self.end
+
+    def fixed_step(self, h: float) -> float | None:
+        """The uniform step, if one was given."""
+        if self.step is None or isinstance(self.step, str):
+            return None
+        step = length_at("time.step", self.step, h)
+        self.check_count(step, "time.step")
+        return step
+
+    def check_count(self, step: float, key: str, remedy: str = "Use a longer step.") -> None:
+        """Refuse a step so short that the run would never end."""
+        start, end = self.interval
+        if not end - start <= MAX_STEPS * step or start + step / 4 == start:
+            raise InputError(
+                f"steps of {step:.3g} would number over {MAX_STEPS:.0e}, or be lost to rounding. {remedy}", key
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver:
+    """How exactly to solve implicit steps, and how to apply operators."""
+
+    tolerance: float = 1e-8
+    backend: str = "auto"
+
+    def __post_init__(self) -> None:
+        number("tolerance", self.tolerance, above=0, most=0.5)
+        vars(self)["backend"] = choice("backend", self.backend, ("auto", "aij", "stencil", "fft"))

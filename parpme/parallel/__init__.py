@@ -1,1 +1,0 @@
-"""The decomposition of the grid, and weights as distributed PETSc matrices."""

@@ -1,1 +1,0 @@
-"""The explicit step, the implicit step, the time loop and the guarantees."""

@@ -1,0 +1,1 @@
+"""The equation on the grid, with time still continuous."""

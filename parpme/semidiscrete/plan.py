@@ -1,0 +1,89 @@
+"""Sort a problem's terms into the operators that a step applies. Nothing here allocates the grid."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from parpme.discretisation.weights.split import split
+from parpme.distributed.partition import Partition
+from parpme.errors import InputError, under
+from parpme.linalg.spec import OperatorSpec, Summand
+from parpme.model.domain import Domain
+from parpme.model.grid import length_at
+from parpme.model.operators import Term
+from parpme.model.phi import General, Phi, as_phi
+from parpme.model.problem import Problem
+from parpme.model.settings import Solver, Time
+from parpme.solvers.stage import L, NonlinearTerm
+
+STABLE_THETA = 0.5
+
+
+def implicit_part(terms: Iterable[NonlinearTerm[L]]) -> list[NonlinearTerm[L]]:
+    """Of terms whose weights are their θ, those with a share θ."""
+    return [term for term in terms if term.weight > 0]
+
+
+def explicit_part(terms: Iterable[NonlinearTerm[L]]) -> list[NonlinearTerm[L]]:
+    """Of terms whose weights are their θ, the shares 1 - θ."""
+    return [replace(term, weight=1 - term.weight) for term in terms if term.weight < 1]
+
+
+class Plan:
+    """A problem as it will be solved on some ranks.
+
+    Attributes
+    ----------
+    terms
+        At most two for each φ. The weight of each is its θ.
+    implicit, explicit
+        Their shares θ and 1 - θ.
+    adaptive
+        Whether steps follow an estimate of their error.
+    """
+
+    method = "theta"
+    """The name of the integrator."""
+
+    def __init__(self, problem: Problem, time: Time, solver: Solver, ranks: int) -> None:
+        self.problem, self.time, self.solver, self.domain = problem, time, solver, Domain(problem.grid)
+        by_phi: dict[Phi, list[tuple[float, Summand]]] = {}
+        fresh: dict[int, Phi] = {}
+        for index, term in enumerate(problem.operator.terms):
+            with under(f"operator.{index}"):
+                pieces = self._discretise(term)
+            if not time.monotone and any(theta < STABLE_THETA for theta, _ in pieces):
+                raise InputError(
+                    "beyond the CFL limit, θ below ½ is unstable. Use θ ≥ 0.5 in all terms.", "time.monotone"
+                )
+            if term.coefficient:
+                phi = as_phi(problem.phi if term.phi is None else term.phi)
+                if isinstance(phi, General):
+                    phi = fresh.setdefault(id(phi.expression), General(phi.expression))
+                by_phi.setdefault(phi, []).extend(pieces)
+        self.terms = [term for phi, pieces in by_phi.items() for term in self._merge(phi, pieces)]
+        pencils = any(term.operator.kind.uses_pencils for term in self.terms)
+        self.partition = Partition.choose(problem.grid.cells, ranks, pencils=pencils)
+        self.implicit, self.explicit = implicit_part(self.terms), explicit_part(self.terms)
+        # A differential operator's CFL limit is short enough for accuracy as well; a milder one's is not.
+        limited = not self.implicit and problem.operator.is_local
+        self.adaptive = time.step == "auto" and not limited
+
+    def _discretise(self, term: Term) -> list[tuple[float, Summand]]:
+        """A user's term as weights, each with its θ."""
+        grid = self.problem.grid
+        weights = term.discretise(grid)
+        self.domain.check(weights)
+        pieces = [(float(self.time.theta if term.theta is None else term.theta), weights)]
+        if term.split is not None:
+            near, far = split(weights, length_at("split", term.split, grid.h) / grid.h)
+            pieces = [(1.0, near), (0.0, far)]
+        return [(theta, Summand(float(term.coefficient), part, term)) for theta, part in pieces]
+
+    def _merge(self, phi: Phi, pieces: list[tuple[float, Summand]]) -> list[NonlinearTerm[OperatorSpec]]:
+        """One term if all pieces have the same θ; else an implicit and an explicit one."""
+        thetas = {theta for theta, _ in pieces}
+        sums = [(thetas.pop(), [summand for _, summand in pieces])] if len(thetas) == 1 else [
+            (1.0, [s._replace(factor=s.factor * theta) for theta, s in pieces if theta > 0]),
+            (0.0, [s._replace(factor=s.factor * (1 - theta)) for theta, s in pieces if theta < 1]),
+        ]  # fmt: skip
+        return [NonlinearTerm(OperatorSpec.of(self.domain, parts, self.solver.backend), phi, t) for t, parts in sums]

@@ -1,0 +1,62 @@
+"""Everything about a run, besides its fields, that a restart needs. Snapshots store it."""
+
+import math
+from dataclasses import dataclass, fields
+
+
+@dataclass(frozen=True)
+class State:
+    """Masses and norms are integrals over the box. A new field needs a default, so that old snapshots load."""
+
+    time: float
+    minimum: float
+    maximum: float
+    lower_bound: float
+    upper_bound: float
+    mass: float
+    initial_mass: float
+    data_norm: float
+    """‖u₀ - g‖₁, which the outflow is compared with."""
+    epsilon: float
+    """The width of φ^h's chords at the start; 0 if u was constant, so that none was needed."""
+    step: int = 0
+    last_step: float = 0.0
+    next_step: float = 0.0
+    """What the step control proposes; 0 for no proposal."""
+    largest_norm: float = 0.0
+    source_mass: float = 0.0
+    outflow: float = 0.0
+    solver_error_bound: float = 0.0
+    rounding: float = 0.0
+    """How far rounding may have moved the mass balance."""
+    steps_beyond_cfl: int = 0
+    newton_iterations: int = 0
+    krylov_iterations: int = 0
+    rejected_steps: int = 0
+    failed_solves: int = 0
+    lowest: float = math.inf
+    highest: float = -math.inf
+    """The range of u in all the steps before this one."""
+    source_size: float = 0.0
+    """The most that the source has added to a cell in one step, or taken from it."""
+
+    def __post_init__(self) -> None:
+        values = vars(self)
+        for field in fields(self):  # NumPy's scalars would not be written as plain numbers.
+            values[field.name] = (int if field.type is int else float)(values[field.name])
+
+    @property
+    def seen(self) -> tuple[float, float]:
+        """The range of u over the run so far."""
+        return min(self.lowest, self.minimum), max(self.highest, self.maximum)
+
+    @property
+    def mass_defect(self) -> float:
+        """What the mass balance leaves unexplained."""
+        return self.mass - (self.initial_mass + self.source_mass - self.outflow)
+
+    @property
+    def outflow_share(self) -> float:
+        """The outflow as a share of the mass that the data brought."""
+        brought = self.data_norm + abs(self.source_mass)
+        return abs(self.outflow) / brought if brought else 0.0

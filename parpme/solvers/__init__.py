@@ -1,0 +1,1 @@
+"""The implicit stage: Newton's method, its linear systems and their preconditioners."""

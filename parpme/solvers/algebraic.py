@@ -1,0 +1,83 @@
+"""PETSc's algebraic multigrid, for stencils that the geometric cycle does not suit.
+
+It finds the strong couplings whichever way they run, but takes several times the time and the memory.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parpme.distributed.runtime import PETSc
+from parpme.linalg.assembled import negated_weights
+from parpme.linalg.operator import DiscreteOperator
+from parpme.solvers.preconditioner import Cycle, Multilevel
+
+PREFIX = "algebraic_"
+_DEFAULTS = {
+    "pc_gamg_threshold": "0.02",
+    "pc_gamg_aggressive_coarsening": "0",
+    "pc_gamg_use_sa_esteig": "false",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "sor",
+}
+LEAST_T = 1e-6
+"""A cell with a smaller t is as good as cut off, and its diagonal is kept in range."""
+
+
+class AlgebraicMultigrid(Multilevel):
+    """GAMG on the assembled matrix diag(1/t) - Σ W_k s_k / ν_k, for operators that have stencils."""
+
+    def __init__(self, operators: Sequence[DiscreteOperator]) -> None:
+        self._layout = layout = operators[0].layout
+        self._x, self._right = (layout.vector(layout.field()) for _ in range(2))
+        self._weights = [negated_weights(operator, operator.stencil) for operator in operators if operator.stencil]
+        self._pc = PETSc.PC()
+
+    def cycle_for(self, root: np.ndarray, roots: Sequence[np.ndarray]) -> Cycle:
+        t, is_mixed = root * root, len(roots) > 1
+        self._coarsen(t, [(part / root) ** 2 for part in roots] if is_mixed else [])
+        # Undo the cap on the diagonal: on both sides for CG, and else so that x / t stays bounded.
+        capped = np.minimum(t / LEAST_T, 1.0)
+        before, after = (1 / t, capped) if is_mixed else (np.sqrt(capped) / t, np.sqrt(capped))
+
+        def cycle(factor: np.ndarray, f: np.ndarray) -> np.ndarray:
+            self._right.getArray()[:] = factor * f * before
+            self._pc.apply(self._right, self._x)
+            return self._x.getArray(readonly=True) * after
+
+        return cycle
+
+    def _coarsen(self, t: np.ndarray, shares: Sequence[np.ndarray]) -> None:
+        """Build the hierarchy anew, as the couplings that count change with t and the shares."""
+        terms = [weights.copy() for weights in self._weights]
+        for term, share in zip(terms, shares):
+            self._right.getArray()[:] = share
+            term.diagonalScale(R=self._right)
+        matrix = terms[0]
+        for term in terms[1:]:
+            matrix.axpy(1.0, term)
+        self._right.getArray()[:] = 1 / np.maximum(t, LEAST_T)
+        matrix.setDiagonal(self._right, PETSc.InsertMode.ADD_VALUES)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, len(terms) == 1)
+
+        self._pc.destroy()
+        self._pc = pc = PETSc.PC().create(self._layout.comm.mpi)
+        pc.setOptionsPrefix(PREFIX)
+        pc.setType("gamg")
+        pc.setOperators(matrix)
+        options = PETSc.Options(PREFIX)
+        ours = [name for name in _DEFAULTS if not options.hasName(name)]
+        for name in ours:
+            options[name] = _DEFAULTS[name]
+        try:
+            pc.setFromOptions()
+            pc.setUp()
+        finally:
+            for name in ours:
+                del options[name]
+            for term in terms:
+                term.destroy()
+
+    def destroy(self) -> None:
+        for item in (self._pc, self._x, self._right, *self._weights):
+            item.destroy()

@@ -1,0 +1,86 @@
+"""The preconditioners of Newton's systems: what they have in common, and PETSc's own."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from parpme.distributed.runtime import PETSc
+from parpme.linalg.assembled import negated_weights
+from parpme.linalg.operator import DiscreteOperator
+from parpme.linalg.surrogate import surrogate
+
+NEARLY_ONE = 1 - 1e-13
+"""The largest t. With 1, a box without an exterior would make the system singular."""
+
+Cycle = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""Given two fields whose product is g, returns an approximate x. The next call overwrites it."""
+
+
+class Multilevel:
+    """A multigrid method for x - t Σ W_k s_k x / ν_k = g, where t = Σ t_k and the shares are s_k = t_k / t."""
+
+    def cycle_for(self, root: np.ndarray, roots: Sequence[np.ndarray]) -> Cycle:
+        """One cycle for the system with this √t and these √t_k. It is valid until the next is asked for."""
+        raise NotImplementedError
+
+    def destroy(self) -> None:
+        """Release the PETSc objects."""
+        raise NotImplementedError
+
+
+class _Context:
+    """The context of a PETSc PC that works on arrays."""
+
+    def __init__(self, apply: Callable[[np.ndarray, np.ndarray], None]) -> None:
+        self._apply = apply
+
+    def apply(self, pc: Any, x: Any, y: Any) -> None:
+        self._apply(x.getArray(readonly=True), y.getArray())
+
+
+def use_preconditioner(ksp: Any, apply: Callable[[np.ndarray, np.ndarray], None]) -> None:
+    """Make `apply(x, y)` the preconditioner of a KSP."""
+    pc = ksp.getPC()
+    pc.setType("python")
+    pc.setPythonContext(_Context(apply))
+    pc.destroy()
+
+
+class AssembledSystem:
+    """The entries `mat` of I - √t Ŵ √t, for the preconditioner that a user names with -pc_type."""
+
+    def __init__(self, operator: DiscreteOperator, ksp: Any, pc_type: str) -> None:
+        self._layout = operator.layout
+        self._weights = negated_weights(operator, operator.stencil or surrogate(operator, operator.layout))
+        self.mat = self._weights.copy()
+        self._owned = [self._weights, self.mat]
+        if pc_type == "mg":
+            self._set_levels(ksp)
+
+    def _set_levels(self, ksp: Any) -> None:
+        """Give PCMG the DMDA to coarsen; its coarse matrices are Galerkin products."""
+        dmda = self._layout.dmda()
+        dmda.setInterpolationType(PETSc.DMDA.InterpolationType.Q0)
+        self._owned.append(dmda)
+        pc = ksp.getPC()
+        pc.setDM(dmda)
+        pc.destroy()
+        options = PETSc.Options(ksp.getOptionsPrefix())
+        if not options.hasName("pc_mg_galerkin"):
+            options["pc_mg_galerkin"] = "pmat"
+        if not options.hasName("pc_use_amat"):
+            options["pc_use_amat"] = "false"
+
+    def fill(self, root: np.ndarray) -> None:
+        """Set the entries for this √t."""
+        scaling = self._layout.vector(root)
+        self._weights.copy(self.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self.mat.diagonalScale(scaling, scaling)
+        self.mat.shift(1.0)
+        scaling.destroy()
+
+    def destroy(self) -> None:
+        """Release the PETSc objects."""
+        for item in self._owned:
+            item.destroy()

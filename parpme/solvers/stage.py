@@ -1,0 +1,84 @@
+"""What an integrator asks of the nonlinear solver, and what it gets back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from parpme.linalg.operator import DiscreteOperator
+from parpme.model.domain import Range
+from parpme.model.phi import Phi
+
+L = TypeVar("L")
+
+
+@dataclass(frozen=True)
+class NonlinearTerm(Generic[L]):
+    """`weight` · L[φ(u)]. The operator is a `DiscreteOperator`, or before that is built its `OperatorSpec`."""
+
+    operator: L
+    phi: Phi
+    weight: float
+
+
+Terms = Sequence[NonlinearTerm[DiscreteOperator]]
+
+Guess = Sequence[tuple[float, np.ndarray]]
+"""Fields, and the factors that combine them into a first guess. With none, the solver makes its own."""
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The problem u - γ F(u) = ρ, where F is the sum of a solver's terms.
+
+    `seen` is the range that u has had so far, on which φ is known to be defined.
+    """
+
+    rho: np.ndarray
+    gamma: float
+    seen: Range
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a stage, explicit or implicit, made of u. Sums are over all cells, and not yet times the cell volume.
+
+    Attributes
+    ----------
+    low, high, total
+        The minimum, maximum and sum of the new values.
+    outflow
+        What left the box.
+    overshoot
+        The furthest that a value lay outside its bounds before it was put back.
+    residual, rounding
+        The L1 norm of what the equations leave over, and how much of that rounding may cause.
+    resolution
+        The change in a cell that the rounding of φ can hide.
+    """
+
+    low: float
+    high: float
+    total: float
+    outflow: float = 0.0
+    overshoot: float = 0.0
+    residual: float = 0.0
+    rounding: float = 0.0
+    resolution: float = 0.0
+
+
+@dataclass(frozen=True)
+class Work:
+    """Iterations on the fine grid."""
+
+    newton: int = 0
+    krylov: int = 0
+
+
+@dataclass(frozen=True)
+class StageResult:
+    """The outcome of an implicit stage, or None if its solution was not found, and what the search took."""
+
+    outcome: Outcome | None
+    work: Work

@@ -1,0 +1,1 @@
+"""Integrators, step controllers, and the loop that joins them."""

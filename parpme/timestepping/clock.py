@@ -1,0 +1,67 @@
+"""Where the next step ends."""
+
+import bisect
+import math
+from collections.abc import Sequence
+
+from parpme.errors import InputError
+from parpme.model.settings import Time
+
+
+def cfl_refusal(step: float, limit: float, time: Time, at: float) -> InputError:
+    """The error for a given step that is too long."""
+    digits = 10.0 ** (math.floor(math.log10(limit)) - 5) if limit > 0 else 1.0
+    return InputError(
+        f"a step of {step:.6g} at t = {at:g} is above the CFL limit: the largest allowed is "
+        f'{math.floor(limit / digits * (1 + 1e-13)) * digits:.6g}. Shorten it, or set step = "auto" or theta = 1'
+        + (", or monotone = false." if 0.5 <= time.theta < 1 else "."),
+        "time.step" if time.grid is None else "time.grid",
+    )
+
+
+class Clock:
+    """Given or automatic steps, which land exactly on the stops."""
+
+    def __init__(self, time: Time, h: float, stops: Sequence[float]) -> None:
+        self._stops = sorted({*time.interval, *stops})
+        self._time, self._step = time, time.fixed_step(h)
+        self._grid = None if time.grid is None else list(time.grid)
+        self.is_given = time.step != "auto"
+
+    def next_stop(self, t: float) -> float:
+        """The first stop after t."""
+        return self._stops[bisect.bisect_right(self._stops, t)]
+
+    def add_stop(self, t: float) -> None:
+        """Land on one more time."""
+        if self._stops[bisect.bisect_left(self._stops, t)] != t:
+            bisect.insort(self._stops, t)
+
+    def check_first_step(self, t: float, limit: float) -> None:
+        """Refuse, before any work is done, a run that the CFL limit at time t rules out."""
+        if not self._time.monotone:
+            return
+        if not self.is_given:
+            self._time.check_count(limit, "time.theta", "That is the CFL limit: use theta = 1.")
+            return
+        widest = max(b - a for a, b in zip(self._stops, self._stops[1:]))
+        step = self.target(t, math.inf) - t if self._step is None else min(self._step, widest)
+        if step > limit * (1 + 1e-9) + 4 * math.ulp(t + step):
+            raise cfl_refusal(step, limit, self._time, t)
+
+    def target(self, t: float, longest: float) -> float:
+        """The end of the step from t, which is to be no longer than `longest`."""
+        goal = stop = self.next_stop(t)
+        if self._step is not None:
+            # Counting from the last stop keeps rounding from adding up.
+            anchor = self._stops[bisect.bisect_right(self._stops, t) - 1]
+            slack = 1e-9 + 4 * math.ulp(t) / self._step
+            goal = anchor + (math.floor((t - anchor) / self._step + slack) + 1) * self._step
+        elif self._grid is not None:
+            later = bisect.bisect_right(self._grid, t + 4 * math.ulp(t))
+            goal = self._grid[min(later, len(self._grid) - 1)]
+        if stop - goal <= 1e-9 * (goal - t) + 4 * math.ulp(stop):
+            goal = stop
+        if goal - t <= longest * (1 + 1e-12):
+            return goal
+        return t + min(longest, (goal - t) / 2)  # Two even steps rather than a long one and a sliver.

@@ -1,0 +1,147 @@
+"""How long each step is, and whether it is accepted. Controllers keep what they learn in the run's state."""
+
+import math
+from dataclasses import dataclass
+
+from parpme.errors import RunError
+from parpme.model.phi.base import EPS
+from parpme.semidiscrete.source import NO_FORCING
+from parpme.semidiscrete.state import State
+from parpme.semidiscrete.survey import WINDOWS
+from parpme.semidiscrete.system import SemiDiscrete
+from parpme.solvers.implicit import NEGLIGIBLE
+from parpme.timestepping.clock import Clock, cfl_refusal
+from parpme.timestepping.history import History
+from parpme.timestepping.integrator import Integrator, Step, Trial
+
+SAFETY = 0.9
+FADED = 1e-3
+"""A solution smaller than this share of what it was is measured against that share."""
+RISING = 0.03
+"""The same for what a source is about to make it."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether a trial is accepted, and how long the next one may be.
+
+    `cause` is the key of `pace.CAUSES` that keeps the steps short, and `norm` a size of the solution to remember.
+    """
+
+    accepted: bool
+    proposal: float
+    cause: str | None = None
+    norm: float = 0.0
+
+
+class StepController:
+    """Takes the given steps, or else the longest that the CFL limit and the source allow."""
+
+    needs_previous = False
+    """Whether a restart needs the field before the last step."""
+
+    def __init__(self, system: SemiDiscrete, integrator: Integrator, clock: Clock) -> None:
+        self._system, self._integrator, self.clock, self._time = system, integrator, clock, system.plan.time
+        self._span = self._time.interval[1] - self._time.interval[0]
+
+    def check_start(self, state: State) -> None:
+        """Refuse, before any work is done, a run that the CFL limit rules out."""
+        self.clock.check_first_step(state.time, self._integrator.cfl(state, NO_FORCING).limit)
+
+    def proposal(self, state: State) -> float:
+        """The longest step to try first from a state."""
+        return state.next_step or math.inf
+
+    def choose(self, state: State, proposal: float) -> Step:
+        """A step of at most that length that the CFL limit allows; if it is automatic, one that follows the source."""
+        time, t, source = self._time, state.time, self._system.source
+        longest, most_hidden, cause = max(proposal, _shortest(t)), math.inf, None
+        automatic = time.monotone and not self.clock.is_given
+        if not self.clock.is_given and source and source.varies:
+            longest, most_hidden = min(longest, self._span / WINDOWS), self._most_hidden(state, source.survey.coming(t))
+        if automatic and SAFETY * (cfl := self._integrator.cfl(state, NO_FORCING)).limit < longest:
+            longest, cause = SAFETY * cfl.limit, "chord" if cfl.has_chords else "cfl"
+        while True:
+            end = self.clock.target(t, longest)
+            if not end > t:
+                raise RunError(
+                    f"the step at t = {t:g} is too short to change t. Raise time.tolerance, or use theta = 1."
+                )
+            if end - t < max(1e-13 * self._span, 256 * math.ulp(t)):  # A jump in a source that has nothing to go by.
+                most_hidden = math.inf
+            forcing = self._system.forcing(t, end, most_hidden)
+            if forcing.hidden > most_hidden:
+                longest, cause = (end - t) / 2, "source"
+                continue
+            if source or not automatic:  # Otherwise it is known already.
+                cfl = self._integrator.cfl(state, forcing)
+            limit = cfl.limit
+            if end - t <= limit * (1 + 1e-9) + 4 * math.ulp(end):  # A step at the limit, up to the rounding of t.
+                return Step(end, min(end - t, limit), forcing, cfl, min((end - t) / limit, 1.0), cause)
+            if not time.monotone:
+                return Step(end, end - t, forcing, cfl, (end - t) / limit if limit else math.inf, cause)
+            if not automatic:
+                raise cfl_refusal(end - t, limit, time, t)
+            longest, cause = max(SAFETY * limit, (end - t) / 4), cause or "cfl"
+
+    def _most_hidden(self, state: State, coming: float) -> float:
+        """How much of the source's doing a step may hide: no more than the error that the whole run is to have."""
+        (low, high), seen = self._system.reachable(state), state.seen
+        size = max(high - low, FADED * (seen[1] - seen[0]), FADED * coming)
+        return 0.1 * math.sqrt(self._time.tolerance) * size + 16 * EPS * max(-low, high) + NEGLIGIBLE
+
+    def review(
+        self, history: History, state: State, step: Step, trial: Trial, proposal: float, retried: bool
+    ) -> Verdict:
+        """Judge a trial that came from a `proposal`. It is `retried` if a solve for this step has failed."""
+        cause = step.cause or ("solver" if proposal < math.inf else None)
+        if retried:
+            return Verdict(True, proposal, cause)
+        # Steps that were shortened for the solver's sake double until they are the given ones again.
+        return Verdict(True, 2 * proposal if step.dt > 0.49 * proposal else math.inf, cause)
+
+
+class AdaptiveController(StepController):
+    """Also holds each step's estimated L1 error to the tolerance."""
+
+    needs_previous = True
+
+    def proposal(self, state: State) -> float:
+        return state.next_step or self._system.fastest_time(state)
+
+    def review(
+        self, history: History, state: State, step: Step, trial: Trial, proposal: float, retried: bool
+    ) -> Verdict:
+        error, norm = self._error(history, state, step, trial)
+        # The factor is rounded down to a power of 2^(1/8), so that a solver's rounding does not change it.
+        factor = min(4.0, max(0.1, SAFETY * (error + 1e-30) ** (-1 / (self._integrator.order + 1))))
+        following = step.dt * 2.0 ** (math.floor(8 * math.log2(factor) + 1e-6) / 8)
+        if error > 1 and step.dt > 2 * _shortest(state.time):
+            return Verdict(False, following)
+        # A step that was cut short to land on a stop says little about a longer one.
+        if following >= step.dt and step.dt < 0.99 * proposal and step.cause != "source":
+            following = max(following, proposal)
+        return Verdict(True, following, step.cause or ("solver" if retried else "error"), norm if error <= 1 else 0.0)
+
+    def _error(self, history: History, state: State, step: Step, trial: Trial) -> tuple[float, float]:
+        """The estimated error over what the tolerance allows, and the solution's size."""
+        system, forcing, last, tolerance = self._system, step.forcing, trial.stages[-1], self._time.tolerance
+        cells, volume = system.grid.size, system.grid.cell_volume
+        centre = system.domain.equilibrium(last.total / cells)
+        estimate, norm = (value * volume for value in self._integrator.estimate(history, step, trial, centre))
+        # A solution that dies out is measured against what it was, or the steps would never grow.
+        allowed = tolerance * max(norm, FADED * state.largest_norm)
+        if system.source and system.source.varies and forcing.size:
+            # Nor would they while a pulse rises from almost nothing: what it adds is measured against its height.
+            added = abs(forcing.factor) * system.layout.distance(forcing.values) * volume
+            coming = system.source.survey.coming(state.time) / (self._span / WINDOWS)
+            growth = coming / ((forcing.size + forcing.hidden) / step.dt)
+            allowed = max(allowed, min(tolerance * RISING * growth * norm, 4 * added))
+        blur = 32 * (EPS * abs(centre) + last.resolution) * cells * volume
+        noise = min(10 * system.plan.solver.tolerance, 1e-7) * norm + blur
+        return estimate / max(allowed, noise, 10 * NEGLIGIBLE * volume), norm
+
+
+def _shortest(t: float) -> float:
+    """An initial layer may be over sooner than t can tell."""
+    return 64 * math.ulp(t)

@@ -1,0 +1,54 @@
+"""Hold every step to the paper's estimates: the maximum principle and the mass balance."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from parpme.errors import RunError
+from parpme.model.domain import Domain
+from parpme.model.phi.base import EPS
+from parpme.semidiscrete.state import State
+from parpme.solvers.stage import Outcome
+from parpme.timestepping.integrator import Step
+
+
+def account(domain: Domain, state: State, step: Step, stages: Sequence[Outcome]) -> State:
+    """The state with a step's bounds and mass budget entered. Raises if a guarantee broke."""
+    grid, forcing, courant, last = domain.grid, step.forcing, step.courant, stages[-1]
+    volume = grid.cell_volume
+    size = max(map(abs, (*domain.enclose(state.minimum, state.maximum), last.low, last.high)))
+    noise = 64 * EPS * size * max(courant, 1)
+    lower, upper = domain.enclose(state.lower_bound + forcing.low, state.upper_bound + forcing.high)
+    new = replace(
+        state,
+        minimum=last.low,
+        maximum=last.high,
+        lowest=state.seen[0],
+        highest=state.seen[1],
+        source_size=max(state.source_size, forcing.size),
+        lower_bound=lower,
+        upper_bound=upper,
+        mass=last.total * volume,
+        source_mass=state.source_mass + forcing.total * volume,
+        outflow=state.outflow + sum(stage.outflow for stage in stages) * volume,
+        solver_error_bound=state.solver_error_bound + sum(stage.residual for stage in stages) * volume,
+        rounding=state.rounding + (noise * grid.size + last.rounding) * volume,
+        steps_beyond_cfl=state.steps_beyond_cfl + int(courant > 1),
+    )
+    where = f"in the step from t = {state.time:g}"
+    if not all(math.isfinite(value) for value in (new.mass, new.outflow, last.low, last.high)):
+        raise RunError(f"the solution became NaN or infinite {where}. Scale the data or the source down.")
+    for stage in stages:
+        # By L1 contraction no cell is further than the residual from the exact step, which keeps the bounds.
+        if stage.overshoot > stage.residual + stage.rounding + 1e3 * noise:
+            raise RunError(
+                f"the maximum principle was broken by {stage.overshoot:.3g} {where}. If φ is a formula or function, "
+                "it may have a steep piece too narrow to be found: give it as a table, or take shorter steps."
+            )
+    # Clipping to the bounds moves no more mass than the residual does.
+    if abs(new.mass_defect) > 2 * new.solver_error_bound + new.rounding + 1e-12 * size * grid.size * volume:
+        raise RunError(
+            f"the mass balance is off by {new.mass_defect:.3g} {where}, more than the solver's error explains. "
+            "Do not change u between steps; if nothing did, please report this case."
+        )
+    return new

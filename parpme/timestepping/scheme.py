@@ -1,0 +1,66 @@
+"""Put a system, an integrator and a step controller together, and say beforehand what they will take."""
+
+import math
+from collections.abc import Sequence
+
+from parpme.distributed import resources
+from parpme.distributed.communicator import Communicator
+from parpme.distributed.runtime import check_index_width
+from parpme.errors import InputError, format_bytes
+from parpme.semidiscrete.plan import Plan
+from parpme.semidiscrete.system import SemiDiscrete
+from parpme.timestepping.clock import Clock
+from parpme.timestepping.controller import AdaptiveController, StepController
+from parpme.timestepping.integrator import Integrator
+from parpme.timestepping.theta import ThetaMethod
+
+INTEGRATORS: dict[str, type[Integrator]] = {"theta": ThetaMethod}
+INTERPRETER = 230e6
+"""Bytes of Python with PETSc, MPI, Numba and HDF5 loaded."""
+
+
+class Scheme:
+    """The parts that take a run's steps, which land on the `stops`. They hold nothing that a restart needs."""
+
+    def __init__(self, plan: Plan, comm: Communicator, stops: Sequence[float] = ()) -> None:
+        start, end = plan.time.interval
+        landings = [t for t in plan.problem.source_times if start < t < end and plan.time.step == "auto"]
+        clock = Clock(plan.time, plan.domain.grid.h, [*stops, *landings])
+        check_fit(plan, comm)
+        self.system = SemiDiscrete(plan, comm)
+        self.integrator = INTEGRATORS[plan.method](self.system)
+        self.controller = (AdaptiveController if plan.adaptive else StepController)(self.system, self.integrator, clock)
+
+    def destroy(self) -> None:
+        """Release the PETSc objects."""
+        self.integrator.destroy()
+        self.system.destroy()
+
+
+def memory(plan: Plan) -> float:
+    """The peak memory of the largest rank, in bytes, from what each part reports."""
+    operators = [term.operator.kind.memory(term.operator, plan.partition) for term in plan.terms]
+    fields = SemiDiscrete.fields(plan) + INTEGRATORS[plan.method].fields(plan)
+    # Operators are built before the fields are filled.
+    passing = max(8 * fields * math.prod(plan.partition.largest), *(size.building for size in operators), 0)
+    return INTERPRETER + sum(size.kept for size in operators) + passing
+
+
+def refuse_if_too_large(plan: Plan, ranks_on_node: int, available: float) -> None:
+    """Refuse a run that PETSc cannot number, or that one node cannot hold its share of."""
+    check_index_width(plan.domain.grid.size)
+    for term in plan.terms:
+        term.operator.kind.check_fit(term.operator, plan.partition, ranks_on_node, available)
+    if (needed := memory(plan) * ranks_on_node) > available:
+        raise InputError(
+            f"the run needs about {format_bytes(needed)} on a node that has {format_bytes(available)}. "
+            "Use fewer cells or more nodes. PARPME_MEMORY, in bytes, overrides the node's size.",
+            "grid.cells",
+        )
+
+
+def check_fit(plan: Plan, comm: Communicator) -> None:
+    """Refuse, on all ranks, a run that some node cannot hold."""
+    neighbours = len(comm.on_node(None))
+    with comm.sharing_errors():
+        refuse_if_too_large(plan, neighbours, resources.available())

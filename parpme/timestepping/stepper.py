@@ -1,0 +1,111 @@
+"""The time loop's one move: choose a step, take it, and retry it if it fails."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from parpme.errors import RunError
+from parpme.semidiscrete.state import State
+from parpme.semidiscrete.system import SemiDiscrete
+from parpme.timestepping import invariants
+from parpme.timestepping.controller import Verdict
+from parpme.timestepping.history import History
+from parpme.timestepping.integrator import Step, Trial
+from parpme.timestepping.pace import Pace
+from parpme.timestepping.scheme import Scheme
+
+MAX_HALVINGS = 12
+
+
+class Stepper:
+    """A run's fields and state, which a scheme advances.
+
+    It begins with the values `u`, or continues from them if it is given their `state`, and perhaps the
+    `previous` field.
+
+    Attributes
+    ----------
+    intact
+        False if a failed step has overwritten `u`.
+    """
+
+    def __init__(
+        self, scheme: Scheme, u: np.ndarray, state: State | None = None, previous: np.ndarray | None = None
+    ) -> None:
+        self.scheme, self.intact = scheme, True
+        self.state = state or self.system.initial_state(u)
+        previous = previous if scheme.controller.needs_previous else None
+        self._history = History(self.system.layout, u, previous, self.state.last_step)
+        self._pace = Pace(self.system.plan.time.interval[1])
+        if not self.finished:
+            self.system.check_phi(self.state)
+            scheme.controller.check_start(self.state)
+
+    @property
+    def system(self) -> SemiDiscrete:
+        """The equation on the grid."""
+        return self.scheme.system
+
+    @property
+    def u(self) -> np.ndarray:
+        """This rank's values."""
+        return self._history.now
+
+    @property
+    def previous(self) -> np.ndarray | None:
+        """The field before the last step, if a restart needs it."""
+        return self._history.previous if self.scheme.controller.needs_previous and self._history.gaps else None
+
+    @property
+    def finished(self) -> bool:
+        """Whether the end has been reached."""
+        return self.state.time >= self.system.plan.time.interval[1]
+
+    def step(self) -> None:
+        """Take one step."""
+        integrator, controller = self.scheme.integrator, self.scheme.controller
+        proposal, failures = controller.proposal(self.state), 0
+        while True:
+            step = controller.choose(self.state, proposal)
+            self.intact = not integrator.in_place
+            trial = integrator.advance(self._history, self.state, step)
+            if trial.stages:
+                verdict = controller.review(self._history, self.state, step, trial, proposal, retried=failures > 0)
+            else:
+                verdict, failures = Verdict(accepted=False, proposal=step.dt / 2), failures + 1
+            if verdict.accepted:
+                return self._accept(step, trial, verdict)
+            self.state, proposal = _counted(self.state, trial, rejected=True), verdict.proposal
+            if failures > MAX_HALVINGS:
+                raise RunError(
+                    f"Newton's method did not converge at t = {self.state.time:g}, even with a step of {step.dt:.3g}. "
+                    "Raise solver.tolerance, or remove PETSc options that limit the solver; -snes_monitor shows more."
+                )
+
+    def _accept(self, step: Step, trial: Trial, verdict: Verdict) -> None:
+        state = invariants.account(self.system.domain, _counted(self.state, trial, rejected=False), step, trial.stages)
+        if verdict.cause:
+            self._pace.note(self.state.time, step.end, verdict.cause, state.maximum - state.minimum)
+        if step.cfl.has_chords and step.end == self.scheme.controller.clock.next_stop(self.state.time):
+            self.system.warn_of_chords(state)
+        self.state = replace(
+            state, time=step.end, step=state.step + 1, last_step=step.dt,
+            next_step=verdict.proposal if verdict.proposal < math.inf else 0.0,
+            largest_norm=max(state.largest_norm, verdict.norm),
+        )  # fmt: skip
+        self._history.push(trial.u, step.dt)
+        self.intact = True
+
+
+def _counted(state: State, trial: Trial, *, rejected: bool) -> State:
+    """A state with a trial's work added to its counts."""
+    if not (rejected or trial.work.newton):
+        return state
+    return replace(
+        state,
+        newton_iterations=state.newton_iterations + trial.work.newton,
+        krylov_iterations=state.krylov_iterations + trial.work.krylov,
+        rejected_steps=state.rejected_steps + rejected,
+        failed_solves=state.failed_solves + (not trial.stages),
+    )
