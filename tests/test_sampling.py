@@ -16,9 +16,10 @@ METHODS = ["midpoint", "multilinear", "lagrange"]
 
 
 @pytest.fixture
-def warned():
-    with notices.collecting(found := []):
-        yield found
+def warned(monkeypatch):
+    found = []
+    monkeypatch.setattr(notices.log, "warning", lambda text: text in found or found.append(text))
+    return found
 
 
 class Radial:
