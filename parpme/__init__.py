@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from parpme import exact
     from parpme.errors import InputError, RunError
     from parpme.io.fields import FieldFile
+    from parpme.model.domain import Domain
     from parpme.model.grid import Grid
     from parpme.model.operators import (
         Density,
@@ -24,24 +25,27 @@ if TYPE_CHECKING:
     )  # fmt: skip
     from parpme.model.phi import Linear, Power, Stefan, Table
     from parpme.model.problem import Problem
+    from parpme.model.walls import Dirichlet, Neumann, Robin
     from parpme.run.matrix import matrix
     from parpme.run.simulation import Simulation, solve
     from parpme.run.solution import Solution
     from parpme.run.stored import Run, load
 
 __all__ = [
-    "Density", "Diffusion", "FieldFile", "FractionalLaplacian", "Grid", "InputError", "Jumps", "Laplacian", "Linear",
-    "Power", "Problem", "Relativistic", "Run", "RunError", "Simulation", "Solution", "Stefan", "Table", "Tempered",
-    "__version__", "exact", "load", "matrix", "solve",
+    "Density", "Diffusion", "Dirichlet", "Domain", "FieldFile", "FractionalLaplacian", "Grid", "InputError", "Jumps",
+    "Laplacian", "Linear", "Neumann", "Power", "Problem", "Relativistic", "Robin", "Run", "RunError", "Simulation",
+    "Solution", "Stefan", "Table", "Tempered", "__version__", "exact", "load", "matrix", "solve",
 ]  # fmt: skip
 
 _HOMES = {
     "errors": "InputError RunError",
     "io.fields": "FieldFile",
+    "model.domain": "Domain",
     "model.grid": "Grid",
     "model.operators": "Density Diffusion FractionalLaplacian Jumps Laplacian Relativistic Tempered",
     "model.phi": "Linear Power Stefan Table",
     "model.problem": "Problem",
+    "model.walls": "Dirichlet Neumann Robin",
     "run.matrix": "matrix",
     "run.simulation": "Simulation solve",
     "run.solution": "Solution",

@@ -53,6 +53,8 @@ class Case:
 
     def __post_init__(self) -> None:
         (start, end), output = self.time.interval, self.output
+        if self.time.is_steady:
+            return
         if max((end - start) / (output.every or math.inf), len(output.times or ())) > MAX_SNAPSHOTS:
             key = "output.every" if output.every else "output.times"
             raise InputError(f"this asks for over {MAX_SNAPSHOTS:,} snapshots. Write fewer.", key)
@@ -61,8 +63,10 @@ class Case:
 
     @property
     def output_times(self) -> list[float]:
-        """When snapshots are written, start and end included."""
+        """When snapshots are written, start and end included. A steady state is written when it is found."""
         (start, end), every = self.time.interval, self.output.every
+        if self.time.is_steady:
+            return [start]
         times = list(self.output.times or ())
         if every:  # Rounded, so that three times 0.1 is 0.3.
             times = [float(f"{start + k * every:.15g}") for k in range(1, math.ceil((end - start) / every - 1e-9))]

@@ -16,7 +16,14 @@ from parpme.model.phi import PHIS
 Document = dict[str, Any]
 MAX_BYTES = 10**7
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\u200b": ""})
-_ALTERNATIVES = [{"expression", "file", "solution"}, {"step", "grid"}, {"every", "times"}]
+_ALTERNATIVES = [
+    {"expression", "file", "solution"},
+    {"step", "grid"},
+    {"every", "times"},
+    {"inside", "file"},
+    {"flux", "value"},
+    {"flux", "transfer"},
+]
 _FILE_KEYS = {"file", "dataset", "columns", "time_index", "resample"}
 
 

@@ -3,7 +3,7 @@
 import keyword
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import MISSING, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from parpme.errors import InputError, choice, suggest, under
 from parpme.io.delimited import as_columns
 from parpme.io.fields import FieldFile
 from parpme.io.tables import read_phi_table
+from parpme.model.domain import PLACES, Domain
 from parpme.model.exact import SOLUTIONS
 from parpme.model.formula import RESERVED, Formula
 from parpme.model.grid import AXES, Grid
@@ -21,11 +22,14 @@ from parpme.model.operators.base import Sum
 from parpme.model.phi import PHIS, Phi, Table
 from parpme.model.problem import Problem
 from parpme.model.settings import Solver, Time
+from parpme.model.walls import Dirichlet, Neumann, Robin
 
-_TABLES = ("parameters", "grid", "operator", "phi", "initial", "source", "exact", "time", "solver", "output")
+_TABLES = ("parameters", "grid", "domain", "operator", "phi", "initial", "source", "exact", "time", "solver", "output")
 _WORDS = {"boundary", "method", "singular", "backend", "checkpoint"}
 _SWITCHES = {"monotone", "picture", "resample"}
 _IN_H = {"step", "radius", "eta", "horizon", "split", "epsilon"}
+_WALL_KEYS = ("value", "flux", "transfer")
+_FILE_KEYS = tuple(field.name for field in fields(FieldFile))
 _HOMES = {"grid": Grid, "time": Time, "solver": Solver, "output": Output}
 
 
@@ -68,9 +72,11 @@ class Reader:
                     self._constants[name] = self._scalar(value)
         self._parameters = dict(self._constants)
         with under("grid"):
-            self.grid: Grid = self._build(Grid, self._required("grid"))
-        self._constants["h"] = self.grid.h
-        self._axes = list(AXES[: self.grid.dimension])
+            table = _check_keys(self._required("grid"), [field.name for field in fields(Grid)])
+            self.grid: Grid = self._build(Grid, {key: value for key, value in table.items() if key != "exterior"})
+            self._constants["h"] = self.grid.h
+            self._axes = list(AXES[: self.grid.dimension])
+            self.grid = replace(self.grid, exterior=self._data(table, "exterior", "t"))
 
     def case(self) -> Case:
         """The whole case."""
@@ -96,6 +102,7 @@ class Reader:
                 exact, within = self._exact(self._document["exact"], known)
         problem = Problem(
             grid=self.grid,
+            domain=self._domain(),
             operator=Sum(tuple(terms)),
             phi=phi,
             initial=initial,
@@ -115,6 +122,46 @@ class Reader:
         if not self._document.get(name):
             raise InputError(f"it is missing. Add the table [{name}]; 'parpme example' prints whole cases.")
         return self._document[name]
+
+    def _domain(self) -> Domain | None:
+        if "domain" not in self._document:
+            return None
+        with under("domain"):
+            known = ["inside", *_FILE_KEYS, "periodic", "nonlocal", *_WALL_KEYS, *PLACES]
+            table = _check_keys(self._document["domain"], known)
+            given: dict[str, Any] = {}
+            if "inside" in table and "file" in table:
+                raise InputError("there is also a formula for the shape. Keep one of the two.", "file")
+            if "inside" in table:
+                given["inside"] = self._formula(table, self._axes, key="inside")
+            if files := {key: value for key, value in table.items() if key in _FILE_KEYS}:
+                given["inside"] = self._file(files)
+            for place in PLACES:
+                if place in table:
+                    with under(place):
+                        given[place] = self._wall(_check_keys(table[place], _WALL_KEYS))
+                        if given[place] is None:
+                            raise InputError("it is empty. Give it a value, a flux, or a transfer and a value.")
+            periodic, definition = table.get("periodic", ()), table.get("nonlocal", "restricted")
+            return Domain(**given, walls=self._wall(table), periodic=periodic, nonlocal_=definition)
+
+    def _wall(self, table: Document) -> Any:
+        data = {key: self._data(table, key, "t") for key in _WALL_KEYS if key in table}
+        if "flux" in data and len(data) > 1:
+            raise InputError("a wall has a flux, or a value, or a transfer with a value. Keep one of these.", "flux")
+        return (Neumann if "flux" in data else Robin if "transfer" in data else Dirichlet)(**data) if data else None
+
+    def _data(self, table: Document, key: str, *more: str) -> Any:
+        """A number, by default 0, or a formula in the coordinates and `more`."""
+        formula = self._formula({key: 0} | table, [*self._axes, *more], key=key)
+        with under(key):
+            return formula if formula.uses else self._scalar(formula.text)
+
+    def _file(self, table: Any) -> FieldFile:
+        if "file" not in _check_keys(table, _FILE_KEYS):
+            raise InputError("it is missing. Name the file.", "file")
+        switches = {key: self._value(FieldFile, key, table[key]) for key in _SWITCHES & set(table)}
+        return FieldFile(**table | switches | {"file": self._path(table["file"])})
 
     def _terms(self) -> list[Term]:
         with under("operator"):
@@ -148,11 +195,10 @@ class Reader:
         if isinstance(table, dict) and "solution" in table:
             return self._solution(table, known)
         if "file" not in _check_keys(table, ["expression", *(field.name for field in fields(FieldFile)), "solution"]):
-            return self._formula(_check_keys(table, ["expression"]), self._axes, t=start)
+            return self._formula(_check_keys(table, ["expression"]), self._axes, "expression", t=start)
         if "expression" in table:
             raise InputError("there is also an expression. Keep one of the two.", "file")
-        switches = {key: self._value(FieldFile, key, table[key]) for key in _SWITCHES & set(table)}
-        return FieldFile(**table | switches | {"file": self._path(table["file"])})
+        return self._file(table)
 
     def _exact(self, table: Any, known: Mapping[str, Any]) -> tuple[Any, float | None]:
         if not isinstance(table, dict) or "solution" not in table:
@@ -186,6 +232,8 @@ class Reader:
         for key, value in table.items():
             if key == "expression":
                 values[key] = self._formula(table, variables)
+            elif key == "conductivity" and not isinstance(value, dict):
+                values[key] = self._data(table, key)
             else:
                 with under(key):
                     values[key] = self._value(kind, key, value)
@@ -195,9 +243,11 @@ class Reader:
         word = value.strip().lower() if isinstance(value, str) else None
         if key == "phi" and issubclass(kind, Term):
             return self._phi(value)
+        if key == "conductivity":
+            return self._file(value)
         if key in _WORDS:
             return value
-        if key == "step" and word == "auto":
+        if (key, word) == ("step", "auto") or (key, word) == ("end", "steady") and value not in self._constants:
             return word
         if key in _SWITCHES:
             return {"true": True, "false": False}.get(word or "", value)
@@ -219,11 +269,13 @@ class Reader:
             raise InputError(f"{value!r:.60} is not a finite number. Give one.")
         return float(value)
 
-    def _formula(self, table: Document, variables: Sequence[str], **constants: float) -> Formula:
-        with under("expression"):
-            if "expression" not in table:
+    def _formula(
+        self, table: Document, variables: Sequence[str], key: str = "expression", **constants: float
+    ) -> Formula:
+        with under(key):
+            if key not in table:
                 raise InputError("it is missing. Add it.")
-            text = table["expression"]
+            text = table[key]
             text = text if isinstance(text, str) else repr(self._scalar(text))
             if text.startswith("<Python"):
                 raise InputError("this stands for a function of a Python program. Run that program instead.")

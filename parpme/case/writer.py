@@ -1,5 +1,6 @@
 """A Case as a document, with every default filled in."""
 
+import numbers
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
@@ -12,13 +13,15 @@ from parpme.case.document import Document
 from parpme.discretisation.integration import evaluate
 from parpme.io.directory import MARK
 from parpme.io.fields import FieldFile
+from parpme.model.domain import Domain
 from parpme.model.exact import SOLUTIONS, ExactSolution
+from parpme.model.fields import takes
 from parpme.model.formula import Formula, names_in
 from parpme.model.grid import Grid
 from parpme.model.operators import OPERATORS
 from parpme.model.phi import PHIS, Phi
 
-_EQUATION = ("grid", "operator", "phi", "initial", "source")
+_EQUATION = ("grid", "domain", "operator", "phi", "initial", "source")
 
 
 def describe(case: Case) -> Document:
@@ -29,6 +32,7 @@ def describe(case: Case) -> Document:
     document = {
         "parameters": dict(case.parameters) or None,
         "grid": _table(grid, grid),
+        "domain": problem.domain and _domain(problem.domain, grid),
         "operator": [_named(term, "kind", OPERATORS, grid) for term in problem.operator.terms],
         "phi": _named(problem.phi, "kind", PHIS, grid),
         "initial": _data(problem.initial, grid),
@@ -61,12 +65,33 @@ def _table(item: Any, grid: Grid) -> Document:
             value = _named(value, "kind", PHIS, grid)
         elif field.name == "expression":
             value = _function(value, [np.linspace(0.01, 1, 7)] if isinstance(item, Phi) else _probes(grid, True))
+        elif field.name in ("exterior", "value", "flux", "transfer", "conductivity") and value is not None:
+            value = _inline(value, grid)
         elif callable(value):
             value = value.text if isinstance(value, Formula) else float(value(grid.h))
         elif value is not None:
             value = np.asarray(value).tolist()
         table[field.name] = value
     return _present(table)
+
+
+def _domain(domain: Domain, grid: Grid) -> Document:
+    shape = {} if domain.inside is None else _inline(domain.inside, grid)
+    return {
+        **(shape if isinstance(shape, dict) else {"inside": shape}),
+        **_table(domain.walls, grid),
+        "periodic": list(domain.periodic),
+        "nonlocal": domain.nonlocal_,
+        **{place: _table(getattr(domain, place), grid) for place in domain.given()},
+    }
+
+
+def _inline(item: Any, grid: Grid) -> Any:
+    """Data as the value of a key: a number, a formula, or the table of a file."""
+    if isinstance(item, numbers.Real):
+        return float(item)
+    table = _data(item, grid, *[0.37] * (callable(item) and not takes(item, grid.dimension)))
+    return table.get("expression", table)
 
 
 def _data(item: Any, grid: Grid, *time: float) -> Document:
@@ -111,8 +136,8 @@ def _flat(value: Any, prefix: str) -> Document:
 
 def _equation(document: Document) -> Document:
     flat = {key: leaf for name in _EQUATION for key, leaf in _flat(document.get(name, {}), name).items()}
-    if "initial.file" in flat:  # It may have been moved; snapshots hold a fingerprint of its content.
-        flat["initial.file"] = "a file"
+    # Files may have been moved; snapshots hold fingerprints of their content.
+    flat |= {key: "a file" for key in flat if key.endswith(".file")}
     flat.pop("source.times", None)  # They guide the steps, which may change.
     words = {word for value in flat.values() if isinstance(value, str) for word in names_in(value)}
     used = {f"parameters.{name}": value for name, value in document.get("parameters", {}).items() if name in words}

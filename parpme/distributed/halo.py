@@ -60,7 +60,7 @@ class Halo:
             for cells in _leaving(layout.shape, offset) if layout.size else ():
                 rows = np.ravel_multi_index(tuple(cells), layout.shape)
                 ends = cells + (layout.box[:, 0] + offset)[:, None]
-                ends = np.array([boundary.fold(end, n) for end, n in zip(ends, layout.partition.shape)])
+                ends = np.array([boundary.fold(*along) for along in zip(ends, layout.partition.shape, (2, 1, 0))])
                 inside = (ends >= 0).all(axis=0)
                 owner, index = layout.partition.locate(list(ends[:, inside]))
                 links.append((rows[inside], owner, index, np.full(len(owner), value)))

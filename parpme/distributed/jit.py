@@ -17,6 +17,7 @@ from parpme.distributed.fingerprint import fingerprint
 In = Annotated[np.ndarray, types.Array(types.float64, 1, "C", readonly=True)]
 Out = Annotated[np.ndarray, types.float64[::1]]
 Indices = Annotated[np.ndarray, types.Array(types.int64, 1, "C", readonly=True)]
+Flags = Annotated[np.ndarray, types.boolean[::1]]
 Triple = Annotated[tuple[int, ...], types.UniTuple(types.int64, 3)]
 # For the fields of a record, which is a NamedTuple. Its arrays must be writable, and its numbers of the exact type.
 Floats = Out

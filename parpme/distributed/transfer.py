@@ -43,9 +43,12 @@ def _transposed(index: np.ndarray, shares: np.ndarray, count: int) -> tuple[np.n
 
 
 class Transfer:
-    """Prolongation P, and restriction by the mean that is proportional to its transpose."""
+    """Prolongation P, and restriction by the mean that is proportional to its transpose.
 
-    def __init__(self, fine: Layout, coarse: Layout) -> None:
+    P is linear; or, `by_pairs`, constant on each pair of fine cells.
+    """
+
+    def __init__(self, fine: Layout, coarse: Layout, *, by_pairs: bool = False) -> None:
         load(fine.comm, _resample)
         self.fine, self.coarse = fine, coarse
         window = np.zeros((3, 2), dtype=np.int64)
@@ -53,6 +56,8 @@ class Transfer:
         self._down: dict[str, _Matrix] = {}
         for axis, (n, m) in enumerate(zip(fine.partition.shape, self.coarse.partition.shape) if fine.size else ()):
             index, shares = _interpolation(fine.box[axis, 0], fine.box[axis, 1], n, m)
+            if by_pairs and m < n:
+                index[:], shares[:] = np.arange(*fine.box[axis])[:, None] // 2, (1.0, 0.0)
             window[axis] = index.min(), index.max() + 1
             index -= window[axis, 0]
             name, down = f"along_{'zyx'[axis]}", _transposed(index, shares * m / n, index.max() + 1)

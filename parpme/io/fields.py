@@ -3,9 +3,10 @@
 import math
 import os
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -25,8 +26,13 @@ from parpme.io.resampling import Overlaps, average
 from parpme.io.text_fields import text_field
 from parpme.io.variables import find_field
 from parpme.model.grid import AXES, Grid
+from parpme.model.operators.base import Sum
+from parpme.model.problem import Problem
 
 SLAB = 2**20  # Values of the file that are in memory at a time.
+
+Filler = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""Given values, and which of them are missing, returns those to be used."""
 
 
 @dataclass(frozen=True, init=False)
@@ -78,6 +84,10 @@ class FieldFile:
             resample=resample,
         )
 
+    def pieces(self, grid: Grid, block: Sequence[slice]) -> Iterator[tuple[Index, np.ndarray]]:
+        """Pieces of a block of a grid, each with its place in it. Missing values are NaN."""
+        return read_block(self, grid, block, holes=True)
+
     def fingerprint(self) -> int | None:
         """A checksum of the file, or of 64 megabytes spread over a larger one. None if it cannot be read."""
         try:
@@ -94,6 +104,23 @@ class FieldFile:
 def as_source(initial: Any) -> Any:
     """A path as a FieldFile; anything else unchanged."""
     return FieldFile(initial) if isinstance(initial, str | os.PathLike) else initial
+
+
+def with_files(problem: Problem) -> Problem:
+    """A problem with a FieldFile for each path in it."""
+    terms = problem.operator.terms
+    if any(isinstance(term.medium, str | os.PathLike) for term in terms):
+        terms = tuple(t if t.medium is None else replace(t, conductivity=as_source(t.medium)) for t in terms)  # type: ignore[call-arg]
+        problem = replace(problem, operator=Sum(terms))
+    domain = problem.domain and replace(problem.domain, inside=as_source(problem.domain.inside))
+    return replace(problem, initial=as_source(problem.initial), domain=domain)
+
+
+def files_of(problem: Problem) -> dict[str, FieldFile]:
+    """The files of a problem's fields, by the case keys of their tables."""
+    fields = {"initial": problem.initial, "domain": problem.domain and problem.domain.inside}
+    fields |= {f"operator.{index}.conductivity": term.medium for index, term in enumerate(problem.operator.terms)}
+    return {key: field for key, field in fields.items() if isinstance(field, FieldFile)}
 
 
 def _open(source: FieldFile, grid: Grid, stack: ExitStack) -> StoredArray:
@@ -149,13 +176,16 @@ def _placed(source: Any, grid: Grid) -> Iterator[tuple[StoredArray, Placement]]:
         raise InputError(f"cannot read {source.file} ({cause}). Check the path, or save it again.", "file") from None
 
 
-def _read(array: StoredArray, placement: Placement, parts: dict[int, slice]) -> np.ndarray:
-    """Finite values, from these parts of the stored axes."""
+def _read(array: StoredArray, placement: Placement, parts: dict[int, slice], fill: Filler | None) -> np.ndarray:
+    """Values from these parts of the stored axes. They must be finite, unless there is a way to `fill` in."""
     index = tuple(parts.get(k, part) for k, part in enumerate(placement.base))
     stored = array.read(index)
     require_real(stored.dtype)
     values, missing = np.asarray(np.ma.getdata(stored), float), np.ma.getmask(stored)
-    if (bad := missing | ~np.isfinite(values)).any():
+    bad = missing | ~np.isfinite(values)
+    if fill:
+        return fill(values, bad)
+    if bad.any():
         local = tuple(np.argwhere(bad)[0])
         cell, point = [], []
         for span in placement.spans:
@@ -172,7 +202,7 @@ def _read(array: StoredArray, placement: Placement, parts: dict[int, slice]) -> 
 
 
 def _slabs(
-    array: StoredArray, placement: Placement, grid: Grid, block: Sequence[slice]
+    array: StoredArray, placement: Placement, grid: Grid, block: Sequence[slice], fill: Filler | None
 ) -> Iterator[tuple[Index, np.ndarray]]:
     """A block in slabs across the axis that is slowest in storage, which is read from its start to its end."""
 
@@ -182,7 +212,7 @@ def _slabs(
         return slice(count - part.stop, count - part.start) if span.descending else part
 
     if not placement.spans:
-        yield (slice(0, 1),) * grid.dimension, _read(array, placement, {}).reshape(grid.cells)
+        yield (slice(0, 1),) * grid.dimension, _read(array, placement, {}, fill).reshape(grid.cells)
         return
     lead, *others = sorted(placement.spans, key=lambda span: span.stored, reverse=array.column_major)
     cells = {span.stored: oriented(span, block[span.target]) for span in placement.spans}
@@ -196,7 +226,7 @@ def _slabs(
     rows = max(1, SLAB // math.prod(max(array.shape[span.stored], grid.cells[span.target]) for span in others))
 
     def read_rows(part: slice) -> np.ndarray:
-        values = _read(array, placement, sources | {lead.stored: part})
+        values = _read(array, placement, sources | {lead.stored: part}, fill)
         for k, pieces in across.items():
             values = average([(pieces, values)], k, cells[k])
         return values
@@ -215,13 +245,24 @@ def _slabs(
         yield local, values.reshape([w.stop - w.start for w in where])
 
 
-def read_block(source: Any, grid: Grid, block: Sequence[slice]) -> Iterator[tuple[Index, np.ndarray]]:
-    """Pieces of a block of a FieldFile, an array or a constant: where in the block, and the values [x, y, z]."""
+def read_block(
+    source: Any, grid: Grid, block: Sequence[slice], *, holes: bool = False
+) -> Iterator[tuple[Index, np.ndarray]]:
+    """Pieces of a block of a FieldFile, an array or a constant: where in the block, and the values [x, y, z].
+
+    With `holes`, values may be missing. They become NaN, and resampling averages over the others.
+    """
     with _placed(source, grid) as (array, placement):
         if not any(part.start for part in block):  # One rank speaks for all.
             for doubt in placement.doubts:
                 notices.warn(f"{source.file}: {doubt}")
-        yield from _slabs(array, placement, grid, block)
+        slabs = partial(_slabs, array, placement, grid, block)
+        if not holes or not any(span.resampled for span in placement.spans):
+            yield from slabs((lambda values, bad: np.where(bad, np.nan, values)) if holes else None)
+            return
+        sums, shares = slabs(lambda values, bad: np.where(bad, 0.0, values)), slabs(lambda _, bad: 1.0 - bad)
+        for (where, total), (_, share) in zip(sums, shares):
+            yield where, total / np.where(share > 0, share, np.nan)
 
 
 def describe_field(source: FieldFile, grid: Grid) -> list[str]:

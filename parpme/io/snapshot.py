@@ -49,13 +49,18 @@ class Header:
     """What the run had taken, in all its jobs."""
     origin: int | None = None
     """A fingerprint of the file of initial values."""
+    inputs: dict[str, int | None] = field(default_factory=dict)
+    """The same for the files of the shape and of conductivities, by their case keys."""
     warnings: Sequence[str] = ()
     """Those raised so far. They are stored beside the record, where a reader that does not know them never looks."""
 
     @property
     def grid(self) -> Grid:
         """The grid of the fields."""
-        return Grid(**self.case["grid"])
+        table = self.case["grid"]  # An exterior that was a function is of no use without the run.
+        return Grid(
+            **{key: value for key, value in table.items() if not (key == "exterior" and isinstance(value, str))}
+        )
 
 
 def _mix(words: np.ndarray) -> np.ndarray:

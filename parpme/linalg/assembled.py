@@ -27,7 +27,7 @@ class Assembled(DiscreteOperator):
         super().__init__(spec, layout)
         self.stencil = stencil_on_box(spec.weights, layout.cells, spec.domain.boundary)
         self.diagonal = self.stencil.total
-        self.mat = _assemble(layout, spec.domain.boundary, self.stencil)
+        self.mat = assemble(layout, spec.domain.boundary, self.stencil, -self.diagonal)
 
     @staticmethod
     def memory(spec: "OperatorSpec", partition: Partition) -> Memory:
@@ -51,33 +51,33 @@ def _entries(spec: "OperatorSpec", partition: Partition) -> float:
     return math.prod(partition.largest) * min(spec.row_length + 1, spec.domain.grid.size)
 
 
-def negated_weights(operator: DiscreteOperator, stencil: Stencil) -> Any:
-    """-W/ν as a matrix, for the operator's stencil or a surrogate. The caller destroys it."""
-    mat = _assemble(operator.layout, operator.spec.domain.boundary, stencil)
-    mat.shift(stencil.total)
-    mat.scale(-1 / stencil.total)
-    return mat
+def assemble(
+    layout: Layout, boundary: Boundary, stencil: Stencil, diagonal: float, factors: np.ndarray | None = None
+) -> Any:
+    """W + diagonal as a matrix in the ordering of the layout's DMDA, allocated exactly from its CSR arrays.
 
-
-def _assemble(layout: Layout, boundary: Boundary, stencil: Stencil) -> Any:
-    """W - ν as a matrix in the ordering of the layout's DMDA, allocated exactly from its CSR arrays."""
+    The weights may have `factors`, indexed [offset, cell]. The caller destroys the matrix.
+    """
     from scipy import sparse
 
     offsets = np.vstack([stored_offsets(stencil), np.zeros(3, dtype=int)])
-    values = np.append(stencil.values, -stencil.total)
+    values = np.append(stencil.values, diagonal) * (-1.0) ** (boundary.alternates * offsets.sum(axis=1))
     sizes = np.diff(layout.partition.boxes()).prod(axis=(1, 2))
     firsts = np.cumsum(sizes) - sizes
     batches = []
     for rows in np.array_split(np.arange(layout.size), layout.size * len(values) // BATCH + 1):
         cells = np.array(np.unravel_index(rows, layout.shape)) + layout.box[:, :1]
         ends = [
-            boundary.fold(cell[:, None] + offset, n)
-            for cell, offset, n in zip(cells, offsets.T, layout.partition.shape)
+            boundary.fold(cell[:, None] + offset, n, axis)
+            for cell, offset, n, axis in zip(cells, offsets.T, layout.partition.shape, (2, 1, 0))
         ]
         row, entry = np.nonzero((ends[0] >= 0) & (ends[1] >= 0) & (ends[2] >= 0))
         owner, index = layout.partition.locate([end[row, entry] for end in ends])
+        entries = values[entry] * (
+            1 if factors is None else np.vstack([factors[:, rows], np.ones(len(rows))])[entry, row]
+        )
         # Jumps that fold onto the same cell add up here.
-        batches.append(sparse.csr_matrix((values[entry], (row, firsts[owner] + index)), (len(rows), layout.count)))
+        batches.append(sparse.csr_matrix((entries, (row, firsts[owner] + index)), (len(rows), layout.count)))
     block = sparse.vstack(batches, format="csr")
     batches.clear()
     csr = (block.indptr.astype(PETSc.IntType, copy=False), block.indices.astype(PETSc.IntType, copy=False), block.data)

@@ -25,7 +25,7 @@ class MatrixFree(DiscreteOperator):
         super().__init__(spec, layout)
         self.stencil = stencil_on_box(spec.weights, layout.cells, spec.domain.boundary)
         self.diagonal = diagonal = self.stencil.total
-        self._lattice = lattice = Lattice(layout, spec.domain.boundary, self.stencil)
+        self.lattice = lattice = Lattice(layout, spec.domain.boundary, self.stencil)
         self.mat = layout.shell(Shell(lambda x, y: lattice.apply(x, y, own=-diagonal, neighbours=1.0)))
 
     @staticmethod
@@ -38,12 +38,12 @@ class MatrixFree(DiscreteOperator):
         return Memory(24 * links, 60 * links)
 
     def sweep(self) -> Sweep:
-        return Sweep(self._lattice)
+        return Sweep(self.lattice)
 
     def outflow(self, x: np.ndarray) -> float:
-        halo, killing = self._lattice.halo, self._lattice.stencil.killing
+        halo, killing = self.lattice.halo, self.lattice.stencil.killing
         return float(halo.exit_rates @ x[halo.exits] + (killing * x.sum() if killing else 0.0))
 
     def destroy(self) -> None:
         super().destroy()
-        self._lattice.destroy()
+        self.lattice.destroy()

@@ -10,6 +10,8 @@ from parpme.discretisation.weights.stencil import Stencil
 from parpme.distributed.layout import Layout
 from parpme.distributed.partition import Partition
 from parpme.distributed.timing import OPERATOR
+from parpme.model.phi import Phi
+from parpme.model.region import Surroundings
 
 if TYPE_CHECKING:
     from parpme.linalg.spec import OperatorSpec
@@ -21,6 +23,38 @@ class Memory(NamedTuple):
 
     kept: float
     building: float
+
+
+class Product:
+    """A PETSc Mat that is applied to fields."""
+
+    def __init__(self, layout: Layout, mat: Any) -> None:
+        self._layout, self.mat, self._is_lent = layout, mat, False
+        self._x, self._y = self._borrowers()
+
+    def _borrowers(self) -> list[Any]:
+        """Two vectors to lend arrays to. Their own memory is never touched, and so never taken."""
+        return [self._layout.vector(np.empty(self._layout.size)) for _ in range(2)]
+
+    def apply(self, x: np.ndarray, y: np.ndarray) -> None:
+        """y = mat x, by MatMult."""
+        if self._is_lent:  # A product was cut short, which leaves the vectors locked and with its arrays.
+            self._x.destroy()
+            self._y.destroy()
+            self._x, self._y = self._borrowers()
+        self._is_lent = True
+        self._x.placeArray(x)
+        self._y.placeArray(y)
+        with OPERATOR:
+            self.mat.mult(self._x, self._y)
+        self._x.resetArray()
+        self._y.resetArray()
+        self._is_lent = False
+
+    def destroy(self) -> None:
+        """Release the PETSc objects."""
+        for item in (self._x, self._y, self.mat):
+            item.destroy()
 
 
 class DiscreteOperator:
@@ -47,8 +81,7 @@ class DiscreteOperator:
     """Whether it wants blocks that hold whole rows."""
 
     def __init__(self, spec: "OperatorSpec", layout: Layout) -> None:
-        self.spec, self.layout, self._is_lent = spec, layout, False
-        self._x, self._y = self._borrowers()
+        self.spec, self.layout = spec, layout
 
     @staticmethod
     def memory(spec: "OperatorSpec", partition: Partition) -> Memory:
@@ -59,24 +92,22 @@ class DiscreteOperator:
     def check_fit(spec: "OperatorSpec", partition: Partition, ranks_on_node: int, available: float) -> None:
         """Refuse, with a remedy of its own, what this backend cannot hold in a node's `available` bytes."""
 
-    def _borrowers(self) -> list[Any]:
-        """Two vectors to lend arrays to. Their own memory is never touched, and so never taken."""
-        return [self.layout.vector(np.empty(self.layout.size)) for _ in range(2)]
+    @cached_property
+    def _product(self) -> Product:
+        return Product(self.layout, self.mat)
 
     def apply(self, x: np.ndarray, y: np.ndarray) -> None:
         """y = L x, by MatMult."""
-        if self._is_lent:  # A product was cut short, which leaves the vectors locked and with its arrays.
-            self._x.destroy()
-            self._y.destroy()
-            self._x, self._y = self._borrowers()
-        self._is_lent = True
-        self._x.placeArray(x)
-        self._y.placeArray(y)
-        with OPERATOR:
-            self.mat.mult(self._x, self._y)
-        self._x.resetArray()
-        self._y.resetArray()
-        self._is_lent = False
+        self._product.apply(x, y)
+
+    @property
+    def stiffness(self) -> float:
+        """The ν that limits explicit steps."""
+        return self.diagonal
+
+    def surroundings(self, t: float, phi: Phi) -> Surroundings:
+        """The values that φ(u) is in contact with at a time. Collective."""
+        return self.spec.domain.constant_surroundings
 
     def sweep(self) -> "Sweep":
         """The fused explicit step of an operator that `fuses`."""
@@ -94,7 +125,8 @@ class DiscreteOperator:
 
     def coarser(self, layout: Layout) -> "DiscreteOperator":
         """The same operator on a layout with about half the cells along some axes. The caller destroys it."""
-        return self.spec.coarsened(layout.cells).build(layout)
+        spec = self.spec.coarsened(layout.cells)
+        return spec.build(layout.cut_to(spec.domain))
 
     def symbol(self, angles: Iterable[float]) -> list[float]:
         """For each axis, Σ ω_β (1 - cos(angle β_i)) over the weights that act in the box."""
@@ -107,8 +139,7 @@ class DiscreteOperator:
 
     def destroy(self) -> None:
         """Release the PETSc objects."""
-        for item in (self._x, self._y, self.mat):
-            item.destroy()
+        self._product.destroy()
 
 
 class Shell:

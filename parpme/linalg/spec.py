@@ -3,21 +3,24 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from parpme.discretisation.boundaries import Alternating
 from parpme.discretisation.weights.base import Weights
 from parpme.discretisation.weights.split import FarPart
 from parpme.discretisation.weights.stencil import Stencil, combine, extent_in
 from parpme.distributed.layout import Layout
 from parpme.errors import InputError
 from parpme.linalg.assembled import Assembled
+from parpme.linalg.confined import Confined
 from parpme.linalg.fft.convolution import Convolution
 from parpme.linalg.matrix_free import MatrixFree
 from parpme.linalg.operator import DiscreteOperator
-from parpme.model.domain import Domain
 from parpme.model.operators import Term
+from parpme.model.region import Region
 
 BACKENDS: dict[str, type[DiscreteOperator]] = {"aij": Assembled, "stencil": MatrixFree, "fft": Convolution}
 WORTH_A_STENCIL = 130  # Weights; about here an FFT becomes the cheaper.
@@ -25,27 +28,35 @@ MOST_IN_A_STENCIL = 5000
 
 
 class Summand(NamedTuple):
-    """Weights with a factor, and the user's term that they came from."""
+    """Weights with a factor, and the user's term that they came from, with its case key."""
 
     factor: float
     weights: Weights
     origin: Term
+    key: str
 
 
 @dataclass(frozen=True)
 class OperatorSpec:
     """The sum of some weights on a domain, and the name of the backend that is to apply it."""
 
-    domain: Domain
+    domain: Region
     summands: tuple[Summand, ...]
     weights: Weights
     backend: str
+    wish: str = "auto"
 
     @staticmethod
-    def of(domain: Domain, summands: Sequence[Summand], wish: str = "auto") -> "OperatorSpec":
+    def of(domain: Region, summands: Sequence[Summand], wish: str = "auto") -> "OperatorSpec":
         """The sum, with the backend that is wished for, or that suits it."""
-        spec = OperatorSpec(domain, tuple(summands), combine([summand[:2] for summand in summands]), wish)
-        if any(isinstance(summand.weights, FarPart) for summand in summands):
+        spec = OperatorSpec(domain, tuple(summands), combine([summand[:2] for summand in summands]), wish, wish)
+        if not domain.is_plain:  # It goes by the name of its parts' dearest backend.
+            return replace(
+                spec, backend=min((part.backend for part in spec.parts), key=["fft", "aij", "stencil"].index)
+            )
+        if any(isinstance(summand.weights, FarPart) for summand in summands) or (
+            domain.boundary.alternates and wish != "aij"
+        ):
             return replace(spec, backend="fft")
         if wish == "auto":
             is_short = spec.weights.reach is not None and spec.row_length <= WORTH_A_STENCIL
@@ -59,7 +70,30 @@ class OperatorSpec:
     @property
     def kind(self) -> type[DiscreteOperator]:
         """The backend's class."""
-        return BACKENDS[self.backend]
+        return BACKENDS[self.backend] if self.domain.is_plain else Confined
+
+    @cached_property
+    def parts(self) -> "list[OperatorSpec]":
+        """On the plain box, a sum for each kind of summand: local or not, and by its conductivity."""
+        kinds: dict[tuple[bool, int], list[Summand]] = {}
+        for summand in self.summands:
+            kinds.setdefault((summand.origin.is_local, id(summand.origin.medium)), []).append(summand)
+        mirror = Alternating() if self.domain.definition == "spectral" else None
+        return [
+            OperatorSpec.of(self.domain.box(None if is_local else mirror), summands, self.wish)
+            for (is_local, _), summands in kinds.items()
+        ]
+
+    @property
+    def fuses(self) -> bool:
+        """Whether the operator can take an explicit step in one pass."""
+        is_simple = all(s.origin.is_local and s.origin.medium is None for s in self.summands)
+        return BACKENDS[self.backend].fuses and (self.domain.is_plain or is_simple)
+
+    @property
+    def uses_pencils(self) -> bool:
+        """Whether it wants blocks that hold whole rows."""
+        return BACKENDS[self.backend].uses_pencils
 
     @property
     def row_length(self) -> int:

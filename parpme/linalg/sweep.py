@@ -5,12 +5,14 @@ read and one write for each cell. Cells next to a neighbour's block are finished
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from parpme.distributed.jit import (
     NOTHING,
+    Flags,
     Floats,
     In,
     Indices,
@@ -28,7 +30,7 @@ from parpme.distributed.jit import (
 from parpme.distributed.layout import aligned_zeros
 from parpme.distributed.timing import OPERATOR
 from parpme.linalg.lattice import Jumps, Lattice, add_ghosts
-from parpme.model.domain import Range
+from parpme.model.region import Range
 from parpme.model.phi.base import ClosedForm, Phi
 
 PIECE = 256
@@ -52,12 +54,17 @@ class _Potential(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """A block's shape and the stencil's reach. The halo adds nothing to the cells from `first` up to `last`."""
+    """A block's shape and the stencil's reach. Halo and faces add nothing to the cells from `first` up to `last`.
+
+    If the domain has a shape, `inside` tells its cells, and `clear` those of them that no wall is near.
+    """
 
     shape: Triple
     reach: Triple
     first: Triple
     last: Triple
+    inside: Flags
+    clear: Flags
 
 
 class _Exits(NamedTuple):
@@ -73,20 +80,27 @@ class _Exits(NamedTuple):
 
 
 class Sweep:
-    """u += Δt L[φ(u) - level] + factor · source, with its bookkeeping."""
+    """u += Δt L[φ(u) - level] + factor · source, with its bookkeeping.
 
-    def __init__(self, lattice: Lattice) -> None:
+    On a domain, φ(u) - level counts as 0 outside, and the caller mends the cells `at_walls`.
+    """
+
+    def __init__(self, lattice: Lattice, at_walls: np.ndarray | None = None) -> None:
         self._lattice = lattice
         layout, halo = lattice.layout, lattice.halo
         load(layout.comm, _sweep, _finish_rim)
         shape = np.array(layout.shape)
         reach = np.abs(lattice.jumps.offsets.reshape(-1, 3)).max(axis=0, initial=0)
         inner_faces = np.array([layout.box[:, 0] > 0, layout.box[:, 1] < layout.partition.shape]).T
-        coupled = inner_faces | lattice.boundary.is_closed
+        coupled = inner_faces | (lattice.boundary.is_closed or at_walls is not None)
         first = np.minimum(reach * coupled[:, 0], shape)
         last = np.maximum(shape - reach * coupled[:, 1], first)
-        self._block = _Block(*(tuple(v.tolist()) for v in (shape, reach, first, last)))
         self._rim = _outside(layout.shape, first, last)
+        inside = clear = np.zeros(0, dtype=bool)
+        if layout.inside is not None and at_walls is not None:
+            inside, clear = layout.inside, layout.inside.copy()
+            self._rim, clear[at_walls] = np.union1d(self._rim[inside[self._rim]], at_walls), False
+        self._block = _Block(*(tuple(v.tolist()) for v in (shape, reach, first, last)), inside, clear)  # type: ignore[call-arg, arg-type]
         starts = halo.exits.searchsorted(np.arange(shape[0] * shape[1] + 1) * shape[2])
         self._exits = _Exits(float(lattice.stencil.killing), starts, halo.exits, halo.exit_rates)
         rows = min(2 * (reach[0] * shape[1] + reach[1]) + 1, shape[0] * shape[1])
@@ -94,18 +108,20 @@ class Sweep:
 
     def run(
         self, u: np.ndarray, *, phi: Phi, level: float, values: np.ndarray, dt: float,
-        source: np.ndarray, factor: float, bounds: Range,
+        source: np.ndarray, factor: float, bounds: Range, mend: Callable[[], None] = lambda: None,
     ) -> Tally:  # fmt: skip
-        """Update u, and clip it to the bounds. `values` holds φ(u) - level, if φ has no closed form."""
+        """Update u, `mend` it, and clip it to the bounds. `values` holds φ(u) - level, if φ has no closed form."""
         lattice, halo, form, (floor, ceiling) = self._lattice, self._lattice.halo, phi.closed_form, bounds
         potential = _Potential(form or ClosedForm(), float(level), NOTHING if form else values)
         with OPERATOR:
-            with halo.exchange(phi(u[halo.needed]) - level if form else values[halo.needed]):
+            outgoing = phi(u[halo.needed]) - level if form else values[halo.needed]
+            with halo.exchange(lattice.layout.outside_as(0.0, outgoing, halo.needed)):
                 low, high, total, outflow = _sweep(
                     u=u, potential=potential, dt=dt, diagonal=lattice.diagonal, jumps=lattice.jumps, exits=self._exits,
                     source=source, factor=factor, floor=floor, ceiling=ceiling, block=self._block, ring=self._ring,
                 )  # fmt: skip
             add_ghosts(y=u, c=dt, t=NOTHING, links=halo.links)
+            mend()
             rim = _finish_rim(u=u, rim=self._rim, floor=floor, ceiling=ceiling)
         return Tally(min(low, rim[0]), max(high, rim[1]), total + rim[2], outflow)
 
@@ -140,7 +156,9 @@ def _finish_rim(u: Out, rim: Indices, floor: float, ceiling: float) -> tuple[flo
 
 
 @inline
-def _fill(ring: Out, to: np.uint64, u: Out, potential: _Potential, start: np.uint64, count: np.uint64) -> None:
+def _fill(
+    ring: Out, to: np.uint64, u: Out, potential: _Potential, start: np.uint64, count: np.uint64, inside: Flags
+) -> None:
     """Put φ(u) - level of one row into the ring."""
     if len(potential.values):
         for i in range(count):
@@ -154,6 +172,9 @@ def _fill(ring: Out, to: np.uint64, u: Out, potential: _Potential, start: np.uin
     else:
         for i in range(count):
             ring[to + i] = solid * smaller(u[start + i], 0.0) + liquid * larger(u[start + i] - latent, 0.0) - level
+    if len(inside):
+        for i in range(count):
+            ring[to + i] = ring[to + i] if inside[start + i] else 0.0
 
 
 @inline
@@ -164,15 +185,24 @@ def _place(k: int, j: int, slot: int, shape: Triple, rows: int, width: int, marg
 
 
 @inline
-def _tally(u: Out, start: np.uint64, count: np.uint64, floor: float, ceiling: float) -> tuple[float, float, float]:
-    """The minimum, maximum and sum of some cells, which are then clipped."""
+def _tally(
+    u: Out, start: np.uint64, count: np.uint64, floor: float, ceiling: float, clear: Flags
+) -> tuple[float, float, float]:
+    """The minimum, maximum and sum of some cells, or of those that are `clear`. They are then clipped."""
     least, most, mass = 1e308, -1e308, 0.0
-    for i in range(count):
-        value = u[start + i]
-        least, most, mass = smaller(least, value), larger(most, value), mass + value
+    if len(clear):
+        for i in range(count):
+            value, counts = u[start + i], clear[start + i]
+            least, most = smaller(least, value if counts else 1e308), larger(most, value if counts else -1e308)
+            mass += value if counts else 0.0
+    else:
+        for i in range(count):
+            value = u[start + i]
+            least, most, mass = smaller(least, value), larger(most, value), mass + value
     if least < floor or most > ceiling:
         for i in range(count):
-            u[start + i] = smaller(larger(u[start + i], floor), ceiling)
+            if not len(clear) or clear[start + i]:
+                u[start + i] = smaller(larger(u[start + i], floor), ceiling)
     return least, most, mass
 
 
@@ -186,14 +216,14 @@ def _sweep(
     Cells that the halo does not reach are then clipped to [floor, ceiling] and counted. Returns their `Tally`,
     with the outflow of all cells.
     """
-    (shape, reach, first, last), (offsets, values, star) = block, jumps
+    (shape, reach, first, last, inside, clear), (offsets, values, star) = block, jumps
     nz, ny, nx = shape
     margin = -(-reach[2] // 8) * 8
     width = -(-nx // 8) * 8 + 2 * margin
     rows, ahead, own = len(ring) // width - 1, reach[0] * ny + reach[1], dt * diagonal
     low, high, total, outflow = 1e308, -1e308, 0.0, 0.0
     for row in range(min(ahead, nz * ny)):
-        _fill(ring, unsigned(row * width + margin), u, potential, unsigned(row * nx), unsigned(nx))
+        _fill(ring, unsigned(row * width + margin), u, potential, unsigned(row * nx), unsigned(nx), inside)
     slot = 0
     for k in range(nz):
         for j in range(ny):
@@ -202,13 +232,13 @@ def _sweep(
             # Oblique jumps read the coming row beyond the piece in hand, so they need all of it first.
             piecewise = ahead > 0 and len(star) > 0 and row + ahead < nz * ny
             if not piecewise and row + ahead < nz * ny:
-                _fill(ring, unsigned(coming), u, potential, unsigned((row + ahead) * nx), unsigned(nx))
+                _fill(ring, unsigned(coming), u, potential, unsigned((row + ahead) * nx), unsigned(nx), inside)
             inner = first[0] <= k < last[0] and first[1] <= j < last[1]
             # Short pieces stay in the first cache, and let the next one arrive from memory meanwhile.
             for x in range(0, nx, PIECE):
                 start, centre, count = (unsigned(row * nx + x), unsigned(here + x), unsigned(min(PIECE, nx - x)))
                 if piecewise:
-                    _fill(ring, unsigned(coming + x), u, potential, unsigned((row + ahead) * nx + x), count)
+                    _fill(ring, unsigned(coming + x), u, potential, unsigned((row + ahead) * nx + x), count, inside)
                     for line in range(0, min(PIECE, nx - x), 8):
                         prefetch(u, (row + ahead) * nx + x + line + 2 * PIECE)
                 if len(source):
@@ -249,7 +279,9 @@ def _sweep(
 
                 left, right = max(x, first[2]), min(x + PIECE, last[2])
                 if inner and left < right:
-                    least, most, mass = _tally(u, unsigned(row * nx + left), unsigned(right - left), floor, ceiling)
+                    least, most, mass = _tally(
+                        u, unsigned(row * nx + left), unsigned(right - left), floor, ceiling, clear
+                    )
                     low, high, total = min(low, least), max(high, most), total + mass
 
             for n in range(exits.starts[row], exits.starts[row + 1]):

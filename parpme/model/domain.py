@@ -1,58 +1,97 @@
-"""Where the equation holds, and what that implies for its solution."""
+"""Walls and a shape, as users describe them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
+from parpme.errors import InputError, choice
+from parpme.model.grid import AXES
+from parpme.model.walls import Dirichlet, Neumann, Wall
 
-from parpme.discretisation.boundaries import BOUNDARIES, Boundary
-from parpme.discretisation.weights.base import Weights
-from parpme.errors import InputError
-from parpme.model.grid import Grid
-
-Range = tuple[float, float]
-"""A least and a largest value of u."""
+SIDES = ("lower", "upper")
+PLACES = ("x", "x_lower", "x_upper", "y", "y_lower", "y_upper", "z", "z_lower", "z_upper", "edge")
+"""What can have a condition of its own."""
+DEFINITIONS = ("restricted", "regional", "spectral")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Domain:
-    """The cells of a grid, with the condition at their edge.
+    """The equation holds inside walls: the faces of the grid's box, and the edge of a shape.
 
-    Discrete operators read `boundary` when they are built. Solvers and integrators use only the methods,
-    and so need not know its kind.
+    Parameters
+    ----------
+    inside
+        The shape: a function of (x, ...) that returns booleans; or a mask in which nonzero is inside, as an
+        array indexed [x, y, z], the path of a file, or a `FieldFile`. By default the whole box.
+    walls
+        The condition on every wall that has none of its own: a `Dirichlet`, `Neumann` or `Robin`.
+        By default u = 0, and for a regional domain no flux.
+    x_lower, x_upper, y_lower, y_upper, z_lower, z_upper
+        The condition on one face.
+    x, y, z
+        That on both faces of an axis.
+    edge
+        That on the edge of the shape.
+    periodic
+        The axes that have no walls, as ["z"].
+    nonlocal_
+        What becomes of a nonlocal jump that would leave: "restricted" meets the walls' one value, "regional"
+        does not happen, and "spectral" is mirrored with its sign changed.
     """
 
-    grid: Grid
+    inside: Any = None
+    walls: Wall | None = None
+    x: Wall | None = None
+    x_lower: Wall | None = None
+    x_upper: Wall | None = None
+    y: Wall | None = None
+    y_lower: Wall | None = None
+    y_upper: Wall | None = None
+    z: Wall | None = None
+    z_lower: Wall | None = None
+    z_upper: Wall | None = None
+    edge: Wall | None = None
+    periodic: Sequence[str] = ()
+    nonlocal_: str = "restricted"
 
-    @property
-    def boundary(self) -> Boundary:
-        """The rule for jumps that leave the box."""
-        return BOUNDARIES[self.grid.boundary]
+    def __post_init__(self) -> None:
+        values = vars(self)
+        values["nonlocal_"] = choice("nonlocal", self.nonlocal_, DEFINITIONS)
+        if not isinstance(self.periodic, Sequence):
+            raise InputError(f'cannot use {self.periodic!r:.60}. List the axes, as ["x", "y"].', "periodic")
+        values["periodic"] = tuple(sorted({choice("periodic", axis, list(AXES)) for axis in self.periodic}))
+        for key in ("walls", *PLACES):
+            if not isinstance(values[key], Wall | None):
+                raise InputError(
+                    f"{values[key]!r:.60} is not a condition. Give a pm.Dirichlet, pm.Neumann or pm.Robin.", key
+                )
+        if self.walls is None:
+            values["walls"] = Neumann() if self.nonlocal_ == "regional" else Dirichlet()
+        for key in self.given():
+            if key[0] in self.periodic:
+                raise InputError(f"{key[0]} is periodic, and so has no walls. Keep one of the two.", key)
+        if self.edge is not None and self.inside is None:
+            raise InputError("there is no shape to have an edge. Give one with inside, or remove this.", "edge")
 
-    def enclose(self, low: float, high: float) -> Range:
-        """A range of u, widened to hold the boundary's data. The maximum principle keeps u within it."""
-        return (low, high) if self.boundary.is_closed else (min(low, self.grid.exterior), max(high, self.grid.exterior))
+    def __repr__(self) -> str:
+        shown = {key: value for key, value in vars(self).items() if value is not None}
+        return f"Domain({', '.join(f'{key}={value!r:.60}' for key, value in shown.items())})"
 
-    def equilibrium(self, mean: float) -> float:
-        """The constant that diffusion alone takes a field with this mean to. L φ vanishes there."""
-        return mean if self.boundary.is_closed else self.grid.exterior
+    def given(self) -> Iterator[str]:
+        """The places that have a condition of their own."""
+        return (key for key in PLACES if getattr(self, key) is not None)
 
-    def size_from(self, distance: float) -> float:
-        """The size of a field that is this far, in L1, from its equilibrium. Solver tolerances refer to it.
+    def check_axes(self, dimension: int) -> None:
+        """Refuse what refers to an axis that the grid lacks."""
+        for key, axis in [*((key, key[0]) for key in self.given()), *(("periodic", a) for a in self.periodic)]:
+            if axis in AXES[dimension:]:
+                raise InputError(f"the grid has no {axis} axis. Remove it here, or add it to the grid.", key)
 
-        In a closed box that is half the distance, which is no more than the distance from any other constant.
-        """
-        return distance / 2 if self.boundary.is_closed else distance
-
-    def check(self, weights: Weights) -> None:
-        """Refuse weights that this boundary would make unsymmetric."""
-        if self.boundary.mirrors and not weights.even:
-            raise InputError(
-                "a reflecting boundary needs an operator that is symmetric in each axis by itself, and this "
-                'one has oblique jumps. Use boundary = "exterior" or "periodic".'
-            )
-
-    def coarsened(self, cells: Sequence[int]) -> "Domain":
-        """A domain of that many cells, each twice as wide. Where a count was odd, its box is a fine cell longer."""
-        grid = self.grid
-        return Domain(Grid([0] * grid.dimension, 2 * grid.h * np.array(cells), cells, grid.boundary, grid.exterior))
+    def conditions(self, dimension: int) -> dict[str, tuple[str, Wall]]:
+        """For each wall, by name: the table that gives its condition ("" for the domain's own), and that condition."""
+        faces = [f"{axis}_{side}" for axis in AXES[:dimension] if axis not in self.periodic for side in SIDES]
+        given, found = set(self.given()), {}
+        for name in faces + ["edge"] * (self.inside is not None):
+            key = name if name in given else name[0] if name[0] in given else ""
+            found[name] = key, getattr(self, key or "walls")
+        return found

@@ -102,6 +102,16 @@ class Formula:
     def __repr__(self) -> str:
         return f"Formula({self.text!r})"
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Formula) and self._meaning == other._meaning
+
+    def __hash__(self) -> int:
+        return hash(self._meaning)
+
+    @functools.cached_property
+    def _meaning(self) -> tuple[Any, ...]:
+        return ast.dump(self._tree), self.variables, tuple(self._constants.items())
+
     def separate(self, name: str) -> "tuple[Formula, Formula] | None":
         """Formulas in `name` alone and in the other variables whose product this is, if plainly so."""
         groups: dict[bool, list[str]] = {True: ["(1 < 2)"], False: ["(1 < 2)"]}

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parpme.discretisation.boundaries import BOUNDARIES
+from parpme.discretisation.integration import Function
 from parpme.errors import InputError, choice
 from parpme.model.checks import array, integer, number
 
@@ -14,6 +15,17 @@ AXES = "xyz"
 
 InH = float | Callable[[float], float]
 """A number, or a function of the spacing h."""
+
+_WALL_WORDS = {
+    **dict.fromkeys(
+        ("dirichlet", "wall", "walls", "fixed", "value", "zero", "absorbing"), ("value = 0", "Dirichlet(0)")
+    ),
+    **dict.fromkeys(
+        ("neumann", "flux", "noflux", "no-flux", "no_flux", "no flux", "insulated", "insulating", "adiabatic"),
+        ("flux = 0", "Neumann(0)"),
+    ),
+    **dict.fromkeys(("robin", "convective", "mixed"), ("transfer = 1 and value = 0", "Robin(1, 0)")),
+}
 
 
 @dataclass(frozen=True, init=False)
@@ -25,16 +37,16 @@ class Grid:
     lower, upper, cells
         Corners and cell counts, one entry for each axis; a single number serves for all.
     boundary
-        "exterior" (u is constant outside), "periodic" or "reflect" (no flux).
+        "exterior" (u is given outside), "periodic" or "reflect" (no flux). For walls, see `Domain`.
     exterior
-        The constant value outside.
+        The value outside: a number, or a function of (x, ..., t).
     """
 
     lower: tuple[float, ...]
     upper: tuple[float, ...]
     cells: tuple[int, ...]
     boundary: str
-    exterior: float
+    exterior: float | Function
 
     def __init__(
         self,
@@ -42,7 +54,7 @@ class Grid:
         upper: float | Sequence[float],
         cells: int | Sequence[int],
         boundary: str = "exterior",
-        exterior: float = 0.0,
+        exterior: float | Function = 0.0,
     ) -> None:
         given = {"lower": lower, "upper": upper, "cells": cells}
         columns = [array(key, value, 1) for key, value in given.items()]
@@ -51,12 +63,18 @@ class Grid:
             sizes = ", ".join(str(column.size) for column in columns)
             raise InputError(f"lower, upper and cells have {sizes} entries. Give all of them 1, 2 or 3.")
         low, high, counts = (np.broadcast_to(column, max(lengths)).tolist() for column in columns)
+        if advice := _WALL_WORDS.get(str(boundary).strip().lower()):
+            raise InputError(
+                f"{boundary!r} is a condition on walls. Remove this key, and add the table [domain] with {advice[0]}; "
+                f"in Python, domain=pm.Domain(walls=pm.{advice[1]}).",
+                "boundary",
+            )
         vars(self).update(
             lower=tuple(low),
             upper=tuple(high),
             cells=tuple(integer("cells", n, least=1, most=2**31 - 1) for n in counts),
             boundary=choice("boundary", boundary, BOUNDARIES),
-            exterior=number("exterior", exterior),
+            exterior=exterior if callable(exterior) else number("exterior", exterior),
         )
         self._check()
 

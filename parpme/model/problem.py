@@ -1,6 +1,5 @@
 """The equation ∂t u - L[φ(u)] = f with its data."""
 
-import inspect
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from parpme.discretisation.integration import Function
-from parpme.errors import InputError
+from parpme.errors import InputError, under
 from parpme.model.checks import array, number
+from parpme.model.domain import Domain
 from parpme.model.exact import ExactSolution
+from parpme.model.fields import check_arguments
 from parpme.model.formula import Formula
 from parpme.model.grid import AXES, Grid
 from parpme.model.operators import Operator
@@ -27,6 +28,8 @@ class Problem:
     ----------
     grid, operator
         The box and L.
+    domain
+        Walls and a shape. Without it, the box is a window on the infinite lattice, or closed by its `boundary`.
     phi
         A nonlinearity such as `Power(2)`, or any continuous nondecreasing function of u.
     initial
@@ -44,6 +47,7 @@ class Problem:
 
     grid: Grid
     operator: Operator
+    domain: Domain | None = None
     phi: Phi | Function = field(default_factory=Linear)
     initial: Function | np.ndarray | float | str | PathLike[str] | Any
     source: Function | float | None = None
@@ -56,6 +60,7 @@ class Problem:
             raise InputError(f"{self.grid!r:.60} is not a grid. Give a pm.Grid.", "grid")
         if not isinstance(self.operator, Operator):
             raise InputError(f"{self.operator!r:.60} is not an operator. Give one, as pm.Laplacian().", "operator")
+        self._check_domain()
         object.__setattr__(self, "phi", as_phi(self.phi))
         axes = list(AXES[: self.grid.dimension])
         if callable(self.initial) and not isinstance(self.initial, ExactSolution):
@@ -73,26 +78,17 @@ class Problem:
         if self.within is not None and not self.within >= self.grid.h:
             raise InputError(f"{self.within:g} leaves no cells. Give at least h.", "within")
 
-
-def check_arguments(key: str, function: Any, names: list[str]) -> None:
-    """Refuse what cannot be called with these arguments, or plainly expects others."""
-    call = f"({', '.join(names)})"
-    try:
-        signature = inspect.signature(function)
-    except ValueError:  # Built-in functions have no signature to check.
-        return
-    except TypeError:
-        raise InputError(f"cannot call this with {call}. Give a function of these.", key) from None
-    filled = [p.name for i, p in enumerate(signature.parameters.values()) if i < len(names) or p.default is p.empty]
-    if key == "source" and "u" in filled:
-        raise InputError(
-            f"a source is called with {call}, and cannot depend on u. A term in u is a reaction, which this "
-            "release does not solve. If the argument is not the solution, give it another name.",
-            key,
-        )
-    try:
-        meanings = signature.bind(*names).arguments
-    except TypeError:
-        raise InputError(f"cannot call this with {call}. Give a function of these.", key) from None
-    if "t" in names and meanings.get("t", "t") in names[:-1]:
-        raise InputError(f"this is called with {call}, so its t would be a coordinate. Put t last.", key)
+    def _check_domain(self) -> None:
+        if self.domain is None:
+            return
+        if not isinstance(self.domain, Domain):
+            raise InputError(f"{self.domain!r:.60} is not a domain. Give a pm.Domain.", "domain")
+        if self.grid.boundary != "exterior":
+            remedy = "list the axes in domain.periodic" if self.grid.boundary == "periodic" else "give it flux = 0"
+            raise InputError(f"the domain sets the walls. Remove this key, and {remedy}.", "grid.boundary")
+        if self.grid.exterior:
+            raise InputError(
+                "the domain sets the walls. Remove this key, and give the domain a value.", "grid.exterior"
+            )
+        with under("domain"):
+            self.domain.check_axes(self.grid.dimension)

@@ -1,5 +1,6 @@
 """How to solve a problem. The fields are the keys of a case file's [time] and [solver]."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,7 +18,7 @@ class Time:
     """The time interval and how to cross it."""
 
     start: float | None = None
-    end: float | None = None
+    end: float | str | None = None
     step: InH | str | None = None
     grid: Sequence[float] | np.ndarray | None = None
     theta: float = 1.0
@@ -27,16 +28,21 @@ class Time:
 
     def __post_init__(self) -> None:
         values = vars(self)
+        if isinstance(self.end, str):
+            values["end"] = choice("end", self.end, ["steady"])
+        if self.grid is not None and self.is_steady:
+            raise InputError("a steady state is found by steps of its own. Remove the grid of times.", "grid")
         if self.grid is not None:
             self._take_ends_from_grid()
         elif self.end is None:
-            raise InputError("it is missing. Give the final time, or a grid of times.", "end")
+            raise InputError('it is missing. Give the final time, "steady", or a grid of times.', "end")
         elif self.step is None or isinstance(self.step, str):
             values["step"] = choice("step", self.step or "auto", ["auto"])
         elif not callable(self.step):
             number("step", self.step, above=0)
         values["start"] = number("start", self.start or 0.0)
-        values["end"] = number("end", self.end, above=values["start"])
+        if not self.is_steady:
+            values["end"] = number("end", self.end, above=values["start"])
         number("theta", self.theta, least=0, most=1)
         number("tolerance", self.tolerance, least=1e-12, most=1)
         if not isinstance(self.monotone, bool):
@@ -56,9 +62,14 @@ class Time:
 
     @property
     def interval(self) -> tuple[float, float]:
-        """Start and end."""
+        """Start and end. A steady state lies at infinity."""
         assert self.start is not None and self.end is not None
-        return self.start, self.end
+        return self.start, math.inf if isinstance(self.end, str) else self.end
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the steady state is wanted."""
+        return self.end == "steady"
 
     def fixed_step(self, h: float) -> float | None:
         """The uniform step, if one was given."""

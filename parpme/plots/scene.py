@@ -22,6 +22,12 @@ class Panel:
     u: np.ndarray
     where: str
 
+    @property
+    def range(self) -> tuple[float, float]:
+        """That of u inside the domain; (0, 0) if the panel misses it."""
+        inside = self.u[~np.isnan(self.u)]
+        return (float(inside.min()), float(inside.max())) if inside.size else (0.0, 0.0)
+
 
 @dataclass(frozen=True)
 class Scene:
@@ -45,7 +51,11 @@ class Scene:
 
     def shown(self, u: np.ndarray) -> np.ndarray:
         """The values to draw."""
-        return self.phi(u) if self.field == "phi" and self.phi else u
+        if self.field == "u" or not self.phi:
+            return u
+        values, inside = u.copy(), ~np.isnan(u)
+        values[inside] = self.phi(u[inside])
+        return values
 
     def panels(self, sample: Sampler) -> list[Panel]:
         """The whole field, or in 3D the three planes through the middle of the box."""

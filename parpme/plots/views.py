@@ -15,6 +15,7 @@ from parpme.io.text import writing
 from parpme.plots.scene import Panel, Scene
 
 FRONT = "#ff3b30"
+OUTSIDE = "#d9d9d9"
 MOST_FRAMES = 120
 
 
@@ -46,8 +47,8 @@ def _spread(frames: Sequence[Any], most: int) -> list[Any]:
 
 
 def _limits(scene: Scene, panels: Sequence[Panel]) -> tuple[float, float]:
-    values = [scene.shown(panel.u) for panel in panels]
-    return min(float(v.min()) for v in values), max(float(v.max()) for v in values)
+    values = np.concatenate([scene.shown(panel.u[~np.isnan(panel.u)]) for panel in panels])
+    return (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
 
 
 def picture(scene: Scene) -> Picture:
@@ -68,9 +69,10 @@ def _profiles(
     for (time, panel), colour in zip(curves, colormaps["viridis"](np.linspace(0, 0.85, len(curves)))):
         x, values = panel.coordinates[0], scene.shown(panel.u)
         axes.plot(x, values, color=colour, label=f"t = {time:.4g}")
-        for level in scene.free_boundaries(panel.u.min(), panel.u.max()):
+        for level in scene.free_boundaries(*panel.range):
             height = scene.shown(np.array([level]))[0]
-            fronts += [((x[i] + x[i + 1]) / 2, height) for i in np.flatnonzero(np.diff(panel.u > level))]
+            crosses = np.abs(np.diff(np.where(np.isnan(panel.u), np.nan, panel.u > level))) == 1
+            fronts += [((x[i] + x[i + 1]) / 2, height) for i in np.flatnonzero(crosses)]
     if fronts:
         axes.plot(*zip(*fronts), "o", color=FRONT, markersize=4, label="free boundary")
     if limits and limits[0] < limits[1]:
@@ -91,11 +93,11 @@ def _maps(scene: Scene, time: float, panels: Sequence[Panel], limits: tuple[floa
     for panel, aspect in zip(panels, aspects):
         a, b = panel.axes
         place = (left / width, 0.55 / (height + 1), height * aspect / width, height / (height + 1))
-        axes = figure.add_axes(place, xlabel="xyz"[a], ylabel="xyz"[b])
+        axes = figure.add_axes(place, xlabel="xyz"[a], ylabel="xyz"[b], facecolor=OUTSIDE)
         left += height * aspect + 0.75
         extent = (grid.lower[a], grid.upper[a], grid.lower[b], grid.upper[b])
         image = axes.imshow(scene.shown(panel.u).T, origin="lower", extent=extent, aspect="auto", clim=limits)
-        levels = scene.free_boundaries(panel.u.min(), panel.u.max())
+        levels = scene.free_boundaries(*panel.range)
         if levels and min(panel.u.shape) > 1:
             axes.contour(
                 *panel.coordinates, panel.u.T, levels=sorted(set(levels)), colors=FRONT, linewidths=1, linestyles="-"

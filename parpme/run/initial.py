@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from parpme.distributed.layout import Layout
-from parpme.errors import under
+from parpme.errors import InputError, under
 from parpme.io import parallel_io, snapshot
 from parpme.io.fields import SLAB, FieldFile, read_block
 from parpme.model.exact import ExactSolution
-from parpme.semidiscrete.averages import at_time
+from parpme.semidiscrete.averages import Averager, at_time
 from parpme.semidiscrete.system import SemiDiscrete
 
 
@@ -21,24 +21,35 @@ def initial_function(initial: Any, start: float) -> Any:
 
 def initial_field(system: SemiDiscrete) -> np.ndarray:
     """This rank's initial values."""
-    layout, u = system.layout, system.layout.field()
-    initial = initial_function(system.plan.problem.initial, system.plan.time.interval[0])
+    return averaged(initial_function(system.plan.problem.initial, system.plan.time.interval[0]), system.averager)
+
+
+def averaged(initial: Any, averager: Averager) -> np.ndarray:
+    """A function's cell averages, or the values of a number, array or file; NaN outside the domain."""
+    layout, u = averager.layout, averager.layout.field()
     if callable(initial):
-        system.averager.fill("initial", initial, u)
+        averager.fill("initial", initial, u)
+        layout.blank(u)
         return u
     with layout.comm.sharing_errors(), under("initial"):
-        for place, values in read_block(initial, system.grid, layout.slices):
+        for place, values in read_block(initial, averager.grid, layout.slices, holes=layout.inside is not None):
             layout.view(u)[place] = values
+        if len(missing := np.flatnonzero(np.isnan(layout.outside_as(0.0, u)))):
+            index = layout.geometry.indices_of(missing[:1])[:, 0].tolist()
+            raise InputError(f"the value at index {index} is missing, and that cell lies in the domain. Give a number.")
     if isinstance(initial, FieldFile) and initial.dataset in (None, "u", "/u") and snapshot.is_snapshot(initial.file):
         with under("initial.file"):
             _verify_snapshot(initial, layout, u)
+    layout.blank(u)
     return u
 
 
 def _verify_snapshot(source: FieldFile, layout: Layout, u: np.ndarray) -> None:
     """Refuse a snapshot whose values have changed since it was written."""
     header, comm = snapshot.read_header(source.file), layout.comm
-    if source.resample:  # The stored values are not at hand, so the ranks share out reading them again.
+    if (
+        source.resample or layout.inside is not None
+    ):  # The stored values are not at hand, so the ranks share out reading them again.
         shape, share = header.grid.cells[::-1], 0
         rows = max(1, SLAB // math.prod(shape[1:]))
         with comm.sharing_errors():

@@ -7,6 +7,8 @@ from typing import Any
 from parpme.distributed.communicator import Communicator
 from parpme.distributed.layout import Layout
 from parpme.errors import InputError
+from parpme.io.fields import with_files
+from parpme.model.domain import Domain
 from parpme.model.grid import Grid
 from parpme.model.operators import Operator
 from parpme.model.problem import Problem
@@ -18,10 +20,13 @@ from parpme.timestepping.scheme import check_fit
 
 
 @contextmanager
-def matrix(operator: Operator, grid: Grid, *, backend: str = "auto", comm: Any = None) -> Iterator[Any]:
+def matrix(
+    operator: Operator, grid: Grid, *, domain: Domain | None = None, backend: str = "auto", comm: Any = None
+) -> Iterator[Any]:
     """L on the box as a PETSc Mat, for fields that vanish outside it; use it in a `with` statement.
 
-    `mat.getDM()` is the DMDA whose global vectors it acts on.
+    `mat.getDM()` is the DMDA whose global vectors it acts on. With a `domain`, the walls' values and fluxes
+    count as 0, a transfer is that at t = 0, and the rows and columns of cells outside are 0.
     """
     if any(term.phi or term.split or term.theta is not None for term in operator.terms):
         raise InputError("a matrix has no theta, phi or split. Leave them out.", "operator")
@@ -29,12 +34,12 @@ def matrix(operator: Operator, grid: Grid, *, backend: str = "auto", comm: Any =
     warning_log = WarningLog(comm, problem_wording())
     with ExitStack() as stack:
         with warning_log.wording.errors(), warning_log.collecting():
-            problem = Problem(grid=grid, operator=operator, initial=0.0)
+            problem = with_files(Problem(grid=grid, operator=operator, domain=domain, initial=0.0))
             plan = Plan(problem, Time(end=1.0, step=1.0, theta=0.0), Solver(backend=backend), comm.size)
             if not plan.terms:
                 raise InputError("all coefficients are 0. Give a positive one.", "operator")
             check_fit(plan, comm)
-            layout = Layout(comm, plan.partition, grid.dimension)
+            layout = Layout(comm, plan.partition, grid.dimension).cut_to(plan.domain)
             built = plan.terms[0].operator.build(layout)
             stack.callback(built.destroy)
         warning_log.tell(warning_log.gather())

@@ -11,7 +11,7 @@ from parpme.case.case import Case, Output
 from parpme.case.document import Document, apply_change, read_document
 from parpme.case.reader import Reader, read_case
 from parpme.errors import InputError, suggest, under
-from parpme.io.fields import as_source
+from parpme.io.fields import files_of, with_files
 from parpme.model.grid import InH
 from parpme.model.problem import Problem
 from parpme.model.settings import Solver, Time
@@ -22,7 +22,7 @@ class Options(TypedDict, total=False):
     """See docs/python.md."""
 
     start: float
-    end: float
+    end: float | str
     step: InH | str
     time_grid: Sequence[float]
     theta: float
@@ -77,8 +77,8 @@ def interpret(subject: Subject, options: Options) -> tuple[Case, Wording]:
     changes = {_KEYS[name]: value for name, value in options.items() if name in _KEYS}
     paths = [Path(output).absolute()] if (output := options.get("output")) is not None else []
     if isinstance(subject, Problem):
-        problem = replace(subject, initial=as_source(subject.initial))
-        wording = problem_wording([*paths, getattr(problem.initial, "file", "")])
+        problem = with_files(subject)
+        wording = problem_wording([*paths, *(source.file for source in files_of(problem).values())])
         with wording.errors():
             return Case(problem, **_settings(changes)), wording
     if isinstance(subject, Case):

@@ -1,22 +1,24 @@
 """What a run would do, found without allocating the grid."""
 
 import math
+from contextlib import ExitStack
 
 import numpy as np
 
 from parpme.case.case import Case
 from parpme.case.reader import CaseFromFile
+from parpme.discretisation.geometry import flat
 from parpme.discretisation.integration import evaluate
 from parpme.distributed import resources
 from parpme.distributed.communicator import Communicator
 from parpme.distributed.layout import Layout
 from parpme.distributed.partition import Partition
 from parpme.distributed.runtime import MPI
-from parpme.errors import format_bytes, under
-from parpme.io.fields import FieldFile, describe_field, read_block
+from parpme.errors import InputError, format_bytes, under
+from parpme.io.fields import describe_field, files_of, read_block
 from parpme.linalg.spec import OperatorSpec
-from parpme.model.domain import Domain
-from parpme.run.initial import initial_function
+from parpme.model.region import Range, Region
+from parpme.run.initial import averaged, initial_function
 from parpme.semidiscrete.averages import Averager, at_time, check_function, some_centres
 from parpme.semidiscrete.chords import default_epsilon
 from parpme.semidiscrete.plan import Plan
@@ -27,31 +29,71 @@ from parpme.timestepping.clock import Clock
 from parpme.timestepping.scheme import memory, refuse_if_too_large
 
 SAMPLE = 2**22
+DOMAIN_SAMPLE = 2**20
 
 
-def _initial_range(case: Case) -> tuple[float, float]:
+def _initial_range(case: Case, region: Region) -> Range:
     """Exact for a file or a small grid, and from a sample of the cells otherwise."""
     grid, initial = case.problem.grid, initial_function(case.problem.initial, case.time.interval[0])
     if not callable(initial):
         pieces = (values for _, values in read_block(initial, grid, [slice(0, n) for n in grid.cells]))
     elif grid.size <= SAMPLE:
-        whole = Partition.choose(grid.cells, 1, pencils=False)
-        averager = Averager(grid, Layout(Communicator.of(MPI.COMM_SELF), whole, grid.dimension))
+        averager = Averager(grid, _whole(region))
         tolerance = averager.tolerance(initial)
         pieces = (averager.tile_means(initial, tile, tolerance) for tile in averager.tiles)
     else:
-        check_function("", initial, grid)
+        check_function("", initial, region)
         pieces = (values[np.isfinite(values)] for values in [evaluate(initial, some_centres(grid, SAMPLE))])
     ranges = np.array([(values.min(), values.max()) for values in pieces])
-    return Domain(grid).enclose(float(ranges.min()), float(ranges.max()))
+    return region.constant_surroundings.enclose(float(ranges.min()), float(ranges.max()))
+
+
+def _whole(region: Region) -> Layout:
+    partition = Partition.choose(region.grid.cells, 1, pencils=False)
+    return Layout(Communicator.of(MPI.COMM_SELF), partition, region.grid.dimension).cut_to(region)
+
+
+def _on_domain(plan: Plan) -> tuple[Range, list[float], str]:
+    """The range of the data with the walls' values, each term's ν for explicit steps, and a line on the domain.
+
+    A large grid is replaced by a coarser one.
+    """
+    region, problem, start = plan.domain, plan.problem, plan.time.interval[0]
+    specs, shrink = (
+        [term.operator for term in plan.terms],
+        (region.grid.size / DOMAIN_SAMPLE) ** (1 / region.grid.dimension),
+    )
+    if shrink > 1:
+        cells = [math.ceil(n / shrink) for n in region.grid.cells]
+        region, specs = region.coarsened(cells), [spec.coarsened(cells) for spec in specs]
+    layout, initial = _whole(region), initial_function(problem.initial, start)
+    if shrink > 1:
+        values = flat(region.sample("initial", initial, layout.geometry.indices()))
+    else:
+        values = averaged(initial, Averager(region.grid, layout))
+    low, high, total = layout.extremes(values)
+    if not math.isfinite(total):
+        raise InputError("the value is not finite in some cells of the domain. Define it there.", "initial")
+    rates = []
+    for term, spec in zip(plan.terms, specs):
+        with ExitStack() as stack:
+            operator = spec.build(layout)
+            stack.callback(operator.destroy)
+            low, high = operator.surroundings(start, term.phi).enclose(low, high)
+            rates.append(operator.stiffness * term.operator.weights.total / (spec.weights.total or 1.0))
+    walls = problem.domain.conditions(region.grid.dimension).items() if problem.domain else ()
+    share = f"{'about ' * (shrink > 1)}{layout.population / layout.count:.1%} of the cells"
+    return (low, high), rates, ", ".join([share, *(f"{name} {type(wall).__name__}" for name, (_, wall) in walls)])
 
 
 def _files(case: Case) -> list[tuple[str, str]]:
     """How each data file was read."""
-    initial = case.problem.initial
-    field = describe_field(initial, case.problem.grid) if isinstance(initial, FieldFile) else []
-    tables = case.readings if isinstance(case, CaseFromFile) else ()
-    return [("" if i else "initial file", line) for i, line in enumerate(field)] + [("φ table", t) for t in tables]
+    lines = []
+    for key, source in files_of(case.problem).items():
+        name = {"initial": "initial file", "domain": "mask file"}.get(key, "k file")
+        with under(key):
+            lines += [("" if i else name, line) for i, line in enumerate(describe_field(source, case.problem.grid))]
+    return lines + [("φ table", line) for line in (case.readings if isinstance(case, CaseFromFile) else ())]
 
 
 def _describe(term: NonlinearTerm[OperatorSpec]) -> str:
@@ -61,22 +103,32 @@ def _describe(term: NonlinearTerm[OperatorSpec]) -> str:
 
 def preview(case: Case, ranks: int) -> str:
     """The report of `parpme check`. Raises what a run would raise before its first step."""
-    problem, time, grid = case.problem, case.time, case.problem.grid
-    (start, end), plan = time.interval, Plan(problem, time, case.solver, ranks)
+    plan = Plan(case.problem, case.time, case.solver, ranks)
+    problem, time, grid, (start, end) = plan.problem, plan.time, plan.problem.grid, plan.time.interval
     refuse_if_too_large(plan, 1, resources.available())
     for key, function in (("source", problem.source), ("exact", problem.exact)):
         if callable(function):
-            check_function(key, at_time(function, (start + end) / 2), grid)
-    with under("initial"):
-        low, high = _initial_range(case)
+            check_function(key, at_time(function, min((start + end) / 2, 1e30)), plan.domain)
+    if plan.domain.is_plain:
+        with under("initial"):
+            (low, high), rates, walls = (
+                _initial_range(case, plan.domain),
+                [t.operator.weights.total for t in plan.terms],
+                "",
+            )
+    else:
+        (low, high), rates, walls = _on_domain(plan)
     for term in plan.terms:
         term.phi.on(low, high)
     source = problem.source
-    survey = Survey(source, grid, time.interval, problem.source_times) if callable(source) else None
+    survey = Survey(source, grid, time.interval, problem.source_times) if callable(source) and plan.explicit else None
     epsilon = default_epsilon(plan, low, high, survey) or math.inf
-    terms = [(t.phi.regularised(epsilon, low, high), t.weight * t.operator.weights.total) for t in plan.explicit]
+    terms = [
+        (t.phi.regularised(epsilon, low, high), (1 - t.weight) * nu) for t, nu in zip(plan.terms, rates) if t.weight < 1
+    ]
     limit = step_limit(terms, low, high)
-    Clock(time, grid.h, case.output_times).check_first_step(start, limit)
+    if not time.is_steady:
+        Clock(time, grid.h, case.output_times).check_first_step(start, limit)
 
     if time.grid is not None:
         steps = f"{len(time.grid) - 1} given steps"
@@ -90,15 +142,27 @@ def preview(case: Case, ranks: int) -> str:
         return " × ".join(map(str, stored[::-1][: grid.dimension]))
 
     lines = [
-        ("grid", f"{product(plan.partition.shape)} cells, h = {grid.h:.6g}, {grid.boundary} boundary"),
+        (
+            "grid",
+            f"{product(plan.partition.shape)} cells, h = {grid.h:.6g}, {'walls' if problem.domain else grid.boundary + ' boundary'}",
+        ),
+        *[("domain", walls)] * bool(problem.domain),
         *_files(case),
         ("data", f"from {low:.6g} to {high:.6g}"),
         *(("scheme", _describe(term)) for term in plan.terms),
-        ("time", f"{start:g} to {end:g} in {steps}"),
+        (
+            "time",
+            "to the steady state, in ever longer implicit steps"
+            if time.is_steady
+            else f"{start:g} to {end:g} in {steps}",
+        ),
         ("step limit", f"{limit:.6g} for the initial data" if math.isfinite(limit) else "none"),
         ("decomposition", f"{product(parts)} ranks, with blocks of up to {product(block)} cells"),
         ("memory", f"about {format_bytes(size)} per rank, {format_bytes(size * ranks)} in all"),
-        ("output", f"{len(case.output_times)} snapshots of {format_bytes(8 * grid.size * (1 + plan.adaptive))}"),
+        (
+            "output",
+            f"{len(case.output_times) + time.is_steady} snapshots of {format_bytes(8 * grid.size * (1 + plan.adaptive))}",
+        ),
     ]
     if size * ranks > resources.available():
         lines.append(("note", f"this needs several nodes: this one has {format_bytes(resources.available())}"))

@@ -1,5 +1,6 @@
 """A bar on a terminal, and occasional plain lines anywhere else."""
 
+import math
 import os
 import shutil
 import sys
@@ -27,9 +28,11 @@ class Progress:
             return
         share = (state.time - self._first) / (self._end - self._first)
         # Beyond a month the pace is bound to change, or else the steps have collapsed and the run says why.
-        seconds = elapsed * (1 - share) / share
+        seconds = elapsed * (1 - share) / share if share else math.inf
         left = timedelta(seconds=round(seconds)) if seconds < 30 * 86400 else "unknown time"
         text = f"{share:4.0%}  t = {state.time:.5g}  step {state.step}  dt = {state.last_step:.3g}  {left} left"
+        if self._end == math.inf:
+            text = f"towards the steady state: step {state.step}, which changed u by {state.last_change:.2g} in L1"
         if self._mode == "bar":
             columns = shutil.get_terminal_size().columns - 1
             width = min(max(columns - 66, 10), 40)

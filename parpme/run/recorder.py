@@ -15,7 +15,7 @@ from parpme.distributed.timing import OUTPUT
 from parpme.errors import InputError, RunError
 from parpme.io import parallel_io, snapshot
 from parpme.io.directory import Directory, log
-from parpme.io.fields import FieldFile
+from parpme.io.fields import files_of
 from parpme.io.text import write_text, writing
 from parpme.io.xdmf import xdmf
 from parpme.run.warning_log import WarningLog
@@ -66,8 +66,10 @@ class Recorder:
         self._last_save = self._last_index = self._last_flush = time.monotonic()
         self.save_seconds, self._seconds = 0.0, seconds
         try:
-            initial = case.problem.initial
-            self._origin = comm.on_root(initial.fingerprint) if isinstance(initial, FieldFile) else None
+            self._inputs = comm.on_root(
+                lambda: {key: file.fingerprint() for key, file in files_of(case.problem).items()}
+            )
+            self._origin = self._inputs.pop("initial", None)
             comm.on_root(lambda: self._claim(resume or overwrite))
             self._newest = comm.on_root(self._find_newest) if resume else None
         except BaseException:
@@ -76,10 +78,10 @@ class Recorder:
 
     def _claim(self, reuse: bool) -> None:
         self._directory.claim(reuse)
-        initial = self._case.problem.initial
         own = [path.resolve() for path in self._directory.own_files()]
-        if not self._resume and isinstance(initial, FieldFile) and initial.file.resolve() in own:
-            raise InputError("--overwrite would delete this file. Choose another --output.", "initial.file")
+        for key, source in files_of(self._case.problem).items():
+            if not self._resume and source.file.resolve() in own:
+                raise InputError("--overwrite would delete this file. Choose another --output.", f"{key}.file")
 
     def _find_newest(self) -> tuple[Path, snapshot.Header] | None:
         """The latest state whose header is whole, of those not yet skipped."""
@@ -105,8 +107,9 @@ class Recorder:
                 key,
             )
         self._origin = header.origin if self._origin is None else self._origin
-        if header.origin not in (None, self._origin):
-            raise InputError("this is not the file that the run began with. Put that one back.", "initial.file")
+        for key, now in {"initial": self._origin, **self._inputs}.items():
+            if now is not None and {"initial": header.origin, **header.inputs}.get(key) not in (None, now):
+                raise InputError("this is not the file that the run began with. Put that one back.", f"{key}.file")
         if header.state["time"] > self._case.time.interval[1]:
             raise InputError(f"the run has reached t = {header.state['time']:g} already. Give a later end.", "time.end")
         return path, header
@@ -148,9 +151,12 @@ class Recorder:
             self._comm.on_root(lambda: self._tidy(stepper.state))
         if self._saved_step < 0:
             self.record(stepper)
-        elif self._comm.on_root(lambda: stepper.state.time in self._output_times - set(self._times.values())):
+        elif self._comm.on_root(lambda: self._is_due(stepper) and stepper.state.time not in self._times.values()):
             with OUTPUT:  # The job before could write a checkpoint of this state, but not its snapshot.
                 self._write_snapshot(stepper)
+
+    def _is_due(self, stepper: Stepper) -> bool:
+        return stepper.state.time in self._output_times or stepper.finished
 
     def _tidy(self, state: State) -> None:
         directory = self._directory
@@ -190,7 +196,7 @@ class Recorder:
                         if now > self._last_flush + 1:
                             rows.flush()
                             self._last_flush = now
-            if state.time in self._output_times and state.step != self._snapshot_step:
+            if self._is_due(stepper) and state.step != self._snapshot_step:
                 self._write_snapshot(stepper)
         interval = self._case.output.checkpoint
         if interval is not None and self._comm.max(now > self._last_save + float(interval))[0]:
@@ -229,7 +235,7 @@ class Recorder:
                 os.fsync(rows.fileno())
         fields = {"u": stepper.u} | ({} if stepper.previous is None else {snapshot.PREVIOUS: stepper.previous})
         state, warnings = asdict(stepper.state), self._warning_log.gather()
-        header = snapshot.Header(self._document, state, count, {}, self._seconds, self._origin, warnings)
+        header = snapshot.Header(self._document, state, count, {}, self._seconds, self._origin, self._inputs, warnings)
         parallel_io.write(path, stepper.system.layout, fields, header)
         self._saved_step, self._last_save = stepper.state.step, time.monotonic()
         self.save_seconds, self.saved = self._last_save - began, (stepper.state.time, path)

@@ -81,7 +81,7 @@ class Simulation:
         with ExitStack() as until_owned:
             until_owned.callback(scheme.destroy)
             if case.problem.exact:
-                check_function("exact", at_time(case.problem.exact, case.time.interval[1]), case.problem.grid)
+                check_function("exact", at_time(case.problem.exact, min(case.time.interval[1], 1e30)), plan.domain)
             resumed = self._recorder.restore(scheme) if self._recorder else None
             self._stepper = resumed or Stepper(scheme, initial_field(scheme.system))
             until_owned.pop_all()
@@ -194,7 +194,8 @@ class Simulation:
         if any(causes[:2]) and not self.finished:
             remedy = "Continue with --resume." if self._recorder else "With --output it could be continued."
             cause = "a signal" if causes[0] else "the wall time"
-            self._stopped = f"{cause} stopped the run at t = {self.time:g}, before its end at {end:g}. {remedy}"
+            goal = "it was steady" if self._case.time.is_steady else f"its end at {end:g}"
+            self._stopped = f"{cause} stopped the run at t = {self.time:g}, before {goal}. {remedy}"
 
     def close(self) -> None:
         """End the run: save its state, write its summary, and release the PETSc objects."""

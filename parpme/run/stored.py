@@ -120,8 +120,9 @@ class Run:
     def _scene(self, field: str, time: float | None = None) -> Any:
         from parpme.plots.scene import Scene
 
+        box = {"grid": self._case["grid"] | {"exterior": 0}}
         try:
-            phi = Reader({k: v for k, v in self._case.items() if k in ("parameters", "grid", "phi")}, self.path).phi()
+            phi = Reader({k: v for k, v in self._case.items() if k in ("parameters", "phi")} | box, self.path).phi()
         except InputError:  # It was a Python function.
             phi = None
         local = all(

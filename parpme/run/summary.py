@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from parpme.discretisation.geometry import WALLS
 from parpme.distributed import resources
 from parpme.distributed.communicator import Communicator
 from parpme.distributed.runtime import MPI, PETSc
@@ -54,7 +55,8 @@ class Norms:
     def add(self, tile: tuple[slice, ...], difference: np.ndarray) -> None:
         """Count one tile of this rank's block."""
         grid, within = self._system.grid, self._system.plan.problem.within or math.inf
-        size = np.abs(difference)
+        layout = self._system.layout
+        size = np.abs(difference if layout.inside is None else np.nan_to_num(difference))
         for x, low, high in zip(self._system.averager.centres(tile), grid.lower, grid.upper):
             size = size * (np.abs(x - (low + high) / 2) <= within)
         self._sums += size.sum(), (size * size).sum()
@@ -83,17 +85,20 @@ def exact_error(stepper: Stepper) -> dict[str, float] | None:
 def warnings(stepper: Stepper) -> list[str]:
     """What the user should know about the result."""
     state, found = stepper.state, []
-    if state.outflow_share > NOTABLE_OUTFLOW:
+    problem = stepper.system.plan.problem
+    if state.outflow_share > NOTABLE_OUTFLOW and problem.domain is None:
         crossed = "left" if state.outflow > 0 else "entered"
         found.append(
             f"{state.outflow_share:.1%} of the mass {crossed} the box. If it stands for all of space, use a larger box."
+            + " If its faces are walls, say so with [domain]; without it, they are only first order."
+            * problem.operator.is_local
         )
     if state.steps_beyond_cfl:
         found.append(
             f"{state.steps_beyond_cfl} step(s) were beyond the CFL limit. The bounds, the sign, comparison "
             "and solver_error_bound are not guaranteed; the mass balance is."
         )
-    source = stepper.system.plan.problem.source
+    source = problem.source
     is_number = isinstance(source, Formula) and not source.uses
     if source is not None and not is_number and stepper.finished and not (state.source_size or state.source_mass):
         found.append(
@@ -105,6 +110,19 @@ def warnings(stepper: Stepper) -> list[str]:
     return found
 
 
+def walls(stepper: Stepper, *, with_rates: bool) -> dict[str, dict[str, float | None]]:
+    """For each wall, the mass that has come in and its present rate. Nonlocal jumps have one account, "outside"."""
+    system, state = stepper.system, stepper.state
+    if (domain := system.plan.problem.domain) is None:
+        return {}
+    terms = system.plan.problem.operator.terms
+    names = list(domain.conditions(system.grid.dimension)) * any(term.is_local for term in terms)
+    names += ["outside"] * (not system.plan.problem.operator.is_local)
+    inflows = dict(zip(WALLS, state.inflows))
+    rates = dict(zip(WALLS, system.wall_rates(stepper.u, state).tolist())) if with_rates else {}
+    return {name: {"inflow": inflows.get(name, 0.0), "rate": rates.get(name)} for name in names}
+
+
 def summarise(stepper: Stepper, status: str) -> dict[str, Any]:
     """The content of summary.json, apart from times."""
     state, comm = stepper.state, stepper.system.comm
@@ -112,6 +130,7 @@ def summarise(stepper: Stepper, status: str) -> dict[str, Any]:
     return {
         "status": status,
         "time": state.time,
+        "steady": bool(state.is_steady),
         "steps": state.step,
         "ranks": comm.size,
         "newton_iterations": state.newton_iterations,
@@ -128,6 +147,7 @@ def summarise(stepper: Stepper, status: str) -> dict[str, Any]:
             "final": state.mass,
             "defect": state.mass_defect,
         },
+        "walls": walls(stepper, with_rates=status != "failed"),
         "outflow_share": state.outflow_share,
         "solver_error_bound": state.solver_error_bound,
         "error": None if status == "failed" else exact_error(stepper),
@@ -144,7 +164,7 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
     """The summary for a reader."""
     mass, bounds = summary["mass"], summary["bounds"]
     lines = [
-        f"{summary['status']} at t = {summary['time']:g}: {summary['steps']} steps "
+        f"{'steady' if summary.get('steady') else summary['status']} at t = {summary['time']:g}: {summary['steps']} steps "
         f"({summary['rejected_steps']} rejected), {summary['newton_iterations']} Newton and "
         f"{summary['krylov_iterations']} Krylov iterations, "
         f"{sum(summary['seconds'].values()):.1f} s on {summary['ranks']} rank(s)",
@@ -154,6 +174,12 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
         f"a priori [{bounds['lower']:.6g}, {bounds['upper']:.6g}]",
         f"  solver  L1 error at most {summary['solver_error_bound']:.1e}",
     ]
+    for name, wall in summary.get("walls", {}).items():
+        lines.insert(
+            -2,
+            f"  {name:<7} inflow {wall['inflow']:.6g}"
+            + ("" if wall["rate"] is None else f", now at the rate {wall['rate']:.6g}"),
+        )
     if summary["error"]:
         lines.append("  error   " + ", ".join(f"{name} {value:.4e}" for name, value in summary["error"].items()))
     return lines

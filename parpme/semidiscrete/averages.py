@@ -10,6 +10,7 @@ from parpme.distributed.layout import Layout
 from parpme.errors import InputError, under
 from parpme.model.grid import Grid
 from parpme.model.phi.base import EPS
+from parpme.model.region import Region
 
 UNDERFLOW = 1e-290
 """Values below this are about to lose their digits."""
@@ -52,15 +53,21 @@ class Tolerance:
         return Tolerance(absolute + UNDERFLOW, relative, max(1e-3 * spread, 100 * absolute))
 
 
-def check_function(key: str, function: Function, grid: Grid) -> None:
+def check_function(key: str, function: Function, region: Region) -> None:
     """Try a function of space: better to hear of a fault in it before the run than after."""
+    grid = region.grid
     with under(key):
-        if (~np.isfinite(evaluate(function, some_centres(grid, 1e4)))).mean() > 0.1 + 1 / grid.size:
+        share = (~np.isfinite(evaluate(function, some_centres(grid, 1e4)))).mean()
+        if share == 1 if region.has_shape else share > 0.1 + 1 / grid.size:
             raise InputError("the value is not finite in much of the box. Define it there.")
 
 
 class Averager:
-    """Averages functions of space over this rank's cells."""
+    """Averages functions of space over this rank's cells.
+
+    A cell that the edge of a shape cuts gets the value at its centre, and one outside gets 0. So functions need
+    to be defined only inside.
+    """
 
     def __init__(self, grid: Grid, layout: Layout) -> None:
         self.grid, self.layout = grid, layout
@@ -82,7 +89,12 @@ class Averager:
         grid = self.grid
         edges = [edge[s.start : s.stop + 1] for edge, s in zip(self._edges, tile)]
         depth = min(most, affordable_depth(max(*grid.cells, 512 if grid.dimension == 2 else 32), grid.dimension))
-        means = cell_means(function, edges, grid.h, **vars(tolerance), depth=depth)[0]
+        whole = True if self.layout.inside is None else self.layout.geometry.whole[tile]
+        means = cell_means(function, edges, grid.h, **vars(tolerance), depth=depth, wanted=whole)[0]
+        if self.layout.inside is not None:
+            means = np.where(
+                self.layout.view(self.layout.inside)[tile] > whole, evaluate(function, self.centres(tile)), means
+            )
         if not (finite := np.isfinite(means)).all():
             at = [edge[i] + grid.h / 2 for edge, i in zip(edges, np.argwhere(~finite)[0])]
             raise InputError(

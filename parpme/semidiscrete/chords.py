@@ -26,6 +26,11 @@ def default_epsilon(plan: Plan, low: float, high: float, survey: Survey | None =
     return size * max(grid.cells) ** -1.5
 
 
+def driven_epsilon(plan: Plan, start: float, swing: float, duration: float) -> float:
+    """The same for constant data, to which a `swing` is added evenly over a duration."""
+    return _driven(plan, start, swing, swing / duration) * max(plan.problem.grid.cells) ** -1.5
+
+
 def _driven(plan: Plan, start: float, swing: float, peak: float) -> float:
     """How far the source takes u from `start`: by its integral `swing`, unless diffusion balances its `peak` sooner."""
     if not swing:

@@ -7,11 +7,12 @@ from parpme.discretisation.weights.split import split
 from parpme.distributed.partition import Partition
 from parpme.errors import InputError, under
 from parpme.linalg.spec import OperatorSpec, Summand
-from parpme.model.domain import Domain
 from parpme.model.grid import length_at
 from parpme.model.operators import Term
+from parpme.model.operators.base import Sum
 from parpme.model.phi import General, Phi, as_phi
 from parpme.model.problem import Problem
+from parpme.model.region import Region
 from parpme.model.settings import Solver, Time
 from parpme.solvers.stage import L, NonlinearTerm
 
@@ -26,6 +27,14 @@ def implicit_part(terms: Iterable[NonlinearTerm[L]]) -> list[NonlinearTerm[L]]:
 def explicit_part(terms: Iterable[NonlinearTerm[L]]) -> list[NonlinearTerm[L]]:
     """Of terms whose weights are their θ, the shares 1 - θ."""
     return [replace(term, weight=1 - term.weight) for term in terms if term.weight < 1]
+
+
+def _check_spectral(term: Term, h: float) -> None:
+    if term.as_power(h) is None or term.split is not None or term.medium is not None:
+        raise InputError(
+            "mirrored jumps keep their weights positive only for a power of the discrete Laplacian. "
+            'Use method = "power" without a split or a conductivity, or set domain.nonlocal = "restricted".'
+        )
 
 
 class Plan:
@@ -45,12 +54,19 @@ class Plan:
     """The name of the integrator."""
 
     def __init__(self, problem: Problem, time: Time, solver: Solver, ranks: int) -> None:
-        self.problem, self.time, self.solver, self.domain = problem, time, solver, Domain(problem.grid)
+        if time.is_steady:  # It does not depend on the steps, and only implicit ones can be long enough.
+            time = replace(time, step="auto", theta=1.0, monotone=True)
+            problem = replace(
+                problem, operator=Sum(tuple(replace(t, theta=None, split=None) for t in problem.operator.terms))
+            )
+        self.problem, self.time, self.solver, self.domain = problem, time, solver, Region.of(problem)
+        if not problem.operator.is_local:
+            self.domain.check_nonlocal()
         by_phi: dict[Phi, list[tuple[float, Summand]]] = {}
         fresh: dict[int, Phi] = {}
         for index, term in enumerate(problem.operator.terms):
             with under(f"operator.{index}"):
-                pieces = self._discretise(term)
+                pieces = self._discretise(term, f"operator.{index}")
             if not time.monotone and any(theta < STABLE_THETA for theta, _ in pieces):
                 raise InputError(
                     "beyond the CFL limit, θ below ½ is unstable. Use θ ≥ 0.5 in all terms.", "time.monotone"
@@ -61,23 +77,31 @@ class Plan:
                     phi = fresh.setdefault(id(phi.expression), General(phi.expression))
                 by_phi.setdefault(phi, []).extend(pieces)
         self.terms = [term for phi, pieces in by_phi.items() for term in self._merge(phi, pieces)]
-        pencils = any(term.operator.kind.uses_pencils for term in self.terms)
+        robin = next((c.transfer for c in self.domain.conditions.values() if c.transfer), None)
+        if robin and len(self.terms) > 1:
+            raise InputError(
+                "a Robin wall needs one φ and one θ to refer to, and the operators have several. Give all the same.",
+                robin.key,
+            )
+        pencils = any(term.operator.uses_pencils for term in self.terms)
         self.partition = Partition.choose(problem.grid.cells, ranks, pencils=pencils)
         self.implicit, self.explicit = implicit_part(self.terms), explicit_part(self.terms)
         # A differential operator's CFL limit is short enough for accuracy as well; a milder one's is not.
         limited = not self.implicit and problem.operator.is_local
-        self.adaptive = time.step == "auto" and not limited
+        self.adaptive = time.step == "auto" and not limited and not time.is_steady
 
-    def _discretise(self, term: Term) -> list[tuple[float, Summand]]:
+    def _discretise(self, term: Term, key: str) -> list[tuple[float, Summand]]:
         """A user's term as weights, each with its θ."""
         grid = self.problem.grid
         weights = term.discretise(grid)
         self.domain.check(weights)
+        if self.domain.definition == "spectral" and not term.is_local:
+            _check_spectral(term, grid.h)
         pieces = [(float(self.time.theta if term.theta is None else term.theta), weights)]
         if term.split is not None:
             near, far = split(weights, length_at("split", term.split, grid.h) / grid.h)
             pieces = [(1.0, near), (0.0, far)]
-        return [(theta, Summand(float(term.coefficient), part, term)) for theta, part in pieces]
+        return [(theta, Summand(float(term.coefficient), part, term, key)) for theta, part in pieces]
 
     def _merge(self, phi: Phi, pieces: list[tuple[float, Summand]]) -> list[NonlinearTerm[OperatorSpec]]:
         """One term if all pieces have the same θ; else an implicit and an explicit one."""

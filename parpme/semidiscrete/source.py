@@ -31,7 +31,8 @@ class Forcing:
     """What the source adds in one step: `factor * values`, with that product's minimum, maximum and sum.
 
     `hidden` is about the most that it adds to a cell and takes back, or adds in a burst, within the step:
-    the part of it that is far from a polynomial in t, and that the integral does not show.
+    the part of it that is far from a polynomial in t, and that the integral does not show. If walls have a flux,
+    `inflows` is its sum for each, `total` leaves it out, and `source_size` is the `size` without it.
     """
 
     values: np.ndarray
@@ -40,6 +41,13 @@ class Forcing:
     high: float
     total: float
     hidden: float = 0.0
+    inflows: tuple[float, ...] = ()
+    source_size: float | None = None
+
+    @property
+    def net(self) -> float:
+        """The sum over all cells."""
+        return self.total + sum(self.inflows)
 
     @property
     def size(self) -> float:
@@ -71,7 +79,23 @@ def source_on(
     function: Function, averager: Averager, interval: tuple[float, float], moments: Iterable[float]
 ) -> Source:
     """The cheapest kind of source for a function."""
-    return (_Product if factors_of(function) else _General)(function, averager, interval, moments)
+    kind = _Product if factors_of(function) else _General if varies(function) else _Constant
+    return kind(function, averager, interval, moments)
+
+
+class _Constant(Source):
+    """A function that does not change in time."""
+
+    def __init__(
+        self, function: Function, averager: Averager, interval: tuple[float, float], moments: Iterable[float]
+    ) -> None:
+        super().__init__(function, averager, interval, moments)
+        averager.fill("source", at_time(function, interval[0]), self._values)
+        self._extremes = averager.layout.extremes(self._values)
+
+    def over(self, start: float, end: float, most_hidden: float = math.inf) -> Forcing:
+        low, high, total = ((end - start) * value for value in self._extremes)
+        return Forcing(self._values, end - start, low, high, total)
 
 
 class _Product(Source):

@@ -1,6 +1,7 @@
 """Everything about a run, besides its fields, that a restart needs. Snapshots store it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 
@@ -39,11 +40,19 @@ class State:
     """The range of u in all the steps before this one."""
     source_size: float = 0.0
     """The most that the source has added to a cell in one step, or taken from it."""
+    inflows: Sequence[float] = ()
+    """The mass that has come in through each of the `WALLS`, if there are any."""
+    settling_steps: int = 0
+    """The steps in a row that have been taken towards a steady state."""
+    last_change: float = 0.0
+    """The L1 norm of what the last of them changed."""
+    is_steady: int = 0
 
     def __post_init__(self) -> None:
         values = vars(self)
-        for field in fields(self):  # NumPy's scalars would not be written as plain numbers.
-            values[field.name] = (int if field.type is int else float)(values[field.name])
+        for field in _FIELDS:  # NumPy's scalars would not be written as plain numbers.
+            value = values[field.name]
+            values[field.name] = field.type(value) if field.type in (int, float) else tuple(map(float, value))
 
     @property
     def seen(self) -> tuple[float, float]:
@@ -60,3 +69,6 @@ class State:
         """The outflow as a share of the mass that the data brought."""
         brought = self.data_norm + abs(self.source_mass)
         return abs(self.outflow) / brought if brought else 0.0
+
+
+_FIELDS = fields(State)

@@ -31,7 +31,7 @@ def factors_of(source: Function) -> tuple[Formula, Formula] | None:
 
 def varies(source: Function) -> bool:
     """Whether the source may depend on t."""
-    return not isinstance(source, Formula) or "t" in source.uses
+    return "t" in source.uses if isinstance(source, Formula) else getattr(source, "varies", True)
 
 
 def graded(start: float, end: float, moments: np.ndarray, ratio: float) -> np.ndarray:
@@ -41,6 +41,11 @@ def graded(start: float, end: float, moments: np.ndarray, ratio: float) -> np.nd
     distances = span * ratio ** -np.arange(1, np.log(1e9) / np.log(ratio))
     times = np.add.outer(near, np.concatenate([-distances, [0.0], distances])).ravel()
     return np.union1d(times[(times > start) & (times < end)], [start, end])
+
+
+def uneven_times(start: float, end: float, count: int) -> np.ndarray:
+    """Times that fill an interval, but that no period matches."""
+    return start + (end - start) * (np.arange(count) + 0.25 + np.arange(count) ** 2 * 0.5**0.5 % 1 / 2) / count
 
 
 def _try(function: Function, points: Sequence[np.ndarray], *time: float) -> np.ndarray:
@@ -77,8 +82,7 @@ class Survey:
         self._source, (start, end) = source, interval
         factors = factors_of(source)
         count = 16 if not varies(source) else PRODUCT_LOOKS if factors else LOOKS
-        # Uneven, so that no period matches them.
-        even = start + (end - start) * (np.arange(count) + 0.25 + np.arange(count) ** 2 * 0.5**0.5 % 1 / 2) / count
+        even = uneven_times(start, end, count)
         moments = np.array([t for t in given if start <= t <= end])
         close = graded(start, end, moments, 2.0 if len(moments) < 100 else 8.0)[1:-1]
         self._times = times = np.union1d(even, close)

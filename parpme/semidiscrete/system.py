@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,14 +10,19 @@ import numpy as np
 from parpme import notices
 from parpme.distributed.communicator import Communicator
 from parpme.distributed.layout import Layout
-from parpme.model.domain import Range
+from parpme.model.region import Range, Surroundings
+from parpme.linalg.confined import Confined
+from parpme.linalg.exchange import no_flows
 from parpme.model.phi import Phi
 from parpme.semidiscrete.averages import Averager
-from parpme.semidiscrete.chords import default_epsilon
+from parpme.semidiscrete.chords import default_epsilon, driven_epsilon
+from parpme.semidiscrete.flux import Flux, has_flux
+from parpme.semidiscrete.frozen import frozen_source, refuse_varying
 from parpme.semidiscrete.plan import Plan, explicit_part, implicit_part
 from parpme.semidiscrete.source import NO_FORCING, Forcing, source_on
 from parpme.semidiscrete.state import State
-from parpme.solvers.stage import NonlinearTerm, Terms
+from parpme.semidiscrete.wall_watch import WallWatch
+from parpme.solvers.stage import NonlinearTerm, Terms, exchanges, surroundings
 
 
 def step_limit(terms: Sequence[tuple[Phi, float]], low: float, high: float) -> float:
@@ -47,53 +53,107 @@ class SemiDiscrete:
         One for each of the plan's terms.
     implicit, explicit
         The terms that act, with the weights θ and 1 - θ.
+    source, flux, watch
+        The source and the walls' flux, if there are any; and how the walls' data change in time.
     """
 
     def __init__(self, plan: Plan, comm: Communicator) -> None:
         self.plan, self.comm, self.domain, self.grid = plan, comm, plan.domain, plan.domain.grid
-        self.layout = layout = Layout(comm, plan.partition, self.grid.dimension)
+        self.layout = layout = Layout(comm, plan.partition, self.grid.dimension).cut_to(self.domain)
         self.averager = Averager(self.grid, layout)
-        source, moments = plan.problem.source, plan.problem.source_times
-        self.source = source_on(source, self.averager, plan.time.interval, moments) if callable(source) else None
-        terms = [NonlinearTerm(term.operator.build(layout), term.phi, term.weight) for term in plan.terms]
+        source, moments, interval = plan.problem.source, plan.problem.source_times, plan.time.interval
+        if plan.time.is_steady:
+            refuse_varying(self.domain, layout, interval[0])
+            source, interval = source and frozen_source(source, self.grid, comm, interval[0]), (0.0, 1.0)
+        self.source = source_on(source, self.averager, interval, moments) if callable(source) else None
+        self.watch = WallWatch(self.domain, layout, interval, math.sqrt(plan.time.tolerance))
+        self.flux = Flux(self.domain, layout, self.watch.edges) if has_flux(self.domain) else None
+        with ExitStack() as stack:
+            terms = []
+            for term in plan.terms:
+                terms.append(NonlinearTerm(term.operator.build(layout), term.phi, term.weight))
+                stack.callback(terms[-1].operator.destroy)
+            self.destroy = stack.pop_all().close
         self.operators = [term.operator for term in terms]
-        acting = [term for term in terms if term.operator.diagonal > 0]
-        self.implicit, self.explicit = implicit_part(acting), explicit_part(acting)
+        self._acting = [term for term in terms if term.operator.diagonal > 0]
+        self.implicit, self.explicit = implicit_part(self._acting), explicit_part(self._acting)
 
     @staticmethod
     def fields(plan: Plan) -> int:
         """How many fields it takes, besides its operators' memory."""
-        return int(plan.problem.source is not None)
+        return int(plan.problem.source is not None) + has_flux(plan.domain)
+
+    @property
+    def is_forced(self) -> bool:
+        """Whether a source or a flux adds to u."""
+        return bool(self.source or self.flux)
+
+    def surroundings(self, t: float) -> Surroundings:
+        """The values that u is in contact with at a time. Collective."""
+        return self.domain.constant_surroundings if self.domain.is_plain else surroundings(self._acting, t)
 
     def initial_state(self, u: np.ndarray) -> State:
         """The state of a run that begins with these values."""
-        volume, (low, high, total) = self.grid.cell_volume, self.layout.extremes(u)
-        lower, upper = self.domain.enclose(low, high)
+        volume, (low, high, total), start = self.grid.cell_volume, self.layout.extremes(u), self.plan.time.interval[0]
+        lower, upper = self.surroundings(start).enclose(low, high)
         return State(
-            time=self.plan.time.interval[0], minimum=low, maximum=high, lower_bound=lower, upper_bound=upper,
+            time=start, minimum=low, maximum=high, lower_bound=lower, upper_bound=upper,
             mass=total * volume, initial_mass=total * volume,
-            data_norm=self.layout.distance(u, self.domain.equilibrium(0.0)) * volume,
-            epsilon=default_epsilon(self.plan, lower, upper, self.source.survey if self.source else None),
+            data_norm=self.layout.distance(u, self.surroundings(start).equilibrium(0.0)) * volume,
+            epsilon=self._first_epsilon(lower, upper),
         )  # fmt: skip
 
+    def _first_epsilon(self, low: float, high: float) -> float:
+        """The walls' values to come count, and for constant data so does what a flux will add."""
+        low, high = self.watch.values.enclose(low, high)
+        survey = self.source.survey if self.source else None
+        epsilon = default_epsilon(self.plan, low, high, survey)
+        if epsilon or not (self.flux and self.explicit):
+            return epsilon
+        start, end = self.plan.time.interval
+        added = self.flux.added_to(NO_FORCING, start, end)
+        # Spread over the box, in place of the cells at the wall.
+        return driven_epsilon(self.plan, low, max(added.low, added.high, key=abs) / max(self.grid.cells), end - start)
+
     def forcing(self, start: float, end: float, most_hidden: float = math.inf) -> Forcing:
-        """What the source adds between two times; see `Source.over`."""
-        return self.source.over(start, end, most_hidden) if self.source else NO_FORCING
+        """What the source and the flux add between two times; see `Source.over`."""
+        forcing = self.source.over(start, end, most_hidden) if self.source else NO_FORCING
+        return self.flux.added_to(forcing, start, end) if self.flux and forcing.hidden <= most_hidden else forcing
 
     def reachable(self, state: State, forcing: Forcing = NO_FORCING) -> Range:
         """The values that u can take during a monotone step."""
-        low, high = self.domain.enclose(state.minimum, state.maximum)
+        low, high = self.surroundings(state.time).enclose(state.minimum, state.maximum)
         return low + min(forcing.low, 0), high + max(forcing.high, 0)
+
+    def potential(self, phi: Phi, u: np.ndarray, base: float, out: np.ndarray) -> np.ndarray:
+        """Set a field to φ(u) - φ(base), and to 0 outside the domain, and return it. Collective."""
+        layout = self.layout
+        with self.comm.sharing_errors():
+            level = phi.at(base)
+            for cells in layout.chunks():
+                np.subtract(phi(layout.outside_as(base, u[cells], cells)), level, out=out[cells])
+        layout.blank(out, 0.0)
+        return out
+
+    def wall_rates(self, u: np.ndarray, state: State) -> np.ndarray:
+        """The rate at which mass comes in through each wall. Collective."""
+        base, rates = self.surroundings(state.time).equilibrium(state.minimum), no_flows()
+        for term, exchange in zip(self._acting, exchanges(self._acting, state.time)):
+            assert isinstance(term.operator, Confined)
+            v = self.potential(term.phi, u, base, self.layout.field())
+            rates += term.operator.act(exchange, term.phi, base, v, self.layout.field())
+        return (self.comm.sum_array(rates) + (self.flux.rates(state.time) if self.flux else 0)) * self.grid.cell_volume
 
     def cfl(self, state: State, forcing: Forcing = NO_FORCING) -> Cfl:
         """The CFL condition for a step from a state."""
         # φ^h is chosen within the a priori bounds, which are wider if an earlier step was not monotone.
-        low = min(state.lower_bound, state.minimum) + min(forcing.low, 0)
-        high = max(state.upper_bound, state.maximum) + max(forcing.high, 0)
-        grown = default_epsilon(self.plan, *state.seen) if self.source and self.plan.time.epsilon is None else 0.0
+        low, high = self.reachable(state)
+        low = min(state.lower_bound, low) + min(forcing.low, 0)
+        high = max(state.upper_bound, high) + max(forcing.high, 0)
+        grown = default_epsilon(self.plan, *state.seen) if self.is_forced and self.plan.time.epsilon is None else 0.0
         epsilon = max(state.epsilon, grown) or default_epsilon(self.plan, low, high) or math.inf
         terms = [replace(term, phi=term.phi.regularised(epsilon, low, high)) for term in self.explicit]
-        rates = [(term.phi, term.weight * term.operator.diagonal) for term in terms]
+        rates = [(term.phi, term.weight * term.operator.stiffness) for term in terms]
         return Cfl(terms, step_limit(rates, *self.reachable(state, forcing)))
 
     def check_phi(self, state: State) -> None:
@@ -101,9 +161,9 @@ class SemiDiscrete:
         for term in (*self.explicit, *self.implicit):
             term.phi.on(*self.reachable(state))
 
-    def fastest_time(self, state: State) -> float:
+    def fastest_time(self, state: State, forcing: Forcing = NO_FORCING) -> float:
         """The time in which the finest mode changes, going by φ's mean slope."""
-        low, high = self.reachable(state)
+        low, high = self.reachable(state, forcing)
         terms = (*self.explicit, *self.implicit)
         rate = sum(t.weight * t.operator.diagonal * (t.phi.at(high) - t.phi.at(low)) for t in terms)
         return (high - low) / rate if 0 < rate < math.inf else math.inf
@@ -119,8 +179,3 @@ class SemiDiscrete:
                         "at an output time the range of u is hardly larger than ε, over which explicit steps "
                         "replace φ by a chord. Lower time.epsilon, or use theta = 1."
                     )
-
-    def destroy(self) -> None:
-        """Release the PETSc objects."""
-        for operator in self.operators:
-            operator.destroy()

@@ -8,9 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from parpme.distributed.runtime import PETSc
-from parpme.linalg.assembled import negated_weights
 from parpme.linalg.operator import DiscreteOperator
-from parpme.solvers.preconditioner import Cycle, Multilevel
+from parpme.solvers.preconditioner import Cycle, Multilevel, negated_weights
 
 PREFIX = "algebraic_"
 _DEFAULTS = {
@@ -30,7 +29,7 @@ class AlgebraicMultigrid(Multilevel):
     def __init__(self, operators: Sequence[DiscreteOperator]) -> None:
         self._layout = layout = operators[0].layout
         self._x, self._right = (layout.vector(layout.field()) for _ in range(2))
-        self._weights = [negated_weights(operator, operator.stencil) for operator in operators if operator.stencil]
+        self._weights = [negated_weights(operator) for operator in operators]
         self._pc = PETSc.PC()
 
     def cycle_for(self, root: np.ndarray, roots: Sequence[np.ndarray]) -> Cycle:

@@ -4,16 +4,22 @@ With c_k = γ θ_k ν_k, a reference value ū and v = u - ū, let z_k = c_k (φ_
 This is Minty's parametrisation of a monotone graph: v and the z_k are nondecreasing and Lipschitz in w
 for any continuous nondecreasing φ. The slopes t_k = dz_k/dw add up to at most 1.
 
+On a domain ν, and so c, differs from cell to cell, and `Graph.at` gives the maps of some cells.
+
 z is taken as what is left of w, not from φ, so its rounding stays on the scale of w however steep φ is.
 """
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from parpme.distributed.jit import In, Kernel, Out, larger, unsigned
+from parpme.distributed.jit import NOTHING, In, Kernel, Out, larger, smaller, unsigned
+from parpme.distributed.layout import Layout
 from parpme.model.phi import Phi
+from parpme.model.phi.base import Factor
+from parpme.model.phi.inverse import Inverse
 from parpme.model.phi.sampled import Sampled
 from parpme.solvers.preconditioner import NEARLY_ONE
 
@@ -26,6 +32,8 @@ MOST_STOPS = 12
 class Graph:
     """The exact maps, for ū = `centre` and a solution u from `low` to `high`.
 
+    Each term's c is its factor, times its field of `weights` if there are any.
+
     Attributes
     ----------
     low, high
@@ -36,13 +44,17 @@ class Graph:
         How much of v is lost to the rounding of φ and its inverse.
     """
 
-    def __init__(self, phis: Sequence[Phi], factors: Sequence[float], centre: float, low: float, high: float) -> None:
-        self._phis = phis = [phi.about(centre, low, high) for phi in phis]
-        self._factors, self.low, self.high, self.terms = factors, low - centre, high - centre, len(phis)
+    def __init__(
+        self, phis: Sequence[Phi], factors: Sequence[float], centre: float, low: float, high: float,
+        weights: Sequence[np.ndarray] = (),
+    ) -> None:  # fmt: skip
+        self.phis = phis = [phi.about(centre, low, high) for phi in phis]
+        self._factors: Sequence[Factor] = factors
+        self._weights, self.low, self.high, self.terms = weights, low - centre, high - centre, len(phis)
         self._whole, factor = phis[0], factors[0]
         if self.terms > 1:
             # The stiffness would magnify any noise in how w is shared among the terms.
-            self._phis = [phi.denoised() for phi in phis]
+            self.phis = [phi.denoised() for phi in phis]
             kinks, factor = np.concatenate([phi.kinks() for phi in phis]), 1.0
             self._whole = Sampled(lambda v: np.asarray(sum(self.potentials(v))), self.low, self.high, kinks=kinks)
         self.value = self._whole.resolvent(factor, 0.0)
@@ -55,9 +67,28 @@ class Graph:
             near = np.clip(1e-13 * centre * np.arange(-4, 5) ** 3, self.low, self.high)
             self.resolution = max(self.resolution, float(np.abs(self.value(self.unknown(near)) - near).max()))
 
+    def at(self, cells: slice) -> "Graph":
+        """The maps for some cells, whose values they must then be given."""
+        if not self._weights:
+            return self
+        local = copy.copy(self)
+        local._weights, local._corners = (), self._corners
+        local._factors = factors = [c * weights[cells] for c, weights in zip(self._factors, self._weights)]
+        if self.terms == 1:
+            local.value = self._whole.resolvent(factors[0] + 1e-150, 0.0)
+        else:
+            inverse = self._inverse
+            local.value = lambda w: inverse(factors, w)
+        return local
+
+    @cached_property
+    def _inverse(self) -> Inverse:
+        assert isinstance(self._whole, Sampled)
+        return Inverse(self.phis, self._whole.knots)
+
     def potentials(self, v: np.ndarray) -> list[np.ndarray]:
         """The z_k of some values of v."""
-        return [c * phi(v) for c, phi in zip(self._factors, self._phis)]
+        return [c * phi(v) for c, phi in zip(self._factors, self.phis)]
 
     def unknown(self, v: np.ndarray) -> np.ndarray:
         """The w of some values of v."""
@@ -82,15 +113,20 @@ class Graph:
     def slopes(self, v: np.ndarray) -> list[np.ndarray]:
         """The t_k at some values of v."""
         with np.errstate(over="ignore"):
-            steep = [np.minimum(c * phi.slope(v), STEEPEST) for c, phi in zip(self._factors, self._phis)]
+            steep = [
+                np.minimum(c * np.minimum(phi.slope(v), STEEPEST), STEEPEST) for c, phi in zip(self._factors, self.phis)
+            ]
         whole = sum(steep, 1.0)
         return [part / whole for part in steep]
 
     def linearise(self, w: np.ndarray, v: np.ndarray, roots: Sequence[np.ndarray]) -> float:
         """Fill the √t_k at some values of w and their v. Returns the largest."""
-        if self.terms == 1:
-            return take_root(slope=self._phis[0].slope(v), c=self._factors[0], root=roots[0])
-        return _fill_roots(self.slopes(v), roots)
+        if self.terms > 1:
+            return _fill_roots(self.slopes(v), roots)
+        slope, c = self.phis[0].slope(v), self._factors[0]
+        if isinstance(c, np.ndarray):
+            return take_root(slope=slope, c=1.0, weights=c, root=roots[0])
+        return take_root(slope=slope, c=c, weights=NOTHING, root=roots[0])
 
     @cached_property
     def _inflections(self) -> np.ndarray:
@@ -103,9 +139,48 @@ class Graph:
         return len(self._inflections) > MOST_STOPS
 
     @cached_property
-    def stops(self) -> np.ndarray:
-        """The w of the bounds, and of φ's inflections between them unless it is rough."""
-        return self.unknown(np.array([self.low, *([] if self.is_rough else self._inflections), self.high]))
+    def _corners(self) -> np.ndarray:
+        """The rows v, φ_1, φ_2, ... at the bounds, and at φ's inflections between them unless it is rough."""
+        v = np.array([self.low, *([] if self.is_rough else self._inflections), self.high])
+        return np.array([v, *(phi(v) for phi in self.phis)])
+
+    def _image(self, corner: int) -> Factor:
+        v, *values = self._corners[:, corner]
+        return sum((c * value for c, value in zip(self._factors, values) if value), v)
+
+    @property
+    def ends(self) -> tuple[Factor, Factor]:
+        """The w of the bounds."""
+        return self._image(0), self._image(-1)
+
+    def clip(self, layout: Layout, w: np.ndarray) -> np.ndarray:
+        """Bring a field within them, in place, and return it."""
+        for cells in layout.chunks():
+            w[cells].clip(*self.at(cells).ends, out=w[cells])
+        return w
+
+    @property
+    def mean_slopes(self) -> list[Factor]:
+        """Those of v and the z_k between the bounds."""
+        (lowest, highest), rises = self.ends, self._corners[:, -1] - self._corners[:, 0]
+        return [c * rise / (highest - lowest) for c, rise in zip([1.0, *self._factors], rises)]
+
+    def restrain(self, w: np.ndarray, step: np.ndarray) -> None:
+        """Shorten a step, cell by cell, so that w - step ends at the first corner on its way.
+
+        Between inflections of φ Newton's method converges monotonically. Cells that leap over one, such as a
+        Stefan problem's plateau, tend to leap back.
+        """
+        stops = [self._image(corner) for corner in range(self._corners.shape[1])]
+        if not np.ndim(self._factors[0]):
+            restrain(w=w, step=step, stops=np.array(stops))
+            return
+        near = 1e-12 * (np.abs(w) + np.abs(step)) if len(stops) > 2 else 0.0  # A cell on a stop may pass it.
+        for distance in (w - stop for stop in stops[1:-1]):
+            np.copyto(
+                step, distance, where=((distance > near) & (step > distance)) | ((distance < -near) & (step < distance))
+            )
+        np.minimum(np.maximum(step, w - stops[-1], out=step), w - stops[0], out=step)
 
 
 class SmoothedGraph:
@@ -122,16 +197,17 @@ class SmoothedGraph:
     def __init__(self, graph: Graph, width: float) -> None:
         self._graph, self._width = graph, width
         self.resolution = graph.resolution
-        ends = np.array([graph.low, graph.high])
-        self._ends = graph.unknown(ends)
-        self._mean_slopes = np.diff([ends, *graph.potentials(ends)]) / np.diff(self._ends)
+
+    def at(self, cells: slice) -> "SmoothedGraph":
+        """As for the exact graph."""
+        return SmoothedGraph(self._graph.at(cells), self._width)
 
     def _sharp(self, w: np.ndarray) -> np.ndarray:
         """The rows v, z_1, z_2, ... of the continued graph."""
-        inside = np.clip(w, *self._ends)
+        inside = np.clip(w, *self._graph.ends)
         rows = np.empty((1 + self._graph.terms, len(w)))
         rows[0] = self._graph.split(inside, list(rows[1:]))
-        return rows + self._mean_slopes * (w - inside)
+        return rows + [slope * (w - inside) for slope in self._graph.mean_slopes]
 
     def _spline(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same rows smoothed, and their slopes."""
@@ -139,8 +215,7 @@ class SmoothedGraph:
         width = self._width * 2.0 ** np.ceil(np.log2(np.maximum(1e-12 * np.abs(w) / self._width, 1)))
         nearest = np.rint(w / width) * width
         place = (w - nearest) / width
-        nodes = np.concatenate([nearest - width, nearest, nearest + width])
-        before, middle, after = np.split(self._sharp(nodes), 3, axis=1)
+        before, middle, after = (self._sharp(node) for node in (nearest - width, nearest, nearest + width))
         behind, ahead = (middle - before) * (0.5 - place), (after - middle) * (0.5 + place)
         return middle + (ahead * (0.5 + place) - behind * (0.5 - place)) / 2, (ahead + behind) / width
 
@@ -167,11 +242,33 @@ def _fill_roots(slopes: Sequence[np.ndarray], roots: Sequence[np.ndarray]) -> fl
 
 
 @Kernel
-def take_root(slope: In, c: float, root: Out) -> float:
-    """root = √t for t = c φ' / (1 + c φ'), given φ' as `slope`. Returns the largest."""
+def take_root(slope: In, c: float, weights: In, root: Out) -> float:
+    """root = √t for t = c φ' / (1 + c φ'), given φ' as `slope`; c is times the weights, if any. Returns the largest."""
     largest = 0.0
     for i in range(unsigned(len(root))):
-        steep = c * slope[i] if c * slope[i] < STEEPEST else STEEPEST
+        factor = c * weights[i] if len(weights) else c
+        steep = factor * slope[i] if factor > 0 else 0.0
+        steep = steep if steep < STEEPEST else STEEPEST
         root[i] = value = np.sqrt(NEARLY_ONE * (steep / (1 + steep)) + FLATTEST)
         largest = larger(largest, value)
     return largest
+
+
+@Kernel
+def restrain(w: In, step: Out, stops: In) -> None:
+    """`Graph.restrain`, where all cells have the same stops."""
+    lowest, highest = stops[0], stops[-1]
+    if len(stops) == 2:
+        for i in range(unsigned(len(w))):
+            step[i] = smaller(larger(step[i], w[i] - highest), w[i] - lowest)
+        return
+    for i in range(unsigned(len(w))):
+        below, above = lowest, highest
+        near = 1e-12 * (abs(w[i]) + abs(step[i]))  # A cell that has landed on a stop may pass it.
+        for k in range(1, len(stops) - 1):
+            if stops[k] > w[i] + near:
+                above = stops[k]
+                break
+            if stops[k] < w[i] - near:
+                below = stops[k]
+        step[i] = min(max(step[i], w[i] - above), w[i] - below)

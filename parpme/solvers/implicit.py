@@ -4,7 +4,6 @@ First by Newton's method from a guess; when that is slow, from the solution on a
 that is not enough, with smoothing.
 """
 
-from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,17 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from parpme import notices
-from parpme.discretisation.weights.stencil import Stencil
 from parpme.distributed.timing import SOLVER
-from parpme.distributed.transfer import Transfer
 from parpme.errors import InputError
-from parpme.linalg.surrogate import coarser_layout, is_multiscale, mean_surrogate
-from parpme.model.phi import General
+from parpme.linalg.exchange import Exchange, no_flows
+from parpme.linalg.surrogate import is_multiscale
+from parpme.model.phi import General, Phi
+from parpme.model.region import Surroundings
+from parpme.solvers.aggregation import AggregationMultigrid
 from parpme.solvers.graph import Graph
+from parpme.solvers.multigrid import GeometricMultigrid
 from parpme.solvers.newton import Attempt, Newton, Patience
 from parpme.solvers.residual import Equations
+from parpme.solvers.sequencing import Coarser
 from parpme.solvers.smoothing import continue_smoothly
-from parpme.solvers.stage import Guess, Outcome, Stage, StageResult, Terms, Work
+from parpme.solvers.stage import Guess, Outcome, Stage, StageResult, Terms, Work, exchanges, surroundings
 
 NEGLIGIBLE = 1e-140
 """Deviations whose squares would underflow in a Krylov method."""
@@ -32,97 +34,142 @@ COARSEST = 16
 
 
 class _Data(NamedTuple):
-    """Of a stage's ρ: the bounds that it sets for u, its equilibrium ū, and its L1 distance from that."""
+    """Of a stage's ρ and surroundings: the bounds for u, its equilibrium ū, and ρ's L1 distance from that."""
 
     low: float
     high: float
     centre: float
     distance: float
+    surroundings: Surroundings
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether u is ū."""
+        return max(self.distance, self.surroundings.high - self.surroundings.low) <= NEGLIGIBLE
 
 
 class StageSolver:
     """Solves u - γ Σ weight · L[φ(u)] = ρ to a relative `tolerance`. `prefix` is for PETSc's options."""
 
     def __init__(self, terms: Terms, tolerance: float, prefix: str = "") -> None:
-        self._terms, self._tolerance = terms, tolerance
-        self._layout, self._domain = terms[0].operator.layout, terms[0].operator.spec.domain
+        self._terms, self._tolerance, self._layout = terms, tolerance, terms[0].operator.layout
         self.newton = Newton(terms, prefix)
         self._can_coarsen = max(self._layout.cells) > COARSEST and any(is_multiscale(t.operator) for t in terms)
+        self._right = self._layout.field()
 
     @staticmethod
     def fields(terms: int) -> int:
-        """How many fields it takes for that many terms."""
+        """How many fields it takes for that many terms, in a plain box."""
         return Newton.fields(terms)
+
+    @staticmethod
+    def further_fields(dimension: int) -> int:
+        """How many more it may take on a domain: a right side, a factor, and the larger multigrid cycle."""
+        return 2 + AggregationMultigrid.fields(dimension) - GeometricMultigrid.fields(1)
 
     def solve(self, stage: Stage, guess: Guess, u: np.ndarray) -> StageResult:
         """Put the solution in `u`, which may be one of the fields of the guess."""
         with SOLVER:
             data = self._measure(stage)
-            if data.distance <= NEGLIGIBLE:
+            if data.is_at_rest:
                 u[:] = centre = data.centre
-                return StageResult(Outcome(centre, centre, centre * self._layout.count, residual=data.distance), Work())
+                self._layout.blank(u)
+                outcome = Outcome(centre, centre, centre * self._layout.population, residual=data.distance)
+                return StageResult(outcome, Work())
             attempt = self._iterate(stage, data, guess, u)
             return StageResult(self._finish(attempt, data, u) if attempt.converged else None, attempt.work)
 
+    def search(self, stage: Stage, guess: Guess, v: np.ndarray) -> Attempt | None:
+        """The last attempt at a stage, with u - ū in `v`; None if u is ū."""
+        data = self._measure(stage)
+        return None if data.is_at_rest else self._iterate(stage, data, guess, v)
+
     def _measure(self, stage: Stage) -> _Data:
-        low, high, total = self._layout.extremes(stage.rho)
-        centre = self._domain.equilibrium(min(max(total / self._layout.count, low), high))
-        return _Data(*self._domain.enclose(low, high), centre, self._layout.distance(stage.rho, centre))
+        (low, high, total), around = self._layout.extremes(stage.rho), surroundings(self._terms, stage.time)
+        centre = around.equilibrium(min(max(total / self._layout.population, low), high))
+        return _Data(*around.enclose(low, high), centre, self._layout.distance(stage.rho, centre), around)
+
+    def _pose(self, stage: Stage, data: _Data) -> tuple[Equations, Graph, float]:
+        """The equations, their graph, and the size of the solution."""
+        phis, contacts = [term.phi.on(*stage.seen) for term in self._terms], exchanges(self._terms, stage.time)
+        factors = [stage.gamma * term.weight * term.operator.diagonal for term in self._terms]
+        graph = Graph(phis, factors, data.centre, data.low, data.high, [c.diagonal.relative for c in contacts])
+        may_raise = any(isinstance(term.phi, General) for term in self._terms)
+        size = data.surroundings.size_from(data.distance)
+        if not contacts:
+            return Equations(stage.rho, data.centre, size, graph, may_raise), graph, size
+        self._right[:] = self._layout.outside_as(data.centre, stage.rho)
+        inflows = self._add_inflow(stage, data.centre, contacts, phis, graph)
+        equations = Equations(self._right, data.centre, size + sum(inflows), graph, may_raise, contacts, inflows)
+        # In a long step nearly all that comes in goes out again.
+        return equations, graph, size + min(sum(inflows), (data.high - data.low) * self._layout.population / 16)
+
+    def _add_inflow(
+        self, stage: Stage, centre: float, contacts: list[Exchange], phis: list[Phi], graph: Graph
+    ) -> list[float]:
+        """Add γ b to the right side, and return its sum for each wall. As ū is the least value, it is not negative."""
+        flows = no_flows()
+        with self._layout.comm.sharing_errors():
+            for term, exchange, phi, about in zip(self._terms, contacts, phis, graph.phis):
+                flows += exchange.add_inflow(
+                    lambda g, about=about: about(g - centre), phi.at(centre), stage.gamma * term.weight, self._right  # type: ignore[misc]
+                )  # fmt: skip
+        return self._layout.comm.sum(*flows)
 
     def _iterate(self, stage: Stage, data: _Data, guess: Guess, v: np.ndarray) -> Attempt:
         """Try ever surer ways, until one arrives. Each guess at w is laid out in `v`, which ends as u - ū."""
         stage = replace(stage, seen=(min(stage.seen[0], data.low), max(stage.seen[1], data.high)))
-        phis = [term.phi.on(*stage.seen) for term in self._terms]
-        factors = [stage.gamma * term.weight * term.operator.diagonal for term in self._terms]
-        graph = Graph(phis, factors, data.centre, data.low, data.high)
-        may_raise = any(isinstance(term.phi, General) for term in self._terms)
-        equations = Equations(stage.rho, data.centre, self._domain.size_from(data.distance), graph, may_raise)
-
-        newton, target = self.newton, self._tolerance * equations.scale
+        equations, graph, size = self._pose(stage, data)
+        newton, target = self.newton, self._tolerance * size
         patience = HASTY if self._can_coarsen else PATIENT
         if guess:
             self._extrapolate(graph, data.centre, guess, v)
             attempt = newton.solve(equations, v, v, target, replace(patience, worst=1e6), Work())
         if not guess or not (attempt.converged or attempt.work.newton):
             # The plain guess w = ρ - ū has a residual no larger than the data, however stiff the step.
-            attempt = newton.solve(equations, np.subtract(stage.rho, data.centre, out=v), v, target, patience, Work())
+            plain = np.subtract(equations.rho, data.centre, out=v)
+            attempt = newton.solve(equations, plain, v, target, patience, Work())
         has_front = self._can_coarsen and not attempt.converged and not graph.is_rough
         if has_front and newton.allows(attempt.work) and self._coarser:
-            w = v if self._coarser.guess(stage, v) else attempt.w
+            w = v if self._coarser.guess(stage, equations, graph, v) else attempt.w
             attempt = newton.solve(equations, w, v, target, PATIENT, attempt.work)
-        if not attempt.converged and np.isfinite(graph.stops).all():
+        if not attempt.converged and np.isfinite(graph.ends[1] - graph.ends[0]):
             attempt = continue_smoothly(newton, self._layout, attempt)
         return attempt
 
     def _extrapolate(self, graph: Graph, centre: float, guess: Guess, w: np.ndarray) -> None:
         """Extrapolate w rather than u: errors in u would be multiplied by the stiffness."""
-        with self._layout.comm.sharing_errors(), np.errstate(over="ignore", invalid="ignore"):
-            bounds = graph.unknown(np.array([graph.low, graph.high]))
-            for cells in self._layout.chunks():
+        layout = self._layout
+        with layout.comm.sharing_errors(), np.errstate(over="ignore", invalid="ignore"):
+            for cells in layout.chunks():
+                local = graph.at(cells)
                 values = (field[cells] - centre if centre else field[cells] for _, field in guess)
-                combined = sum(factor * graph.unknown(v) for (factor, _), v in zip(guess, values))
-                np.minimum(np.maximum(combined, bounds[0]), bounds[1], out=w[cells])
+                unknowns = (local.unknown(layout.outside_as(0.0, v, cells)) for v in values)
+                combined, (lowest, highest) = sum(factor * w for (factor, _), w in zip(guess, unknowns)), local.ends
+                np.minimum(np.maximum(combined, lowest), highest, out=w[cells])
 
     def _finish(self, attempt: Attempt, data: _Data, u: np.ndarray) -> Outcome:
         """Turn u - ū into u, and put back what the solver's error has left outside the bounds."""
         if data.centre:
             u += data.centre
+        self._layout.blank(u)
         low, high, total = self._layout.extremes(u)
         overshoot = max(0.0, data.low - low, high - data.high)
         if overshoot:
-            total = self._layout.comm.sum(u.clip(data.low, data.high, out=u).sum())[0]
+            total = self._layout.extremes(u.clip(data.low, data.high, out=u))[2]
+        inflows = attempt.equations.inflows
         return Outcome(
-            low=max(low, data.low), high=min(high, data.high), total=total, outflow=attempt.last.outflow,
-            overshoot=overshoot, residual=attempt.last.norm, rounding=attempt.floor,
-            resolution=attempt.equations.graph.resolution,
+            low=max(low, data.low), high=min(high, data.high), total=total, outflow=attempt.last.outflow - sum(inflows),
+            inflows=tuple(np.subtract(inflows, attempt.last.by_wall).tolist()), overshoot=overshoot,
+            residual=attempt.last.norm, rounding=attempt.floor, resolution=attempt.equations.graph.resolution,
         )  # fmt: skip
 
     @cached_property
-    def _coarser(self) -> "_Coarser | None":
+    def _coarser(self) -> Coarser | None:
         """Built when first needed. None if the operator has no likeness on a coarser grid."""
         try:
             with notices.collecting([]):  # Doubts about a mere guess do not concern the user.
-                return _Coarser(self._terms)
+                return Coarser(self._terms, lambda terms: StageSolver(terms, 1e-4, "coarse_grid_"))
         except InputError:
             return None
 
@@ -131,49 +178,3 @@ class StageSolver:
         self.newton.destroy()
         if coarser := vars(self).get("_coarser"):
             coarser.destroy()
-
-
-class _Coarser:
-    """The same stage on half the cells a side: grid sequencing.
-
-    Newton's method moves a local front by one cell in each iteration. A coarse solution puts it within a
-    few cells of its place, whatever the resolution.
-    """
-
-    def __init__(self, terms: Terms) -> None:
-        operators, fine = [term.operator for term in terms], terms[0].operator.layout
-        layout = fine.like(fine.partition.halved())
-        if all(isinstance(operator.spec.weights, Stencil) for operator in operators):
-            layout = coarser_layout(fine, mean_surrogate(operators, fine))
-        with ExitStack() as stack:
-            coarse = []
-            for term in terms:
-                coarse.append(replace(term, operator=term.operator.coarser(layout)))
-                stack.callback(coarse[-1].operator.destroy)
-            if not all(term.operator.diagonal for term in coarse):
-                raise InputError("no jump is left on the coarse grid.")
-            self._solver = StageSolver(coarse, 1e-4, "coarse_grid_")
-            stack.callback(self._solver.destroy)
-            self.destroy = stack.pop_all().close
-        self._transfer = Transfer(fine, layout)
-        self._gains = [mine.diagonal / theirs.operator.diagonal for mine, theirs in zip(operators, coarse)]
-        self._rho, self._v, self._mean = layout.field(), layout.field(), layout.field()
-        self._transfer.restrict(np.ones(fine.size), self._mean)
-
-    def guess(self, stage: Stage, w: np.ndarray) -> bool:
-        """Set `w` to the interpolated coarse solution. Returns whether there is one."""
-        self._transfer.restrict(stage.rho, self._rho)
-        self._rho /= self._mean  # On grids that are not nested, the restriction of 1 is only nearly 1.
-        stage = replace(stage, rho=self._rho.clip(*stage.seen, out=self._rho))
-        data = self._solver._measure(stage)
-        if data.distance <= NEGLIGIBLE:
-            w[:] = 0.0
-            return True
-        attempt = self._solver._iterate(stage, data, [], self._v)
-        if attempt.converged:
-            # The same u has a larger z_k on the fine grid, by the ratio of the ν_k.
-            z = np.empty((len(self._gains), len(self._v)))
-            with self._transfer.coarse.comm.sharing_errors():
-                v = attempt.equations.graph.split(attempt.w, list(z))
-            self._transfer.prolong(v + np.dot(self._gains, z), w)
-        return attempt.converged

@@ -2,6 +2,8 @@
 
 With s = √t and Ŵ = W/ν, the system (I - Ŵ t) δ = f is equivalent to the symmetric positive definite
 (I - s Ŵ s) y = s f, with δ = f + Ŵ s y. CG solves that one, and is the KSP that PETSc options reach.
+
+On a domain each cell's diagonal is N times the scalar ν. The two are then (I - Ŵ t/N) δ = f and (N - s Ŵ s) y = s f.
 """
 
 import numpy as np
@@ -9,9 +11,11 @@ import numpy as np
 from parpme.distributed.jit import NOTHING, In, Kernel, Out, load, unsigned
 from parpme.distributed.runtime import PETSc
 from parpme.errors import InputError
+from parpme.linalg.confined import Confined
 from parpme.linalg.operator import Shell
 from parpme.linalg.spec import WORTH_A_STENCIL
 from parpme.linalg.surrogate import is_multiscale
+from parpme.solvers.aggregation import AggregationMultigrid
 from parpme.solvers.algebraic import AlgebraicMultigrid
 from parpme.solvers.graph import take_root
 from parpme.solvers.multigrid import GeometricMultigrid
@@ -43,6 +47,9 @@ class Jacobian:
         load(layout.comm, _combine, take_root)
         self._roots = [layout.field() for _ in terms]
         self._root = self._roots[0] if len(terms) == 1 else layout.field()  # √ Σ t_k
+        self._confined = [operator for operator in self._operators if isinstance(operator, Confined)]
+        self._inverses = [NOTHING for _ in terms]  # The 1/N_k.
+        self._factor = layout.field() if self._confined else self._root  # From the Krylov method's f to the cycle's g.
         self._multigrid: Multilevel | None = None
         self._cycle: Cycle | None = None
         self._assembled: AssembledSystem | None = None
@@ -100,18 +107,37 @@ class Jacobian:
         with layout.comm.sharing_errors(equations.may_raise):
             for cells in layout.chunks():
                 roots = [root[cells] for root in self._roots]
-                largest = max(largest, equations.graph.linearise(w[cells], v[cells], roots))
+                largest = max(largest, equations.graph.at(cells).linearise(w[cells], v[cells], roots))
         if len(self._roots) > 1:
             np.sqrt(np.minimum(sum(root * root for root in self._roots), NEARLY_ONE), out=self._root)
             largest = self._root.max(initial=0)
+        if equations.exchanges:
+            self._inverses = [exchange.diagonal.inverse for exchange in equations.exchanges]
         # The condition number is about 2/(1 - t). While it is small, plain CG is the faster.
         mild = 0.9 if all(operator.stencil for operator in self._operators) else 0.5
         self._cycle = None
         if self._wants_multigrid and layout.comm.max(largest)[0] ** 2 > mild:
-            self._multigrid = self._multigrid or GeometricMultigrid(self._operators)
-            self._cycle = self._multigrid.cycle_for(self._root, self._roots)
+            self._multigrid = self._multigrid or self._new_multigrid()
+            self._cycle = self._multigrid.cycle_for(*self._prepare_cycle())
         if self._assembled:
-            self._assembled.fill(self._root)
+            self._assembled.fill(self._root, self._inverses[0])
+
+    def _new_multigrid(self) -> Multilevel:
+        if all(operator.is_masked_box for operator in self._confined):
+            return GeometricMultigrid(self._operators)
+        return AggregationMultigrid(self._confined)
+
+    def _prepare_cycle(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Set the factor, and return the roots of Σ t_k/N_k and of its terms."""
+        if not self._confined:
+            return self._root, self._roots
+        np.multiply(self._root, self._inverses[0], out=self._factor)
+        root = np.sqrt(np.multiply(self._root, self._factor, out=self._scratch), out=self._scratch)
+        return self._capped(root), [root]
+
+    def _capped(self, root: np.ndarray) -> np.ndarray:
+        """A nonlocal operator's N may be a little below 1 at a wall, which the geometric cycle cannot take."""
+        return np.minimum(root, NEARLY_ONE**0.5, out=root) if isinstance(self._multigrid, GeometricMultigrid) else root
 
     def _change_to_algebraic(self) -> None:
         """For a stencil that geometric coarsening does not suit, such as an oblique degenerate one."""
@@ -124,35 +150,30 @@ class Jacobian:
     def _iterate(self, f: np.ndarray, delta: np.ndarray) -> None:
         np.multiply(self._root, f, out=self._right.getArray())
         self.ksp.solve(self._right, self._solution)
-        self._spread(0, self._solution.getArray(readonly=True), delta)
-        _combine(result=delta, first=f, factor=1 / self._operators[0].diagonal, x=self._scratch, root=NOTHING)
+        self._spread(0, self._solution.getArray(readonly=True), delta, first=f, root=NOTHING)
 
-    def _spread(self, k: int, y: np.ndarray, result: np.ndarray) -> None:
-        """result = L_k s_k y, leaving s_k y in the scratch field."""
-        np.multiply(self._roots[k], y, out=self._scratch)
-        self._operators[k].apply(self._scratch, result)
+    def _spread(self, k: int, y: np.ndarray, result: np.ndarray, *, first: np.ndarray, root: np.ndarray) -> None:
+        """result = first + Ŵ_k s_k y; or, given a root, N first - root Ŵ_k s_k y."""
+        x, operator = np.multiply(self._roots[k], y, out=self._scratch), self._operators[k]
+        (self._confined[k].jumps if self._confined else operator).apply(x, result)
+        _combine(result=result, first=first, factor=1 / operator.diagonal, x=x, root=root, inverse=self._inverses[k])
 
     def _multiply_symmetric(self, y: np.ndarray, result: np.ndarray) -> None:
-        self._spread(0, y, result)
-        _combine(result=result, first=y, factor=1 / self._operators[0].diagonal, x=self._scratch, root=self._root)
+        self._spread(0, y, result, first=y, root=self._root)
 
     def _multiply(self, x: np.ndarray, result: np.ndarray) -> None:
         total = x.copy()
-        for k, (operator, root) in enumerate(zip(self._operators, self._roots)):
-            self._spread(k, root * x, result)
-            total -= result / operator.diagonal + self._scratch
-        result[:] = total
+        for k, (root, inverse) in enumerate(zip(self._roots, self._inverses)):
+            self._spread(k, -root * x * (inverse if self._confined else 1), result, first=total, root=NOTHING)
+            total[:] = result
 
     def _precondition(self, f: np.ndarray, y: np.ndarray) -> None:
         if self._cycle:
-            scaling = self._scaling()
-            np.divide(self._cycle(scaling, f), scaling, out=y)
+            np.divide(self._cycle(self._factor, f), self._root, out=y)
+        elif self._confined:
+            np.multiply(self._inverses[0], f, out=y)
         else:
             y[:] = f
-
-    def _scaling(self) -> np.ndarray:
-        """The factor that takes the Krylov method's unknown to the cycle's."""
-        return self._root
 
     def destroy(self) -> None:
         """Release the PETSc objects."""
@@ -171,8 +192,14 @@ class MixedJacobian(Jacobian):
         use_preconditioner(self.ksp, self._precondition)
         self.ksp.setOperators(self.mat)
 
-    def _scaling(self) -> np.ndarray:
-        return self._root**2
+    def _prepare_cycle(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        roots = [root * np.sqrt(n) for root, n in zip(self._roots, self._inverses)] if self._confined else self._roots
+        root = self._capped(np.sqrt(sum(root * root for root in roots))) if self._confined else self._root
+        self._factor = root * root
+        return root, roots
+
+    def _precondition(self, f: np.ndarray, y: np.ndarray) -> None:
+        y[:] = self._cycle(self._factor, f) / self._factor if self._cycle else f
 
     def _iterate(self, f: np.ndarray, delta: np.ndarray) -> None:
         self._right.getArray()[:] = f
@@ -181,9 +208,18 @@ class MixedJacobian(Jacobian):
 
 
 @Kernel
-def _combine(result: Out, first: In, factor: float, x: In, root: In) -> None:
-    """Given result = L x and factor = 1/ν, make it first + Ŵ x; or, given a root, first - root Ŵ x."""
-    if len(root):
+def _combine(result: Out, first: In, factor: float, x: In, root: In, inverse: In) -> None:
+    """Given result = L x and factor = 1/ν, make it first + Ŵ x; or, given a root, first - root Ŵ x.
+
+    With the `inverse` of N, it is given result = W x, and the latter is N first - root Ŵ x.
+    """
+    if len(inverse) and len(root):
+        for i in range(unsigned(len(result))):
+            result[i] = first[i] / inverse[i] - root[i] * factor * result[i]
+    elif len(inverse):
+        for i in range(unsigned(len(result))):
+            result[i] = first[i] + factor * result[i]
+    elif len(root):
         for i in range(unsigned(len(result))):
             result[i] = first[i] - root[i] * (x[i] + factor * result[i])
     else:

@@ -23,6 +23,17 @@ from parpme.solvers.preconditioner import NEARLY_ONE, Cycle, Multilevel
 COARSEST = 64
 
 
+def is_coarsest(layout: Layout) -> bool:
+    """Whether a grid is small enough to be solved directly, and one rank has all of it."""
+    return layout.count <= COARSEST and layout.partition.largest == layout.partition.shape
+
+
+def jacobi_weights(halved: int) -> list[float]:
+    """For two steps: Chebyshev's, for the modes that a grid with that many axes halved misses."""
+    low = 0.9 / halved if halved else 1.0
+    return [1 / ((2 + low) / 2 + sign * (2 - low) / 8**0.5) for sign in (1, -1)]
+
+
 class GeometricMultigrid(Multilevel):
     """A V(2, 2) cycle. For one operator it is symmetric and positive definite."""
 
@@ -64,7 +75,7 @@ class _Level:
         self._carry = layout.field() if mixed else self.t  # The factor on the coarse correction.
         self._coarser: _Level | None = None
         halved = sum(n > 1 for n in layout.cells)
-        if layout.count > COARSEST or layout.comm.size > 1 and layout.partition.largest != layout.partition.shape:
+        if not is_coarsest(layout):
             coarse = coarser_layout(layout, lattice.stencil)
             halved = sum(m < n for m, n in zip(coarse.cells, layout.cells))
             self._transfer, self._coarser = Transfer(layout, coarse), _Level(operators, coarse)
@@ -73,9 +84,7 @@ class _Level:
             for unit, row in zip(np.eye(layout.count, layout.size), rows):
                 lattice.apply(unit, row, own=0.0, neighbours=1 / lattice.diagonal)
             self._weights = rows[: layout.size]
-        # Two Jacobi steps, with the Chebyshev weights for the modes that the coarse grid misses.
-        low = 0.9 / halved if halved else 1.0
-        self._steps = [1 / ((2 + low) / 2 + sign * (2 - low) / 8**0.5) for sign in (1, -1)]
+        self._steps = jacobi_weights(halved)
 
     def pass_down(self) -> None:
         """Bring the coarser levels into line with `t` and `shares`."""

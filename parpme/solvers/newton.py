@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from parpme.distributed.jit import In, Kernel, Out, larger, load, smaller, unsigned
+from parpme.distributed.jit import load
 from parpme.distributed.runtime import PETSc
 from parpme.model.phi.base import EPS
-from parpme.solvers.graph import Graph
+from parpme.solvers.graph import Graph, restrain
 from parpme.solvers.jacobian import Jacobian, MixedJacobian
 from parpme.solvers.preconditioner import use_preconditioner
-from parpme.solvers.residual import Equations, Evaluation, Residual
+from parpme.solvers.residual import ConfinedResidual, Equations, Evaluation, Residual
 from parpme.solvers.stage import Terms, Work
 
 MAX_ITERATIONS = 1000
@@ -102,9 +102,9 @@ class Newton:
 
     def __init__(self, terms: Terms, prefix: str = "") -> None:
         self._layout = layout = terms[0].operator.layout
-        load(layout.comm, _restrain)
+        load(layout.comm, restrain)
         scratch = layout.field()
-        self._residual = Residual(terms, scratch)
+        self._residual = (Residual if terms[0].operator.spec.domain.is_plain else ConfinedResidual)(terms, scratch)
         self.jacobian = (Jacobian if len(terms) == 1 else MixedJacobian)(terms, scratch, prefix)
         self._iterate = layout.field()
         self._w, self._f = layout.vector(self._iterate), layout.vector(layout.field())
@@ -184,7 +184,8 @@ class Newton:
         """Shorten the step. On an exact graph the norm often rises on the way to the solution, so it may."""
         w, step, equations = iterate.getArray(readonly=True), direction.getArray(), run.equations
         if bold := isinstance(equations.graph, Graph):
-            _restrain(w=w, step=step, stops=equations.graph.stops)
+            for cells in self._layout.chunks() if equations.exchanges else [slice(None)]:
+                equations.graph.at(cells).restrain(w[cells], step[cells])
         for halvings in range(6 if bold else 30):
             if halvings:
                 step *= 0.5
@@ -204,7 +205,7 @@ class Newton:
         if iteration == 0:
             run.first_2_norm = norms[2]
         # What rounding leaves in F: that of w, which an FFT spreads evenly, hence the 2-norm; of u; and of φ.
-        count = self._layout.count
+        count = self._layout.population
         of_w, of_u = EPS * math.sqrt(count) * self._w.norm(), EPS * count * abs(equations.centre)
         of_data = of_u + count * equations.graph.resolution
         run.floor = 16 * (of_w + of_data)
@@ -236,27 +237,3 @@ def _forcing_term(run: _Iteration) -> float:
     progress = (run.norms[-1] / run.norms[-2]) ** 2 if len(run.norms) > 1 else 1.0
     most = 0.1 if isinstance(run.equations.graph, Graph) else 1e-2
     return max(min(most, max(enough, min(1e-2, progress), 1e-6)) * run.damping, 1e-10)
-
-
-@Kernel
-def _restrain(w: In, step: Out, stops: In) -> None:
-    """Shorten the step, cell by cell, so that w - step ends at the first of the stops on its way.
-
-    Between inflections of φ Newton's method converges monotonically. Cells that leap over one, such as a
-    Stefan problem's plateau, tend to leap back.
-    """
-    lowest, highest = stops[0], stops[-1]
-    if len(stops) == 2:
-        for i in range(unsigned(len(w))):
-            step[i] = smaller(larger(step[i], w[i] - highest), w[i] - lowest)
-        return
-    for i in range(unsigned(len(w))):
-        below, above = lowest, highest
-        near = 1e-12 * (abs(w[i]) + abs(step[i]))  # A cell that has landed on a stop may pass it.
-        for k in range(1, len(stops) - 1):
-            if stops[k] > w[i] + near:
-                above = stops[k]
-                break
-            if stops[k] < w[i] - near:
-                below = stops[k]
-        step[i] = min(max(step[i], w[i] - above), w[i] - below)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from parpme.distributed.runtime import PETSc
-from parpme.linalg.assembled import negated_weights
+from parpme.linalg.assembled import assemble
+from parpme.linalg.confined import Confined
 from parpme.linalg.operator import DiscreteOperator
 from parpme.linalg.surrogate import surrogate
 
@@ -47,14 +48,30 @@ def use_preconditioner(ksp: Any, apply: Callable[[np.ndarray, np.ndarray], None]
     pc.destroy()
 
 
+def negated_weights(operator: DiscreteOperator) -> Any:
+    """-W over the scalar ν as an AIJ matrix; without a stencil, a surrogate's. The caller destroys it."""
+    if isinstance(operator, Confined):
+        mat, total = operator.weights(), operator.diagonal
+    else:
+        stencil = operator.stencil or surrogate(operator, operator.layout)
+        mat, total = assemble(operator.layout, operator.spec.domain.boundary, stencil, 0.0), stencil.total
+    mat.scale(-1 / total)
+    return mat
+
+
 class AssembledSystem:
     """The entries `mat` of I - √t Ŵ √t, for the preconditioner that a user names with -pc_type."""
 
     def __init__(self, operator: DiscreteOperator, ksp: Any, pc_type: str) -> None:
         self._layout = operator.layout
-        self._weights = negated_weights(operator, operator.stencil or surrogate(operator, operator.layout))
+        self._weights = negated_weights(operator)
         self.mat = self._weights.copy()
         self._owned = [self._weights, self.mat]
+        self._sums = self._layout.field()
+        if operator.stencil is None:
+            vector = self._layout.vector(self._sums)
+            self._weights.getRowSum(vector)
+            vector.destroy()
         if pc_type == "mg":
             self._set_levels(ksp)
 
@@ -72,13 +89,16 @@ class AssembledSystem:
         if not options.hasName("pc_use_amat"):
             options["pc_use_amat"] = "false"
 
-    def fill(self, root: np.ndarray) -> None:
-        """Set the entries for this √t."""
-        scaling = self._layout.vector(root)
+    def fill(self, root: np.ndarray, inverse: np.ndarray) -> None:
+        """Set the entries for this √t. On a domain I stands for the diagonal, which has this `inverse`."""
+        # A surrogate's weights may add up to more than the diagonal, which would make the matrix indefinite.
+        diagonal = np.maximum(1 / inverse, -self._sums) if len(inverse) else np.ones(len(root))
+        scaling, shift = self._layout.vector(root), self._layout.vector(diagonal)
         self._weights.copy(self.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self.mat.diagonalScale(scaling, scaling)
-        self.mat.shift(1.0)
+        self.mat.setDiagonal(shift, PETSc.InsertMode.ADD_VALUES)
         scaling.destroy()
+        shift.destroy()
 
     def destroy(self) -> None:
         """Release the PETSc objects."""

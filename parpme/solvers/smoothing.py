@@ -27,20 +27,19 @@ def continue_smoothly(newton: Newton, layout: Layout, failed: Attempt) -> Attemp
     """Go on from where an attempt on an exact graph was given up."""
     exact, graph, target = failed.equations, failed.equations.graph, failed.target
     assert isinstance(graph, Graph)
-    lowest, highest = graph.stops[[0, -1]].tolist()
-    w, v = np.clip(np.nan_to_num(failed.w), lowest, highest), failed.v
+    w, v = graph.clip(layout, np.nan_to_num(failed.w)), failed.v
 
     def gap_at(width: float) -> float:
         smoothed = SmoothedGraph(graph, width)
         with layout.comm.sharing_errors():
-            own = sum(smoothed.distance(w[cells]) for cells in layout.chunks())
+            own = sum(smoothed.at(cells).distance(w[cells]) for cells in layout.chunks())
         return layout.comm.sum(own)[0]
 
     # In a very stiff step the bounds of w lie far beyond the solution, and the iterate tells its scale.
     low, high, _ = layout.extremes(w)
-    width = min(highest - lowest, 16 * max(-low, high, graph.high - graph.low))
+    width = min(float(graph.ends[1] - graph.ends[0]), 16 * max(-low, high, graph.high - graph.low))
     attempt, wanted, fall = failed, min(exact.scale, failed.last.norm), 4.0
-    narrowest = min(target / layout.count, 1e-3 * width) / 64
+    narrowest = min(target / layout.population, 1e-3 * width) / 64
     while newton.allows(attempt.work):
         width /= 4
         while (gap := gap_at(width)) > wanted and width > narrowest:
@@ -52,7 +51,8 @@ def continue_smoothly(newton: Newton, layout: Layout, failed: Attempt) -> Attemp
         w = attempt.w
         gap = gap_at(width)
         if gap <= max(target, attempt.floor) / 4 or width <= narrowest:
-            attempt = newton.solve(exact, np.clip(w, lowest, highest, out=v), v, target, ONLY_MEASURE, attempt.work)
+            v[:] = w
+            attempt = newton.solve(exact, graph.clip(layout, v), v, target, ONLY_MEASURE, attempt.work)
             if attempt.converged or width <= narrowest:
                 return attempt
         fall = min(2 * fall, 100.0) if attempt.work.newton <= before.newton + 1 else 4.0

@@ -6,8 +6,10 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from parpme.linalg.confined import Confined
+from parpme.linalg.exchange import Exchange
 from parpme.linalg.operator import DiscreteOperator
-from parpme.model.domain import Range
+from parpme.model.region import Range, Surroundings
 from parpme.model.phi import Phi
 
 L = TypeVar("L")
@@ -24,6 +26,18 @@ class NonlinearTerm(Generic[L]):
 
 Terms = Sequence[NonlinearTerm[DiscreteOperator]]
 
+
+def surroundings(terms: Terms, t: float) -> Surroundings:
+    """The values that some terms are in contact with at a time. Collective."""
+    ranges = [Surroundings(), *(term.operator.surroundings(t, term.phi) for term in terms)]
+    return Surroundings(min(low for low, _ in ranges), max(high for _, high in ranges))
+
+
+def exchanges(terms: Terms, t: float) -> list[Exchange]:
+    """What each term exchanges with them; nothing, in a plain box. Collective."""
+    return [term.operator.exchange(t, term.phi) for term in terms if isinstance(term.operator, Confined)]
+
+
 Guess = Sequence[tuple[float, np.ndarray]]
 """Fields, and the factors that combine them into a first guess. With none, the solver makes its own."""
 
@@ -32,12 +46,14 @@ Guess = Sequence[tuple[float, np.ndarray]]
 class Stage:
     """The problem u - γ F(u) = ρ, where F is the sum of a solver's terms.
 
-    `seen` is the range that u has had so far, on which φ is known to be defined.
+    `seen` is the range that u has had so far, on which φ is known to be defined. The walls' data are
+    taken at the `time`.
     """
 
     rho: np.ndarray
     gamma: float
     seen: Range
+    time: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -49,7 +65,9 @@ class Outcome:
     low, high, total
         The minimum, maximum and sum of the new values.
     outflow
-        What left the box.
+        What left the domain.
+    inflows
+        What came in through each wall, if it has walls.
     overshoot
         The furthest that a value lay outside its bounds before it was put back.
     residual, rounding
@@ -62,6 +80,7 @@ class Outcome:
     high: float
     total: float
     outflow: float = 0.0
+    inflows: tuple[float, ...] = ()
     overshoot: float = 0.0
     residual: float = 0.0
     rounding: float = 0.0

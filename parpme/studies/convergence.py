@@ -16,7 +16,7 @@ from parpme.distributed.communicator import Communicator
 from parpme.distributed.partition import stored
 from parpme.distributed.redistribution import Redistribution
 from parpme.errors import InputError
-from parpme.io.fields import FieldFile
+from parpme.io.fields import files_of
 from parpme.run.initial import initial_field
 from parpme.run.summary import Norms, exact_error
 from parpme.semidiscrete.plan import Plan
@@ -31,10 +31,11 @@ def refined(document: Document, folder: Path, level: int) -> Case:
     document = copy.deepcopy(document)
     document["grid"]["cells"] = [n * 2**level for n in Reader(document, folder).grid.cells]
     case = Reader(document, folder).case()
-    if isinstance(case.problem.initial, FieldFile) and not case.problem.initial.resample:
-        raise InputError(
-            "its values fit one grid only. Set initial.resample = true to use them on all.", "initial.file"
-        )
+    for key, source in files_of(case.problem).items():
+        if not source.resample:
+            raise InputError(
+                f"its values fit one grid only. Set {key}.resample = true to use them on all.", f"{key}.file"
+            )
     time, terms = case.time, case.problem.operator.terms
     # The CFL limit falls like h² at worst.
     explicit = time.monotone and any(t.split or (time.theta if t.theta is None else t.theta) < 1 for t in terms)
@@ -59,14 +60,14 @@ def _against_exact(stepper: Stepper) -> list[dict[str, float]]:
     errors, due = [], start
     while not stepper.finished:
         stepper.step()
-        if stepper.state.step <= 20 or stepper.state.time >= due or stepper.finished:
+        if stepper.finished or end < math.inf and (stepper.state.step <= 20 or stepper.state.time >= due):
             errors.append(exact_error(stepper) or {})
             due = stepper.state.time + 0.0099 * (end - start)
     return errors
 
 
 def _difference(coarse: Stepper, fine: Stepper) -> dict[str, float]:
-    """The distance from the fine field's means over the coarse cells."""
+    """The distance from the fine field's means over the coarse cells that lie in the domain with all their parts."""
     layout, factors = coarse.system.layout, np.array(stored([2] * coarse.system.grid.dimension))
     children = np.empty(layout.shape * factors)
     windows = layout.partition.boxes() * factors[:, None]
@@ -81,6 +82,11 @@ def _difference(coarse: Stepper, fine: Stepper) -> dict[str, float]:
 def _against_finer(steppers: list[Stepper]) -> list[list[dict[str, float]]]:
     """Differences between neighbouring levels, which all land on the coarsest one's times."""
     errors: list[list[dict[str, float]]] = [[] for _ in steppers[1:]]
+    if steppers[0].system.plan.time.is_steady:
+        for stepper in steppers:
+            while not stepper.finished:
+                stepper.step()
+        return [[_difference(coarse, fine)] for coarse, fine in zip(steppers, steppers[1:])]
     while not steppers[0].finished:
         steppers[0].step()
         for stepper in steppers[1:]:

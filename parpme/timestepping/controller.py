@@ -1,7 +1,9 @@
 """How long each step is, and whether it is accepted. Controllers keep what they learn in the run's state."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from parpme.errors import RunError
 from parpme.model.phi.base import EPS
@@ -19,6 +21,7 @@ FADED = 1e-3
 """A solution smaller than this share of what it was is measured against that share."""
 RISING = 0.03
 """The same for what a source is about to make it."""
+LAYER = 0.01
 
 
 @dataclass(frozen=True)
@@ -26,12 +29,14 @@ class Verdict:
     """Whether a trial is accepted, and how long the next one may be.
 
     `cause` is the key of `pace.CAUSES` that keeps the steps short, and `norm` a size of the solution to remember.
+    Other things that the controller has `learnt` are given by the names of the state's fields.
     """
 
     accepted: bool
     proposal: float
     cause: str | None = None
     norm: float = 0.0
+    learnt: Mapping[str, Any] = field(default_factory=dict)
 
 
 class StepController:
@@ -59,6 +64,8 @@ class StepController:
         automatic = time.monotone and not self.clock.is_given
         if not self.clock.is_given and source and source.varies:
             longest, most_hidden = min(longest, self._span / WINDOWS), self._most_hidden(state, source.survey.coming(t))
+        if not self.clock.is_given and (straight := self._system.watch.longest(t)) < longest:
+            longest, cause = straight, "walls"
         if automatic and SAFETY * (cfl := self._integrator.cfl(state, NO_FORCING)).limit < longest:
             longest, cause = SAFETY * cfl.limit, "chord" if cfl.has_chords else "cfl"
         while True:
@@ -67,13 +74,13 @@ class StepController:
                 raise RunError(
                     f"the step at t = {t:g} is too short to change t. Raise time.tolerance, or use theta = 1."
                 )
-            if end - t < max(1e-13 * self._span, 256 * math.ulp(t)):  # A jump in a source that has nothing to go by.
-                most_hidden = math.inf
+            if most_hidden < math.inf and end - t < max(1e-13 * self._span, 256 * math.ulp(t)):
+                most_hidden = math.inf  # A jump in a source that has nothing to go by.
             forcing = self._system.forcing(t, end, most_hidden)
             if forcing.hidden > most_hidden:
                 longest, cause = (end - t) / 2, "source"
                 continue
-            if source or not automatic:  # Otherwise it is known already.
+            if self._system.is_forced or not automatic:  # Otherwise it is known already.
                 cfl = self._integrator.cfl(state, forcing)
             limit = cfl.limit
             if end - t <= limit * (1 + 1e-9) + 4 * math.ulp(end):  # A step at the limit, up to the rounding of t.
@@ -119,18 +126,21 @@ class AdaptiveController(StepController):
         if error > 1 and step.dt > 2 * _shortest(state.time):
             return Verdict(False, following)
         # A step that was cut short to land on a stop says little about a longer one.
-        if following >= step.dt and step.dt < 0.99 * proposal and step.cause != "source":
+        if following >= step.dt and step.dt < 0.99 * proposal and step.cause not in ("source", "walls"):
             following = max(following, proposal)
         return Verdict(True, following, step.cause or ("solver" if retried else "error"), norm if error <= 1 else 0.0)
 
     def _error(self, history: History, state: State, step: Step, trial: Trial) -> tuple[float, float]:
         """The estimated error over what the tolerance allows, and the solution's size."""
         system, forcing, last, tolerance = self._system, step.forcing, trial.stages[-1], self._time.tolerance
-        cells, volume = system.grid.size, system.grid.cell_volume
-        centre = system.domain.equilibrium(last.total / cells)
+        cells, volume, around = system.layout.population, system.grid.cell_volume, system.surroundings(step.end)
+        centre = around.equilibrium(last.total / cells)
         estimate, norm = (value * volume for value in self._integrator.estimate(history, step, trial, centre))
         # A solution that dies out is measured against what it was, or the steps would never grow.
         allowed = tolerance * max(norm, FADED * state.largest_norm)
+        # One that walls are about to drive is measured against a thin layer of what they will bring.
+        low, high = system.watch.values.enclose(*around)
+        allowed = max(allowed, tolerance * LAYER * max(high - low, 0) * cells * volume)
         if system.source and system.source.varies and forcing.size:
             # Nor would they while a pulse rises from almost nothing: what it adds is measured against its height.
             added = abs(forcing.factor) * system.layout.distance(forcing.values) * volume

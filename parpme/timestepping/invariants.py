@@ -4,35 +4,44 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from parpme.errors import RunError
-from parpme.model.domain import Domain
 from parpme.model.phi.base import EPS
 from parpme.semidiscrete.state import State
+from parpme.semidiscrete.system import SemiDiscrete
 from parpme.solvers.stage import Outcome
 from parpme.timestepping.integrator import Step
 
 
-def account(domain: Domain, state: State, step: Step, stages: Sequence[Outcome]) -> State:
+def account(system: SemiDiscrete, state: State, step: Step, stages: Sequence[Outcome]) -> State:
     """The state with a step's bounds and mass budget entered. Raises if a guarantee broke."""
-    grid, forcing, courant, last = domain.grid, step.forcing, step.courant, stages[-1]
-    volume = grid.cell_volume
-    size = max(map(abs, (*domain.enclose(state.minimum, state.maximum), last.low, last.high)))
+    forcing, courant, last = step.forcing, step.courant, stages[-1]
+    volume, cells, around = system.grid.cell_volume, system.layout.population, system.surroundings(step.end)
+    size = max(map(abs, (*around.enclose(*system.reachable(state)), last.low, last.high)))
     noise = 64 * EPS * size * max(courant, 1)
-    lower, upper = domain.enclose(state.lower_bound + forcing.low, state.upper_bound + forcing.high)
+    lower, upper = state.lower_bound + forcing.low, state.upper_bound + forcing.high
+    if system.flux:  # Added up over the steps, what it puts into one layer of cells would be no bound to speak of.
+        lower, upper = min(state.lower_bound, last.low), max(state.upper_bound, last.high)
+    elif system.explicit and not system.domain.is_plain:  # Cells at walls get only part of what the source adds.
+        lower, upper = min(lower, state.lower_bound), max(upper, state.upper_bound)
+    lower, upper = around.enclose(lower, upper)
+    flows = [inflows for inflows in (*(stage.inflows for stage in stages), forcing.inflows) if inflows]
     new = replace(
         state,
         minimum=last.low,
         maximum=last.high,
         lowest=state.seen[0],
         highest=state.seen[1],
-        source_size=max(state.source_size, forcing.size),
+        source_size=max(state.source_size, forcing.size if forcing.source_size is None else forcing.source_size),
         lower_bound=lower,
         upper_bound=upper,
         mass=last.total * volume,
         source_mass=state.source_mass + forcing.total * volume,
-        outflow=state.outflow + sum(stage.outflow for stage in stages) * volume,
+        outflow=state.outflow + (sum(stage.outflow for stage in stages) - sum(forcing.inflows)) * volume,
+        inflows=np.sum(flows, axis=0) * volume + (state.inflows or 0.0) if flows else state.inflows,
         solver_error_bound=state.solver_error_bound + sum(stage.residual for stage in stages) * volume,
-        rounding=state.rounding + (noise * grid.size + last.rounding) * volume,
+        rounding=state.rounding + ((noise + 4 * EPS * forcing.size) * cells + sum(s.rounding for s in stages)) * volume,
         steps_beyond_cfl=state.steps_beyond_cfl + int(courant > 1),
     )
     where = f"in the step from t = {state.time:g}"
@@ -46,7 +55,7 @@ def account(domain: Domain, state: State, step: Step, stages: Sequence[Outcome])
                 "it may have a steep piece too narrow to be found: give it as a table, or take shorter steps."
             )
     # Clipping to the bounds moves no more mass than the residual does.
-    if abs(new.mass_defect) > 2 * new.solver_error_bound + new.rounding + 1e-12 * size * grid.size * volume:
+    if abs(new.mass_defect) > 2 * new.solver_error_bound + new.rounding + 1e-12 * size * cells * volume:
         raise RunError(
             f"the mass balance is off by {new.mass_defect:.3g} {where}, more than the solver's error explains. "
             "Do not change u between steps; if nothing did, please report this case."

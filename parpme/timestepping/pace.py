@@ -11,6 +11,7 @@ CAUSES = {
     "cfl": "The CFL limit of the explicit part is that short. Use theta = 1.",
     "chord": "The CFL limit is that short, as φ is nearly vertical there. Use theta = 1, or raise time.epsilon.",
     "source": "The source keeps changing within them. Give its mean over time, or set time.step.",
+    "walls": "The walls' data keep changing within them. Give their mean over time, or set time.step.",
     "error": (
         "Their error is measured against a solution that is very small, or changes very fast. "
         "Raise time.tolerance, or set time.step."

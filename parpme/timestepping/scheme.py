@@ -12,6 +12,7 @@ from parpme.semidiscrete.system import SemiDiscrete
 from parpme.timestepping.clock import Clock
 from parpme.timestepping.controller import AdaptiveController, StepController
 from parpme.timestepping.integrator import Integrator
+from parpme.timestepping.steady import SteadyController
 from parpme.timestepping.theta import ThetaMethod
 
 INTEGRATORS: dict[str, type[Integrator]] = {"theta": ThetaMethod}
@@ -24,12 +25,17 @@ class Scheme:
 
     def __init__(self, plan: Plan, comm: Communicator, stops: Sequence[float] = ()) -> None:
         start, end = plan.time.interval
-        landings = [t for t in plan.problem.source_times if start < t < end and plan.time.step == "auto"]
+        landings = [
+            t for t in plan.problem.source_times if start < t < end and plan.time.step == "auto" and end < math.inf
+        ]
         clock = Clock(plan.time, plan.domain.grid.h, [*stops, *landings])
         check_fit(plan, comm)
         self.system = SemiDiscrete(plan, comm)
         self.integrator = INTEGRATORS[plan.method](self.system)
-        self.controller = (AdaptiveController if plan.adaptive else StepController)(self.system, self.integrator, clock)
+        controller = (
+            SteadyController if plan.time.is_steady else AdaptiveController if plan.adaptive else StepController
+        )
+        self.controller = controller(self.system, self.integrator, clock)
 
     def destroy(self) -> None:
         """Release the PETSc objects."""

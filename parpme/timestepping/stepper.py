@@ -60,7 +60,8 @@ class Stepper:
     @property
     def finished(self) -> bool:
         """Whether the end has been reached."""
-        return self.state.time >= self.system.plan.time.interval[1]
+        time = self.system.plan.time
+        return bool(self.state.is_steady) if time.is_steady else self.state.time >= time.interval[1]
 
     def step(self) -> None:
         """Take one step."""
@@ -84,7 +85,7 @@ class Stepper:
                 )
 
     def _accept(self, step: Step, trial: Trial, verdict: Verdict) -> None:
-        state = invariants.account(self.system.domain, _counted(self.state, trial, rejected=False), step, trial.stages)
+        state = invariants.account(self.system, _counted(self.state, trial, rejected=False), step, trial.stages)
         if verdict.cause:
             self._pace.note(self.state.time, step.end, verdict.cause, state.maximum - state.minimum)
         if step.cfl.has_chords and step.end == self.scheme.controller.clock.next_stop(self.state.time):
@@ -93,6 +94,7 @@ class Stepper:
             state, time=step.end, step=state.step + 1, last_step=step.dt,
             next_step=verdict.proposal if verdict.proposal < math.inf else 0.0,
             largest_norm=max(state.largest_norm, verdict.norm),
+            **{"settling_steps": 0, "is_steady": 0, **verdict.learnt},
         )  # fmt: skip
         self._history.push(trial.u, step.dt)
         self.intact = True

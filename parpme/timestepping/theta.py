@@ -24,7 +24,7 @@ class ThetaMethod(Integrator):
 
     def __init__(self, system: SemiDiscrete) -> None:
         super().__init__(system)
-        self._explicit = ExplicitStage(system) if system.explicit or system.source or not system.implicit else None
+        self._explicit = ExplicitStage(system) if system.explicit or system.is_forced or not system.implicit else None
         self.solver = StageSolver(system.implicit, system.plan.solver.tolerance) if system.implicit else None
         self.in_place = not (system.implicit or system.plan.adaptive)
         self._rho = system.layout.field()
@@ -32,7 +32,8 @@ class ThetaMethod(Integrator):
     @staticmethod
     def fields(plan: Plan) -> int:
         history = 3 if plan.implicit or plan.adaptive else 1
-        implicit = StageSolver.fields(len(plan.implicit)) + bool(plan.explicit or plan.problem.source)
+        implicit = StageSolver.fields(len(plan.implicit)) + bool(plan.explicit or SemiDiscrete.fields(plan))
+        implicit += 0 if plan.domain.is_plain else StageSolver.further_fields(plan.domain.grid.dimension)
         return history + ExplicitStage.fields(plan) + (implicit if plan.implicit else 0)
 
     def advance(self, history: History, state: State, step: Step) -> Trial:
@@ -44,10 +45,12 @@ class ThetaMethod(Integrator):
                 rho[:] = history.now
             low, high = self._system.reachable(state)
             bounds = (low + step.forcing.low, high + step.forcing.high) if step.courant <= 1 else (-math.inf, math.inf)
-            stages.append(self._explicit.advance(rho, step.cfl.terms, step.dt, step.forcing, (low, high), bounds))
+            stages.append(
+                self._explicit.advance(rho, step.cfl.terms, state.time, step.dt, step.forcing, (low, high), bounds)
+            )
         if self.solver is None or not all(math.isfinite(stage.total) for stage in stages):
             return Trial(new, stages, Work())
-        result = self.solver.solve(Stage(rho, step.dt, state.seen), guess, new)
+        result = self.solver.solve(Stage(rho, step.dt, state.seen, step.end), guess, new)
         return Trial(new, [*stages, result.outcome] if result.outcome else [], result.work)
 
     def estimate(self, history: History, step: Step, trial: Trial, centre: float) -> Estimate:
@@ -61,6 +64,6 @@ class ThetaMethod(Integrator):
             new, old = trial.u[cells], history.now[cells]
             diffused = new - old - forcing.factor * forcing.values[cells] if forcing.factor else new - old
             surprise = new - old - ratio * (old - history.previous[cells]) if ratio else diffused
-            sums += [np.abs(part).sum() for part in (diffused, surprise, new - centre)]
+            sums += [layout.norm(part) for part in (diffused, surprise, new - centre)]
         whole, unforeseen, norm = layout.comm.sum(*sums)
         return Estimate(min(whole, unforeseen * ratio / (1 + ratio)) if ratio else whole, norm)

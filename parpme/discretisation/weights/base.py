@@ -8,6 +8,7 @@ import numpy as np
 
 Offsets = Sequence[range]
 """A block of lattice offsets β: one range for each axis."""
+ENDLESS = 2**53
 
 
 class Weights:
@@ -30,16 +31,24 @@ class Weights:
         raise NotImplementedError
 
     def beyond(self, extent: Sequence[int]) -> float:
-        """The sum of the weights with |β_i| > extent[i] on some axis."""
+        """The sum of the weights with |β_i| > extent[i] on some axis. `ENDLESS` leaves an axis out."""
         raise NotImplementedError
 
     def periodised(self, offsets: Offsets, period: Sequence[int]) -> np.ndarray:
         """For each β of a block within [0, period), the sum of the weights congruent to it.
 
-        The value at β = 0 has no effect on the operator and is arbitrary.
+        An axis with period 0 is not wrapped, and its β may be any. The value at β = 0 has no effect on the
+        operator and is arbitrary.
         """
         assert self.reach is not None
+        # A period that is longer than the offsets and the reach together wraps nothing.
+        period = [p or max(-axis.start, axis.stop) + self.reach + 1 for p, axis in zip(period, offsets)]
         return sum_images(self.block, offsets, period, [range(-self.reach, self.reach + 1)] * self.dimension)
+
+    @property
+    def wraps_some_axes(self) -> bool:
+        """Whether it can be periodised along some axes, and not the others."""
+        return self.reach is not None
 
     @cached_property
     def total(self) -> float:
@@ -57,6 +66,11 @@ def clear_origin(block: np.ndarray, offsets: Offsets) -> np.ndarray:
     if all(0 in axis for axis in offsets):
         block[tuple(-axis.start for axis in offsets)] = 0.0
     return block
+
+
+def checkerboard(offsets: Offsets) -> np.ndarray:
+    """(-1)^(β₁ + β₂ + β₃) on a block."""
+    return 1.0 - 2 * (np.asarray(sum(np.ix_(*(np.array(axis, dtype=int) for axis in offsets)))) % 2)
 
 
 def sum_images(
@@ -84,6 +98,10 @@ class Combination(Weights):
         reaches = [part.reach for _, part in parts]
         self.reach = None if None in reaches else max(reach or 0 for reach in reaches)
         self.even = all(part.even for _, part in parts)
+
+    @property
+    def wraps_some_axes(self) -> bool:
+        return all(part.wraps_some_axes for _, part in self._parts)
 
     def block(self, offsets: Offsets) -> np.ndarray:
         return np.asarray(sum(factor * part.block(offsets) for factor, part in self._parts))

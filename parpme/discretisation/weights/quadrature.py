@@ -57,8 +57,8 @@ class Rule(Weights):
         raise NotImplementedError
 
     def periodised(self, offsets: Offsets, period: Sequence[int]) -> np.ndarray:
-        images = math.prod(2 * (self.reach or 0) / p for p in period)
-        if self.reach is not None and (images < 130 or self.reach**self.dimension < 1e7):
+        images = math.prod(2 * (self.reach or 0) / p for p in period if p)
+        if self.reach is not None and (images < 130 or self.reach**self.dimension < 1e7 or not all(period)):
             return super().periodised(offsets, period)
         return periodise(self._near_block, self.measure, self.h, offsets, period, self._exact)
 

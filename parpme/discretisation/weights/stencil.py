@@ -6,7 +6,7 @@ import numpy as np
 
 from parpme.discretisation.boundaries import Boundary
 from parpme.discretisation.integration import corners, hats
-from parpme.discretisation.weights.base import Combination, Offsets, Weights, shape_of
+from parpme.discretisation.weights.base import ENDLESS, Combination, Offsets, Weights, clear_origin, shape_of
 
 COMPACT = 6
 """Stencils up to this reach are treated as differential operators."""
@@ -41,18 +41,18 @@ class Stencil(Weights):
         return _scatter(self.offsets, self.values, offsets)
 
     def periodised(self, offsets: Offsets, period: Sequence[int]) -> np.ndarray:
-        return _scatter(self.offsets % period, self.values, offsets)
+        return _scatter(np.where(period, self.offsets % np.maximum(period, 1), self.offsets), self.values, offsets)
 
     def beyond(self, extent: Sequence[int]) -> float:
         return self.killing + float(self.values[(np.abs(self.offsets) > extent).any(axis=1)].sum())
 
     def fitted(self, cells: Sequence[int], boundary: Boundary) -> "Stencil":
         """The same operator on a box, with no offset longer than the box."""
-        if not boundary.is_closed:
-            inside = (np.abs(self.offsets) < cells).all(axis=1)
-            return Stencil(self.offsets[inside], self.values[inside] / 2, self.beyond([n - 1 for n in cells]))
         period = np.array(boundary.period(cells))
-        return Stencil(self.offsets - period * np.rint(self.offsets / period), self.values / 2)
+        offsets = self.offsets - period * np.rint(self.offsets / np.maximum(period, 1))
+        inside = ((np.abs(offsets) < cells) | (period > 0)).all(axis=1)
+        killing = 0.0 if boundary.is_closed else self.killing + float(self.values[~inside].sum())
+        return Stencil(offsets[inside], self.values[inside] / 2, killing)
 
     def coarsened(self, ratios: np.ndarray) -> "Stencil":
         """The same operator on a grid with `ratios` times the cells.
@@ -102,32 +102,40 @@ def combine(parts: Sequence[tuple[float, Weights]]) -> Weights:
 
 
 def listed(weights: Weights, extent: Sequence[int], period: Sequence[int] | None = None) -> Stencil:
-    """The weights with |β_i| ≤ extent[i], or with a `period` all the periodised ones."""
-    if period is None:
-        axes = [np.arange(-e, e + 1) for e in extent]
-        ranges = [range(0 if weights.even else -e, e + 1) for e in extent]
-        table = weights.block(ranges)
-    else:
-        axes = [np.arange(p) if not weights.even else np.arange(-((p - 1) // 2), p // 2 + 1) for p in period]
-        table = weights.periodised([range(p // 2 + 1 if weights.even else p) for p in period], period)
+    """The weights with |β_i| ≤ extent[i]; along the axes that have a `period`, all the periodised ones."""
+    period = period or [0] * len(extent)
+    axes = [
+        np.arange(-e, e + 1) if not p else np.arange(-((p - 1) // 2), p // 2 + 1) if weights.even else np.arange(p)
+        for e, p in zip(extent, period)
+    ]
+    table = wrapped(weights, [range(0 if weights.even else axis[0], axis[-1] + 1) for axis in axes], period)
     if weights.even:
         table = table[np.ix_(*(np.abs(axis) for axis in axes))]
     offsets = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
     return Stencil(offsets, table.ravel() / 2)
 
 
+def wrapped(weights: Weights, offsets: Offsets, period: Sequence[int]) -> np.ndarray:
+    """A block of the weights, periodised along the axes that have a period."""
+    return clear_origin(weights.periodised(offsets, period), offsets) if any(period) else weights.block(offsets)
+
+
+def leaving(weights: Weights, extent: Sequence[int], period: Sequence[int]) -> float:
+    """The sum of the weights that go beyond the extent along some axis that has no period."""
+    return (
+        0.0 if all(period) else weights.beyond([weights.reach or ENDLESS if p else e for e, p in zip(extent, period)])
+    )
+
+
 def stencil_on_box(weights: Weights, cells: Sequence[int], boundary: Boundary) -> Stencil:
     """Every weight that acts inside a box, as a list."""
     if isinstance(weights, Stencil):
         return weights.fitted(cells, boundary)
-    if not boundary.is_closed:
-        extent = extent_in(weights, cells)
-        inside = listed(weights, extent)
-        return Stencil(inside.offsets, inside.values / 2, weights.beyond(extent))
-    period = boundary.period(cells)
+    period, extent = boundary.period(cells), extent_in(weights, cells)
     if weights.reach is not None and 2 * weights.reach < min(period):
         return listed(weights, [weights.reach] * len(cells))
-    return listed(weights, [], period).fitted(cells, boundary)
+    inside = listed(weights, extent, period)
+    return Stencil(inside.offsets, inside.values / 2, leaving(weights, extent, period)).fitted(cells, boundary)
 
 
 def extent_in(weights: Weights, cells: Sequence[int]) -> list[int]:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.special import ive
 
-from parpme.discretisation.weights.base import Offsets, Weights, clear_origin, shape_of
+from parpme.discretisation.weights.base import ENDLESS, Offsets, Weights, clear_origin, shape_of
 
 SPACING = 0.25
 NODES = 421  # From e^-30 to e^75 times the time to cross a cell, or to feel the mass if that is shorter.
@@ -64,7 +64,13 @@ class Subordinated(Weights):
     def periodised(self, offsets: Offsets, period: Sequence[int]) -> np.ndarray:
         return self._contract(offsets, lambda axis, k: self._periodic_rows(k, period[axis]))
 
+    @property
+    def wraps_some_axes(self) -> bool:
+        return True
+
     def _periodic_rows(self, k: np.ndarray, period: int) -> np.ndarray:
+        if not period:
+            return heat_rows(self._times, np.abs(k))
         rates = 4 * np.sin(np.pi * np.arange(period // 2 + 1) / period) ** 2
         near = np.arange(-25, 26)
         rows = []
@@ -91,7 +97,7 @@ class Subordinated(Weights):
 
     def beyond(self, extent: Sequence[int]) -> float:
         with np.errstate(divide="ignore"):
-            log_inside = sum(np.log1p(-self._outside(e)) for e in extent)
+            log_inside = sum(np.log1p(-self._outside(e)) for e in extent if e < ENDLESS)
         return float(self._factors @ -np.expm1(log_inside))
 
     def _outside(self, extent: int) -> np.ndarray:

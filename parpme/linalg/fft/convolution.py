@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from parpme.discretisation.weights.base import Weights, clear_origin, sum_images
-from parpme.discretisation.weights.stencil import extent_in
+from parpme.discretisation.weights.base import Weights, checkerboard, sum_images
+from parpme.discretisation.weights.stencil import extent_in, leaving, wrapped
 from parpme.distributed.layout import Layout
 from parpme.distributed.partition import Partition, stored
 from parpme.distributed.redistribution import Redistribution
@@ -23,11 +23,10 @@ if TYPE_CHECKING:
 
 
 def transform_lengths(spec: "OperatorSpec") -> tuple[int, ...]:
-    """The period of the convolution. With an exterior it is so long that no jump wraps round."""
+    """The period of the convolution. Along an open axis it is so long that no jump wraps round."""
     cells, boundary = spec.domain.grid.cells, spec.domain.boundary
-    if boundary.is_closed:
-        return tuple(p if n > 1 else 1 for n, p in zip(cells, boundary.period(cells)))
-    return tuple(fast_length(n + e) for n, e in zip(cells, extent_in(spec.weights, cells)))
+    sides = zip(cells, boundary.period(cells), extent_in(spec.weights, cells))
+    return tuple((p or fast_length(n + e)) if n > 1 or boundary.alternates else 1 for n, p, e in sides)
 
 
 class Convolution(DiscreteOperator):
@@ -50,7 +49,7 @@ class Convolution(DiscreteOperator):
         modes = shape if cosine else (*lengths[:2], lengths[2] // 2 + 1)
         symbol, self._sums, self.diagonal = self._transform_weights(spec.weights, periods, modes)
         symbol -= self.diagonal
-        symbol /= math.prod(lengths)
+        symbol /= math.prod(length for length, n in zip(lengths, shape) if n > 1)
         self._pencils = Pencils(self._ranks, Transform(shape, shape if cosine else lengths, modes, cosine=cosine))
         self._along_z: ColumnFilter = self._pencils.column_filter(symbol)
         if not cosine and columns.is_supported(lengths[0]):
@@ -77,24 +76,27 @@ class Convolution(DiscreteOperator):
 
         Half the table is enough; of even weights, an orthant and half the kz.
         """
-        layout, exterior = self.layout, not self.spec.domain.boundary.is_closed
-        extent = extent_in(weights, layout.cells) if exterior else [p // 2 for p in periods]
+        layout, boundary = self.layout, self.spec.domain.boundary
+        wraps = [p if wrapping else 0 for p, wrapping in zip(periods, boundary.period(layout.cells))]
+        extent = [p // 2 if p else e for p, e in zip(wraps, extent_in(weights, layout.cells))]
         halved = [weights.even or axis == 0 for axis in range(layout.dimension)]
         counts = [e + 1 if half else p for e, p, half in zip(extent, periods, halved)]
         share = layout.like(Partition.even(stored(counts), self._pencil_layout.partition.parts))
         offsets = [range(piece.start, piece.stop) for piece in share.slices]
         table = share.field()
         with layout.comm.sharing_errors():
-            if share.size and exterior:
-                support = [range(0 if half else -e, e + 1) for e, half in zip(extent, halved)]
-                share.view(table)[...] = sum_images(weights.block, offsets, periods, support)
-            elif share.size:
-                share.view(table)[...] = clear_origin(weights.periodised(offsets, periods), offsets)
-            tail = weights.beyond(extent) if exterior else 0.0
+            if share.size:
+                support = [
+                    range(p) if p else range(0 if half else -e, e + 1) for p, e, half in zip(wraps, extent, halved)
+                ]
+                share.view(table)[...] = sum_images(lambda o: wrapped(weights, o, wraps), offsets, periods, support)
+            tail = leaving(weights, extent, wraps)
         if not weights.even:  # The real part of the transform supplies the half with x < 0.
             x = np.array(offsets[0], dtype=int)
             table.reshape(share.shape)[...] *= np.where((x > 0) & (2 * x < periods[0]), 2.0, 1.0)
         sums = self._sum_along_axes(share, table, periods, weights.even)
+        if boundary.alternates:
+            share.view(table)[...] *= checkerboard(offsets)
         pencils = Pencils(self._ranks, Transform(share.partition.shape, stored(periods), modes, mirror=weights.even))
         kept = min(modes[0], stored(periods)[0] // 2 + 1) if weights.even else modes[0]
         # ν is the table's own sum, so that the errors of its entries neither create nor destroy mass.

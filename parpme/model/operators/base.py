@@ -1,6 +1,7 @@
 """Sums and multiples of operators."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from parpme.discretisation.integration import Function
 from parpme.discretisation.weights.base import Weights
@@ -88,3 +89,16 @@ class Term(Operator):
     def discretise(self, grid: Grid) -> Weights:
         """The weights on the grid's lattice, without the coefficient."""
         raise NotImplementedError
+
+    @property
+    def medium(self) -> Any:
+        """Its conductivity, if it has one."""
+        return getattr(self, "conductivity", None)
+
+    def density(self, grid: Grid) -> Function | None:
+        """The density of its long jumps, as a function of (x, ...), if they have one."""
+        return None
+
+    def as_power(self, h: float) -> tuple[float, float] | None:
+        """α and a, if at the scale of a cell it is a times -(-h²Δ_h)^(α/2). Its wall layer is then known."""
+        return None

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from parpme import notices
-from parpme.discretisation.integration import Function, broadcasting
+from parpme.discretisation.integration import Function, broadcasting, evaluate
 from parpme.discretisation.weights.base import Weights
 from parpme.discretisation.weights.measure import Measure
 from parpme.discretisation.weights.selling import diffusion_stencil
@@ -38,6 +38,8 @@ class _WithDensity(Term):
         At least h; by default chosen for the best order.
     horizon
         Longer jumps are dropped.
+    conductivity
+        k(x) ≥ 0, as for `Laplacian`. The weight of a jump from x to y is multiplied by √(k(x) k(y)).
     """
 
     methods: ClassVar[tuple[str, ...]] = RULES
@@ -46,6 +48,7 @@ class _WithDensity(Term):
     singular: str | None = None
     radius: InH | None = None
     horizon: InH | None = None
+    conductivity: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -64,6 +67,13 @@ class _WithDensity(Term):
 
     def _horizon(self, grid: Grid) -> float:
         return math.inf if self.horizon is None else length_at("horizon", self.horizon, grid.h)
+
+    def _whole_density(self, dimension: int) -> Function:
+        raise NotImplementedError
+
+    def density(self, grid: Grid) -> Function:
+        whole, horizon = self._whole_density(grid.dimension), self._horizon(grid)
+        return broadcasting(lambda *z: np.where(sum(c * c for c in z) <= horizon**2, evaluate(whole, z), 0.0))
 
     def _quadrature(self, measure: Measure, grid: Grid, alpha: float) -> Weights:
         from parpme.discretisation.weights import quadrature  # Late, so that local problems start without SciPy.
@@ -126,6 +136,12 @@ class _Stable(_WithDensity):
             from parpme.discretisation.weights.subordinated import Subordinated  # Late, as above.
 
             return Subordinated(n, grid.h, alpha, self._rate)
+        length = 1 / self._rate if self._rate else math.inf
+        measure = Measure(self._whole_density(n), n, even=True, radial=True, horizon=self._horizon(grid), length=length)
+        return self._quadrature(measure, grid, alpha)
+
+    def _whole_density(self, dimension: int) -> Function:
+        n, alpha = dimension, self.alpha
         constant = 2**alpha * math.gamma((n + alpha) / 2) / (math.pi ** (n / 2) * -math.gamma(-alpha / 2))
         damping = self._damping(n)
 
@@ -135,9 +151,15 @@ class _Stable(_WithDensity):
             values = constant * square ** (-(n + alpha) / 2)
             return values * damping(np.sqrt(square)) if damping else values
 
-        length = 1 / self._rate if self._rate else math.inf
-        measure = Measure(density, n, even=True, radial=True, horizon=self._horizon(grid), length=length)
-        return self._quadrature(measure, grid, alpha)
+        return density
+
+    def as_power(self, h: float) -> tuple[float, float] | None:
+        if self.method != "power":
+            return None
+        # The symbol (m² + λ)^(α/2) - m^α, and its logarithmic slope, at λ = 1/h².
+        s, square = self.alpha / 2, (self._rate * h) ** 2
+        value = square**s * math.expm1(s * math.log1p(1 / square)) if square > 1e-300 else 1.0
+        return min(self.alpha * (1 + square) ** (s - 1) / value, 2.0), value / h**self.alpha
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -212,6 +234,9 @@ class Density(_WithDensity):
             raise InputError("the density is not a function. Give one of (x, ...).", "expression")
         if self.alpha is not None and number("alpha", self.alpha, above=0, most=2) == 2:
             raise InputError("a density with α = 2 is not a Lévy measure. Use the Laplacian.", "alpha")
+
+    def _whole_density(self, dimension: int) -> Function:
+        return self.expression
 
     def discretise(self, grid: Grid) -> Weights:
         measure = survey(self.expression, grid.cells, grid.h, self._horizon(grid))

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,12 @@ from parpme.model.operators.base import Term
 
 @dataclass(frozen=True)
 class Laplacian(Term):
-    """Δ, by the 3-, 5- or 7-point stencil."""
+    """Δ, by the 3-, 5- or 7-point stencil; with a `conductivity` k, div(k ∇).
+
+    k ≥ 0 is a function of (x, ...), an array indexed [x, y, z], the path of a file, or a `FieldFile`.
+    """
+
+    conductivity: Any = field(default=None, kw_only=True)
 
     @property
     def is_local(self) -> bool:

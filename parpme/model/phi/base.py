@@ -8,6 +8,7 @@ import numpy as np
 
 EPS = float(np.finfo(float).eps)
 Elementwise = Callable[[np.ndarray], np.ndarray]
+Factor = float | np.ndarray
 
 
 class ClosedForm(NamedTuple):
@@ -46,8 +47,8 @@ class Phi:
         """The largest slope."""
         raise NotImplementedError
 
-    def resolvent(self, c: float, level: float) -> Elementwise:
-        """The map from w to the u with u + c (φ(u) - level) = w."""
+    def resolvent(self, c: Factor, level: float) -> Elementwise:
+        """The map from w to the u with u + c (φ(u) - level) = w. There may be a c > 0 for each w."""
         raise NotImplementedError
 
     def inflections(self) -> np.ndarray:
@@ -93,7 +94,7 @@ class _Shifted(Phi):
     def slope(self, v: np.ndarray) -> np.ndarray:
         return self._phi.slope(v + self._centre)
 
-    def resolvent(self, c: float, level: float) -> Elementwise:
+    def resolvent(self, c: Factor, level: float) -> Elementwise:
         solve = self._phi.resolvent(c, self._level + level)
         return lambda w: solve(w + self._centre) - self._centre
 

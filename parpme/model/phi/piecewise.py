@@ -8,7 +8,8 @@ import numpy as np
 
 from parpme.errors import InputError
 from parpme.model.checks import array, number
-from parpme.model.phi.base import ClosedForm, Elementwise, Phi, turning_points
+from parpme.model.phi.base import ClosedForm, Elementwise, Factor, Phi, turning_points
+from parpme.model.phi.inverse import locate
 
 
 class _Piecewise(Phi):
@@ -37,8 +38,17 @@ class _Piecewise(Phi):
     def kinks(self) -> np.ndarray:
         return self._pieces[0]
 
-    def resolvent(self, c: float, level: float) -> Elementwise:
+    def resolvent(self, c: Factor, level: float) -> Elementwise:
         knots, values, slopes = self._pieces
+
+        def solve_each(w: np.ndarray) -> np.ndarray:
+            table = values - level if level else values
+            piece = locate(knots, [table], [c], w)
+            near = np.clip(piece - (w > 0), 0, len(knots) - 1)
+            return knots[near] + (w - (knots[near] + c * table[near])) / (1 + c * slopes[piece])
+
+        if np.ndim(c):
+            return solve_each
         images = knots + c * (values - level)
         return lambda w: _interpolate(w, images, knots, 1 / (1 + c * slopes))
 

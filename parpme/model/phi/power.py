@@ -6,7 +6,7 @@ import numpy as np
 
 from parpme.errors import InputError
 from parpme.model.checks import number
-from parpme.model.phi.base import ClosedForm, Elementwise, Phi
+from parpme.model.phi.base import ClosedForm, Elementwise, Factor, Phi
 
 _CLOSED_FORMS: dict[float, ClosedForm] = {
     1: ClosedForm(solid=1.0, liquid=1.0),
@@ -42,7 +42,7 @@ class Power(Phi):
     def lipschitz(self, low: float, high: float) -> float:
         return float(self.slope(np.array([low, high, min(max(0.0, low), high)])).max())
 
-    def resolvent(self, c: float, level: float) -> Elementwise:
+    def resolvent(self, c: Factor, level: float) -> Elementwise:
         def solve(w: np.ndarray) -> np.ndarray:
             w = w + c * level if level else w
             if self.m == 1:
@@ -56,7 +56,7 @@ class Power(Phi):
 
         return solve
 
-    def _share(self, w: np.ndarray, c: float) -> np.ndarray:
+    def _share(self, w: np.ndarray, c: Factor) -> np.ndarray:
         """u/w = exp(y), where log(exp(y) + exp(k + m y)) = 0.
 
         In logarithms the equation is convex and nearly linear at every scale, so Newton's method

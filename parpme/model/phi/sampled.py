@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parpme.errors import InputError
-from parpme.model.phi.base import EPS, Elementwise, Phi, turning_points
+from parpme.model.phi.base import EPS, Elementwise, Factor, Phi, turning_points
+from parpme.model.phi.inverse import Inverse, close_in
 
 Intervals = tuple[np.ndarray, np.ndarray]
 """Left and right ends."""
@@ -32,8 +33,8 @@ class Sampled(Phi):
         # Floating-point numbers crowd towards 0, so a root there takes more knots to bracket closely.
         small = (high - low) * 2.0 ** -np.append(np.arange(8, 60), np.arange(60, 1000, 4))
         knots = np.concatenate([self._even, small, -small, [0.0], np.asarray(kinks)])
-        self._knots = np.unique(knots[(knots >= low) & (knots <= high)])
-        self._values = phi(self._knots)
+        self.knots = np.unique(knots[(knots >= low) & (knots <= high)])
+        self._values = phi(self.knots)
         self._rise = float(np.ptp(self._values))
         self.noise = EPS * float(np.abs(self._values).max()) + self.resolution * self._mean_slope
         ends = phi(self._even[[0, 1, -2, -1]])
@@ -78,34 +79,30 @@ class Sampled(Phi):
         knots = self._even[::8]
         return turning_points(knots, np.diff(self._phi(knots)) + 2048 * self.noise)
 
-    def resolvent(self, c: float, level: float) -> Elementwise:
-        knots, least = self._knots, 1e-6 * EPS * max(-self._low, self._high, 1e-280)
+    def resolvent(self, c: Factor, level: float) -> Elementwise:
+        if isinstance(c, np.ndarray):
+            return lambda w: self._inverse([c], w + c * level)
+        knots, least = self.knots, 1e-6 * EPS * max(-self._low, self._high, 1e-280)
         images = np.maximum.accumulate(knots + c * (self._values - level))
 
         def solve(w: np.ndarray) -> np.ndarray:
+            def excess(x: np.ndarray, places: np.ndarray) -> np.ndarray:
+                return x + c * (self._phi(np.clip(x, self._low, self._high)) - level) - w[places]
+
             side = (w > images[0]).astype(int)
             u = knots[-side] + (w - images[-side]) / (1 + c * self._end_slopes[side])
             todo = np.flatnonzero((w > images[0]) & (w < images[-1]))
             target = w[todo]
             piece = images.searchsorted(target)
-            a, b, fa, fb = knots[piece - 1], knots[piece], images[piece - 1] - target, images[piece] - target
-            # Regula falsi with the Illinois change; every fourth step bisects, which bounds the count.
-            for iteration in range(1, 400):
-                if not len(todo):
-                    break
-                # As in Brent's method, a step is never so short that it could not cross the root.
-                small, width = EPS * np.abs(b) + least, np.abs(b - a)
-                step = np.maximum(width * (fb / (fb - fa) if iteration % 4 else 0.5), np.minimum(small, width / 2))
-                u[todo] = x = b - np.copysign(step, b - a)
-                fx = x + c * (self._phi(np.clip(x, self._low, self._high)) - level) - target
-                crossed = (fx < 0) != (fb < 0)
-                a, fa, b, fb = np.where(crossed, b, a), np.where(crossed, fb, fa / 2), x, fx
-                small = EPS * np.abs(x) + least
-                go = (np.abs(fx) > 4 * EPS * np.abs(target) + small) & (np.abs(b - a) > 2 * small)
-                todo, target, a, b, fa, fb = (part[go] for part in (todo, target, a, b, fa, fb))
+            bracket = knots[piece - 1], knots[piece], images[piece - 1] - target, images[piece] - target
+            close_in(excess, u, todo, bracket, sizes=np.abs(target), least=least)
             return u
 
         return solve
+
+    @functools.cached_property
+    def _inverse(self) -> Inverse:
+        return Inverse([self._phi], self.knots)
 
     def _grain(self) -> float:
         """The steps in which the computed φ rises.
@@ -124,7 +121,7 @@ class Sampled(Phi):
         drop = np.maximum.accumulate(self._values) - self._values
         if drop.max() > 64 * self.noise + 1e-9 * self._rise:
             raise InputError(
-                f"φ decreases near u = {self._knots[drop.argmax()]:g}, which u can reach. "
+                f"φ decreases near u = {self.knots[drop.argmax()]:g}, which u can reach. "
                 "It must be nondecreasing: correct it there.",
                 "phi",
             )

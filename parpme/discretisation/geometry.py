@@ -1,0 +1,200 @@
+"""Which cells of a block lie in a domain, and where its walls cut the links between cells.
+
+Everything is found from the shape alone, so each rank works out its own block without messages.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from parpme.discretisation.integration import corners, tiles
+from parpme.discretisation.normals import REACH, mask_normals, shape_normals
+
+WALLS = ("x_lower", "x_upper", "y_lower", "y_upper", "z_lower", "z_upper", "edge", "outside")
+"""The faces of the box, the edge of a shape, and all that jumps reach beyond them."""
+EDGE, OUTSIDE = WALLS.index("edge"), WALLS.index("outside")
+NEAREST = 1e-6
+"""The least distance of a wall from a cell's centre, in links."""
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Where the cells of a lattice lie. Along the axes that it `wraps`, they repeat."""
+
+    lower: Sequence[float]
+    spacing: Sequence[float]
+    cells: Sequence[int]
+    wraps: Sequence[bool]
+
+    def folded(self, indices: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Indices, whole or not, brought into the box along the axes that wrap."""
+        return [i - n * ((2 * i + 1) // (2 * n)) if w else i for i, n, w in zip(indices, self.cells, self.wraps)]
+
+    def points(self, indices: Sequence[np.ndarray] | np.ndarray) -> list[np.ndarray]:
+        """The coordinates for indices along each axis. Whole ones are cell centres."""
+        return [low + (i + 0.5) * h for low, i, h in zip(self.lower, self.folded([*indices]), self.spacing)]
+
+    def within(self, indices: Sequence[np.ndarray]) -> np.ndarray:
+        """Whether these indices, which broadcast, lie in the box."""
+        result = np.ones(np.broadcast_shapes(*(i.shape for i in indices)), dtype=bool)
+        for i, n in zip(self.folded(indices), self.cells):
+            result &= (i >= -0.5) & (i < n - 0.5)
+        return result
+
+
+class Shape(NamedTuple):
+    """A shape that can tell, for any points, whether it `contains` them."""
+
+    contains: Callable[[Sequence[np.ndarray]], np.ndarray]
+
+
+class Mask(NamedTuple):
+    """A shape that is known only by the cells that it `holds`, of those with some indices along each axis."""
+
+    holds: Callable[[Sequence[np.ndarray]], np.ndarray]
+
+
+class Cuts(NamedTuple):
+    """The links along one offset that lead from a cell inside to one that is not.
+
+    Attributes
+    ----------
+    cells
+        Their cells, as places in a flat field.
+    walls
+        The walls that they meet, as indices in `WALLS`.
+    fraction
+        How much of each link lies before the wall.
+    crossing
+        Where they meet it, as fractional indices (axis, link).
+    """
+
+    cells: np.ndarray
+    walls: np.ndarray
+    fraction: np.ndarray
+    crossing: np.ndarray
+
+
+def flat(block: np.ndarray) -> np.ndarray:
+    """A block indexed [x, y, z] as a flat field."""
+    return np.ascontiguousarray(block.T).ravel()
+
+
+class Geometry:
+    """A block of a frame, cut by a shape. Without walls, links that leave the box end at the next centres."""
+
+    def __init__(self, frame: Frame, block: Sequence[slice], shape: Shape | Mask | None, *, has_walls: bool) -> None:
+        self.frame, self._shape, self._has_walls = frame, shape, has_walls
+        self._block = [np.arange(part.start, part.stop) for part in block]
+        self._start, self._sides = np.array([part.start for part in block]), tuple(map(len, self._block))
+        self._cuts: dict[tuple[int, ...], Cuts] = {}
+        self._normals: dict[tuple[int, int], np.ndarray] = {}
+
+    @property
+    def directions(self) -> list[tuple[int, int]]:
+        """Each axis with each sign."""
+        return [(axis, sign) for axis in range(len(self._sides)) for sign in (-1, 1)]
+
+    def step(self, axis: int, sign: int = 1) -> np.ndarray:
+        """The offset of one cell along an axis."""
+        return sign * np.eye(len(self._sides), dtype=int)[axis]
+
+    def indices(self, offset: np.ndarray | int = 0) -> list[np.ndarray]:
+        """Along each axis, those of the cells that lie at an offset from the block's."""
+        return [i + shift for i, shift in zip(self._block, np.broadcast_to(offset, len(self._block)))]
+
+    def indices_of(self, cells: np.ndarray) -> np.ndarray:
+        """The indices (axis, cell) of some places in a flat field."""
+        if not len(cells):
+            return np.zeros((len(self._sides), 0), dtype=int)
+        return np.array(np.unravel_index(cells, self._sides[::-1])[::-1]) + self._start[:, None]
+
+    def inside(self, offset: np.ndarray | int = 0) -> np.ndarray:
+        """For each cell of the block, in a flat field, whether the cell at an offset from it lies in the domain."""
+        shifts = np.broadcast_to(offset, len(self._sides))
+        if np.abs(shifts).max() > REACH:
+            return flat(self._look(self.indices(offset)))
+        return flat(self._around[tuple(slice(REACH + s, REACH + s + n) for s, n in zip(shifts, self._sides))])
+
+    @cached_property
+    def _wider(self) -> list[np.ndarray]:
+        return [np.arange(start - REACH, start + n + REACH) for start, n in zip(self._start, self._sides)]
+
+    @cached_property
+    def _around(self) -> np.ndarray:
+        return self._look(self._wider)
+
+    def _look(self, indices: Sequence[np.ndarray]) -> np.ndarray:
+        return self.frame.within(np.ix_(*indices)) & self._in_shape(indices)
+
+    def _in_shape(self, indices: Sequence[np.ndarray]) -> np.ndarray:
+        """Beyond the box, the shape counts as it is in the nearest cells."""
+        result = np.ones([len(i) for i in indices], dtype=bool)
+        if isinstance(self._shape, Mask):
+            return self._shape.holds(indices)
+        nearest = [np.clip(i, 0, n - 1) for i, n in zip(self.frame.folded(indices), self.frame.cells)]
+        for tile in tiles(result.shape) if self._shape else ():
+            result[tile] = self._contains(np.ix_(*(i[part] for i, part in zip(nearest, tile))))
+        return result
+
+    def _contains(self, indices: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+        assert isinstance(self._shape, Shape)
+        return self._shape.contains(self.frame.points(indices))
+
+    @cached_property
+    def whole(self) -> np.ndarray:
+        """Which cells of the block, indexed [x, y, z], lie in the domain with all their corners."""
+        result = self._around[(slice(REACH, -REACH),) * len(self._sides)].copy()
+        for tile in tiles(self._sides) if isinstance(self._shape, Shape) else ():
+            for corner in (corners(len(self._sides)) - 0.5) * (1 - NEAREST):
+                result[tile] &= self._contains(np.ix_(*(i[part] + c for i, part, c in zip(self._block, tile, corner))))
+        return result
+
+    def cuts(self, offset: np.ndarray) -> Cuts:
+        """The links along an offset that leave the domain."""
+        key = tuple(offset.tolist())
+        if key not in self._cuts:
+            cells = np.flatnonzero(self.inside() & ~self.inside(offset))
+            start = self.indices_of(cells)
+            walls, fraction = np.full(len(cells), OUTSIDE), np.ones(len(cells))
+            if self._has_walls and len(cells):
+                walls, fraction = self._first_wall(start, offset)
+            self._cuts[key] = Cuts(cells, walls, fraction, start + fraction * offset[:, None])
+        return self._cuts[key]
+
+    def _first_wall(self, start: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        walls, fraction = np.full(start.shape[1], EDGE), np.full(start.shape[1], np.inf)
+        for axis in np.flatnonzero(offset * ~np.array(self.frame.wraps)):
+            upwards = offset[axis] > 0
+            to_face = ((self.frame.cells[axis] if upwards else 0) - 0.5 - start[axis]) / offset[axis]
+            nearer = to_face < np.minimum(fraction, 1)
+            walls[nearer], fraction[nearer] = 2 * axis + upwards, to_face[nearer]
+        if not isinstance(self._shape, Shape):
+            return walls, np.where(walls == EDGE, 0.5, fraction)
+        before, beyond = np.zeros(len(walls)), np.minimum(fraction * (1 - NEAREST), 1)
+        walls[~self._contains(start + beyond * offset[:, None])] = EDGE
+        for _ in range(45):
+            middle = (before + beyond) / 2
+            is_in = self._contains(start + middle * offset[:, None])
+            before, beyond = np.where(is_in, middle, before), np.where(is_in, beyond, middle)
+        return walls, np.where(walls == EDGE, np.maximum(beyond, NEAREST), fraction)
+
+    def normals(self, axis: int, sign: int) -> np.ndarray:
+        """|n_axis| for the unit normal n of the wall, at each of the cuts in a direction."""
+        if (axis, sign) not in self._normals:
+            cuts = self.cuts(self.step(axis, sign))
+            result, curved = np.ones(len(cuts.cells)), cuts.walls == EDGE
+            if curved.any() and isinstance(self._shape, Shape):
+                result[curved] = shape_normals(self._contains, cuts.crossing[:, curved], axis, sign)
+            elif curved.any():
+                places = self.indices_of(cuts.cells[curved]) - self._start[:, None] + REACH
+                result[curved] = mask_normals(self._in_shape(self._wider), places, axis, sign)
+            self._normals[axis, sign] = result
+        return self._normals[axis, sign]
+
+    def areas(self, axis: int, sign: int) -> np.ndarray:
+        """The area of wall that each of those cuts stands for, per volume of a cell. A staircase would have more."""
+        return self.normals(axis, sign) / self.frame.spacing[axis]

@@ -1,0 +1,137 @@
+"""How nonlocal operators meet what lies outside a domain.
+
+A power of the discrete Laplacian feels the edge of its cells as a wall T = 1/2 + α/4 cells beyond the last
+centre. Where the true wall is s cells beyond it along axis a, with unit normal n, the cell gets the further rate
+
+    |n_a|^(2 - α) (T - s) / (1 - T + s) / h^α,
+
+towards the value at that point of the wall. For α = 2 this is the rule of `contacts`.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from parpme.discretisation.weights.split import FarPart
+from parpme.distributed.layout import Layout
+from parpme.linalg.beyond import Beyond, Sampler, beyond_box
+from parpme.linalg.exchange import Leaps
+from parpme.linalg.parts import Scaled
+from parpme.model.fields import WallData
+from parpme.model.phi import Phi
+from parpme.model.region import Region
+
+NEGLIGIBLE = 1e-11
+"""Rates below this share of the largest may be the FFT's rounding."""
+
+
+class Outside:
+    """The jumps of a nonlocal part that leave the domain and meet a `value`. All methods are collective.
+
+    Attributes
+    ----------
+    plain, rates
+        Each cell's rate of such jumps, before and after the correction at walls.
+    """
+
+    def __init__(self, region: Region, layout: Layout, part: Scaled, value: WallData) -> None:
+        self._region, self._layout, self.part, self._value = region, layout, part, value
+        self._inside = layout.geometry.inside()
+        self._beyond: Beyond | None = None
+        with layout.comm.sharing_errors():
+            self._outer_scale = np.sqrt(part.medium.values(~self._inside)[~self._inside])
+            self._layer = self._wall_layer()
+        if part.medium.given is None:
+            part.multiply(self._inside.astype(float), within := layout.field())
+            self.plain = np.maximum(part.total * self._inside - within, 0)
+        else:
+            self.plain = np.maximum(self._sum(None), 0)
+            self.destroy()
+        self.rates = self.plain.copy()
+        for cells, rates, _ in self._layer:
+            self.rates[cells] += rates
+        self.rates.clip(min=0, out=self.rates)
+        self._largest = layout.comm.max(self.plain.max(initial=0))[0]
+
+    def _wall_layer(self) -> list[tuple[np.ndarray, np.ndarray, list[np.ndarray]]]:
+        """For each direction and term: the cells next to a wall, their further rates, and the points on the wall."""
+        region, geometry, found = self._region, self._layout.geometry, []
+        for summand in self.part.box.spec.summands if region.domain and region.definition == "restricted" else ():
+            power = None if isinstance(summand.weights, FarPart) else summand.origin.as_power(region.grid.h)
+            for axis, sign in geometry.directions if power else ():
+                assert power is not None
+                (alpha, size), step = power, geometry.step(axis, sign)
+                cuts, felt = geometry.cuts(step), 0.5 + alpha / 4
+                rates = (
+                    geometry.normals(axis, sign) ** (2 - alpha) * (felt - cuts.fraction) / (1 - felt + cuts.fraction)
+                )
+                rates *= self.part.medium.links(self._inside & ~geometry.inside(step), step)[cuts.cells]
+                found.append((cuts.cells, summand.factor * size * rates, geometry.frame.points(cuts.crossing)))
+        return found
+
+    def _sum(self, function: Sampler | None) -> np.ndarray:
+        """Σ ω(x, y) function(y) over all y outside the domain. None stands for 1."""
+        layout, part, geometry = self._layout, self.part, self._layout.geometry
+        values, outer = layout.field(), np.flatnonzero(~self._inside)
+        with layout.comm.sharing_errors():
+            values[outer] = self._outer_scale
+            for cells in np.array_split(outer, len(outer) // 10**5 + 1) if function else ():
+                assert function is not None
+                values[cells] *= function(geometry.frame.points(geometry.indices_of(cells)))
+        result = part.gather(values)
+        if self._region.boundary.is_closed:
+            return result
+        part.box.apply(np.full(layout.size, -1.0), escape := values)
+        k = part.medium.at if callable(part.medium.given) else None
+        if not (k or function):
+            return result + part.scale**2 * escape
+        self._beyond = self._beyond or beyond_box(self._region, layout, part.box.spec, escape)
+        if k is None:  # Cell values say nothing of k beyond the box, so it is taken as that where the jump starts.
+            assert function is not None
+            return result + part.scale**2 * self._beyond.sum(function, self._value.key)
+        root: Sampler = lambda points: np.sqrt(k(points)) * (function(points) if function else 1.0)  # noqa: E731
+        return result + part.scale * self._beyond.sum(root, self._value.key if function else part.medium.key)
+
+    def at(self, t: float, phi: Phi) -> Leaps | None:
+        """The contacts at a time, if any jump leaves."""
+        comm, value = self._layout.comm, self._value
+        if value.is_uniform:
+            g = float(value([np.zeros(1)] * value.dimension, t)[0])
+            return Leaps(self.rates, g, g) if self._largest else None
+        seen = [-np.inf, -np.inf]
+
+        def potential(points: Sequence[np.ndarray]) -> np.ndarray:
+            g = value(points, t)
+            seen[:] = max(seen[0], -g.min(initial=np.inf)), max(seen[1], g.max(initial=-np.inf))
+            return phi(g)
+
+        mean = self._sum(potential)
+        if not value.varies:
+            self.destroy()
+        with comm.sharing_errors():
+            for cells, rates, points in self._layer:
+                mean[cells] += rates * potential(points)
+        is_felt = self.rates > NEGLIGIBLE * self._largest
+        np.divide(mean, self.rates, out=mean, where=is_felt)
+        felt = mean[is_felt]
+        depth, high, least, most = comm.max(*seen, -felt.min(initial=np.inf), felt.max(initial=-np.inf))
+        if most < -least:
+            return None
+        # Far away g may be huge. What counts for the bounds is the mean that each cell meets.
+        ends = _last(lambda g: phi(g) <= -least, -depth, high), _last(lambda g: phi(g) >= most, high, -depth)
+        return Leaps(self.rates, min(ends), max(ends), mean)
+
+    def destroy(self) -> None:
+        """Release the PETSc objects. They are built again if they are needed."""
+        if self._beyond:
+            self._beyond.destroy()
+        self._beyond = None
+
+
+def _last(holds: Callable[[np.ndarray], np.ndarray], start: float, stop: float) -> float:
+    """The last point on the way from `start` to `stop` up to which a condition holds; `start` if there is none."""
+    for _ in range(8):
+        points = np.linspace(start, stop, 257)
+        last = max(int(np.append(holds(points), False).argmin()) - 1, 0)
+        start, stop = points[last], points[min(last + 1, 256)]
+    return float(start)

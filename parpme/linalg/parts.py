@@ -1,0 +1,138 @@
+"""The jumps within a domain, for terms that are alike in kind and conductivity. Each wraps an operator on the box."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from parpme.discretisation.geometry import flat
+from parpme.discretisation.weights.base import checkerboard
+from parpme.discretisation.weights.stencil import Stencil
+from parpme.distributed.jit import In, Kernel, Out, load, unsigned
+from parpme.distributed.layout import Layout
+from parpme.linalg.assembled import assemble
+from parpme.linalg.faces import FaceLattice
+from parpme.linalg.matrix_free import MatrixFree
+from parpme.linalg.medium import Medium
+from parpme.model.region import Region
+
+if TYPE_CHECKING:
+    from parpme.linalg.spec import OperatorSpec
+
+
+class Part:
+    """The matrix W of weights ω(x, y) between the cells of a domain.
+
+    Attributes
+    ----------
+    box
+        The same terms on the whole box, without a conductivity.
+    total
+        What the weights of a cell add up to where k = 1, those that leave included.
+    """
+
+    def __init__(self, spec: "OperatorSpec", layout: Layout, medium: Medium) -> None:
+        self._layout, self.medium = layout, medium
+        self.box = spec.build(layout)
+        self.total = self.box.diagonal
+
+    @staticmethod
+    def of(spec: "OperatorSpec", region: Region, layout: Layout) -> "Part":
+        """The part for a spec on the box. Collective."""
+        first = spec.summands[0]
+        medium = Medium(
+            region, layout, first.origin.medium, f"{first.key}.conductivity", is_local=first.origin.is_local
+        )
+        with layout.comm.sharing_errors():
+            medium.values(layout.geometry.inside())
+        return (Faces if first.origin.is_local and medium.given is not None else Scaled)(spec, layout, medium)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it is a differential operator."""
+        return self.box.spec.summands[0].origin.is_local
+
+    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
+        """y = W x, for an x that vanishes outside the domain. So does y."""
+        raise NotImplementedError
+
+    def assembled(self, stencil: Stencil) -> Any:
+        """W as an AIJ matrix, if the box had this stencil. The caller destroys it."""
+        raise NotImplementedError
+
+    def destroy(self) -> None:
+        """Release the PETSc objects."""
+        self.box.destroy()
+
+
+class Scaled(Part):
+    """ω(x, y) = s(x) ω_(y-x) s(y), so that the box's stencil or FFT still serves.
+
+    s is √k inside and 0 outside. For a spectral operator it is the checkerboard.
+    """
+
+    def __init__(self, spec: "OperatorSpec", layout: Layout, medium: Medium) -> None:
+        super().__init__(spec, layout, medium)
+        load(layout.comm, _rescale)
+        self.scale, self._scaled = np.sqrt(medium.values(layout.geometry.inside())), layout.field()
+        boundary = spec.domain.boundary
+        self._is_mask = medium.given is None and not boundary.alternates
+        if boundary.alternates:
+            self.scale = flat(checkerboard([range(part.start, part.stop) for part in layout.slices]))
+            # A cell's own mirror images have negative weights. Adding this to W and to ν keeps W nonnegative.
+            period = boundary.period(layout.cells)
+            for step in np.eye(layout.dimension, dtype=int):
+                self.total += spec.weights.periodised([range(k, k + 1) for k in step], period).item()
+
+    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
+        if isinstance(self.box, MatrixFree) and self._is_mask:
+            mask = {"g": x, "t": self.scale} if self._layout.inside is not None else {}
+            self.box.lattice.apply(x, y, own=0.0, neighbours=1.0, **mask)
+            return
+        scaled = x if self._is_mask else np.multiply(self.scale, x, out=self._scaled)
+        self.box.apply(scaled, y)
+        _rescale(y=y, x=scaled, total=self.total, scale=self.scale)
+
+    def gather(self, x: np.ndarray) -> np.ndarray:
+        """s(x) Σ ω_(y-x) x(y), for an x that vanishes inside the domain."""
+        y = self._layout.field()
+        self.box.apply(x, y)
+        return np.multiply(y, self.scale, out=y)
+
+    def assembled(self, stencil: Stencil) -> Any:
+        mat = assemble(self._layout, self.box.spec.domain.boundary, stencil, self.total - self.box.diagonal)
+        scale = self._layout.vector(self.scale)
+        mat.diagonalScale(scale, scale)
+        scale.destroy()
+        return mat
+
+
+class Faces(Part):
+    """div(k ∇): a weight for each face."""
+
+    def __init__(self, spec: "OperatorSpec", layout: Layout, medium: Medium) -> None:
+        with layout.comm.sharing_errors():
+            faces = medium.faces()
+        super().__init__(spec, layout, medium)
+        assert isinstance(spec.weights, Stencil)
+        self._star = spec.weights.values @ (spec.weights.offsets == 1)
+        self.total, self._lattice = spec.weights.total, FaceLattice(layout, faces * self._star[:, None])
+
+    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
+        self._lattice.apply(x, y)
+
+    def assembled(self, stencil: Stencil) -> Any:
+        geometry, star = self._layout.geometry, self.box.spec.weights
+        assert isinstance(star, Stencil)
+        factors = [self.medium.links(geometry.inside() & geometry.inside(step), step) for step in star.offsets]
+        return assemble(self._layout, self.box.spec.domain.boundary, star, 0.0, np.array(factors))
+
+    def destroy(self) -> None:
+        super().destroy()
+        self._lattice.destroy()
+
+
+@Kernel
+def _rescale(y: Out, x: In, total: float, scale: In) -> None:
+    """y = scale (y + total x)."""
+    for i in range(unsigned(len(y))):
+        y[i] = scale[i] * (y[i] + total * x[i])

@@ -1,0 +1,256 @@
+"""Where the equation holds, and what that implies for its solution."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parpme.discretisation.boundaries import BOUNDARIES, Boundary, Slab
+from parpme.discretisation.geometry import OUTSIDE, WALLS, Frame, Geometry, Mask, Shape
+from parpme.discretisation.integration import evaluate
+from parpme.discretisation.weights.base import Weights
+from parpme.discretisation.weights.measure import point_text
+from parpme.errors import InputError, under
+from parpme.model.domain import Domain
+from parpme.model.fields import WallData, as_field, values_at
+from parpme.model.grid import AXES, Grid
+from parpme.model.problem import Problem
+from parpme.model.walls import Dirichlet
+
+Range = tuple[float, float]
+"""A least and a largest value of u."""
+
+
+class Surroundings(NamedTuple):
+    """The range of the values that u is in contact with beyond its cells. It is empty for a closed domain."""
+
+    low: float = math.inf
+    high: float = -math.inf
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether nothing diffuses in or out."""
+        return self.low > self.high
+
+    def enclose(self, low: float, high: float) -> Range:
+        """A range of u, widened to hold these values. The maximum principle keeps u within it."""
+        return min(low, self.low), max(high, self.high)
+
+    def equilibrium(self, mean: float) -> float:
+        """The constant that diffusion alone takes a field with this mean to; if the values differ, the least."""
+        return mean if self.is_empty else self.low
+
+    def size_from(self, distance: float) -> float:
+        """The size of a field that is this far, in L1, from its equilibrium. Solver tolerances refer to it.
+
+        In a closed domain that is half the distance, which is no more than the distance from any other constant.
+        """
+        return distance / 2 if self.is_empty else distance
+
+
+class Condition(NamedTuple):
+    """The data of a wall. With a value alone it is Dirichlet's, with a flux Neumann's, and with a transfer Robin's."""
+
+    value: WallData | None = None
+    flux: WallData | None = None
+    transfer: WallData | None = None
+
+
+@dataclass(frozen=True)
+class Region:
+    """The cells of a grid that lie in a domain, with the conditions at their edge.
+
+    Discrete operators compile it when they are built, and solvers and integrators ask only them.
+
+    Attributes
+    ----------
+    grid
+        The lattice that weights are worked out on.
+    boundary
+        The rule for jumps that leave the box.
+    domain
+        The user's walls and shape, if any.
+    is_plain
+        Whether it is a box without walls or conductivities, whose exterior is a constant.
+    finest
+        The user's grid, if this region is a coarser copy.
+    """
+
+    grid: Grid
+    boundary: Boundary
+    domain: Domain | None = None
+    is_plain: bool = True
+    finest: Grid | None = None
+
+    @staticmethod
+    def of(problem: Problem) -> "Region":
+        """The region of a problem."""
+        grid, domain, boundary = problem.grid, problem.domain, BOUNDARIES[problem.grid.boundary]
+        if domain is not None:
+            wrapped = [AXES.index(axis) for axis in domain.periodic]
+            boundary = BOUNDARIES["periodic"] if len(wrapped) == grid.dimension else Slab(wrapped)
+        has_medium = any(term.medium is not None for term in problem.operator.terms)
+        return Region(grid, boundary, domain, is_plain=not (domain or has_medium or callable(grid.exterior)))
+
+    @property
+    def constant_surroundings(self) -> Surroundings:
+        """Those of a plain region."""
+        value = self.grid.exterior
+        return (
+            Surroundings() if self.boundary.is_closed or callable(value) or self.domain else Surroundings(value, value)
+        )
+
+    @property
+    def has_shape(self) -> bool:
+        """Whether some cells of the box may lie outside."""
+        return self.domain is not None and self.domain.inside is not None
+
+    @property
+    def definition(self) -> str:
+        """What becomes of nonlocal jumps that would leave."""
+        return self.domain.nonlocal_ if self.domain else "restricted"
+
+    @cached_property
+    def conditions(self) -> dict[int, Condition]:
+        """By the walls' indices in `WALLS`. A window on the lattice has one, that of the whole outside."""
+        dimension = self.grid.dimension
+        if self.domain is None:
+            exterior = Condition(WallData("grid.exterior", self.grid.exterior, dimension))
+            return {} if self.boundary.is_closed else {OUTSIDE: exterior}
+        found = {}
+        for name, (table, wall) in self.domain.conditions(dimension).items():
+            data = {
+                key: WallData(".".join(filter(None, ("domain", table, key))), given, dimension)
+                for key, given in vars(wall).items()
+            }
+            if "transfer" in data:
+                data["transfer"] = replace(data["transfer"], least=0.0)
+            found[WALLS.index(name)] = Condition(**data)
+        return found
+
+    @property
+    def data(self) -> list[WallData]:
+        """All the walls' data."""
+        return [data for condition in self.conditions.values() for data in condition if data]
+
+    @property
+    def outside_value(self) -> WallData | None:
+        """What nonlocal jumps meet when they leave, if they do."""
+        return next((condition.value for condition in self.conditions.values()), None)
+
+    def check(self, weights: Weights) -> None:
+        """Refuse weights that this boundary would make unsymmetric, or cannot wrap."""
+        if self.boundary.mirrors and not weights.even:
+            raise InputError(
+                "a reflecting boundary needs an operator that is symmetric in each axis by itself, and this "
+                'one has oblique jumps. Use boundary = "exterior" or "periodic".'
+            )
+        period = self.boundary.period(self.grid.cells)
+        if any(period) and not all(period) and not weights.wraps_some_axes:
+            raise InputError(
+                "jumps of any length can be wrapped round some axes, and not others, only by the method "
+                '"power". Use that, or set a horizon.'
+            )
+
+    def check_nonlocal(self) -> None:
+        """Refuse walls that nonlocal jumps cannot respect in a monotone way."""
+        if self.domain is None or not self.conditions:
+            return
+        walls = list(self.domain.conditions(self.grid.dimension).values())
+        keys = [".".join(filter(None, ("domain", table))) for table, _ in walls]
+        if self.definition == "regional":
+            for key, condition in zip(keys, self.conditions.values()):
+                if not (condition.flux and condition.flux.is_zero):
+                    raise InputError(
+                        "regional jumps never leave the domain, so its walls can only have flux = 0. "
+                        'Remove the condition, or use nonlocal = "restricted" with a value.',
+                        key,
+                    )
+            return
+        for key, (_, wall) in zip(keys, walls):
+            if not isinstance(wall, Dirichlet):
+                raise InputError(
+                    "nonlocal jumps leap over a wall, so no monotone scheme can hold them to a flux or Robin "
+                    'condition on it. Give a value, or insulate all walls with nonlocal = "regional".',
+                    key,
+                )
+            if wall != walls[0][1]:
+                raise InputError(
+                    "nonlocal jumps land anywhere outside, so all walls need the same value. "
+                    "Give one formula as domain.value, as where(x < 0, 1, 0).",
+                    key,
+                )
+        value = self.outside_value
+        if self.definition == "spectral" and value:
+            if self.has_shape or self.domain.periodic:
+                raise InputError(
+                    "a spectral operator is mirrored at all faces of a box. Remove the shape and the periodic axes, "
+                    'or use "restricted".',
+                    "domain.nonlocal",
+                )
+            if not value.is_uniform:
+                raise InputError(
+                    'a spectral operator needs the same value all along the walls. Give a number, or use "restricted".',
+                    value.key,
+                )
+
+    def box(self, boundary: Boundary | None = None, cells: Sequence[int] | None = None) -> "Region":
+        """A plain box on the same lattice, by default with the same boundary and cells."""
+        cells = cells or self.grid.cells
+        return Region(Grid([0] * len(cells), self.grid.h * np.array(cells), cells), boundary or self.boundary)
+
+    def coarsened(self, cells: Sequence[int]) -> "Region":
+        """A region of that many cells, with weights for twice the spacing. It covers the same shape and data."""
+        grid = self.grid
+        coarse = Grid([0] * grid.dimension, 2 * grid.h * np.array(cells), cells, grid.boundary, grid.exterior)
+        return replace(self, grid=coarse, finest=self.finest or grid)
+
+    @cached_property
+    def frame(self) -> Frame:
+        """Where its cells lie, in the user's coordinates."""
+        grid, cells = self.finest or self.grid, self.grid.cells
+        wraps = [p == n for p, n in zip(self.boundary.period(cells), cells)]
+        return Frame(grid.lower, [grid.h * (n / m) for n, m in zip(grid.cells, cells)], cells, wraps)
+
+    def sample(self, key: str, given: Any, indices: Sequence[np.ndarray]) -> np.ndarray:
+        """A function, array or file in the cells with these indices along each axis.
+
+        Beyond the box a function is evaluated, and cell values are those of the nearest cell.
+        """
+        grid, frame = self.finest or self.grid, self.frame
+        field = as_field(key, given, grid)
+        with under(key):
+            if callable(field):
+                return np.array(evaluate(field, frame.points(np.ix_(*indices))))
+            folded = [np.clip(i, 0, m - 1) for i, m in zip(frame.folded(indices), frame.cells)]
+            return values_at(
+                field, grid, [(2 * i + 1) * n // (2 * m) for i, n, m in zip(folded, grid.cells, frame.cells)]
+            )
+
+    def geometry(self, block: Sequence[slice]) -> Geometry:
+        """The shape and the walls in a block of cells."""
+        return Geometry(self.frame, block, self._shape(), has_walls=self.domain is not None)
+
+    def _shape(self) -> Shape | Mask | None:
+        if self.domain is None or self.domain.inside is None:
+            return None
+        given = as_field("domain.inside", self.domain.inside, self.finest or self.grid)
+
+        def contains(points: Sequence[np.ndarray]) -> np.ndarray:
+            with under("domain.inside"):
+                values = evaluate(given, points)  # type: ignore[arg-type]
+                if (bad := (values != 0) & (values != 1)).any():
+                    at = point_text([np.broadcast_to(x, bad.shape)[bad][0] for x in points])
+                    raise InputError(
+                        f"at {at} this is {values[bad][0]:g}, and not true or false. Write a condition, as r < 1."
+                    )
+            return values != 0
+
+        def holds(indices: Sequence[np.ndarray]) -> np.ndarray:
+            values = np.nan_to_num(self.sample("domain", given, indices))
+            return np.abs(values) > (0.5 if getattr(given, "resample", False) else 0)
+
+        return Shape(contains) if callable(given) else Mask(holds)

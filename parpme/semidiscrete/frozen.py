@@ -1,0 +1,51 @@
+"""Make sure that the data of a steady problem do not change in time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parpme.discretisation.integration import Function, broadcasting, evaluate
+from parpme.distributed.communicator import Communicator
+from parpme.distributed.layout import Layout
+from parpme.errors import InputError
+from parpme.model.fields import WallData
+from parpme.model.formula import Formula
+from parpme.model.grid import Grid
+from parpme.model.region import Region
+from parpme.semidiscrete.averages import scattered
+from parpme.semidiscrete.wall_watch import look, probes
+
+_DELAYS = np.append(0, np.pi ** np.arange(-30.0, 31))
+
+
+def _refuse_if_varying(data: WallData, points: Sequence[np.ndarray], start: float) -> None:
+    """A formula shows whether it uses t. A Python function is tried at times of all sizes."""
+    if isinstance(data.given, Formula):
+        varies = data.varies
+    else:
+        values = look(data, points, start + _DELAYS)
+        varies = not np.array_equal(values, np.broadcast_to(values[0], values.shape), equal_nan=True)
+    if varies:
+        raise InputError(
+            "this changes in time, and a steady state needs data that do not. "
+            "Give the value that it tends to, or give time.end a number.",
+            data.key,
+        )
+
+
+def refuse_varying(region: Region, layout: Layout, start: float) -> None:
+    """Refuse walls whose data change. Collective."""
+    found = probes(region, layout)
+    with layout.comm.sharing_errors():
+        for data, points in found:
+            _refuse_if_varying(data, points, start)
+
+
+def frozen_source(source: Function | float, grid: Grid, comm: Communicator, start: float) -> Function:
+    """A source that does not change, marked as such. Collective."""
+    assert callable(source)
+    with comm.sharing_errors():
+        _refuse_if_varying(WallData("source", source, grid.dimension), scattered(grid, 4096), start)
+    frozen = broadcasting(lambda *arguments: evaluate(source, arguments[:-1], start))
+    frozen.varies = False  # type: ignore[attr-defined]
+    return frozen

@@ -1,0 +1,180 @@
+"""The scheme on domains as dense serial matrices, cell by cell, sharing no code with the package.
+
+Shapes are balls, whose crossings and normals are known in closed form.
+"""
+
+import itertools
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import optimize
+
+from tests.reference import power_weights, second_difference
+
+
+@dataclass
+class Walls:
+    """`kinds` maps a wall's name to (value, flux, transfer), each None or a function of (x, ..., t)."""
+
+    grid: object
+    kinds: dict
+    ball: tuple = None  # Centre and radius.
+    periodic: tuple = ()
+    cells: list = field(init=False)
+
+    def __post_init__(self):
+        self.cells = [i for i in itertools.product(*map(range, self.grid.cells)) if self.holds(self.centre(i))]
+
+    def centre(self, index):
+        return np.array(self.grid.lower) + (np.array(index) + 0.5) * self.grid.h
+
+    def holds(self, x):
+        return self.ball is None or np.linalg.norm(x - self.ball[0]) < self.ball[1]
+
+    def links(self):
+        """Each cell's number with its neighbour's, or else with the wall's name, s, |n_a| and the point on it."""
+        numbers, h = {cell: k for k, cell in enumerate(self.cells)}, self.grid.h
+        for (k, cell), axis, sign in itertools.product(enumerate(self.cells), range(self.grid.dimension), (-1, 1)):
+            step, x, n = sign * np.eye(len(cell), dtype=int)[axis], self.centre(cell), self.grid.cells[axis]
+            other = cell + step
+            other[axis] %= n if axis in self.periodic else 10**9
+            if tuple(other) in numbers:
+                yield k, numbers[tuple(other)], None
+            elif other[axis] >= n and self.holds(x + step * h / 2):
+                yield k, None, (f"{'xyz'[axis]}_{'upper' if sign > 0 else 'lower'}", 0.5, 1.0, x + step * h / 2)
+            else:
+                d, radius = x - self.ball[0], self.ball[1]
+                along = np.sqrt((d @ step) ** 2 + radius**2 - d @ d)
+                yield k, None, ("edge", (along - d @ step) / h, along / radius, x + (along - d @ step) * step)
+
+
+@dataclass
+class Operator:
+    """L v = W v - (W 1) v + Σ rate (φ(g) - v). `contacts(t)` lists (cell, wall, rate, g)."""
+
+    weights: np.ndarray
+    contacts: object
+    unwalled: np.ndarray  # The diagonal if walls cut no links.
+
+    def parts(self, phi, u, t):
+        """What the other cells give each cell, and what each contact does."""
+        v = phi(u)
+        gains = [(k, wall, rate * (phi(g) - v[k])) for k, wall, rate, g in self.contacts(t)]
+        return self.weights @ v - self.weights.sum(axis=1) * v, gains
+
+    def __call__(self, phi, u, t):
+        inner, gains = self.parts(phi, u, t)
+        for k, _, gain in gains:
+            inner[k] += gain
+        return inner
+
+    def diagonal(self, t):
+        nu = self.weights.sum(axis=1)
+        for k, _, rate, _ in self.contacts(t):
+            nu[k] += rate
+        return nu
+
+
+def laplacian(walls, k=lambda *x: 1.0):
+    h, ks = walls.grid.h, [k(*walls.centre(cell)) for cell in walls.cells]
+    weights, cuts, unwalled = np.zeros((len(ks), len(ks))), [], np.zeros(len(ks))
+    for i, j, cut in walls.links():
+        if cut:
+            cuts.append((i, *cut))
+            unwalled[i] += ks[i] / h**2
+        elif ks[i] and ks[j] and i != j:
+            weights[i, j] += 2 / (1 / ks[i] + 1 / ks[j]) / h**2
+
+    def contacts(t):
+        for i, name, s, normal, x in cuts:
+            value, _, transfer = walls.kinds[name]
+            if value and ks[i]:
+                resistance = s * h * h / ks[i] + (h / normal / transfer(*x, t) if transfer else 0)
+                yield i, name, 1 / resistance, value(*x, t)
+
+    return Operator(weights, contacts, unwalled + weights.sum(axis=1))
+
+
+def fractional(walls, alpha, definition, value=None, k=lambda *x: 1.0):
+    """`value` is a function of t. Beyond the box, k is that of the cell where a jump starts."""
+    grid, cells = walls.grid, np.array(walls.cells)
+    if definition == "spectral":
+        matrix = np.zeros((1, 1))
+        for n in grid.cells:
+            line = second_difference(n, "exterior") - np.diag(np.eye(n)[0] + np.eye(n)[-1])
+            matrix = np.kron(matrix, np.eye(n)) + np.kron(np.eye(len(matrix)), line)
+        values, vectors = np.linalg.eigh(-matrix)
+        weights = -(vectors * values ** (alpha / 2)) @ vectors.T / grid.h**alpha
+        rates = -weights.sum(axis=1)
+        np.fill_diagonal(weights, 0)
+        plain = rates
+    else:
+        table, total = (part / grid.h**alpha for part in power_weights(grid.dimension, alpha, max(grid.cells)))
+        table.flat[0] = 0
+        box = np.array(list(itertools.product(*map(range, grid.cells))))
+        roots = np.sqrt([k(*walls.centre(cell)) for cell in box])
+        inside = np.array([walls.holds(walls.centre(cell)) for cell in box])
+        to_box = table[tuple(np.abs(cells[:, None] - box).transpose(2, 0, 1))]
+        scaled = roots[inside, None] * to_box * roots
+        weights = scaled[:, inside]
+        plain = scaled[:, ~inside].sum(axis=1) + roots[inside] ** 2 * (total - to_box.sum(axis=1))
+        plain = plain * (definition == "restricted")
+        rates, felt = plain.copy(), 0.5 + alpha / 4
+        for i, _, cut in walls.links() if definition == "restricted" else ():
+            if cut:
+                _, s, normal, x = cut
+                here = walls.centre(cells[i])
+                beyond = here + (x - here) / s
+                is_in_box = ((beyond > grid.lower) & (beyond < grid.upper)).all()
+                link = np.sqrt(k(*here) * k(*(beyond if is_in_box else here)))
+                rates[i] += link * normal ** (2 - alpha) * (felt - s) / (1 - felt + s) / grid.h**alpha
+
+    def contacts(t):
+        return [(i, "outside", rate, value(t)) for i, rate in enumerate(rates) if rate]
+
+    return Operator(weights, contacts, plain + weights.sum(axis=1))
+
+
+def flux_integral(walls, t0, t1):
+    """For each cell and wall, by a Gauss rule of high order."""
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    for i, _, cut in walls.links():
+        if cut and (flux := walls.kinds[cut[0]][1]):
+            mean = sum(w * flux(*cut[3], t0 + (t1 - t0) * (s + 1) / 2) for s, w in zip(nodes, weights)) / 2
+            yield i, cut[0], (t1 - t0) * mean * cut[2] / walls.grid.h
+
+
+def steps(walls, terms, u, times, source=0.0):
+    """The θ-scheme for terms (operator, φ, θ). Returns the field, with NaN outside, and each wall's inflow."""
+    index = tuple(np.array(walls.cells).T)
+    result, u, inflows = np.full(u.shape, np.nan), u[index], {}
+
+    def enter(gains, factor):
+        for _, wall, gain in gains:
+            inflows[wall] = inflows.get(wall, 0) + factor * gain * walls.grid.cell_volume
+
+    for t0, t1 in itertools.pairwise(times):
+        dt = t1 - t0
+        change, excess, strongest = np.full(len(u), dt * source), np.ones(len(u)), {}
+        for i, wall, amount in flux_integral(walls, t0, t1):
+            change[i] += amount
+            enter([(i, wall, amount)], 1)
+        for operator, phi, theta in terms:
+            if theta < 1:
+                change += dt * (1 - theta) * operator(phi, u, t0)
+                enter(operator.parts(phi, u, t0)[1], dt * (1 - theta))
+                excess = np.maximum(excess, operator.diagonal(t0) / (1.5 * operator.unwalled.max()))
+                strongest |= {i: wall for i, wall, _, _ in sorted(operator.contacts(t0), key=lambda c: c[2])}
+        enter([(i, strongest[i], change[i] * (1 - 1 / excess[i])) for i in np.flatnonzero(excess > 1)], -1)
+        rho = u + change / excess
+        scale = 1 + dt * sum(operator.diagonal(t1) for operator, _, _ in terms)
+
+        def residual(v, rho=rho, t0=t0, t1=t1, scale=scale):
+            return (v - rho - (t1 - t0) * sum(theta * operator(phi, v, t1) for operator, phi, theta in terms)) / scale
+
+        u = optimize.root(residual, rho, tol=1e-15).x if any(theta for *_, theta in terms) else rho
+        assert np.abs(residual(u)).max() < 1e-12
+        for operator, phi, theta in terms:
+            enter(operator.parts(phi, u, t1)[1], dt * theta)
+    result[index] = u
+    return result, inflows
