@@ -59,7 +59,9 @@ def draw(seed):
     (phi, formula), theta, alpha = PHIS[rng.integers(4)], rng.choice([0, 0.5, 1, 1]), rng.uniform(0.4, 1.9)
     if kind == "local":
         conditions = {name: condition(rng) for name in names}
-        domain = pm.Domain(inside=inside, periodic=["xyz"[a] for a in periodic], **{n: c[0] for n, c in conditions.items()})
+        domain = pm.Domain(
+            inside=inside, periodic=["xyz"[a] for a in periodic], **{n: c[0] for n, c in conditions.items()}
+        )
         walls = dense.Walls(grid, {name: c[1] for name, c in conditions.items()}, ball, periodic)
         operator = pm.Laplacian(conductivity=medium.get("k"))
         terms = [(dense.laplacian(walls, **medium), formula, theta)]

@@ -19,6 +19,17 @@ _DEFAULTS = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "sor",
 }
+# Where k jumps, smoothed aggregates fill the coarse matrices. Classical coarsening does not, nor do plain aggregates.
+_FOR_MEDIA = {"pc_gamg_agg_nsmooths": "0"} | (
+    {
+        "pc_type": "hypre",
+        "pc_hypre_boomeramg_coarsen_type": "HMIS",
+        "pc_hypre_boomeramg_interp_type": "ext+i",
+        "pc_hypre_boomeramg_P_max": "4",
+    }
+    if PETSc.Sys.hasExternalPackage("hypre")
+    else {}
+)
 LEAST_T = 1e-6
 """A cell with a smaller t is as good as cut off, and its diagonal is kept in range."""
 
@@ -31,6 +42,8 @@ class AlgebraicMultigrid(Multilevel):
         self._x, self._right = (layout.vector(layout.field()) for _ in range(2))
         self._weights = [negated_weights(operator) for operator in operators]
         self._pc = PETSc.PC()
+        has_medium = any(s.origin.medium is not None for operator in operators for s in operator.spec.summands)
+        self._defaults = _DEFAULTS | (_FOR_MEDIA if has_medium else {})
 
     def cycle_for(self, root: np.ndarray, roots: Sequence[np.ndarray]) -> Cycle:
         t, is_mixed = root * root, len(roots) > 1
@@ -65,9 +78,9 @@ class AlgebraicMultigrid(Multilevel):
         pc.setType("gamg")
         pc.setOperators(matrix)
         options = PETSc.Options(PREFIX)
-        ours = [name for name in _DEFAULTS if not options.hasName(name)]
+        ours = [name for name in self._defaults if not options.hasName(name)]
         for name in ours:
-            options[name] = _DEFAULTS[name]
+            options[name] = self._defaults[name]
         try:
             pc.setFromOptions()
             pc.setUp()
