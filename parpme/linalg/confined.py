@@ -23,7 +23,7 @@ from parpme.linalg.contacts import Contacts
 from parpme.linalg.exchange import Diagonal, Exchange, Links
 from parpme.linalg.operator import DiscreteOperator, Memory, Product, Shell
 from parpme.linalg.outside import Outside
-from parpme.linalg.parts import Part, Scaled
+from parpme.linalg.parts import Faces, Part, Scaled
 from parpme.linalg.surrogate import surrogate
 from parpme.linalg.sweep import Sweep
 from parpme.model.phi import Phi
@@ -175,7 +175,9 @@ class Confined(DiscreteOperator):
         walls[links.cells[links.slots[order]]] = links.walls[order]
         excess = nu[stiff] / (self._allowed or 1.0)
         nu /= self.diagonal or 1.0
-        diagonal = Diagonal(nu, np.divide(1, nu, out=np.ones(len(nu)), where=nu > 0), stiff, excess, walls[stiff])
+        diagonal = Diagonal(
+            nu, np.divide(1, nu, out=np.ones(len(nu)), where=nu > 0), stiff, excess, walls[stiff].astype(int)
+        )
         self._fixed_diagonal = None if self._transfers_vary else diagonal
         return diagonal
 
@@ -197,14 +199,27 @@ class Confined(DiscreteOperator):
     def surroundings(self, t: float, phi: Phi) -> Surroundings:
         return self.exchange(t, phi).surroundings
 
+    def diffuse(self, exchange: Exchange, v: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """out = (W - ν) v. Returns this rank's Σ κ v for each wall. Collective."""
+        links = exchange.links
+        if all(isinstance(part, Faces) for part in self.parts):
+            out[:] = 0.0
+            for part in self.parts:
+                assert isinstance(part, Faces)
+                part.lattice.add_differences(v, out)
+            out[links.cells] -= links.by_cell(links.rates) * v[links.cells]
+        else:
+            self.jumps.apply(v, out)
+            for cells in self.layout.chunks():
+                out[cells] -= self.diagonal * exchange.diagonal.relative[cells] * v[cells]
+        return exchange.outflow(v)
+
     def act(self, exchange: Exchange, phi: Phi, base: float, v: np.ndarray, out: np.ndarray) -> np.ndarray:
         """out = L φ(u), given v = φ(u) - φ(base). Returns this rank's rate of inflow for each wall. Collective."""
-        self.jumps.apply(v, out)
-        for cells in self.layout.chunks():
-            out[cells] -= self.diagonal * exchange.diagonal.relative[cells] * v[cells]
+        outflows = self.diffuse(exchange, v, out)
         with self.layout.comm.sharing_errors():
             level = phi.at(base)
-            return exchange.add_inflow(lambda g: phi(g) - level, level, 1.0, out) - exchange.outflow(v)
+            return exchange.add_inflow(lambda g: phi(g) - level, level, 1.0, out) - outflows
 
     def sweep(self) -> Sweep:
         return Sweep(self.parts[0].box.lattice, self._contacts.cells)  # type: ignore[attr-defined]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parpme.discretisation.geometry import OUTSIDE, WALLS
+from parpme.distributed.jit import Floats, Ints
 from parpme.model.phi.base import Elementwise
 from parpme.model.region import Surroundings
 
@@ -25,12 +26,12 @@ class Links(NamedTuple):
     `uncut` is, for each of the cells, the weight of its links that walls have cut.
     """
 
-    cells: np.ndarray
-    uncut: np.ndarray
-    slots: np.ndarray
-    walls: np.ndarray
-    rates: np.ndarray
-    values: np.ndarray
+    cells: Ints
+    uncut: Floats
+    slots: Ints
+    walls: Ints
+    rates: Floats
+    values: Floats
 
     def by_cell(self, amounts: np.ndarray) -> np.ndarray:
         """Something for each link, summed for each of the cells."""

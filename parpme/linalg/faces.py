@@ -6,6 +6,7 @@ from parpme.discretisation.boundaries import Slab
 from parpme.distributed.halo import Halo
 from parpme.distributed.jit import NOTHING, In, Kernel, Out, Triple, load, unsigned
 from parpme.distributed.layout import Layout
+from parpme.distributed.timing import OPERATOR
 from parpme.linalg.lattice import add_ghosts
 
 PIECE = 512
@@ -15,7 +16,7 @@ class FaceLattice:
     """W, from the weight of each cell's `upper` face, indexed [axis, cell]. The last faces join the first cells."""
 
     def __init__(self, layout: Layout, upper: np.ndarray) -> None:
-        load(layout.comm, _apply, add_ghosts)
+        load(layout.comm, _apply, _add_differences, add_ghosts)
         self._layout, self._inner, dimension = layout, upper.copy(), layout.dimension
         steps = np.eye(3, dtype=int)[::-1][:dimension]
         wrapped = Slab([axis for axis in range(dimension) if self._wraps(upper, axis)])
@@ -49,6 +50,16 @@ class FaceLattice:
                 x=x, y=y, a=own, b=given, c=neighbours, g=g, t=t, shape=self._layout.shape, faces=self._inner.ravel()
             )
         add_ghosts(y=y, c=neighbours, t=t, links=self._halo.links)
+
+    def add_differences(self, x: np.ndarray, y: np.ndarray) -> None:
+        """y += Σ ω (x' - x) over each cell's faces. Collective.
+
+        In this form a constant gives exactly 0. Rounding would otherwise drain a good conductor within a poor one.
+        """
+        rows, slots, weights, ghosts = self._halo.links
+        with OPERATOR, self._halo.exchange(x[self._halo.needed]):
+            _add_differences(x=x, y=y, shape=self._layout.shape, faces=self._inner.ravel())
+        np.add.at(y, rows, weights * (ghosts[slots] - x[rows]))
 
     def destroy(self) -> None:
         """Release the PETSc objects."""
@@ -85,3 +96,20 @@ def _apply(x: In, y: Out, a: float, b: float, c: float, g: In, t: In, shape: Tri
         else:
             for i in range(count):
                 y[first + i] *= c
+
+
+@Kernel
+def _add_differences(x: In, y: Out, shape: Triple, faces: In) -> None:
+    """y += Σ ω (x' - x), over the faces within the block."""
+    size = len(x)
+    for start in range(0, size, PIECE):
+        stop, stride = min(start + PIECE, size), 1
+        for axis in range(len(faces) // size):
+            for first, last, face, other in (
+                (start, min(stop, size - stride), 0, stride),
+                (max(start, stride), stop, -stride, -stride),
+            ):
+                here, between, there = unsigned(first), unsigned(axis * size + first + face), unsigned(first + other)
+                for i in range(unsigned(max(last - first, 0))):
+                    y[here + i] += faces[between + i] * (x[there + i] - x[here + i])
+            stride *= shape[2 - axis]

@@ -115,10 +115,10 @@ class Faces(Part):
         super().__init__(spec, layout, medium)
         assert isinstance(spec.weights, Stencil)
         self._star = spec.weights.values @ (spec.weights.offsets == 1)
-        self.total, self._lattice = spec.weights.total, FaceLattice(layout, faces * self._star[:, None])
+        self.total, self.lattice = spec.weights.total, FaceLattice(layout, faces * self._star[:, None])
 
     def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
-        self._lattice.apply(x, y)
+        self.lattice.apply(x, y)
 
     def assembled(self, stencil: Stencil) -> Any:
         geometry, star = self._layout.geometry, self.box.spec.weights
@@ -128,7 +128,7 @@ class Faces(Part):
 
     def destroy(self) -> None:
         super().destroy()
-        self._lattice.destroy()
+        self.lattice.destroy()
 
 
 @Kernel

@@ -12,7 +12,6 @@ import numpy as np
 
 from parpme.distributed.jit import (
     NOTHING,
-    Flags,
     Floats,
     In,
     Indices,
@@ -30,8 +29,8 @@ from parpme.distributed.jit import (
 from parpme.distributed.layout import aligned_zeros
 from parpme.distributed.timing import OPERATOR
 from parpme.linalg.lattice import Jumps, Lattice, add_ghosts
-from parpme.model.region import Range
 from parpme.model.phi.base import ClosedForm, Phi
+from parpme.model.region import Range
 
 PIECE = 256
 
@@ -54,17 +53,32 @@ class _Potential(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """A block's shape and the stencil's reach. Halo and faces add nothing to the cells from `first` up to `last`.
-
-    If the domain has a shape, `inside` tells its cells, and `clear` those of them that no wall is near.
-    """
+    """A block's shape and the stencil's reach. The halo adds nothing to the cells from `first` up to `last`."""
 
     shape: Triple
     reach: Triple
     first: Triple
     last: Triple
-    inside: Flags
-    clear: Flags
+
+
+class _Runs(NamedTuple):
+    """Stretches of cells, from `begin` up to `end` along x. Those of row r are `starts[r]` up to `starts[r + 1]`.
+
+    With no `starts`, all cells count.
+    """
+
+    starts: Ints
+    begin: Ints
+    end: Ints
+
+    @staticmethod
+    def of(flags: np.ndarray | None, width: int) -> "_Runs":
+        """The stretches of a field's true cells, in rows of that width."""
+        if flags is None or not len(flags):
+            return _Runs(*[np.zeros(0, dtype=np.int64)] * 3)
+        rows, changes = np.nonzero(np.diff(flags.reshape(-1, width), prepend=False, append=False))
+        starts = rows[::2].searchsorted(np.arange(len(flags) // width + 1))
+        return _Runs(starts, changes[::2].copy(), changes[1::2].copy())
 
 
 class _Exits(NamedTuple):
@@ -95,12 +109,12 @@ class Sweep:
         coupled = inner_faces | (lattice.boundary.is_closed or at_walls is not None)
         first = np.minimum(reach * coupled[:, 0], shape)
         last = np.maximum(shape - reach * coupled[:, 1], first)
-        self._rim = _outside(layout.shape, first, last)
-        inside = clear = np.zeros(0, dtype=bool)
+        self._block = _Block(*(tuple(v.tolist()) for v in (shape, reach, first, last)))
+        self._rim, clear = _outside(layout.shape, first, last), None
         if layout.inside is not None and at_walls is not None:
-            inside, clear = layout.inside, layout.inside.copy()
-            self._rim, clear[at_walls] = np.union1d(self._rim[inside[self._rim]], at_walls), False
-        self._block = _Block(*(tuple(v.tolist()) for v in (shape, reach, first, last)), inside, clear)  # type: ignore[call-arg, arg-type]
+            self._rim, clear = np.union1d(self._rim[layout.inside[self._rim]], at_walls), layout.inside.copy()
+            clear[self._rim] = False
+        self._inside, self._clear = _Runs.of(layout.inside, shape[2]), _Runs.of(clear, shape[2])
         starts = halo.exits.searchsorted(np.arange(shape[0] * shape[1] + 1) * shape[2])
         self._exits = _Exits(float(lattice.stencil.killing), starts, halo.exits, halo.exit_rates)
         rows = min(2 * (reach[0] * shape[1] + reach[1]) + 1, shape[0] * shape[1])
@@ -119,6 +133,7 @@ class Sweep:
                 low, high, total, outflow = _sweep(
                     u=u, potential=potential, dt=dt, diagonal=lattice.diagonal, jumps=lattice.jumps, exits=self._exits,
                     source=source, factor=factor, floor=floor, ceiling=ceiling, block=self._block, ring=self._ring,
+                    inside=self._inside, clear=self._clear,
                 )  # fmt: skip
             add_ghosts(y=u, c=dt, t=NOTHING, links=halo.links)
             mend()
@@ -156,9 +171,7 @@ def _finish_rim(u: Out, rim: Indices, floor: float, ceiling: float) -> tuple[flo
 
 
 @inline
-def _fill(
-    ring: Out, to: np.uint64, u: Out, potential: _Potential, start: np.uint64, count: np.uint64, inside: Flags
-) -> None:
+def _fill(ring: Out, to: np.uint64, u: Out, potential: _Potential, start: np.uint64, count: np.uint64) -> None:
     """Put φ(u) - level of one row into the ring."""
     if len(potential.values):
         for i in range(count):
@@ -172,9 +185,19 @@ def _fill(
     else:
         for i in range(count):
             ring[to + i] = solid * smaller(u[start + i], 0.0) + liquid * larger(u[start + i] - latent, 0.0) - level
-    if len(inside):
-        for i in range(count):
-            ring[to + i] = ring[to + i] if inside[start + i] else 0.0
+
+
+@inline
+def _fill_row(ring: Out, to: int, u: Out, potential: _Potential, row: int, nx: int, inside: _Runs) -> None:
+    """The same for a whole row, with 0 in its cells outside."""
+    if not len(inside.starts):
+        _fill(ring, unsigned(to), u, potential, unsigned(row * nx), unsigned(nx))
+        return
+    for i in range(unsigned(nx)):
+        ring[unsigned(to) + i] = 0.0
+    for n in range(inside.starts[row], inside.starts[row + 1]):
+        x = inside.begin[n]
+        _fill(ring, unsigned(to + x), u, potential, unsigned(row * nx + x), unsigned(inside.end[n] - x))
 
 
 @inline
@@ -185,24 +208,15 @@ def _place(k: int, j: int, slot: int, shape: Triple, rows: int, width: int, marg
 
 
 @inline
-def _tally(
-    u: Out, start: np.uint64, count: np.uint64, floor: float, ceiling: float, clear: Flags
-) -> tuple[float, float, float]:
-    """The minimum, maximum and sum of some cells, or of those that are `clear`. They are then clipped."""
+def _tally(u: Out, start: np.uint64, count: np.uint64, floor: float, ceiling: float) -> tuple[float, float, float]:
+    """The minimum, maximum and sum of some cells, which are then clipped."""
     least, most, mass = 1e308, -1e308, 0.0
-    if len(clear):
-        for i in range(count):
-            value, counts = u[start + i], clear[start + i]
-            least, most = smaller(least, value if counts else 1e308), larger(most, value if counts else -1e308)
-            mass += value if counts else 0.0
-    else:
-        for i in range(count):
-            value = u[start + i]
-            least, most, mass = smaller(least, value), larger(most, value), mass + value
+    for i in range(count):
+        value = u[start + i]
+        least, most, mass = smaller(least, value), larger(most, value), mass + value
     if least < floor or most > ceiling:
         for i in range(count):
-            if not len(clear) or clear[start + i]:
-                u[start + i] = smaller(larger(u[start + i], floor), ceiling)
+            u[start + i] = smaller(larger(u[start + i], floor), ceiling)
     return least, most, mass
 
 
@@ -210,37 +224,45 @@ def _tally(
 def _sweep(
     u: Out, potential: _Potential, dt: float, diagonal: float, jumps: Jumps, exits: _Exits,
     source: In, factor: float, floor: float, ceiling: float, block: _Block, ring: Out,
+    inside: _Runs, clear: _Runs,
 ) -> tuple[float, float, float, float]:  # fmt: skip
     """u += dt (W - ν) potential + factor source, over the jumps within the block.
 
-    Cells that the halo does not reach are then clipped to [floor, ceiling] and counted. Returns their `Tally`,
-    with the outflow of all cells.
+    Cells that the halo does not reach, and in a shape are `clear` of walls, are then clipped to [floor, ceiling]
+    and counted. Returns their `Tally`, with the outflow of all cells.
     """
-    (shape, reach, first, last, inside, clear), (offsets, values, star) = block, jumps
+    (shape, reach, first, last), (offsets, values, star) = block, jumps
     nz, ny, nx = shape
     margin = -(-reach[2] // 8) * 8
     width = -(-nx // 8) * 8 + 2 * margin
     rows, ahead, own = len(ring) // width - 1, reach[0] * ny + reach[1], dt * diagonal
     low, high, total, outflow = 1e308, -1e308, 0.0, 0.0
     for row in range(min(ahead, nz * ny)):
-        _fill(ring, unsigned(row * width + margin), u, potential, unsigned(row * nx), unsigned(nx), inside)
-    slot = 0
+        _fill_row(ring, row * width + margin, u, potential, row, nx, inside)
+    slot, is_box = 0, not len(inside.starts)
     for k in range(nz):
         for j in range(ny):
             row, here = k * ny + j, slot * width + margin
             coming = _place(0, 0, slot + ahead, shape, rows, width, margin)
             # Oblique jumps read the coming row beyond the piece in hand, so they need all of it first.
-            piecewise = ahead > 0 and len(star) > 0 and row + ahead < nz * ny
+            piecewise = is_box and ahead > 0 and len(star) > 0 and row + ahead < nz * ny
             if not piecewise and row + ahead < nz * ny:
-                _fill(ring, unsigned(coming), u, potential, unsigned((row + ahead) * nx), unsigned(nx), inside)
-            inner = first[0] <= k < last[0] and first[1] <= j < last[1]
+                _fill_row(ring, coming, u, potential, row + ahead, nx, inside)
+            begin, end = 0, nx
+            if not is_box:
+                runs = inside.starts[row], inside.starts[row + 1]
+                begin, end = (inside.begin[runs[0]] // 8 * 8, inside.end[runs[1] - 1]) if runs[0] < runs[1] else (0, 0)
+            inner = is_box and first[0] <= k < last[0] and first[1] <= j < last[1]
             # Short pieces stay in the first cache, and let the next one arrive from memory meanwhile.
-            for x in range(0, nx, PIECE):
-                start, centre, count = (unsigned(row * nx + x), unsigned(here + x), unsigned(min(PIECE, nx - x)))
+            for x in range(begin, end, PIECE):
+                start, centre, count = (unsigned(row * nx + x), unsigned(here + x), unsigned(min(PIECE, end - x)))
                 if piecewise:
-                    _fill(ring, unsigned(coming + x), u, potential, unsigned((row + ahead) * nx + x), count, inside)
+                    _fill(ring, unsigned(coming + x), u, potential, unsigned((row + ahead) * nx + x), count)
                     for line in range(0, min(PIECE, nx - x), 8):
                         prefetch(u, (row + ahead) * nx + x + line + 2 * PIECE)
+                elif not is_box:
+                    for line in range(0, min(PIECE, end - x), 8):
+                        prefetch(u, (row + ahead + 1) * nx + x + line)
                 if len(source):
                     for i in range(count):
                         u[start + i] += factor * source[start + i]
@@ -279,11 +301,13 @@ def _sweep(
 
                 left, right = max(x, first[2]), min(x + PIECE, last[2])
                 if inner and left < right:
-                    least, most, mass = _tally(
-                        u, unsigned(row * nx + left), unsigned(right - left), floor, ceiling, clear
-                    )
+                    least, most, mass = _tally(u, unsigned(row * nx + left), unsigned(right - left), floor, ceiling)
                     low, high, total = min(low, least), max(high, most), total + mass
 
+            for n in range(0 if is_box else clear.starts[row], 0 if is_box else clear.starts[row + 1]):
+                count = unsigned(clear.end[n] - clear.begin[n])
+                least, most, mass = _tally(u, unsigned(row * nx + clear.begin[n]), count, floor, ceiling)
+                low, high, total = min(low, least), max(high, most), total + mass
             for n in range(exits.starts[row], exits.starts[row + 1]):
                 outflow += exits.rates[n] * ring[here + exits.cells[n] - row * nx]
             if exits.killing:

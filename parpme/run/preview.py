@@ -53,6 +53,12 @@ def _whole(region: Region) -> Layout:
     return Layout(Communicator.of(MPI.COMM_SELF), partition, region.grid.dimension).cut_to(region)
 
 
+def _in_box(case: Case, plan: Plan) -> tuple[Range, list[float], str]:
+    """As `_on_domain`, for a plain box."""
+    with under("initial"):
+        return _initial_range(case, plan.domain), [term.operator.weights.total for term in plan.terms], ""
+
+
 def _on_domain(plan: Plan) -> tuple[Range, list[float], str]:
     """The range of the data with the walls' values, each term's ν for explicit steps, and a line on the domain.
 
@@ -109,15 +115,7 @@ def preview(case: Case, ranks: int) -> str:
     for key, function in (("source", problem.source), ("exact", problem.exact)):
         if callable(function):
             check_function(key, at_time(function, min((start + end) / 2, 1e30)), plan.domain)
-    if plan.domain.is_plain:
-        with under("initial"):
-            (low, high), rates, walls = (
-                _initial_range(case, plan.domain),
-                [t.operator.weights.total for t in plan.terms],
-                "",
-            )
-    else:
-        (low, high), rates, walls = _on_domain(plan)
+    (low, high), rates, walls = _in_box(case, plan) if plan.domain.is_plain else _on_domain(plan)
     for term in plan.terms:
         term.phi.on(low, high)
     source = problem.source
@@ -136,33 +134,25 @@ def preview(case: Case, ranks: int) -> str:
         steps = f"steps of {step:.6g}"
     else:
         steps = f"adaptive steps with tolerance {time.tolerance:g}" if plan.adaptive else "steps under the CFL limit"
+    span = "to the steady state, in ever longer steps" if time.is_steady else f"{start:g} to {end:g} in {steps}"
+    edge = "walls" if problem.domain else f"{grid.boundary} boundary"
+    snapshots = len(case.output_times) + time.is_steady
     size, parts, block = memory(plan), plan.partition.parts, plan.partition.largest
 
     def product(stored: tuple[int, ...]) -> str:
         return " × ".join(map(str, stored[::-1][: grid.dimension]))
 
     lines = [
-        (
-            "grid",
-            f"{product(plan.partition.shape)} cells, h = {grid.h:.6g}, {'walls' if problem.domain else grid.boundary + ' boundary'}",
-        ),
+        ("grid", f"{product(plan.partition.shape)} cells, h = {grid.h:.6g}, {edge}"),
         *[("domain", walls)] * bool(problem.domain),
         *_files(case),
         ("data", f"from {low:.6g} to {high:.6g}"),
         *(("scheme", _describe(term)) for term in plan.terms),
-        (
-            "time",
-            "to the steady state, in ever longer implicit steps"
-            if time.is_steady
-            else f"{start:g} to {end:g} in {steps}",
-        ),
+        ("time", span),
         ("step limit", f"{limit:.6g} for the initial data" if math.isfinite(limit) else "none"),
         ("decomposition", f"{product(parts)} ranks, with blocks of up to {product(block)} cells"),
         ("memory", f"about {format_bytes(size)} per rank, {format_bytes(size * ranks)} in all"),
-        (
-            "output",
-            f"{len(case.output_times) + time.is_steady} snapshots of {format_bytes(8 * grid.size * (1 + plan.adaptive))}",
-        ),
+        ("output", f"{snapshots} snapshots of {format_bytes(8 * grid.size * (1 + plan.adaptive))}"),
     ]
     if size * ranks > resources.available():
         lines.append(("note", f"this needs several nodes: this one has {format_bytes(resources.available())}"))

@@ -163,13 +163,15 @@ def summarise(stepper: Stepper, status: str) -> dict[str, Any]:
 def closing_lines(summary: dict[str, Any]) -> list[str]:
     """The summary for a reader."""
     mass, bounds = summary["mass"], summary["bounds"]
+    status = "steady" if summary.get("steady") else summary["status"]
+    share = "" if summary.get("walls") else f"({summary['outflow_share']:.2%}) "
     lines = [
-        f"{'steady' if summary.get('steady') else summary['status']} at t = {summary['time']:g}: {summary['steps']} steps "
+        f"{status} at t = {summary['time']:g}: {summary['steps']} steps "
         f"({summary['rejected_steps']} rejected), {summary['newton_iterations']} Newton and "
         f"{summary['krylov_iterations']} Krylov iterations, "
         f"{sum(summary['seconds'].values()):.1f} s on {summary['ranks']} rank(s)",
         f"  mass    {mass['initial']:.8g} + source {mass['source']:.6g} - outflow {mass['outflow']:.6g} "
-        f"({summary['outflow_share']:.2%}) = {mass['final']:.8g}, defect {mass['defect']:.1e}",
+        f"{share}= {mass['final']:.8g}, defect {mass['defect']:.1e}",
         f"  range   [{summary['min']:.6g}, {summary['max']:.6g}], "
         f"a priori [{bounds['lower']:.6g}, {bounds['upper']:.6g}]",
         f"  solver  L1 error at most {summary['solver_error_bound']:.1e}",

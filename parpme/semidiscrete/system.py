@@ -10,10 +10,10 @@ import numpy as np
 from parpme import notices
 from parpme.distributed.communicator import Communicator
 from parpme.distributed.layout import Layout
-from parpme.model.region import Range, Surroundings
 from parpme.linalg.confined import Confined
 from parpme.linalg.exchange import no_flows
 from parpme.model.phi import Phi
+from parpme.model.region import Range, Surroundings
 from parpme.semidiscrete.averages import Averager
 from parpme.semidiscrete.chords import default_epsilon, driven_epsilon
 from parpme.semidiscrete.flux import Flux, has_flux

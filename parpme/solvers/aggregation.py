@@ -9,11 +9,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from parpme.discretisation.boundaries import Slab
 from parpme.discretisation.geometry import flat
+from parpme.discretisation.weights.stencil import axis_stencil
 from parpme.distributed.layout import Layout
 from parpme.distributed.transfer import Transfer
 from parpme.linalg.confined import Confined
 from parpme.linalg.faces import FaceLattice
+from parpme.linalg.lattice import Lattice
 from parpme.linalg.operator import DiscreteOperator
 from parpme.linalg.surrogate import coarser_layout, mean_surrogate, surrogate
 from parpme.solvers.multigrid import is_coarsest, jacobi_weights
@@ -27,6 +30,15 @@ def _star(box: DiscreteOperator, layout: Layout) -> np.ndarray:
     """For each axis, the weight of the nearest-neighbour stencil that stands in for an operator on a grid."""
     stencil = surrogate(box, layout)
     return stencil.values @ stencil.offsets**2 / 2
+
+
+def _lattice(operators: Sequence[Confined], layout: Layout, faces: Faces) -> FaceLattice | Lattice:
+    """The faces' W. On the finest grid, without a conductivity, the plain stencil is the same and faster."""
+    if layout is not operators[0].layout or any(p.medium.given is not None for o in operators for p in o.parts):
+        return FaceLattice(layout, np.asarray(sum(_star(box, layout)[:, None] * factors for box, factors in faces)))
+    star = sum(_star(part.box, layout) / operator.diagonal for operator in operators for part in operator.parts)
+    wraps = Slab(np.flatnonzero(layout.geometry.frame.wraps).tolist())
+    return Lattice(layout, wraps, axis_stencil(np.divide(star, len(operators)).tolist()).fitted(layout.cells, wraps))
 
 
 class AggregationMultigrid(Multilevel):
@@ -78,16 +90,15 @@ class _Level:
     """One grid, which solves x - τ W x = g for τ = 1/(D + ν), g = τ r. It owns the coarser ones."""
 
     def __init__(self, operators: Sequence[Confined], layout: Layout, faces: Faces) -> None:
-        upper = sum(_star(box, layout)[:, None] * factors for box, factors in faces)
-        self._lattice = lattice = FaceLattice(layout, np.asarray(upper))
+        self._lattice = lattice = _lattice(operators, layout, faces)
         self.tau, self._t, self.g, self.x, self._spare, self._nu = (layout.field() for _ in range(6))
-        lattice.apply(np.ones(layout.size), self._nu)
+        lattice.apply(layout.outside_as(0.0, np.ones(layout.size)), self._nu, own=0.0, neighbours=1.0)
         self._coarser: _Level | None = None
         halved = sum(n > 1 for n in layout.cells)
         if is_coarsest(layout):
             rows = np.zeros((layout.count, layout.size))
             for unit, row in zip(np.eye(layout.count, layout.size), rows):
-                lattice.apply(unit, row)
+                lattice.apply(unit, row, own=0.0, neighbours=1.0)
             self._weights = rows[: layout.size]
         else:
             coarse = coarser_layout(layout, mean_surrogate(operators, layout))
@@ -116,7 +127,7 @@ class _Level:
             return
         # Interpolation is truncated by t, and the coarse D is the row sum t (ν - W t) of the Galerkin product.
         np.multiply(self.tau, nu, out=t)
-        self._lattice.apply(t, self._spare, neighbours=-1.0, given=1.0, g=np.multiply(t, nu, out=self.g), t=t)
+        self._lattice.apply(t, self._spare, own=0.0, neighbours=-1.0, given=1.0, g=np.multiply(t, nu, out=self.g), t=t)
         self._transfer.restrict(self._spare, self._coarser.x)
         self._coarser.pass_down(self._coarser.x)
 
@@ -128,7 +139,7 @@ class _Level:
             return
         apply, (first, second) = self._lattice.apply, self._steps
         apply(g, x, own=first + second - first * second, neighbours=first * second, g=g, t=tau)
-        apply(x, spare, own=-1.0, given=1.0, g=g, t=tau)
+        apply(x, spare, own=-1.0, neighbours=1.0, given=1.0, g=g, t=tau)
         spare *= self._nu
         self._transfer.restrict(spare, coarser.g)
         coarser.g *= coarser.tau

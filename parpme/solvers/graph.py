@@ -84,7 +84,7 @@ class Graph:
     @cached_property
     def _inverse(self) -> Inverse:
         assert isinstance(self._whole, Sampled)
-        return Inverse(self.phis, self._whole.knots)
+        return Inverse(self.phis, self._whole.knots, [np.zeros(2)] * self.terms)
 
     def potentials(self, v: np.ndarray) -> list[np.ndarray]:
         """The z_k of some values of v."""

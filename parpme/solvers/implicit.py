@@ -16,7 +16,7 @@ from parpme.errors import InputError
 from parpme.linalg.exchange import Exchange, no_flows
 from parpme.linalg.surrogate import is_multiscale
 from parpme.model.phi import General, Phi
-from parpme.model.region import Surroundings
+from parpme.model.region import Range, Surroundings
 from parpme.solvers.aggregation import AggregationMultigrid
 from parpme.solvers.graph import Graph
 from parpme.solvers.multigrid import GeometricMultigrid
@@ -25,6 +25,7 @@ from parpme.solvers.residual import Equations
 from parpme.solvers.sequencing import Coarser
 from parpme.solvers.smoothing import continue_smoothly
 from parpme.solvers.stage import Guess, Outcome, Stage, StageResult, Terms, Work, exchanges, surroundings
+from parpme.solvers.window import widened
 
 NEGLIGIBLE = 1e-140
 """Deviations whose squares would underflow in a Krylov method."""
@@ -76,13 +77,32 @@ class StageSolver:
                 self._layout.blank(u)
                 outcome = Outcome(centre, centre, centre * self._layout.population, residual=data.distance)
                 return StageResult(outcome, Work())
-            attempt = self._iterate(stage, data, guess, u)
-            return StageResult(self._finish(attempt, data, u) if attempt.converged else None, attempt.work)
+            window, work = data.surroundings.enclose(*stage.seen), Work()
+            while True:
+                known, window = window, widened(self._terms, stage.gamma, window, (data.low, data.high))
+                attempt = self._iterate(replace(stage, seen=window), data, guess, u, work)
+                if not attempt.converged:
+                    return StageResult(None, attempt.work)
+                outcome, work, guess = self._finish(attempt, data, u), attempt.work, [(1.0, u)]
+                slack = min(outcome.residual + outcome.rounding, 1e-6 * (window[1] - window[0]))
+                if window[0] - slack <= outcome.low and outcome.high <= window[1] + slack:
+                    return StageResult(self._within(window, outcome, u), work)
+                if window == known:  # It can grow no more, and this says why.
+                    for term in self._terms:
+                        term.phi.on(outcome.low, outcome.high)
+                    window = min(window[0], outcome.low), max(window[1], outcome.high)
+
+    def _within(self, window: Range, outcome: Outcome, u: np.ndarray) -> Outcome:
+        """Put back what the solver's error has left where φ may be undefined."""
+        if window[0] <= outcome.low and outcome.high <= window[1]:
+            return outcome
+        low, high, total = self._layout.extremes(u.clip(*window, out=u))
+        return replace(outcome, low=low, high=high, total=total, rounding=outcome.rounding + abs(total - outcome.total))
 
     def search(self, stage: Stage, guess: Guess, v: np.ndarray) -> Attempt | None:
         """The last attempt at a stage, with u - ū in `v`; None if u is ū."""
         data = self._measure(stage)
-        return None if data.is_at_rest else self._iterate(stage, data, guess, v)
+        return None if data.is_at_rest else self._iterate(stage, data, guess, v, Work())
 
     def _measure(self, stage: Stage) -> _Data:
         (low, high, total), around = self._layout.extremes(stage.rho), surroundings(self._terms, stage.time)
@@ -116,19 +136,18 @@ class StageSolver:
                 )  # fmt: skip
         return self._layout.comm.sum(*flows)
 
-    def _iterate(self, stage: Stage, data: _Data, guess: Guess, v: np.ndarray) -> Attempt:
+    def _iterate(self, stage: Stage, data: _Data, guess: Guess, v: np.ndarray, spent: Work) -> Attempt:
         """Try ever surer ways, until one arrives. Each guess at w is laid out in `v`, which ends as u - ū."""
-        stage = replace(stage, seen=(min(stage.seen[0], data.low), max(stage.seen[1], data.high)))
         equations, graph, size = self._pose(stage, data)
         newton, target = self.newton, self._tolerance * size
         patience = HASTY if self._can_coarsen else PATIENT
         if guess:
             self._extrapolate(graph, data.centre, guess, v)
-            attempt = newton.solve(equations, v, v, target, replace(patience, worst=1e6), Work())
-        if not guess or not (attempt.converged or attempt.work.newton):
+            attempt = newton.solve(equations, v, v, target, replace(patience, worst=1e6), spent)
+        if not guess or not (attempt.converged or attempt.work != spent):
             # The plain guess w = ρ - ū has a residual no larger than the data, however stiff the step.
             plain = np.subtract(equations.rho, data.centre, out=v)
-            attempt = newton.solve(equations, plain, v, target, patience, Work())
+            attempt = newton.solve(equations, plain, v, target, patience, spent)
         has_front = self._can_coarsen and not attempt.converged and not graph.is_rough
         if has_front and newton.allows(attempt.work) and self._coarser:
             w = v if self._coarser.guess(stage, equations, graph, v) else attempt.w

@@ -17,7 +17,7 @@ from parpme.model.phi.base import EPS
 from parpme.solvers.graph import Graph, restrain
 from parpme.solvers.jacobian import Jacobian, MixedJacobian
 from parpme.solvers.preconditioner import use_preconditioner
-from parpme.solvers.residual import ConfinedResidual, Equations, Evaluation, Residual
+from parpme.solvers.residual import Equations, Evaluation, Residual
 from parpme.solvers.stage import Terms, Work
 
 MAX_ITERATIONS = 1000
@@ -104,7 +104,7 @@ class Newton:
         self._layout = layout = terms[0].operator.layout
         load(layout.comm, restrain)
         scratch = layout.field()
-        self._residual = (Residual if terms[0].operator.spec.domain.is_plain else ConfinedResidual)(terms, scratch)
+        self._residual = Residual(terms, scratch)
         self.jacobian = (Jacobian if len(terms) == 1 else MixedJacobian)(terms, scratch, prefix)
         self._iterate = layout.field()
         self._w, self._f = layout.vector(self._iterate), layout.vector(layout.field())
@@ -209,7 +209,8 @@ class Newton:
         of_w, of_u = EPS * math.sqrt(count) * self._w.norm(), EPS * count * abs(equations.centre)
         of_data = of_u + count * equations.graph.resolution
         run.floor = 16 * (of_w + of_data)
-        trusted = min(run.floor, 1e-5 * equations.scale + 64 * of_data)
+        # Behind a poor conductor w stays large in the longest steps, whereas in a plain box it tends to 0.
+        trusted = min(run.floor, (1e-2 if equations.exchanges else 1e-5) * equations.scale + 64 * of_data)
         # A step's first guess is improved at least once, or very short steps would never change u.
         improved = run.work.newton > 0
         stuck = norm <= trusted and (norm > 0.5 * history[-2] if iteration else improved or norm < of_w + of_u)

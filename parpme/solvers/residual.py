@@ -3,7 +3,7 @@
     F(w) = u - ρ - Σ L_k z_k / ν_k = 0,    F'(w) = I - Σ W_k diag(t_k) / ν_k.
 
 The reference value ū is the domain's equilibrium, which u tends to as the step grows. On a domain with walls,
-ρ includes their inflow γ b, and the same F is evaluated as w - (ρ - ū) - Σ W_k (z_k / ν_k).
+ρ includes their inflow γ b, and ν_k is a field.
 """
 
 from collections.abc import Sequence
@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parpme.distributed.jit import NOTHING, In, Kernel, Out, load, unsigned
+from parpme.distributed.jit import In, Kernel, Out, load, unsigned
 from parpme.linalg.confined import Confined
-from parpme.linalg.exchange import Exchange, no_flows
+from parpme.linalg.exchange import Exchange
 from parpme.solvers.graph import Graph, SmoothedGraph
 from parpme.solvers.stage import Terms
 
@@ -63,54 +63,36 @@ class Residual:
         self, equations: Equations, w: np.ndarray, v: np.ndarray, f: np.ndarray, step: np.ndarray | None = None
     ) -> Evaluation:
         """Set v = u - ū and f = F, at w - step."""
-        with self._layout.comm.sharing_errors(equations.may_raise), np.errstate(over="ignore", invalid="ignore"):
-            for cells in self._layout.chunks():
-                here = w[cells] if step is None else w[cells] - step[cells]
-                v[cells] = equations.graph.split(here, [z[cells] for z in self._z])
-        outflow = sum(operator.outflow(z) / operator.diagonal for operator, z in zip(self._operators, self._z))
-        first = self._operators[0]
-        first.apply(self._z[0], f)
-        for operator, z in zip(self._operators[1:], self._z[1:]):
-            operator.apply(z, self._product)
-            f += first.diagonal / operator.diagonal * self._product
-        norm = _finish(f=f, v=v, step=NOTHING, rho=equations.rho, centre=equations.centre, factor=1 / first.diagonal)
-        norm, outflow = self._layout.comm.sum(norm, outflow)
-        return Evaluation(norm, outflow)
-
-
-class ConfinedResidual(Residual):
-    """F on a domain, where ν is a field."""
-
-    def evaluate(
-        self, equations: Equations, w: np.ndarray, v: np.ndarray, f: np.ndarray, step: np.ndarray | None = None
-    ) -> Evaluation:
-        layout, exchanges = self._layout, equations.exchanges
+        layout, first = self._layout, self._operators[0]
         with layout.comm.sharing_errors(equations.may_raise), np.errstate(over="ignore", invalid="ignore"):
             for cells in layout.chunks():
                 here = w[cells] if step is None else w[cells] - step[cells]
                 v[cells] = equations.graph.at(cells).split(here, [z[cells] for z in self._z])
-                for z, exchange in zip(self._z, exchanges):
+                for z, exchange in zip(self._z, equations.exchanges):
                     z[cells] *= exchange.diagonal.inverse[cells]
-        first, flows = self._operators[0], no_flows()
-        for operator, z, exchange in zip(self._operators, self._z, exchanges):
-            assert isinstance(operator, Confined)
-            flows += exchange.outflow(z) / operator.diagonal
-            operator.jumps.apply(z, f if operator is first else self._product)
-            if operator is not first:
-                f += first.diagonal / operator.diagonal * self._product
-        norm = _finish(
-            f=f, v=w, step=NOTHING if step is None else step, rho=equations.rho, centre=equations.centre,
-            factor=1 / first.diagonal,
-        )  # fmt: skip
-        norm, *by_wall = layout.comm.sum(norm, *flows)
-        return Evaluation(norm, sum(by_wall), by_wall)
+        flows = self._apply(0, equations, f)
+        for k, operator in enumerate(self._operators[1:], 1):
+            flows += self._apply(k, equations, self._product)
+            f += first.diagonal / operator.diagonal * self._product
+        norm = _finish(f=f, v=v, rho=equations.rho, centre=equations.centre, factor=1 / first.diagonal)
+        norm, *outflows = layout.comm.sum(norm, *flows)
+        return Evaluation(norm, sum(outflows), outflows if equations.exchanges else ())
+
+    def _apply(self, k: int, equations: Equations, out: np.ndarray) -> np.ndarray:
+        """out = L_k z_k. Returns this rank's share of what leaves, on a domain for each wall."""
+        operator, z = self._operators[k], self._z[k]
+        if isinstance(operator, Confined):
+            return operator.diffuse(equations.exchanges[k], z, out) / operator.diagonal
+        outflow = operator.outflow(z)
+        operator.apply(z, out)
+        return np.array([outflow / operator.diagonal])
 
 
 @Kernel
-def _finish(f: Out, v: In, step: In, rho: In, centre: float, factor: float) -> float:
-    """f = v - step - (rho - centre) - factor f. Returns Σ |f|."""
+def _finish(f: Out, v: In, rho: In, centre: float, factor: float) -> float:
+    """f = v - (rho - centre) - factor f. Returns Σ |f|."""
     norm = 0.0
     for i in range(unsigned(len(f))):
-        f[i] = (v[i] - step[i] if len(step) else v[i]) - (rho[i] - centre) - factor * f[i]
+        f[i] = v[i] - (rho[i] - centre) - factor * f[i]
         norm += abs(f[i])
     return norm

@@ -55,7 +55,7 @@ class Coarser:
         """Set `w` to the interpolated coarse solution. Returns whether there is one."""
         self._transfer.restrict(self._fine.outside_as(0.0, stage.rho), self._rho)
         np.divide(self._rho, self._mean, out=self._rho, where=self._mean > 0)
-        self._layout.blank(self._rho.clip(*stage.seen, out=self._rho))
+        self._layout.blank(self._rho.clip(fine.centre + graph.low, fine.centre + graph.high, out=self._rho))
         attempt = self._solver.search(replace(stage, rho=self._rho), [], self._v)
         if attempt is None:
             w[:] = 0.0

@@ -9,8 +9,8 @@ import numpy as np
 from parpme.linalg.confined import Confined
 from parpme.linalg.exchange import Exchange
 from parpme.linalg.operator import DiscreteOperator
-from parpme.model.region import Range, Surroundings
 from parpme.model.phi import Phi
+from parpme.model.region import Range, Surroundings
 
 L = TypeVar("L")
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parpme.distributed.jit import NOTHING
+from parpme.distributed.jit import NOTHING, In, Indices, Kernel, Out, load
 from parpme.linalg.confined import Confined
-from parpme.linalg.exchange import Exchange, no_flows
+from parpme.linalg.exchange import Exchange, Links, no_flows
 from parpme.linalg.sweep import Sweep, Tally
 from parpme.model.phi.base import EPS
 from parpme.model.region import Range
@@ -41,6 +41,7 @@ class ExplicitStage:
     def __init__(self, system: SemiDiscrete) -> None:
         self._system, self._layout, terms = system, system.layout, system.explicit
         self._sweep = terms[0].operator.sweep() if len(terms) == 1 and terms[0].operator.spec.fuses else None
+        load(system.comm, *[_mend] * (not system.domain.is_plain))
         self._values = self._layout.field()
         self._changes = [self._layout.field() for _ in terms if self._sweep is None]
 
@@ -90,19 +91,15 @@ class ExplicitStage:
             own = sweep.run(u, **step, bounds=task.bounds)  # type: ignore[arg-type]
             return own._replace(outflow=dt * own.outflow)
         links, diagonal = task.exchanges[0].links, task.exchanges[0].diagonal
-        cells, old = links.cells, u[links.cells]
+        old = u.take(links.cells)
         with self._layout.comm.sharing_errors(not phi.closed_form):
-            v = phi(old) - level
-            amounts = dt * links.rates * (phi(links.values) - level - v[links.slots])
-        task.inflows[:] += links.by_wall(amounts)
+            v, beyond = phi(old) - level, phi(links.values) - level
 
         def mend() -> None:
-            """The pass has taken all cut links to lead to `base`. Put the walls' own in their place."""
-            u[cells] += links.by_cell(amounts) + dt * links.uncut * v
-            before = old[cells.searchsorted(diagonal.stiff)]
-            change = u[diagonal.stiff] - before
-            u[diagonal.stiff] = before + change / diagonal.excess
-            np.subtract.at(task.inflows, diagonal.walls, change - change / diagonal.excess)
+            _mend(
+                u=u, old=old, v=v, beyond=beyond, dt=dt, links=links, stiff=diagonal.stiff, excess=diagonal.excess,
+                walls=diagonal.walls, gains=np.zeros(len(old)), inflows=task.inflows,
+            )  # fmt: skip
 
         return sweep.run(u, **step, bounds=task.bounds, mend=mend)._replace(outflow=0.0)  # type: ignore[arg-type]
 
@@ -145,3 +142,26 @@ class ExplicitStage:
             held += task.dt * term.weight * change[cells] * (1 - 1 / excess)
             change[cells] /= excess
         np.subtract.at(task.inflows, walls, held)
+
+
+@Kernel
+def _mend(
+    u: Out, old: In, v: In, beyond: In, dt: float, links: Links, stiff: Indices, excess: In, walls: Indices,
+    gains: Out, inflows: Out,
+) -> None:  # fmt: skip
+    """After a pass that took all cut links to lead to a potential of 0, put the walls' own in their place.
+
+    The cells of the links had the values `old` and the potentials `v`, and the links meet the potentials `beyond`.
+    """
+    for n in range(len(links.slots)):
+        amount = dt * links.rates[n] * (beyond[n] - v[links.slots[n]])
+        gains[links.slots[n]] += amount
+        inflows[links.walls[n]] += amount
+    k = 0
+    for n, cell in enumerate(links.cells):
+        u[cell] += gains[n] + dt * links.uncut[n] * v[n]
+        if k < len(stiff) and stiff[k] == cell:
+            change = u[cell] - old[n]
+            u[cell] = old[n] + change / excess[k]
+            inflows[walls[k]] -= change - change / excess[k]
+            k += 1

@@ -69,13 +69,13 @@ class SteadyController(StepController):
         # A slow process may hide below the tolerance. But its change would grow with the step, and noise does not.
         is_noise = change <= tolerance * max(norm, FADED * state.largest_norm) and growth > 2 and 0.3 < ratio < 2
         is_steady = count > crossing and (is_noise or change <= 1e-3 * tolerance * max(norm, state.largest_norm) + blur)
-        if not is_steady and (
-            count >= MOST_STEPS or count > crossing + 7 and growth > 2 and ratio > growth * (1 - 1e-6)
-        ):
+        is_linear = step.forcing.size and count > crossing + 7 and growth > 2 and ratio > growth * (1 - 1e-6)
+        if not is_steady and (is_linear or count >= MOST_STEPS):
+            cause = "Some part of the domain has a source or a flux, and no way to a wall with a value. Give it one, or"
             raise RunError(
-                f"there is no steady state: at t = {step.end:.3g} u still changes at the rate {change / step.dt:.3g} "
-                "in L1. Some part of the domain has a source or a flux, and no way to a wall with a value. "
-                "Give it one, or give time.end a number."
+                f"{'there is no steady state' if is_linear else 'no steady state was found'}: at t = {step.end:.3g} u "
+                f"still changes at the rate {change / step.dt:.3g} in L1. "
+                f"{cause if is_linear else 'Raise solver.tolerance, or'} give time.end a number."
             )
         if count <= crossing or ratio >= 1:
             growth = GROWTH

@@ -57,19 +57,18 @@ def close_in(
 
 
 class Inverse:
-    """The solution between some `knots`. Beyond them the functions go on with their mean slopes."""
+    """The solution between some `knots`. Beyond them the functions go on with the `slopes` below and above."""
 
-    def __init__(self, functions: Sequence[Elementwise], knots: np.ndarray) -> None:
-        self._functions, self._knots = functions, knots
+    def __init__(self, functions: Sequence[Elementwise], knots: np.ndarray, slopes: Sequence[np.ndarray]) -> None:
+        self._functions, self._knots, self._slopes = functions, knots, slopes
         self._tables = [np.maximum.accumulate(function(knots)) for function in functions]
-        self._slopes = [float(np.ptp(table) / (np.ptp(knots) or 1.0)) for table in self._tables]
 
     def __call__(self, factors: Sequence[np.ndarray], w: np.ndarray) -> np.ndarray:
         knots, tables = self._knots, self._tables
         piece = locate(knots, tables, factors, w)
         below, above = np.maximum(piece - 1, 0), np.minimum(piece, len(knots) - 1)
         short, over = images(knots, tables, factors, below) - w, images(knots, tables, factors, above) - w
-        u = knots[above] - over / sum((c * slope for c, slope in zip(factors, self._slopes)), 1.0)
+        u = knots[above] - over / sum((c * slope[np.minimum(piece, 1)] for c, slope in zip(factors, self._slopes)), 1.0)
         todo = np.flatnonzero((short < 0) & (over > 0))
 
         def excess(x: np.ndarray, places: np.ndarray) -> np.ndarray:

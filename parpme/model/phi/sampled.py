@@ -102,7 +102,7 @@ class Sampled(Phi):
 
     @functools.cached_property
     def _inverse(self) -> Inverse:
-        return Inverse([self._phi], self.knots)
+        return Inverse([self._phi], self.knots, [self._end_slopes])
 
     def _grain(self) -> float:
         """The steps in which the computed φ rises.
