@@ -97,6 +97,7 @@ def test_a_case_file_means_what_python_does(case):
         ([*NONLOCAL, "domain={nonlocal='spectral'}", "operator.method=midpoint"], "operator.0", "power"),
         ([*NONLOCAL, "domain.periodic=['y']", "operator.method=midpoint"], "operator.0", "horizon"),
         ([*NONLOCAL, "domain.value=r"], "domain.value", "diverges"),
+        (["operator.conductivity=k.npy"], "operator.0.conductivity", "file = "),
         (["time.end=steady"], "domain.value", "changes in time"),
     ],
 )
@@ -157,14 +158,14 @@ def test_a_resume_notices_other_walls_and_files(case):
 
 def test_a_snapshot_with_its_nan_serves_as_initial_data(case):
     end = solve(case, output=case.parent / "out").gather()
-    for cells in (20, 10):
+    for cells in (20, 10, 50):
         changes = ["initial={file='out/snapshots/000002.h5', resample=true}", f"grid.cells={cells}"]
         with pm.Simulation(read_case(case, changes)) as simulation:
             found = simulation.solution.gather()
-        middle = end[8:12, 8:12].reshape([cells // 5, 20 // cells] * 2).mean(axis=(1, 3))
-        np.testing.assert_allclose(found[cells * 2 // 5 : cells * 3 // 5, cells * 2 // 5 : cells * 3 // 5], middle)
+        middle = slice(cells * 2 // 5, cells * 3 // 5)
+        assert found[middle, middle].mean() == pytest.approx(end[8:12, 8:12].mean(), rel=1e-12)
     with pytest.raises(pm.InputError, match="lies in the domain"):
-        solve(case, *changes, "domain.inside=r < 2")
+        solve(case, "initial={file='out/snapshots/000002.h5'}", "domain.inside=r < 2")
 
 
 def test_check_and_converge(case):
@@ -196,6 +197,18 @@ def test_a_pulse_on_a_wall_is_not_stepped_over(theta):
 
     assert run(pm.Neumann(pulse)) == pytest.approx(0.002 * np.pi**0.5, rel=1e-6)
     assert run(pm.Dirichlet(pulse)) == pytest.approx(2e-3 * 0.002 * np.pi**0.5, rel=0.1)
+
+
+def test_a_pulse_too_brief_to_be_found_is_warned_of_and_can_be_named(case):
+    changes = ["domain={flux='1e6 * (0.1 < t < 0.1 + 1e-6)'}"]
+    assert "source.times" in solve(case, *changes, "initial.expression=0").summary["warnings"][0]
+    summary = solve(case, *changes, "initial.expression=0", "source.times=[0.1]").summary
+    assert summary["mass"]["final"] == pytest.approx(8, rel=1e-6) and not summary["warnings"]
+
+
+def test_a_condition_that_touches_no_cell_is_warned_of(case):
+    (warning,) = solve(case, "domain.inside=r < 0.9", "domain.y=", "time.step=0.2").summary["warnings"]
+    assert "domain.x_upper has no effect" in warning
 
 
 def test_steps_follow_an_oscillating_wall():

@@ -115,14 +115,17 @@ def test_the_front_from_step_data_hardly_moves_when_the_box_is_doubled(method):
         pm.Tempered(0.5, 0.2),
         pm.Tempered(1, 0, horizon=0.4),
         "jumps",
+        pm.Density(lambda *z: np.exp(-12 * sum(c * c for c in z))),
         pm.Laplacian(conductivity=2),
     ],
 )
 def test_linear_exterior_data_are_at_rest(n, operator):
     operator = pm.Jumps([[0.3, 1.1][:n], [5.2, 0][:n]], [1, 2]) if operator == "jumps" else operator
     grid = pm.Grid([0] * n, 1, 24, exterior=lambda *x: 3 + x[0] - 0.5 * x[n - 1])
-    found = pm.solve(pm.Problem(grid=grid, operator=operator, initial=0), end="steady").gather()
-    np.testing.assert_allclose(found, grid.exterior(*points(grid)), rtol=0, atol=3e-4)
+    walled = {"grid": pm.Grid([0] * n, 1, 24), "domain": pm.Domain(inside=ball, walls=pm.Dirichlet(grid.exterior))}
+    for where in ({"grid": grid}, walled):
+        found = pm.solve(pm.Problem(**where, operator=operator, initial=0), end="steady").gather()
+        assert np.nanmax(abs(found - grid.exterior(*points(grid)))) < 3e-4
 
 
 @pytest.mark.parametrize("backend", ["auto", "aij"])

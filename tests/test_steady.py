@@ -76,6 +76,20 @@ def test_a_formula_needs_to_be_defined_only_where_u_goes():
         steady(domain=pm.Domain(x_lower=pm.Neumann(-2), x_upper=pm.Dirichlet(1)), phi=np.sqrt, initial=1)
 
 
+def test_a_balance_that_the_grid_spoils_is_restored():
+    grid, domain = pm.Grid([-1, -1], 1, 64), pm.Domain(inside=lambda x, y: x * x + y * y < 1, walls=pm.Neumann(-0.5))
+    solution = pm.solve(
+        pm.Problem(grid=grid, domain=domain, operator=pm.Laplacian(), initial=0, source=1.0), end="steady"
+    )
+    exact = 1 / 8 - np.add.outer(*np.square(grid.centres)) / 4
+    assert np.nanmax(abs(solution.gather() - exact)) < 0.01 and "out of balance" in solution.summary["warnings"][0]
+
+
+def test_slow_melting_is_not_taken_for_endless_growth():
+    domain = pm.Domain(x_lower=pm.Neumann(1), x_upper=pm.Dirichlet(1e8))
+    np.testing.assert_allclose(steady(domain=domain, phi=pm.Stefan(1e8), initial=0) - 1e8, 1 - X, rtol=0, atol=1e-5)
+
+
 def test_balanced_fluxes():
     found = steady(domain=pm.Domain(x_lower=pm.Neumann(1), x_upper=pm.Neumann(-1)), initial=3)
     np.testing.assert_allclose(found, 3.5 - X, rtol=1e-7)

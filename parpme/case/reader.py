@@ -2,6 +2,7 @@
 
 import keyword
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields, replace
 from pathlib import Path
@@ -94,7 +95,8 @@ class Reader:
         if "source" in self._document:
             with under("source"):
                 table = _check_keys(self._document["source"], ["expression", "times"])
-                source = self._formula(table, [*self._axes, "t"])
+                is_for_walls = list(table) == ["times"] and ("domain" in self._document or callable(self.grid.exterior))
+                source = None if is_for_walls else self._formula(table, [*self._axes, "t"])
                 with under("times"):
                     times = self._numbers(table.get("times", []), 1)
         if "exact" in self._document:
@@ -279,6 +281,13 @@ class Reader:
             text = text if isinstance(text, str) else repr(self._scalar(text))
             if text.startswith("<Python"):
                 raise InputError("this stands for a function of a Python program. Run that program instead.")
+            if (
+                key in ("inside", "conductivity")
+                and re.fullmatch(r"[^\s()]*\.[A-Za-z][A-Za-z0-9]{1,4}", text)
+                and "np." not in text[:3]
+            ):
+                form = f'file = "{text}"' if key == "inside" else f'conductivity = {{ file = "{text}" }}'
+                raise InputError(f"this looks like a file, and not a formula. Write {form}.")
             return Formula(text, variables, self._constants | constants)
 
     def _path(self, value: Any) -> Path:

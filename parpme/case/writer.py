@@ -36,7 +36,7 @@ def describe(case: Case) -> Document:
         "operator": [_named(term, "kind", OPERATORS, grid) for term in problem.operator.terms],
         "phi": _named(problem.phi, "kind", PHIS, grid),
         "initial": _data(problem.initial, grid),
-        "source": problem.source and _data(problem.source, grid, start + 0.37) | moments,
+        "source": (_data(problem.source, grid, start + 0.37) if problem.source else {}) | moments or None,
         "exact": problem.exact and _data(problem.exact, grid, start + 0.37) | _present({"within": problem.within}),
         **{name: _table(getattr(case, name), grid) for name in ("time", "solver", "output")},
     }

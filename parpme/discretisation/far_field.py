@@ -18,7 +18,7 @@ from parpme.errors import InputError
 
 SHELLS = 30
 # By dimension: the least and the most points across a shell, and the digits of the interpolation, in powers of e.
-_EFFORT = {1: (256, 4096, 16.0), 2: (32, 256, 9.0), 3: (12, 24, 6.5)}
+_EFFORT = {1: (2048, 16384, 16.0), 2: (32, 256, 9.0), 3: (12, 24, 6.5)}
 
 
 class _Shell(NamedTuple):

@@ -86,10 +86,10 @@ class _Convolved(Beyond):
         self._far: FarField | None = None
         if spec.weights.reach is None or spec.weights.reach > max(self._margins):
             densities = [(s.factor, density) for s in spec.summands if (density := s.origin.density(region.grid))]
-            h = region.grid.h
+            h, volume = region.grid.h, region.grid.cell_volume
             with comm.sharing_errors():
                 self._far = FarField(
-                    broadcasting(lambda *z: sum(f * density(*(h * c for c in z)) for f, density in densities)),
+                    broadcasting(lambda *z: volume * sum(f * density(*(h * c for c in z)) for f, density in densities)),
                     self._frame, self._margins, layout.geometry.indices(), slice(comm.rank, None, comm.size),
                 )  # fmt: skip
             self._far_weights = comm.sum_array(self._far.weights())

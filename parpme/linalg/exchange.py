@@ -92,6 +92,11 @@ class Exchange:
                 flows[OUTSIDE] += amounts.sum()
         return flows
 
+    def exposure(self, diagonal: float) -> float:
+        """How many cells are as closely tied to the surroundings as to one another, given the operator's `diagonal`."""
+        rates = [self.links.by_cell(self.links.rates), *(leaps.rates for leaps in self.leaps)]
+        return sum(float(np.minimum(part / diagonal, 1).sum()) for part in rates)
+
     def outflow(self, v: np.ndarray) -> np.ndarray:
         """Σ κ v for each wall."""
         links = self.links

@@ -5,13 +5,15 @@ centre. Where the true wall is s cells beyond it along axis a, with unit normal 
 
     |n_a|^(2 - α) (T - s) / (1 - T + s) / h^α,
 
-towards the value at that point of the wall. For α = 2 this is the rule of `contacts`.
+This is to act on what u differs from the data by, so it leads to the data, continued linearly from the wall to the
+cell's centre. For α = 2 it is the rule of `contacts`.
 """
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from parpme.discretisation.geometry import NEAREST, Cuts
 from parpme.discretisation.weights.split import FarPart
 from parpme.distributed.layout import Layout
 from parpme.linalg.beyond import Beyond, Sampler, beyond_box
@@ -48,13 +50,13 @@ class Outside:
             self.plain = np.maximum(self._sum(None), 0)
             self.destroy()
         self.rates = self.plain.copy()
-        for cells, rates, _ in self._layer:
-            self.rates[cells] += rates
+        for cuts, rates, _ in self._layer:
+            self.rates[cuts.cells] += rates
         self.rates.clip(min=0, out=self.rates)
         self._largest = layout.comm.max(self.plain.max(initial=0))[0]
 
-    def _wall_layer(self) -> list[tuple[np.ndarray, np.ndarray, list[np.ndarray]]]:
-        """For each direction and term: the cells next to a wall, their further rates, and the points on the wall."""
+    def _wall_layer(self) -> list[tuple[Cuts, np.ndarray, np.ndarray]]:
+        """For each direction and term: the cut links, their further rates, and their offset."""
         region, geometry, found = self._region, self._layout.geometry, []
         for summand in self.part.box.spec.summands if region.domain and region.definition == "restricted" else ():
             power = None if isinstance(summand.weights, FarPart) else summand.origin.as_power(region.grid.h)
@@ -66,7 +68,7 @@ class Outside:
                     geometry.normals(axis, sign) ** (2 - alpha) * (felt - cuts.fraction) / (1 - felt + cuts.fraction)
                 )
                 rates *= self.part.medium.links(self._inside & ~geometry.inside(step), step)[cuts.cells]
-                found.append((cuts.cells, summand.factor * size * rates, geometry.frame.points(cuts.crossing)))
+                found.append((cuts, summand.factor * size * rates, step[:, None]))
         return found
 
     def _sum(self, function: Sampler | None) -> np.ndarray:
@@ -94,7 +96,7 @@ class Outside:
 
     def at(self, t: float, phi: Phi) -> Leaps | None:
         """The contacts at a time, if any jump leaves."""
-        comm, value = self._layout.comm, self._value
+        comm, frame, value = self._layout.comm, self._region.frame, self._value
         if value.is_uniform:
             g = float(value([np.zeros(1)] * value.dimension, t)[0])
             return Leaps(self.rates, g, g) if self._largest else None
@@ -109,8 +111,9 @@ class Outside:
         if not value.varies:
             self.destroy()
         with comm.sharing_errors():
-            for cells, rates, points in self._layer:
-                mean[cells] += rates * potential(points)
+            for cuts, rates, step in self._layer:
+                at_wall, beyond = (potential(frame.points(cuts.crossing + far * step)) for far in (NEAREST, 1))
+                mean[cuts.cells] += rates * (at_wall + cuts.fraction * (at_wall - beyond))
         is_felt = self.rates > NEGLIGIBLE * self._largest
         np.divide(mean, self.rates, out=mean, where=is_felt)
         felt = mean[is_felt]

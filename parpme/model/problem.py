@@ -38,7 +38,7 @@ class Problem:
     source
         f(x, ..., t), averaged over each cell and step; or a number.
     source_times
-        Moments at which the source acts. What happens around each is resolved, however brief it is.
+        Moments at which the source, or a wall, acts. What happens around each is resolved, however brief it is.
     exact
         u(x, ..., t), against whose cell averages errors are measured.
     within
@@ -69,7 +69,7 @@ class Problem:
             object.__setattr__(self, "source", Formula(repr(number("source", self.source)), [*axes, "t"]))
         listed = not isinstance(self.source_times, Sequence | np.ndarray) or len(np.atleast_1d(self.source_times))
         times = np.unique(array("source_times", self.source_times, 1)).tolist() if listed else []
-        if times and self.source is None:
+        if times and self.source is None and self.domain is None and not callable(self.grid.exterior):
             raise InputError("there is no source to act at these times. Give one, or remove them.", "source_times")
         object.__setattr__(self, "source_times", tuple(times))
         for key in ("source", "exact"):

@@ -10,8 +10,13 @@ from parpme.errors import InputError, under
 from parpme.io import parallel_io, snapshot
 from parpme.io.fields import SLAB, FieldFile, read_block
 from parpme.model.exact import ExactSolution
+from parpme.model.fields import values_at
+from parpme.model.grid import Grid
 from parpme.semidiscrete.averages import Averager, at_time
 from parpme.semidiscrete.system import SemiDiscrete
+
+REACH = 8
+"""By how many cells resampled values are continued towards a wall."""
 
 
 def initial_function(initial: Any, start: float) -> Any:
@@ -32,8 +37,11 @@ def averaged(initial: Any, averager: Averager) -> np.ndarray:
         layout.blank(u)
         return u
     with layout.comm.sharing_errors(), under("initial"):
-        for place, values in read_block(initial, averager.grid, layout.slices, holes=layout.inside is not None):
-            layout.view(u)[place] = values
+        if layout.inside is not None and isinstance(initial, FieldFile) and initial.resample:
+            layout.view(u)[...] = _spread_to_walls(initial, averager.grid, layout)
+        else:
+            for place, values in read_block(initial, averager.grid, layout.slices, holes=layout.inside is not None):
+                layout.view(u)[place] = values
         if len(missing := np.flatnonzero(np.isnan(layout.outside_as(0.0, u)))):
             index = layout.geometry.indices_of(missing[:1])[:, 0].tolist()
             raise InputError(f"the value at index {index} is missing, and that cell lies in the domain. Give a number.")
@@ -42,6 +50,18 @@ def averaged(initial: Any, averager: Averager) -> np.ndarray:
             _verify_snapshot(initial, layout, u)
     layout.blank(u)
     return u
+
+
+def _spread_to_walls(source: FieldFile, grid: Grid, layout: Layout) -> np.ndarray:
+    """A resampled block. Finer cells may lie nearer to a wall than any that had a value, and get their neighbours'."""
+    wider = [np.arange(max(s.start - REACH, 0), min(s.stop + REACH, n)) for s, n in zip(layout.slices, grid.cells)]
+    values = values_at(source, grid, wider)
+    for _ in range(REACH):
+        padded, missing = np.pad(values, 1, constant_values=np.nan), np.argwhere(np.isnan(values))
+        steps = np.vstack([np.eye(values.ndim, dtype=int) * sign for sign in (-1, 1)])
+        around = np.ma.masked_invalid([padded[tuple((missing + 1 + step).T)] for step in steps])
+        values[tuple(missing.T)] = around.mean(axis=0).filled(np.nan)
+    return values[tuple(slice(s.start - w[0], s.stop - w[0]) for s, w in zip(layout.slices, wider))]
 
 
 def _verify_snapshot(source: FieldFile, layout: Layout, u: np.ndarray) -> None:

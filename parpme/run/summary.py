@@ -86,7 +86,7 @@ def warnings(stepper: Stepper) -> list[str]:
     """What the user should know about the result."""
     state, found = stepper.state, []
     problem = stepper.system.plan.problem
-    if state.outflow_share > NOTABLE_OUTFLOW and problem.domain is None:
+    if state.outflow_share > NOTABLE_OUTFLOW and problem.domain is None and not callable(problem.grid.exterior):
         crossed = "left" if state.outflow > 0 else "entered"
         found.append(
             f"{state.outflow_share:.1%} of the mass {crossed} the box. If it stands for all of space, use a larger box."

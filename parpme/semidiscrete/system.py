@@ -21,7 +21,7 @@ from parpme.semidiscrete.frozen import frozen_source, refuse_varying
 from parpme.semidiscrete.plan import Plan, explicit_part, implicit_part
 from parpme.semidiscrete.source import NO_FORCING, Forcing, source_on
 from parpme.semidiscrete.state import State
-from parpme.semidiscrete.wall_watch import WallWatch
+from parpme.semidiscrete.wall_watch import WallWatch, warn_of_idle_walls
 from parpme.solvers.stage import NonlinearTerm, Terms, exchanges, surroundings
 
 
@@ -66,7 +66,8 @@ class SemiDiscrete:
             refuse_varying(self.domain, layout, interval[0])
             source, interval = source and frozen_source(source, self.grid, comm, interval[0]), (0.0, 1.0)
         self.source = source_on(source, self.averager, interval, moments) if callable(source) else None
-        self.watch = WallWatch(self.domain, layout, interval, math.sqrt(plan.time.tolerance))
+        self.watch = WallWatch(self.domain, layout, plan.time, moments)
+        warn_of_idle_walls(self.domain, layout)
         self.flux = Flux(self.domain, layout, self.watch.edges) if has_flux(self.domain) else None
         with ExitStack() as stack:
             terms = []
@@ -91,6 +92,11 @@ class SemiDiscrete:
     def surroundings(self, t: float) -> Surroundings:
         """The values that u is in contact with at a time. Collective."""
         return self.domain.constant_surroundings if self.domain.is_plain else surroundings(self._acting, t)
+
+    def exposure(self, t: float) -> float:
+        """About how many cells follow the surroundings closely at a time. Collective."""
+        pairs = zip(self._acting, exchanges(self._acting, t))
+        return max(self.comm.sum(0.0, *(exchange.exposure(term.operator.diagonal) for term, exchange in pairs)))
 
     def initial_state(self, u: np.ndarray) -> State:
         """The state of a run that begins with these values."""

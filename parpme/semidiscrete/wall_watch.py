@@ -7,11 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from parpme import notices
-from parpme.discretisation.geometry import OUTSIDE
+from parpme.discretisation.geometry import OUTSIDE, WALLS
 from parpme.distributed.layout import Layout
 from parpme.model.fields import WallData
+from parpme.model.formula import Formula
 from parpme.model.region import Region, Surroundings
-from parpme.semidiscrete.survey import WINDOWS, uneven_times
+from parpme.model.settings import Time
+from parpme.semidiscrete.survey import WINDOWS, graded, uneven_times
 
 LOOKS = 4096
 PROBES = 64
@@ -29,6 +31,23 @@ def probes(region: Region, layout: Layout) -> list[tuple[WallData, list[np.ndarr
         points = geometry.frame.points(_scattered(np.hstack(layout.comm.mpi.allgather(own))))
         found += [(data, points) for data in varying if len(points[0])]
     return found
+
+
+def warn_of_idle_walls(region: Region, layout: Layout) -> None:
+    """Warn of a wall that has been given a condition of its own, and touches no cell. Collective."""
+    if region.domain is None or not region.has_shape:
+        return
+    with layout.comm.sharing_errors():
+        walls = np.concatenate(
+            [layout.geometry.cuts(layout.geometry.step(*way)).walls for way in layout.geometry.directions]
+        )
+    counts = layout.comm.sum_array(np.bincount(walls, minlength=len(WALLS)))
+    tables = {name: table for name, (table, _) in region.domain.conditions(layout.dimension).items()}
+    for table in region.domain.given():
+        if not any(counts[WALLS.index(name)] for name in tables if tables[name] == table):
+            notices.warn(
+                f"domain.{table} has no effect, as no cell lies at that wall. Check the shape against the box."
+            )
 
 
 def _scattered(crossings: np.ndarray) -> np.ndarray:
@@ -50,7 +69,9 @@ def look(data: WallData, points: Sequence[np.ndarray], times: np.ndarray) -> np.
 
 
 class WallWatch:
-    """The run, cut into pieces on each of which all data are straight in t to within a `share` of their ranges.
+    """The run, cut into pieces on each of which all data are straight in t to within √tolerance of their ranges.
+
+    The data are looked at closely around the given `moments`.
 
     Attributes
     ----------
@@ -60,20 +81,28 @@ class WallWatch:
         The range of the walls' values that vary.
     """
 
-    def __init__(self, region: Region, layout: Layout, interval: tuple[float, float], share: float) -> None:
-        found, valued = probes(region, layout), [condition.value for condition in region.conditions.values()]
+    def __init__(self, region: Region, layout: Layout, time: Time, moments: Sequence[float] | np.ndarray) -> None:
+        found, interval = [] if time.is_steady else probes(region, layout), time.interval
+        valued = [condition.value for condition in region.conditions.values()]
 
         def survey() -> tuple[list[float], Surroundings]:
-            times = np.concatenate([interval[:1], uneven_times(*interval, LOOKS), interval[1:]])
+            times = np.union1d(uneven_times(*interval, LOOKS), graded(*interval, np.array(moments), 2.0))
             curves, low, high = [np.zeros((len(times), 0))], math.inf, -math.inf
             for data, points in found:
                 values = look(data, points, times)
                 least, most = np.fmin.reduce(values), np.fmax.reduce(values)
                 if (swing := np.fmax.reduce(most - least)) > 0:
                     curves.append(np.nan_to_num(values - least) / swing)
+                elif isinstance(data.given, Formula) or np.fmin.reduce(least) == np.fmax.reduce(most):
+                    notices.warn(
+                        f"{data.key} takes t, but was the same whenever it was sampled. "
+                        "If it changes briefly, list the moments in source.times."
+                    )
                 if any(data is value for value in valued):
                     low, high = np.fmin.reduce(least, initial=low), np.fmax.reduce(most, initial=high)
-            return _straight_pieces(times, np.hstack(curves), share), Surroundings(float(low), float(high))
+            return _straight_pieces(times, np.hstack(curves), math.sqrt(time.tolerance)), Surroundings(
+                float(low), float(high)
+            )
 
         self.edges, self.values = layout.comm.on_root(survey) if found else ([*interval], Surroundings())
 
@@ -88,11 +117,11 @@ class WallWatch:
 
 def _straight_pieces(times: np.ndarray, curves: np.ndarray, share: float) -> list[float]:
     """Halve the run until no curve strays from its chord. Data that vary at all get `WINDOWS` pieces or more."""
-    edges, pending = [0], [(0, len(times) - 1)]
+    edges, pending, longest = [0], [(0, len(times) - 1)], (times[-1] - times[0]) / WINDOWS
     while pending:
         a, b = pending.pop()
         chords = curves[a] + np.outer((times[a:b] - times[a]) / (times[b] - times[a]), curves[b] - curves[a])
-        if b - a > 1 and curves.size and (b - a > len(times) / WINDOWS or np.abs(curves[a:b] - chords).max() > share):
+        if b - a > 1 and curves.size and (times[b] - times[a] > longest or np.abs(curves[a:b] - chords).max() > share):
             pending += [((a + b) // 2, b), (a, (a + b) // 2)]
         else:
             edges.append(b)

@@ -60,8 +60,6 @@ class Clock:
         elif self._grid is not None:
             later = bisect.bisect_right(self._grid, t + 4 * math.ulp(t))
             goal = self._grid[min(later, len(self._grid) - 1)]
-        if stop == math.inf:
-            return t + longest
         if stop - goal <= 1e-9 * (goal - t) + 4 * math.ulp(stop):
             goal = stop
         if goal - t <= longest * (1 + 1e-12):

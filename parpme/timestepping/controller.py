@@ -21,7 +21,6 @@ FADED = 1e-3
 """A solution smaller than this share of what it was is measured against that share."""
 RISING = 0.03
 """The same for what a source is about to make it."""
-LAYER = 0.01
 
 
 @dataclass(frozen=True)
@@ -138,9 +137,10 @@ class AdaptiveController(StepController):
         estimate, norm = (value * volume for value in self._integrator.estimate(history, step, trial, centre))
         # A solution that dies out is measured against what it was, or the steps would never grow.
         allowed = tolerance * max(norm, FADED * state.largest_norm)
-        # One that walls are about to drive is measured against a thin layer of what they will bring.
+        # One that walls are about to drive is measured against what they will bring to the cells next to them.
         low, high = system.watch.values.enclose(*around)
-        allowed = max(allowed, tolerance * LAYER * max(high - low, 0) * cells * volume)
+        if low < high:
+            allowed = max(allowed, tolerance * (high - low) * system.exposure(step.end) * volume)
         if system.source and system.source.varies and forcing.size:
             # Nor would they while a pulse rises from almost nothing: what it adds is measured against its height.
             added = abs(forcing.factor) * system.layout.distance(forcing.values) * volume

@@ -7,17 +7,25 @@ several steady states it finds the one that they tend to. A step that is λ time
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
+import numpy as np
+
+from parpme import notices
 from parpme.errors import RunError
 from parpme.model.phi.base import EPS
-from parpme.semidiscrete.source import NO_FORCING
+from parpme.semidiscrete.source import NO_FORCING, Forcing
 from parpme.semidiscrete.state import State
+from parpme.solvers.stage import exchanges
 from parpme.timestepping.controller import FADED, StepController, Verdict
 from parpme.timestepping.history import History
 from parpme.timestepping.integrator import Step, Trial
 
 GROWTH = 8.0
 MOST_STEPS = 200
+MOST_FAILURES = 6
+FAINTEST = 1e-11
+"""Changes that are this much slower than others may be hidden by rounding."""
 BALANCED = 1e-7
 """A net supply below this share of all that is supplied and taken may be the error of averaging."""
 
@@ -25,28 +33,62 @@ BALANCED = 1e-7
 class SteadyController(StepController):
     """Lengthens the steps until u has stopped changing."""
 
+    @cached_property
+    def _supply(self) -> Forcing:
+        """What the source and the flux add in a unit of time. In a closed domain that must sum to 0."""
+        system, supply = self._system, self._system.forcing(0.0, 1.0)
+        if not (supply.size and system.surroundings(self._time.interval[0]).is_empty):
+            return supply
+        layout, net = system.layout, supply.net
+        share = abs(net) / (abs(supply.factor) * layout.distance(supply.values))
+        # A wall's area, and the cells within it, are right only to first order.
+        if share > (min(1 / max(system.grid.cells), 0.02) if system.flux or layout.inside is not None else BALANCED):
+            raise RunError(
+                "there is no steady state: nothing diffuses in or out, and the source and the flux change the "
+                f"mass at the rate {net * system.grid.cell_volume:.3g} ({share:.2g} of all that they move). "
+                "Balance them, give a wall a value, or give time.end a number."
+            )
+        if share > BALANCED:
+            notices.warn(
+                f"on this grid the source and the flux are out of balance by {share:.2g} of all that they move. "
+                "That is taken for the grid's error, and removed by an even source."
+            )
+        mean = net / layout.population
+        values = layout.outside_as(0.0, supply.factor * supply.values - mean)
+        low, high, _ = layout.extremes(values)
+        return replace(supply, values=values, factor=1.0, low=low, high=high, total=supply.total - net)
+
     def check_start(self, state: State) -> None:
-        """Refuse a closed domain whose mass keeps changing."""
-        system, forcing = self._system, self._system.forcing(0.0, 1.0)
-        if forcing.size and system.surroundings(state.time).is_empty:
-            net, whole = forcing.net, abs(forcing.factor) * system.layout.distance(forcing.values)
-            if abs(net) > BALANCED * whole:
-                raise RunError(
-                    f"there is no steady state: nothing diffuses in or out, and the source and the flux change the "
-                    f"mass at the rate {net * system.grid.cell_volume:.3g} ({abs(net) / whole:.2g} of all that they "
-                    "move). Balance them, give a wall a value, or give time.end a number."
-                )
+        self.choose(state, self.proposal(state))
+        contacts = exchanges(self._system.implicit, state.time)
+        least = [np.min(c.diagonal.relative, where=c.diagonal.relative > 0, initial=1.0) for c in contacts]
+        if -self._system.comm.max(-min(least, default=1.0))[0] < FAINTEST:
+            notices.warn(f"k spans more than {1 / FAINTEST:.0e}. Where it is least, u may be far from steady.")
+
+    def choose(self, state: State, proposal: float) -> Step:
+        end, supply = state.time + max(proposal, 1e3 * math.ulp(state.time)), self._supply
+        dt = end - state.time
+        if state.failed_solves > MOST_FAILURES and state.settling_steps:
+            raise RunError(
+                f"no steady state was found: steps of {2 * dt:.3g} are lost to rounding, and u still changes. Some part "
+                "of the domain is very weakly tied to the walls. Strengthen that, or give time.end a number."
+            )
+        forcing = replace(
+            supply, factor=dt * supply.factor, low=dt * supply.low, high=dt * supply.high, total=dt * supply.total,
+            inflows=tuple(dt * inflow for inflow in supply.inflows),
+        )  # fmt: skip
+        return Step(end, dt, forcing, self._integrator.cfl(state, forcing), 0.0, None)
 
     def proposal(self, state: State) -> float:
         if state.settling_steps:
             return state.next_step
         # The shortest time in which diffusion matters, on the range that the source gives u in that time.
-        rate, dt = self._system.forcing(0.0, 1.0), 1e-100
+        rate, dt = self._supply, 1e-100
         while dt < 1e100:
             forcing = replace(NO_FORCING, low=dt * rate.low, high=dt * rate.high)
             fastest = self._system.fastest_time(state, forcing)
             if fastest <= 2 * dt or not rate.size:
-                return max(fastest if fastest < math.inf else 1.0, 1e3 * math.ulp(state.time))
+                return fastest if fastest < math.inf else 1.0
             dt *= 2
         return 1.0
 
@@ -55,8 +97,8 @@ class SteadyController(StepController):
     ) -> Verdict:
         system, last, layout = self._system, trial.stages[-1], self._system.layout
         around, cells = system.surroundings(step.end), layout.population
-        centre, drift = around.equilibrium(last.total / cells), step.forcing.net / cells * around.is_empty
-        own = sum(layout.norm(trial.u[part] - history.now[part] - drift) for part in layout.chunks())
+        centre = around.equilibrium(last.total / cells)
+        own = sum(layout.norm(trial.u[part] - history.now[part]) for part in layout.chunks())
         change, norm = (
             value * system.grid.cell_volume for value in (layout.comm.sum(own)[0], layout.distance(trial.u, centre))
         )
@@ -68,8 +110,14 @@ class SteadyController(StepController):
         crossing = math.log(10 * max(system.grid.cells) ** 2, GROWTH)
         # A slow process may hide below the tolerance. But its change would grow with the step, and noise does not.
         is_noise = change <= tolerance * max(norm, FADED * state.largest_norm) and growth > 2 and 0.3 < ratio < 2
-        is_steady = count > crossing and (is_noise or change <= 1e-3 * tolerance * max(norm, state.largest_norm) + blur)
-        is_linear = step.forcing.size and count > crossing + 7 and growth > 2 and ratio > growth * (1 - 1e-6)
+        is_growing = growth > 2 and abs(ratio / growth - 1) < 0.1 and change > blur
+        is_small = change <= 1e-3 * tolerance * max(norm, state.largest_norm) + blur and not is_growing
+        is_steady = count > crossing and (is_noise or is_small)
+        # A supply that is never drained changes u in proportion to the step, for as long as rounding lets us see.
+        is_spent = count > crossing + 16 or last.rounding * system.grid.cell_volume > 1e-4 * change
+        is_linear = (
+            step.forcing.size and is_growing and abs(ratio / growth - 1) < 1e-5 and count > crossing + 2 and is_spent
+        )
         if not is_steady and (is_linear or count >= MOST_STEPS):
             cause = "Some part of the domain has a source or a flux, and no way to a wall with a value. Give it one, or"
             raise RunError(
