@@ -25,7 +25,20 @@ from parpme.model.problem import Problem
 from parpme.model.settings import Solver, Time
 from parpme.model.walls import Dirichlet, Neumann, Robin
 
-_TABLES = ("parameters", "grid", "domain", "operator", "phi", "initial", "source", "exact", "time", "solver", "output")
+_TABLES = (
+    "parameters",
+    "grid",
+    "domain",
+    "operator",
+    "phi",
+    "initial",
+    "source",
+    "reaction",
+    "exact",
+    "time",
+    "solver",
+    "output",
+)
 _WORDS = {"boundary", "method", "singular", "backend", "checkpoint"}
 _SWITCHES = {"monotone", "picture", "resample"}
 _IN_H = {"step", "radius", "eta", "horizon", "split", "epsilon"}
@@ -90,7 +103,7 @@ class Reader:
         known = {key: value for item in (terms[0], phi) for key, value in vars(item).items() if value is not None}
         with under("initial"):
             initial = self._initial(self._required("initial"), known, settings["time"].start)
-        source = exact = within = None
+        source = reaction = exact = within = None
         times = []
         if "source" in self._document:
             with under("source"):
@@ -99,6 +112,11 @@ class Reader:
                 source = None if is_for_walls else self._formula(table, [*self._axes, "t"])
                 with under("times"):
                     times = self._numbers(table.get("times", []), 1)
+        if "reaction" in self._document:
+            with under("reaction"):
+                reaction = self._formula(
+                    _check_keys(self._document["reaction"], ["expression"]), ["u", *self._axes, "t"]
+                )
         if "exact" in self._document:
             with under("exact"):
                 exact, within = self._exact(self._document["exact"], known)
@@ -110,6 +128,7 @@ class Reader:
             initial=initial,
             source=source,
             source_times=times,
+            reaction=reaction,
             exact=exact,
             within=within,
         )

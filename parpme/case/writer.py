@@ -21,7 +21,7 @@ from parpme.model.grid import Grid
 from parpme.model.operators import OPERATORS
 from parpme.model.phi import PHIS, Phi
 
-_EQUATION = ("grid", "domain", "operator", "phi", "initial", "source")
+_EQUATION = ("grid", "domain", "operator", "phi", "initial", "source", "reaction")
 
 
 def describe(case: Case) -> Document:
@@ -37,6 +37,7 @@ def describe(case: Case) -> Document:
         "phi": _named(problem.phi, "kind", PHIS, grid),
         "initial": _data(problem.initial, grid),
         "source": (_data(problem.source, grid, start + 0.37) if problem.source else {}) | moments or None,
+        "reaction": problem.reaction and {"expression": _reaction(problem.reaction, grid, start + 0.37)},
         "exact": problem.exact and _data(problem.exact, grid, start + 0.37) | _present({"within": problem.within}),
         **{name: _table(getattr(case, name), grid) for name in ("time", "solver", "output")},
     }
@@ -84,6 +85,12 @@ def _domain(domain: Domain, grid: Grid) -> Document:
         "nonlocal": domain.nonlocal_,
         **{place: _table(getattr(domain, place), grid) for place in domain.given()},
     }
+
+
+def _reaction(function: Any, grid: Grid, time: float) -> str:
+    points = _probes(grid, False)
+    u = np.linspace(0.01, 1, len(points[0]))
+    return _function(function, [u]) if takes(function, 1) else _function(function, [u, *points], time)
 
 
 def _inline(item: Any, grid: Grid) -> Any:

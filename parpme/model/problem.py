@@ -13,7 +13,7 @@ from parpme.errors import InputError, under
 from parpme.model.checks import array, number
 from parpme.model.domain import Domain
 from parpme.model.exact import ExactSolution
-from parpme.model.fields import check_arguments
+from parpme.model.fields import check_arguments, takes
 from parpme.model.formula import Formula
 from parpme.model.grid import AXES, Grid
 from parpme.model.operators import Operator
@@ -39,6 +39,8 @@ class Problem:
         f(x, ..., t), averaged over each cell and step; or a number.
     source_times
         Moments at which the source, or a wall, acts. What happens around each is resolved, however brief it is.
+    reaction
+        A further term f(u), or f(u, x, ..., t), on the right-hand side. It is taken at the cell centres.
     exact
         u(x, ..., t), against whose cell averages errors are measured.
     within
@@ -52,6 +54,7 @@ class Problem:
     initial: Function | np.ndarray | float | str | PathLike[str] | Any
     source: Function | float | None = None
     source_times: Sequence[float] | np.ndarray = ()
+    reaction: Function | None = None
     exact: Function | None = None
     within: float | None = None
 
@@ -72,6 +75,8 @@ class Problem:
         if times and self.source is None and self.domain is None and not callable(self.grid.exterior):
             raise InputError("there is no source to act at these times. Give one, or remove them.", "source_times")
         object.__setattr__(self, "source_times", tuple(times))
+        if self.reaction is not None and not takes(self.reaction, 1):
+            check_arguments("reaction", self.reaction, ["u", *axes, "t"])
         for key in ("source", "exact"):
             if getattr(self, key) is not None:
                 check_arguments(key, getattr(self, key), [*axes, "t"])

@@ -64,7 +64,7 @@ _TABLES: dict[str, Any] = {"time": Time, "solver": Solver, "output": Output}
 
 # Case key: the argument of Problem that stands for it.
 _ARGUMENTS = {
-    **{f"{name}.expression": name for name in ("initial", "source", "exact", "phi")},
+    **{f"{name}.expression": name for name in ("initial", "source", "reaction", "exact", "phi")},
     **{"initial.file": "initial", "exact.within": "within", "source.times": "source_times"},
 }
 

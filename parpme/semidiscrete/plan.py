@@ -63,7 +63,7 @@ class Plan:
         if not problem.operator.is_local:
             self.domain.check_nonlocal()
         by_phi: dict[Phi, list[tuple[float, Summand]]] = {}
-        fresh: dict[int, Phi] = {}
+        fresh: dict[tuple[type, int], Phi] = {}
         for index, term in enumerate(problem.operator.terms):
             with under(f"operator.{index}"):
                 pieces = self._discretise(term, f"operator.{index}")
@@ -74,7 +74,7 @@ class Plan:
             if term.coefficient:
                 phi = as_phi(problem.phi if term.phi is None else term.phi)
                 if isinstance(phi, General):
-                    phi = fresh.setdefault(id(phi.expression), General(phi.expression))
+                    phi = fresh.setdefault((type(phi), id(phi.expression or phi)), replace(phi))
                 by_phi.setdefault(phi, []).extend(pieces)
         self.terms = [term for phi, pieces in by_phi.items() for term in self._merge(phi, pieces)]
         robin = next((c.transfer for c in self.domain.conditions.values() if c.transfer), None)
