@@ -13,11 +13,17 @@ from benchmarks import workloads as w
 from parpme.distributed.runtime import MPI
 
 
-def _solve(start: np.ndarray, operator: Any, m: float, repeats: int, **options: Any) -> w.Result | None:
+def _solve(
+    start: np.ndarray, operator: Any, m: float, repeats: int, reaction: Any = None, **options: Any
+) -> w.Result | None:
     options["comm"] = MPI.COMM_SELF if os.environ.get("COPIES") else MPI.COMM_WORLD
     options["backend"] = os.environ.get("BACKEND", "auto")
     problem = pm.Problem(
-        grid=pm.Grid([-8] * start.ndim, 8, len(start)), operator=operator, phi=pm.Power(m), initial=start
+        grid=pm.Grid([-8] * start.ndim, 8, len(start)),
+        operator=operator,
+        phi=pm.Power(m),
+        initial=start,
+        reaction=reaction,
     )
     solutions = (pm.solve(problem, **options) for _ in range(repeats))
     best = min(solutions, key=lambda solution: solution.summary["seconds"]["stepping"])
@@ -34,6 +40,12 @@ def w1(n: int, dimension: int) -> w.Result | None:
 def w2(n: int, dimension: int) -> w.Result | None:
     """Implicit porous medium steps."""
     return _solve(w.barenblatt(n, dimension), pm.Laplacian(), 2, 3, step=w.spacing(n), end=w.STEPS * w.spacing(n))
+
+
+def w2_reacting(n: int, dimension: int) -> w.Result | None:
+    """W2 with the logistic reaction."""
+    h = w.spacing(n)
+    return _solve(w.barenblatt(n, dimension), pm.Laplacian(), 2, 3, lambda u: u * (1 - u), step=h, end=w.STEPS * h)
 
 
 def w3(n: int, dimension: int) -> w.Result:
@@ -74,4 +86,4 @@ def array_loop(n: int, dimension: int) -> w.Result | None:
 
 
 if __name__ == "__main__":
-    w.serve({solver.__name__: solver for solver in (w1, w2, w3, w4, stiff, array_loop)})
+    w.serve({solver.__name__: solver for solver in (w1, w2, w2_reacting, w3, w4, stiff, array_loop)})

@@ -144,10 +144,15 @@ def flux_integral(walls, t0, t1):
             yield i, cut[0], (t1 - t0) * mean * cut[2] / walls.grid.h
 
 
-def steps(walls, terms, u, times, source=0.0):
-    """The θ-scheme for terms (operator, φ, θ). Returns the field, with NaN outside, and each wall's inflow."""
+def steps(walls, terms, u, times, source=0.0, reaction=lambda u, *_: 0 * u):
+    """The θ-scheme for terms (operator, φ, θ). Returns the field, with NaN outside, and each wall's inflow.
+
+    The reaction has the first term's θ.
+    """
     index = tuple(np.array(walls.cells).T)
     result, u, inflows = np.full(u.shape, np.nan), u[index], {}
+
+    x, share = np.array([walls.centre(cell) for cell in walls.cells]).T, terms[0][2]
 
     def enter(gains, factor):
         for _, wall, gain in gains:
@@ -156,6 +161,7 @@ def steps(walls, terms, u, times, source=0.0):
     for t0, t1 in itertools.pairwise(times):
         dt = t1 - t0
         change, excess, strongest = np.full(len(u), dt * source), np.ones(len(u)), {}
+        change += dt * (1 - share) * reaction(u, *x, t0)
         for i, wall, amount in flux_integral(walls, t0, t1):
             change[i] += amount
             enter([(i, wall, amount)], 1)
@@ -169,8 +175,9 @@ def steps(walls, terms, u, times, source=0.0):
         rho = u + change / excess
         scale = 1 + dt * sum(operator.diagonal(t1) for operator, _, _ in terms)
 
-        def residual(v, rho=rho, t0=t0, t1=t1, scale=scale):
-            return (v - rho - (t1 - t0) * sum(theta * operator(phi, v, t1) for operator, phi, theta in terms)) / scale
+        def residual(v, rho=rho, t1=t1, dt=dt, scale=scale):
+            diffusion = sum(theta * operator(phi, v, t1) for operator, phi, theta in terms)
+            return (v - rho - dt * (diffusion + share * reaction(v, *x, t1))) / scale
 
         u = optimize.root(residual, rho, tol=1e-15).x if any(theta for *_, theta in terms) else rho
         assert np.abs(residual(u)).max() < 1e-12

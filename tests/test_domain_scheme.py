@@ -36,7 +36,7 @@ def condition(rng):
     ][rng.integers(6)]
 
 
-def draw(seed):
+def draw(seed, reaction=None):
     """A problem with its options, and the reference's field and flows."""
     rng = np.random.default_rng(seed)
     kind = ["local", "local", "restricted", "regional", "spectral", "sum"][seed % 6]
@@ -80,14 +80,16 @@ def draw(seed):
         terms[0][0].unwalled = terms[0][0].diagonal(0)
     u, source = rng.uniform(0, 1, grid.cells), rng.choice([0.0, 2.0])
     times = np.arange(4) * (0.05 if all(term[2] == 1 for term in terms) else 2e-4)
-    problem = pm.Problem(grid=grid, domain=domain, operator=operator, phi=phi, initial=u, source=source or None)
+    problem = pm.Problem(
+        grid=grid, domain=domain, operator=operator, phi=phi, initial=u, source=source or None, reaction=reaction
+    )
     options = {"time_grid": times, "theta": theta, "tolerance": 1e-12, "backend": rng.choice(["auto", "auto", "aij"])}
-    return problem, options, *dense.steps(walls, terms, u, times, source)
+    return problem, options, *dense.steps(walls, terms, u, times, source, *filter(None, [reaction]))
 
 
-def agrees(seeds):
+def agrees(seeds, reaction=None):
     for seed in seeds:
-        problem, options, expected, inflows = draw(seed)
+        problem, options, expected, inflows = draw(seed, reaction)
         solution = pm.solve(problem, **options)
         np.testing.assert_allclose(solution.gather(), expected, rtol=0, atol=1e-8, err_msg=f"seed {seed}")
         summary = solution.summary
@@ -96,7 +98,7 @@ def agrees(seeds):
         assert summary["mass"]["outflow"] == pytest.approx(-sum(inflows.values()), abs=1e-8)
         assert (summary["min"], summary["max"]) == pytest.approx((np.nanmin(expected), np.nanmax(expected)), abs=1e-8)
         assert summary["bounds"]["lower"] <= summary["min"] <= summary["max"] <= summary["bounds"]["upper"]
-        assert abs(summary["mass"]["defect"]) < 1e-9 and not summary["warnings"]
+        assert abs(summary["mass"]["defect"]) < 1e-9 and all("no effect" in text for text in summary["warnings"])
 
 
 @pytest.mark.parametrize("seed", range(108))

@@ -57,6 +57,7 @@ class Recorder:
     ) -> None:
         self._directory, self._case, self._comm, self._resume = Directory(path), case, comm, resume
         self._document = describe(case)
+        self._columns = COLUMNS | ({"reaction": "reaction_mass"} if case.problem.reaction else {})
         self._output_times = set(case.output_times)
         self._times: dict[str, float] = {}
         self._count, self._warning_log = 0, warning_log
@@ -176,7 +177,7 @@ class Recorder:
                 log.warning(f"{directory.history} lacks rows up to step {state.step}. They stay missing.")
             directory.rows = directory.history.open("a")
             if not directory.rows.tell():
-                directory.rows.write(",".join(COLUMNS) + "\n")
+                directory.rows.write(",".join(self._columns) + "\n")
         for path in directory.listing("snapshots"):
             with suppress(snapshot.Damaged):
                 self._times[f"snapshots/{path.name}"] = snapshot.read_header(path).state["time"]
@@ -190,7 +191,7 @@ class Recorder:
                     raise self._lost()
                 if (rows := self._directory.rows) and state.step != self._row_step:
                     with writing(self._directory.history):
-                        row = ",".join(repr(getattr(state, name)) for name in COLUMNS.values()) + "\n"
+                        row = ",".join(repr(getattr(state, name)) for name in self._columns.values()) + "\n"
                         rows.write(row)
                         self._row_step = state.step
                         if now > self._last_flush + 1:

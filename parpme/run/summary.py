@@ -105,6 +105,10 @@ def warnings(stepper: Stepper) -> list[str]:
             "the source was 0 wherever it was sampled, and added nothing. If it acts briefly, list the moments in "
             "source.times; if it is much narrower than a cell, widen it or refine the grid."
         )
+    if state.steps_cut_by_reaction and stepper.scheme.controller.clock.is_given:
+        found.append(
+            f"{state.steps_cut_by_reaction} step(s) were shorter than given, as the reaction grows too fast with u."
+        )
     if state.failed_solves:
         found.append(f"{state.failed_solves} step(s) did not converge and were retried in smaller steps.")
     return found
@@ -143,6 +147,7 @@ def summarise(stepper: Stepper, status: str) -> dict[str, Any]:
         "mass": {
             "initial": state.initial_mass,
             "source": state.source_mass,
+            "reaction": state.reaction_mass,
             "outflow": state.outflow,
             "final": state.mass,
             "defect": state.mass_defect,
@@ -164,13 +169,14 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
     """The summary for a reader."""
     mass, bounds = summary["mass"], summary["bounds"]
     status = "steady" if summary.get("steady") else summary["status"]
+    reaction = f" + reaction {mass['reaction']:.6g}" if mass.get("reaction") else ""
     share = "" if summary.get("walls") else f"({summary['outflow_share']:.2%}) "
     lines = [
         f"{status} at t = {summary['time']:g}: {summary['steps']} steps "
         f"({summary['rejected_steps']} rejected), {summary['newton_iterations']} Newton and "
         f"{summary['krylov_iterations']} Krylov iterations, "
         f"{sum(summary['seconds'].values()):.1f} s on {summary['ranks']} rank(s)",
-        f"  mass    {mass['initial']:.8g} + source {mass['source']:.6g} - outflow {mass['outflow']:.6g} "
+        f"  mass    {mass['initial']:.8g} + source {mass['source']:.6g}{reaction} - outflow {mass['outflow']:.6g} "
         f"{share}= {mass['final']:.8g}, defect {mass['defect']:.1e}",
         f"  range   [{summary['min']:.6g}, {summary['max']:.6g}], "
         f"a priori [{bounds['lower']:.6g}, {bounds['upper']:.6g}]",

@@ -14,6 +14,7 @@ from parpme.model.grid import Grid
 from parpme.model.region import Region
 from parpme.semidiscrete.averages import scattered
 from parpme.semidiscrete.wall_watch import look, probes
+from parpme.solvers.reaction import Reaction
 
 _DELAYS = np.append(0, np.pi ** np.arange(-30.0, 31))
 
@@ -33,9 +34,9 @@ def _refuse_if_varying(data: WallData, points: Sequence[np.ndarray], start: floa
         )
 
 
-def refuse_varying(region: Region, layout: Layout, start: float) -> None:
-    """Refuse walls whose data change. Collective."""
-    found = probes(region, layout)
+def refuse_varying(region: Region, layout: Layout, start: float, reaction: Reaction | None) -> None:
+    """Refuse walls, or a reaction, whose data change. Collective."""
+    found = probes(region, layout, reaction)
     with layout.comm.sharing_errors():
         for data, points in found:
             _refuse_if_varying(data, points, start)

@@ -74,7 +74,7 @@ class Plan:
             if term.coefficient:
                 phi = as_phi(problem.phi if term.phi is None else term.phi)
                 if isinstance(phi, General):
-                    phi = fresh.setdefault((type(phi), id(phi.expression or phi)), replace(phi))
+                    phi = fresh.setdefault((type(phi), id(vars(phi)["expression"] or phi)), replace(phi))
                 by_phi.setdefault(phi, []).extend(pieces)
         self.terms = [term for phi, pieces in by_phi.items() for term in self._merge(phi, pieces)]
         robin = next((c.transfer for c in self.domain.conditions.values() if c.transfer), None)
@@ -87,7 +87,7 @@ class Plan:
         self.partition = Partition.choose(problem.grid.cells, ranks, pencils=pencils)
         self.implicit, self.explicit = implicit_part(self.terms), explicit_part(self.terms)
         # A differential operator's CFL limit is short enough for accuracy as well; a milder one's is not.
-        limited = not self.implicit and problem.operator.is_local
+        limited = not self.implicit and problem.operator.is_local and problem.reaction is None
         self.adaptive = time.step == "auto" and not limited and not time.is_steady
 
     def _discretise(self, term: Term, key: str) -> list[tuple[float, Summand]]:

@@ -26,11 +26,13 @@ class State:
     """What the step control proposes; 0 for no proposal."""
     largest_norm: float = 0.0
     source_mass: float = 0.0
+    reaction_mass: float = 0.0
     outflow: float = 0.0
     solver_error_bound: float = 0.0
     rounding: float = 0.0
     """How far rounding may have moved the mass balance."""
     steps_beyond_cfl: int = 0
+    steps_cut_by_reaction: int = 0
     newton_iterations: int = 0
     krylov_iterations: int = 0
     rejected_steps: int = 0
@@ -62,12 +64,12 @@ class State:
     @property
     def mass_defect(self) -> float:
         """What the mass balance leaves unexplained."""
-        return self.mass - (self.initial_mass + self.source_mass - self.outflow)
+        return self.mass - (self.initial_mass + self.source_mass + self.reaction_mass - self.outflow)
 
     @property
     def outflow_share(self) -> float:
         """The outflow as a share of the mass that the data brought."""
-        brought = self.data_norm + abs(self.source_mass)
+        brought = self.data_norm + abs(self.source_mass) + max(self.reaction_mass, 0)
         return abs(self.outflow) / brought if brought else 0.0
 
 

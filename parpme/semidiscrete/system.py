@@ -22,6 +22,7 @@ from parpme.semidiscrete.plan import Plan, explicit_part, implicit_part
 from parpme.semidiscrete.source import NO_FORCING, Forcing, source_on
 from parpme.semidiscrete.state import State
 from parpme.semidiscrete.wall_watch import WallWatch, warn_of_idle_walls
+from parpme.solvers.reaction import Reaction
 from parpme.solvers.stage import NonlinearTerm, Terms, exchanges, surroundings
 
 
@@ -53,8 +54,8 @@ class SemiDiscrete:
         One for each of the plan's terms.
     implicit, explicit
         The terms that act, with the weights θ and 1 - θ.
-    source, flux, watch
-        The source and the walls' flux, if there are any; and how the walls' data change in time.
+    source, flux, reaction, watch
+        The source, the walls' flux and the reaction, if there are any; and how the walls' data change in time.
     """
 
     def __init__(self, plan: Plan, comm: Communicator) -> None:
@@ -62,11 +63,13 @@ class SemiDiscrete:
         self.layout = layout = Layout(comm, plan.partition, self.grid.dimension).cut_to(self.domain)
         self.averager = Averager(self.grid, layout)
         source, moments, interval = plan.problem.source, plan.problem.source_times, plan.time.interval
+        reaction = plan.problem.reaction
         if plan.time.is_steady:
-            refuse_varying(self.domain, layout, interval[0])
+            refuse_varying(self.domain, layout, interval[0], reaction and Reaction(reaction, layout))
             source, interval = source and frozen_source(source, self.grid, comm, interval[0]), (0.0, 1.0)
         self.source = source_on(source, self.averager, interval, moments) if callable(source) else None
-        self.watch = WallWatch(self.domain, layout, plan.time, moments)
+        self.reaction = None if reaction is None else Reaction(reaction, layout)
+        self.watch = WallWatch(self.domain, layout, plan.time, moments, self.reaction)
         warn_of_idle_walls(self.domain, layout)
         self.flux = Flux(self.domain, layout, self.watch.edges) if has_flux(self.domain) else None
         with ExitStack() as stack:
@@ -154,9 +157,14 @@ class SemiDiscrete:
         """The CFL condition for a step from a state."""
         # φ^h is chosen within the a priori bounds, which are wider if an earlier step was not monotone.
         low, high = self.reachable(state)
-        low = min(state.lower_bound, low) + min(forcing.low, 0)
-        high = max(state.upper_bound, high) + max(forcing.high, 0)
-        grown = default_epsilon(self.plan, *state.seen) if self.is_forced and self.plan.time.epsilon is None else 0.0
+        if not self.reaction:  # With one, they may be far from any value that u takes.
+            low, high = min(state.lower_bound, low), max(state.upper_bound, high)
+        low, high = low + min(forcing.low, 0), high + max(forcing.high, 0)
+        grown = (
+            default_epsilon(self.plan, *state.seen)
+            if (self.is_forced or self.reaction) and self.plan.time.epsilon is None
+            else 0.0
+        )
         epsilon = max(state.epsilon, grown) or default_epsilon(self.plan, low, high) or math.inf
         terms = [replace(term, phi=term.phi.regularised(epsilon, low, high)) for term in self.explicit]
         rates = [(term.phi, term.weight * term.operator.stiffness) for term in terms]

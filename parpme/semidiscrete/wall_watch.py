@@ -13,15 +13,24 @@ from parpme.model.fields import WallData
 from parpme.model.formula import Formula
 from parpme.model.region import Region, Surroundings
 from parpme.model.settings import Time
+from parpme.semidiscrete.averages import scattered
 from parpme.semidiscrete.survey import WINDOWS, graded, uneven_times
+from parpme.solvers.reaction import Reaction
 
 LOOKS = 4096
 PROBES = 64
 
 
-def probes(region: Region, layout: Layout) -> list[tuple[WallData, list[np.ndarray]]]:
-    """Each of the data that may depend on t, with some points of its wall. Any ranks find the same. Collective."""
+def probes(region: Region, layout: Layout, reaction: Reaction | None) -> list[tuple[WallData, list[np.ndarray]]]:
+    """Each of the data that may depend on t, with some points of its wall. Any ranks find the same. Collective.
+
+    A reaction is watched too. How it changes in time shows at almost any u, so a few values of all sizes serve.
+    """
     geometry, found = layout.geometry, []
+    if reaction and reaction.varies:
+        levels, call = np.resize([0.37, -0.61, 297.0, 1.3e6], PROBES), reaction.call
+        data = WallData("reaction", lambda *point: call(levels, point[:-1], point[-1]), layout.dimension)
+        found.append((data, scattered(region.grid, PROBES)))
     for wall, condition in region.conditions.items():
         if not (varying := [data for data in condition if data and data.varies]):
             continue
@@ -81,8 +90,15 @@ class WallWatch:
         The range of the walls' values that vary.
     """
 
-    def __init__(self, region: Region, layout: Layout, time: Time, moments: Sequence[float] | np.ndarray) -> None:
-        found, interval = [] if time.is_steady else probes(region, layout), time.interval
+    def __init__(
+        self,
+        region: Region,
+        layout: Layout,
+        time: Time,
+        moments: Sequence[float] | np.ndarray,
+        reaction: Reaction | None,
+    ) -> None:
+        found, interval = [] if time.is_steady else probes(region, layout, reaction), time.interval
         valued = [condition.value for condition in region.conditions.values()]
 
         def survey() -> tuple[list[float], Surroundings]:
@@ -92,7 +108,8 @@ class WallWatch:
                 values = look(data, points, times)
                 least, most = np.fmin.reduce(values), np.fmax.reduce(values)
                 if (swing := np.fmax.reduce(most - least)) > 0:
-                    curves.append(np.nan_to_num(values - least) / swing)
+                    sizes = np.fmax(most - least, 1e-300) if data.key == "reaction" else swing
+                    curves.append(np.nan_to_num(values - least) / sizes)
                 elif isinstance(data.given, Formula) or np.fmin.reduce(least) == np.fmax.reduce(most):
                     notices.warn(
                         f"{data.key} takes t, but was the same whenever it was sampled. "

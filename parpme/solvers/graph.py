@@ -38,6 +38,8 @@ class Graph:
     ----------
     low, high
         The bounds of v.
+    is_uniform
+        Whether all cells have the same maps.
     value
         The map from w to v.
     resolution
@@ -51,7 +53,7 @@ class Graph:
         self.phis = phis = [phi.about(centre, low, high) for phi in phis]
         self._factors: Sequence[Factor] = factors
         self._weights, self.low, self.high, self.terms = weights, low - centre, high - centre, len(phis)
-        self._whole, factor = phis[0], factors[0]
+        self._whole, factor, self.is_uniform = phis[0], factors[0], not weights
         if self.terms > 1:
             # The stiffness would magnify any noise in how w is shared among the terms.
             self.phis = [phi.denoised() for phi in phis]
@@ -110,19 +112,23 @@ class Graph:
             out[:] = np.where(is_lost, potential * shrink, potential + rest * slope)
         return v
 
-    def slopes(self, v: np.ndarray) -> list[np.ndarray]:
-        """The t_k at some values of v."""
+    def held(self, w: np.ndarray, v: np.ndarray, z: Sequence[np.ndarray]) -> np.ndarray:
+        """The part of w that is not in the z_k, given what `split` made of it."""
+        return v
+
+    def slopes(self, v: np.ndarray, own: Factor = 1.0) -> list[np.ndarray]:
+        """The t_k at some values of v, if that part has the slope `own`."""
         with np.errstate(over="ignore"):
             steep = [
                 np.minimum(c * np.minimum(phi.slope(v), STEEPEST), STEEPEST) for c, phi in zip(self._factors, self.phis)
             ]
-        whole = sum(steep, 1.0)
+        whole = sum(steep, own)
         return [part / whole for part in steep]
 
     def linearise(self, w: np.ndarray, v: np.ndarray, roots: Sequence[np.ndarray]) -> float:
         """Fill the √t_k at some values of w and their v. Returns the largest."""
         if self.terms > 1:
-            return _fill_roots(self.slopes(v), roots)
+            return fill_roots(self.slopes(v), roots)
         slope, c = self.phis[0].slope(v), self._factors[0]
         if isinstance(c, np.ndarray):
             return take_root(slope=slope, c=1.0, weights=c, root=roots[0])
@@ -172,7 +178,7 @@ class Graph:
         Stefan problem's plateau, tend to leap back.
         """
         stops = [self._image(corner) for corner in range(self._corners.shape[1])]
-        if not np.ndim(self._factors[0]):
+        if not any(map(np.ndim, stops)):
             restrain(w=w, step=step, stops=np.array(stops))
             return
         near = 1e-12 * (np.abs(w) + np.abs(step)) if len(stops) > 2 else 0.0  # A cell on a stop may pass it.
@@ -206,7 +212,7 @@ class SmoothedGraph:
         """The rows v, z_1, z_2, ... of the continued graph."""
         inside = np.clip(w, *self._graph.ends)
         rows = np.empty((1 + self._graph.terms, len(w)))
-        rows[0] = self._graph.split(inside, list(rows[1:]))
+        rows[0] = self._graph.held(inside, self._graph.split(inside, list(rows[1:])), list(rows[1:]))
         return rows + [slope * (w - inside) for slope in self._graph.mean_slopes]
 
     def _spline(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -226,18 +232,23 @@ class SmoothedGraph:
             out[:] = row
         return rows[0]
 
+    def held(self, w: np.ndarray, v: np.ndarray, z: Sequence[np.ndarray]) -> np.ndarray:
+        """That is what `split` has returned."""
+        return v
+
     def linearise(self, w: np.ndarray, v: np.ndarray, roots: Sequence[np.ndarray]) -> float:
         """As for the exact graph."""
         slopes = np.maximum(self._spline(w)[1], 0)
         # The slope of v has more digits than 1 - Σ t_k, and in a stiff step they matter.
-        return _fill_roots(list(slopes[1:] * np.maximum(1 - slopes[0], 0) / (slopes[1:].sum(axis=0) + FLATTEST)), roots)
+        return fill_roots(list(slopes[1:] * np.maximum(1 - slopes[0], 0) / (slopes[1:].sum(axis=0) + FLATTEST)), roots)
 
     def distance(self, w: np.ndarray) -> float:
         """Σ |z_k - exact z_k| over some cells, which bounds the change that smoothing makes to F."""
         return float(np.abs(self._spline(w)[0][1:] - self._sharp(w)[1:]).sum())
 
 
-def _fill_roots(slopes: Sequence[np.ndarray], roots: Sequence[np.ndarray]) -> float:
+def fill_roots(slopes: Sequence[np.ndarray], roots: Sequence[np.ndarray]) -> float:
+    """Set the roots to those of the t_k, and return the largest."""
     return max(float(np.sqrt(NEARLY_ONE * t + FLATTEST, out=root).max()) for t, root in zip(slopes, roots))
 
 

@@ -4,6 +4,7 @@ First by Newton's method from a guess; when that is slow, from the solution on a
 that is not enough, with smoothing.
 """
 
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -21,6 +22,8 @@ from parpme.solvers.aggregation import AggregationMultigrid
 from parpme.solvers.graph import Graph
 from parpme.solvers.multigrid import GeometricMultigrid
 from parpme.solvers.newton import Attempt, Newton, Patience
+from parpme.solvers.reacting import Gain, ReactingGraph
+from parpme.solvers.reaction import Reaction
 from parpme.solvers.residual import Equations
 from parpme.solvers.sequencing import Coarser
 from parpme.solvers.smoothing import continue_smoothly
@@ -35,24 +38,29 @@ COARSEST = 16
 
 
 class _Data(NamedTuple):
-    """Of a stage's ρ and surroundings: the bounds for u, its equilibrium ū, and ρ's L1 distance from that."""
+    """Of a stage's ρ and surroundings: the bounds for u, its equilibrium ū, ρ's L1 distance from that, and its sum."""
 
     low: float
     high: float
     centre: float
     distance: float
     surroundings: Surroundings
+    total: float
 
     @property
     def is_at_rest(self) -> bool:
         """Whether u is ū."""
-        return max(self.distance, self.surroundings.high - self.surroundings.low) <= NEGLIGIBLE
+        return self.high - self.low <= NEGLIGIBLE
 
 
 class StageSolver:
-    """Solves u - γ Σ weight · L[φ(u)] = ρ to a relative `tolerance`. `prefix` is for PETSc's options."""
+    """Solves u - γ Σ weight · L[φ(u)] = ρ, perhaps with a `reaction`, to a relative `tolerance`.
 
-    def __init__(self, terms: Terms, tolerance: float, prefix: str = "") -> None:
+    `prefix` is for PETSc's options.
+    """
+
+    def __init__(self, terms: Terms, tolerance: float, reaction: Reaction | None = None, prefix: str = "") -> None:
+        self._reaction = reaction
         self._terms, self._tolerance, self._layout = terms, tolerance, terms[0].operator.layout
         self.newton = Newton(terms, prefix)
         self._can_coarsen = max(self._layout.cells) > COARSEST and any(is_multiscale(t.operator) for t in terms)
@@ -72,16 +80,19 @@ class StageSolver:
         """Put the solution in `u`, which may be one of the fields of the guess."""
         with SOLVER:
             data = self._measure(stage)
+            if not math.isfinite(data.high - data.low):
+                return StageResult(None, Work())
             if data.is_at_rest:
-                u[:] = centre = data.centre
-                self._layout.blank(u)
-                outcome = Outcome(centre, centre, centre * self._layout.population, residual=data.distance)
-                return StageResult(outcome, Work())
+                return StageResult(self._rest(stage, data, u), Work())
             window, work = data.surroundings.enclose(*stage.seen), Work()
             while True:
                 known, window = window, widened(self._terms, stage.gamma, window, (data.low, data.high))
                 attempt = self._iterate(replace(stage, seen=window), data, guess, u, work)
+                if not attempt.converged and attempt.equations.gain:
+                    stage = replace(stage, is_stiff=True)
+                    attempt = self._iterate(replace(stage, seen=window), data, [], u, attempt.work)
                 if not attempt.converged:
+                    self._check_reach(stage, data)
                     return StageResult(None, attempt.work)
                 outcome, work, guess = self._finish(attempt, data, u), attempt.work, [(1.0, u)]
                 slack = min(outcome.residual + outcome.rounding, 1e-6 * (window[1] - window[0]))
@@ -91,6 +102,20 @@ class StageSolver:
                     for term in self._terms:
                         term.phi.on(outcome.low, outcome.high)
                     window = min(window[0], outcome.low), max(window[1], outcome.high)
+
+    def _rest(self, stage: Stage, data: _Data, u: np.ndarray) -> Outcome:
+        u[:] = centre = data.centre
+        self._layout.blank(u)
+        total = centre * self._layout.population
+        if not stage.reacting:
+            return Outcome(centre, centre, total, residual=data.distance)
+        self._check_reach(stage, data)
+        return Outcome(centre, centre, total, reacted=total - data.total)
+
+    def _check_reach(self, stage: Stage, data: _Data) -> None:
+        if self._reaction and stage.reacting:
+            rho = self._layout.extremes(stage.rho)[:2]
+            self._reaction.check_reach((data.low, data.high), rho, stage.reacting, stage.time)
 
     def _within(self, window: Range, outcome: Outcome, u: np.ndarray) -> Outcome:
         """Put back what the solver's error has left where φ may be undefined."""
@@ -102,12 +127,22 @@ class StageSolver:
     def search(self, stage: Stage, guess: Guess, v: np.ndarray) -> Attempt | None:
         """The last attempt at a stage, with u - ū in `v`; None if u is ū."""
         data = self._measure(stage)
-        return None if data.is_at_rest else self._iterate(stage, data, guess, v, Work())
+        return (
+            None
+            if data.is_at_rest or not math.isfinite(data.high - data.low)
+            else self._iterate(stage, data, guess, v, Work())
+        )
 
     def _measure(self, stage: Stage) -> _Data:
         (low, high, total), around = self._layout.extremes(stage.rho), surroundings(self._terms, stage.time)
-        centre = around.equilibrium(min(max(total / self._layout.population, low), high))
-        return _Data(*around.enclose(low, high), centre, self._layout.distance(stage.rho, centre), around)
+        mean = total / self._layout.population
+        if self._reaction and stage.reacting:
+            known = around.enclose(*stage.seen)
+            low, high = self._reaction.reach(known, (low, high), stage.reacting, stage.time)
+            if around.is_empty:
+                mean = self._reaction.bound(known, mean, stage.reacting, stage.time, 1)
+        centre = around.equilibrium(min(max(mean, low), high))
+        return _Data(*around.enclose(low, high), centre, self._layout.distance(stage.rho, centre), around, total)
 
     def _pose(self, stage: Stage, data: _Data) -> tuple[Equations, Graph, float]:
         """The equations, their graph, and the size of the solution."""
@@ -116,13 +151,27 @@ class StageSolver:
         graph = Graph(phis, factors, data.centre, data.low, data.high, [c.diagonal.relative for c in contacts])
         may_raise = any(isinstance(term.phi, General) for term in self._terms)
         size = data.surroundings.size_from(data.distance)
-        if not contacts:
-            return Equations(stage.rho, data.centre, size, graph, may_raise), graph, size
-        self._right[:] = self._layout.outside_as(data.centre, stage.rho)
-        inflows = self._add_inflow(stage, data.centre, contacts, phis, graph)
-        equations = Equations(self._right, data.centre, size + sum(inflows), graph, may_raise, contacts, inflows)
-        # In a long step nearly all that comes in goes out again.
-        return equations, graph, size + min(sum(inflows), (data.high - data.low) * self._layout.population / 16)
+        equations = Equations(stage.rho, data.centre, size, graph, may_raise)
+        most = (data.high - data.low) * self._layout.population / 16
+        if self._reaction and stage.reacting:
+            gain = Gain(self._reaction, stage.reacting, stage.time, data.centre, data.low, data.high)
+            graph = ReactingGraph(graph, gain) if stage.is_stiff else graph
+            with self._layout.comm.sharing_errors():
+                at_centre = (gain(np.zeros(len(stage.rho[cells])), cells) for cells in self._layout.chunks())
+                driven = sum(float(np.abs(part).sum()) for part in at_centre) if gain.is_at_work else 0.0
+            driven = self._layout.comm.sum(driven)[0]
+            equations = replace(
+                equations, scale=size + driven, graph=graph, may_raise=True,
+                gain=None if stage.is_stiff else gain, is_folded=stage.is_stiff,
+            )  # fmt: skip
+            size += min(driven, most)
+        if contacts:
+            self._right[:] = self._layout.outside_as(data.centre, stage.rho)
+            inflows = self._add_inflow(stage, data.centre, contacts, phis, graph)
+            scale = equations.scale + sum(inflows)
+            equations = replace(equations, rho=self._right, scale=scale, exchanges=contacts, inflows=inflows)
+            size += min(sum(inflows), most)  # In a long step nearly all that comes in goes out again.
+        return equations, graph, size
 
     def _add_inflow(
         self, stage: Stage, centre: float, contacts: list[Exchange], phis: list[Phi], graph: Graph
@@ -152,7 +201,7 @@ class StageSolver:
         if has_front and newton.allows(attempt.work) and self._coarser:
             w = v if self._coarser.guess(stage, equations, graph, v) else attempt.w
             attempt = newton.solve(equations, w, v, target, PATIENT, attempt.work)
-        if not attempt.converged and np.isfinite(graph.ends[1] - graph.ends[0]):
+        if not attempt.converged and not equations.gain and np.isfinite(graph.ends[1] - graph.ends[0]):
             attempt = continue_smoothly(newton, self._layout, attempt)
         return attempt
 
@@ -180,6 +229,7 @@ class StageSolver:
         return Outcome(
             low=max(low, data.low), high=min(high, data.high), total=total, outflow=attempt.last.outflow - sum(inflows),
             inflows=tuple(np.subtract(inflows, attempt.last.by_wall).tolist()), overshoot=overshoot,
+            reacted=attempt.last.reacted,
             residual=attempt.last.norm, rounding=attempt.floor, resolution=attempt.equations.graph.resolution,
         )  # fmt: skip
 
@@ -188,9 +238,13 @@ class StageSolver:
         """Built when first needed. None if the operator has no likeness on a coarser grid."""
         try:
             with notices.collecting([]):  # Doubts about a mere guess do not concern the user.
-                return Coarser(self._terms, lambda terms: StageSolver(terms, 1e-4, "coarse_grid_"))
+                return Coarser(self._terms, self._like)
         except InputError:
             return None
+
+    def _like(self, terms: Terms) -> "StageSolver":
+        reaction = self._reaction and Reaction(self._reaction.function, terms[0].operator.layout)
+        return StageSolver(terms, 1e-4, reaction, "coarse_grid_")
 
     def destroy(self) -> None:
         """Release the PETSc objects."""

@@ -20,6 +20,7 @@ from parpme.solvers.algebraic import AlgebraicMultigrid
 from parpme.solvers.graph import take_root
 from parpme.solvers.multigrid import GeometricMultigrid
 from parpme.solvers.preconditioner import NEARLY_ONE, AssembledSystem, Cycle, Multilevel, use_preconditioner
+from parpme.solvers.reacting import temper
 from parpme.solvers.residual import Equations
 from parpme.solvers.stage import Terms
 
@@ -44,17 +45,18 @@ class Jacobian:
     def __init__(self, terms: Terms, scratch: np.ndarray, prefix: str) -> None:
         self._operators, self._scratch = [term.operator for term in terms], scratch
         self._layout = layout = self._operators[0].layout
-        load(layout.comm, _combine, take_root)
+        load(layout.comm, _combine, take_root, temper)
         self._roots = [layout.field() for _ in terms]
         self._root = self._roots[0] if len(terms) == 1 else layout.field()  # √ Σ t_k
         self._confined = [operator for operator in self._operators if isinstance(operator, Confined)]
         self._inverses = [NOTHING for _ in terms]  # The 1/N_k.
         self._factor = layout.field() if self._confined else self._root  # From the Krylov method's f to the cycle's g.
+        self._divisor, self._is_divided = layout.field(), False  # A mild reaction makes F' the above times diag(d).
         self._multigrid: Multilevel | None = None
         self._cycle: Cycle | None = None
         self._assembled: AssembledSystem | None = None
 
-        self.mat = layout.shell(Shell(self._multiply))
+        self.mat = layout.shell(Shell(lambda x, y: self._multiply(x * self._divisor if self._is_divided else x, y)))
         self._right, self._solution = (layout.vector(layout.field()) for _ in range(2))
         self.ksp = PETSc.KSP().create(layout.comm.mpi)
         self._owned = [self.ksp, self.mat, self._right, self._solution]
@@ -96,6 +98,8 @@ class Jacobian:
         if not self._fixed_tolerance:
             self.ksp.setTolerances(rtol=tolerance)
         self._iterate(f, delta)
+        if self._is_divided:
+            delta /= self._divisor
         iterations = self.ksp.getIterationNumber()
         if self._may_change and iterations >= SLOW:
             self._change_to_algebraic()
@@ -108,6 +112,9 @@ class Jacobian:
             for cells in layout.chunks():
                 roots = [root[cells] for root in self._roots]
                 largest = max(largest, equations.graph.at(cells).linearise(w[cells], v[cells], roots))
+                if equations.gain:
+                    equations.gain.temper(v[cells], cells, roots, self._divisor[cells])
+        self._is_divided = equations.gain is not None
         if len(self._roots) > 1:
             np.sqrt(np.minimum(sum(root * root for root in self._roots), NEARLY_ONE), out=self._root)
             largest = self._root.max(initial=0)
@@ -190,7 +197,8 @@ class MixedJacobian(Jacobian):
         if pc_type not in ("python", "none"):
             raise InputError("implicit terms with different φ have no assembled matrix. Leave this out.", "-pc_type")
         use_preconditioner(self.ksp, self._precondition)
-        self.ksp.setOperators(self.mat)
+        self._owned.append(system := self._layout.shell(Shell(self._multiply)))
+        self.ksp.setOperators(system)
 
     def _prepare_cycle(self) -> tuple[np.ndarray, list[np.ndarray]]:
         roots = [root * np.sqrt(n) for root, n in zip(self._roots, self._inverses)] if self._confined else self._roots

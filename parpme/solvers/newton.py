@@ -184,7 +184,7 @@ class Newton:
         """Shorten the step. On an exact graph the norm often rises on the way to the solution, so it may."""
         w, step, equations = iterate.getArray(readonly=True), direction.getArray(), run.equations
         if bold := isinstance(equations.graph, Graph):
-            for cells in self._layout.chunks() if equations.exchanges else [slice(None)]:
+            for cells in self._layout.chunks() if not equations.graph.is_uniform else [slice(None)]:
                 equations.graph.at(cells).restrain(w[cells], step[cells])
         for halvings in range(6 if bold else 30):
             if halvings:

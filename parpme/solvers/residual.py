@@ -16,6 +16,7 @@ from parpme.distributed.jit import In, Kernel, Out, load, unsigned
 from parpme.linalg.confined import Confined
 from parpme.linalg.exchange import Exchange
 from parpme.solvers.graph import Graph, SmoothedGraph
+from parpme.solvers.reacting import Gain
 from parpme.solvers.stage import Terms
 
 
@@ -24,7 +25,8 @@ class Equations:
     """F for one right-hand side ρ. `centre` is ū, and `scale` the L1 size of ρ - ū.
 
     `may_raise` says that the graph calls a user's function, which may fail on some ranks only. On a domain there are
-    `exchanges` for the terms, and `inflows` is what each wall has added to ρ.
+    `exchanges` for the terms, and `inflows` is what each wall has added to ρ. A reaction is either a `gain`
+    that F has as a further term, or `is_folded` into the graph.
     """
 
     rho: np.ndarray
@@ -34,14 +36,17 @@ class Equations:
     may_raise: bool
     exchanges: Sequence[Exchange] = ()
     inflows: Sequence[float] = ()
+    gain: Gain | None = None
+    is_folded: bool = False
 
 
 class Evaluation(NamedTuple):
-    """At one w: the L1 norm of F, and the mass that leaves in the stage, in all and by wall."""
+    """At one w: the L1 norm of F; the mass that leaves in the stage, in all and by wall; and the reaction's."""
 
     norm: float
     outflow: float
     by_wall: Sequence[float] = ()
+    reacted: float = 0.0
 
 
 class Residual:
@@ -52,7 +57,7 @@ class Residual:
         self._layout = layout = self._operators[0].layout
         load(layout.comm, _finish)
         self._z = [scratch, *(layout.field() for _ in terms[1:])]
-        self._product = layout.field()
+        self._product, self._held = layout.field(), layout.field()
 
     @staticmethod
     def fields(terms: int) -> int:
@@ -63,20 +68,30 @@ class Residual:
         self, equations: Equations, w: np.ndarray, v: np.ndarray, f: np.ndarray, step: np.ndarray | None = None
     ) -> Evaluation:
         """Set v = u - ū and f = F, at w - step."""
-        layout, first = self._layout, self._operators[0]
+        layout, first, reacted = self._layout, self._operators[0], 0.0
+        held = self._held if equations.gain or equations.is_folded else v
         with layout.comm.sharing_errors(equations.may_raise), np.errstate(over="ignore", invalid="ignore"):
             for cells in layout.chunks():
                 here = w[cells] if step is None else w[cells] - step[cells]
-                v[cells] = equations.graph.at(cells).split(here, [z[cells] for z in self._z])
+                graph, potentials = equations.graph.at(cells), [z[cells] for z in self._z]
+                v[cells] = graph.split(here, potentials)
+                if held is not v:
+                    gain = (
+                        equations.gain(v[cells], cells)
+                        if equations.gain
+                        else v[cells] - graph.held(here, v[cells], potentials)
+                    )
+                    np.subtract(v[cells], gain, out=held[cells])
+                    reacted += gain.sum()
                 for z, exchange in zip(self._z, equations.exchanges):
                     z[cells] *= exchange.diagonal.inverse[cells]
         flows = self._apply(0, equations, f)
         for k, operator in enumerate(self._operators[1:], 1):
             flows += self._apply(k, equations, self._product)
             f += first.diagonal / operator.diagonal * self._product
-        norm = _finish(f=f, v=v, rho=equations.rho, centre=equations.centre, factor=1 / first.diagonal)
-        norm, *outflows = layout.comm.sum(norm, *flows)
-        return Evaluation(norm, sum(outflows), outflows if equations.exchanges else ())
+        norm = _finish(f=f, v=held, rho=equations.rho, centre=equations.centre, factor=1 / first.diagonal)
+        norm, reacted, *outflows = layout.comm.sum(norm, reacted, *flows)
+        return Evaluation(norm, sum(outflows), outflows if equations.exchanges else (), reacted)
 
     def _apply(self, k: int, equations: Equations, out: np.ndarray) -> np.ndarray:
         """out = L_k z_k. Returns this rank's share of what leaves, on a domain for each wall."""

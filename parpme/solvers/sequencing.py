@@ -55,7 +55,7 @@ class Coarser:
         """Set `w` to the interpolated coarse solution. Returns whether there is one."""
         self._transfer.restrict(self._fine.outside_as(0.0, stage.rho), self._rho)
         np.divide(self._rho, self._mean, out=self._rho, where=self._mean > 0)
-        self._layout.blank(self._rho.clip(fine.centre + graph.low, fine.centre + graph.high, out=self._rho))
+        self._layout.blank(self._rho.clip(*self._fine.extremes(stage.rho)[:2], out=self._rho))
         attempt = self._solver.search(replace(stage, rho=self._rho), [], self._v)
         if attempt is None:
             w[:] = 0.0
@@ -64,7 +64,8 @@ class Coarser:
             return False
         coarse, z = attempt.equations, np.empty((len(self._gains), len(self._v)))
         with self._layout.comm.sharing_errors():
-            v = coarse.graph.at(slice(None)).split(attempt.w, list(z))
+            local = coarse.graph.at(slice(None))
+            v = local.held(attempt.w, local.split(attempt.w, list(z)), list(z))
         # The same u has a larger z_k on the fine grid, by the ratio of the ν_k.
         if not fine.exchanges:
             self._transfer.prolong(v + np.dot(self._gains, z), w)

@@ -47,13 +47,16 @@ class Stage:
     """The problem u - γ F(u) = ρ, where F is the sum of a solver's terms.
 
     `seen` is the range that u has had so far, on which φ is known to be defined. The walls' data are
-    taken at the `time`.
+    taken at the `time`. If the solver has a reaction, the problem has the further term -`reacting` f(u), which
+    `is_stiff` if Newton's method is likely to stall on it.
     """
 
     rho: np.ndarray
     gamma: float
     seen: Range
     time: float = 0.0
+    reacting: float = 0.0
+    is_stiff: bool = False
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,8 @@ class Outcome:
         What left the domain.
     inflows
         What came in through each wall, if it has walls.
+    reacted
+        What the reaction added.
     overshoot
         The furthest that a value lay outside its bounds before it was put back.
     residual, rounding
@@ -81,6 +86,7 @@ class Outcome:
     total: float
     outflow: float = 0.0
     inflows: tuple[float, ...] = ()
+    reacted: float = 0.0
     overshoot: float = 0.0
     residual: float = 0.0
     rounding: float = 0.0

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from parpme.errors import RunError
@@ -15,6 +15,7 @@ from parpme.solvers.implicit import NEGLIGIBLE
 from parpme.timestepping.clock import Clock, cfl_refusal
 from parpme.timestepping.history import History
 from parpme.timestepping.integrator import Integrator, Step, Trial
+from parpme.timestepping.reactions import blow_up, share_out
 
 SAFETY = 0.9
 FADED = 1e-3
@@ -43,6 +44,8 @@ class StepController:
 
     needs_previous = False
     """Whether a restart needs the field before the last step."""
+    most_growth = 0.25
+    """The largest Δt f' of a reaction."""
 
     def __init__(self, system: SemiDiscrete, integrator: Integrator, clock: Clock) -> None:
         self._system, self._integrator, self.clock, self._time = system, integrator, clock, system.plan.time
@@ -83,12 +86,29 @@ class StepController:
                 cfl = self._integrator.cfl(state, forcing)
             limit = cfl.limit
             if end - t <= limit * (1 + 1e-9) + 4 * math.ulp(end):  # A step at the limit, up to the rounding of t.
-                return Step(end, min(end - t, limit), forcing, cfl, min((end - t) / limit, 1.0), cause)
-            if not time.monotone:
-                return Step(end, end - t, forcing, cfl, (end - t) / limit if limit else math.inf, cause)
-            if not automatic:
+                step = Step(end, min(end - t, limit), forcing, cfl, min((end - t) / limit, 1.0), cause)
+            elif not time.monotone:
+                step = Step(end, end - t, forcing, cfl, (end - t) / limit if limit else math.inf, cause)
+            elif automatic:
+                longest, cause = max(SAFETY * limit, (end - t) / 4), cause or "cfl"
+                continue
+            else:
                 raise cfl_refusal(end - t, limit, time, t)
-            longest, cause = max(SAFETY * limit, (end - t) / 4), cause or "cfl"
+            if isinstance(fitted := self._with_shares(state, step), Step):
+                return fitted
+            longest, cause = fitted, "reaction"
+
+    def _with_shares(self, state: State, step: Step) -> Step | float:
+        """A step with the shares of its reaction, or the length that the reaction cuts it to."""
+        if not self._system.reaction:
+            return step
+        found = share_out(
+            self._system, state, step.end, step.forcing, wanted=self._integrator.explicit_share,
+            spare=1 - step.courant if step.courant <= 1 else 1.0, growth=self.most_growth,
+        )  # fmt: skip
+        if isinstance(found, float) and found < _shortest(state.time) + 1e-300:
+            raise blow_up(state.time, state)
+        return found if isinstance(found, float) else replace(step, shares=found)
 
     def _most_hidden(self, state: State, coming: float) -> float:
         """How much of the source's doing a step may hide: no more than the error that the whole run is to have."""
@@ -125,7 +145,7 @@ class AdaptiveController(StepController):
         if error > 1 and step.dt > 2 * _shortest(state.time):
             return Verdict(False, following)
         # A step that was cut short to land on a stop says little about a longer one.
-        if following >= step.dt and step.dt < 0.99 * proposal and step.cause not in ("source", "walls"):
+        if following >= step.dt and step.dt < 0.99 * proposal and step.cause not in ("source", "walls", "reaction"):
             following = max(following, proposal)
         return Verdict(True, following, step.cause or ("solver" if retried else "error"), norm if error <= 1 else 0.0)
 
@@ -135,6 +155,9 @@ class AdaptiveController(StepController):
         cells, volume, around = system.layout.population, system.grid.cell_volume, system.surroundings(step.end)
         centre = around.equilibrium(last.total / cells)
         estimate, norm = (value * volume for value in self._integrator.estimate(history, step, trial, centre))
+        if step.shares:  # A reaction moves even a constant. That is measured against how far it will move.
+            rate = max(step.shares.slopes.growth, step.shares.slopes.decay, 1 / self._span)
+            norm = max(norm, abs(sum(stage.reacted for stage in trial.stages)) * volume / (step.dt * rate))
         # A solution that dies out is measured against what it was, or the steps would never grow.
         allowed = tolerance * max(norm, FADED * state.largest_norm)
         # One that walls are about to drive is measured against what they will bring to the cells next to them.

@@ -12,11 +12,15 @@ from parpme.semidiscrete.system import Cfl, SemiDiscrete
 from parpme.solvers.implicit import StageSolver
 from parpme.solvers.stage import Outcome, Work
 from parpme.timestepping.history import History
+from parpme.timestepping.reactions import Shares
 
 
 @dataclass(frozen=True)
 class Step:
-    """A step that may be tried: `courant` is its length over the CFL limit, and `cause` what cut it short."""
+    """A step that may be tried: `courant` is its length over the CFL limit, and `cause` what cut it short.
+
+    With a reaction, it has `shares` for that.
+    """
 
     end: float
     dt: float
@@ -24,6 +28,7 @@ class Step:
     cfl: Cfl
     courant: float
     cause: str | None
+    shares: Shares | None = None
 
 
 @dataclass(frozen=True)
@@ -51,12 +56,15 @@ class Integrator:
         That of its error estimate: a step's error goes like Δt^(order + 1).
     in_place
         Whether a step overwrites the present field, and so cannot be rejected.
+    explicit_share
+        The share of a reaction that it would take at the start of a step.
     solver
         The solver of its implicit stages, if it has any.
     """
 
     order: int
     in_place = False
+    explicit_share = 0.0
     solver: StageSolver | None = None
 
     def __init__(self, system: SemiDiscrete) -> None:

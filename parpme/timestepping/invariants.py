@@ -12,6 +12,7 @@ from parpme.semidiscrete.state import State
 from parpme.semidiscrete.system import SemiDiscrete
 from parpme.solvers.stage import Outcome
 from parpme.timestepping.integrator import Step
+from parpme.timestepping.reactions import follow
 
 
 def account(system: SemiDiscrete, state: State, step: Step, stages: Sequence[Outcome]) -> State:
@@ -23,6 +24,10 @@ def account(system: SemiDiscrete, state: State, step: Step, stages: Sequence[Out
     lower, upper = state.lower_bound + forcing.low, state.upper_bound + forcing.high
     if system.flux:  # Added up over the steps, what it puts into one layer of cells would be no bound to speak of.
         lower, upper = min(state.lower_bound, last.low), max(state.upper_bound, last.high)
+    elif step.shares:  # Where the ordinary differential equation gives out, the bounds begin anew.
+        bounds = around.enclose(state.lower_bound, state.upper_bound)
+        lower, upper = follow(system, bounds, state.time, step.dt, step.shares.explicit, forcing)
+        lower, upper = float(np.fmin(lower, last.low)), float(np.fmax(upper, last.high))
     elif system.explicit and not system.domain.is_plain:  # Cells at walls get only part of what the source adds.
         lower, upper = min(lower, state.lower_bound), max(upper, state.upper_bound)
     lower, upper = around.enclose(lower, upper)
@@ -38,11 +43,13 @@ def account(system: SemiDiscrete, state: State, step: Step, stages: Sequence[Out
         upper_bound=upper,
         mass=last.total * volume,
         source_mass=state.source_mass + forcing.total * volume,
+        reaction_mass=state.reaction_mass + sum(stage.reacted for stage in stages) * volume,
         outflow=state.outflow + (sum(stage.outflow for stage in stages) - sum(forcing.inflows)) * volume,
         inflows=np.sum(flows, axis=0) * volume + (state.inflows or 0.0) if flows else state.inflows,
         solver_error_bound=state.solver_error_bound + sum(stage.residual for stage in stages) * volume,
         rounding=state.rounding + ((noise + 4 * EPS * forcing.size) * cells + sum(s.rounding for s in stages)) * volume,
         steps_beyond_cfl=state.steps_beyond_cfl + int(courant > 1),
+        steps_cut_by_reaction=state.steps_cut_by_reaction + (step.cause == "reaction"),
     )
     where = f"in the step from t = {state.time:g}"
     if not all(math.isfinite(value) for value in (new.mass, new.outflow, last.low, last.high)):

@@ -12,6 +12,7 @@ CAUSES = {
     "chord": "The CFL limit is that short, as φ is nearly vertical there. Use theta = 1, or raise time.epsilon.",
     "source": "The source keeps changing within them. Give its mean over time, or set time.step.",
     "walls": "The walls' data keep changing within them. Give their mean over time, or set time.step.",
+    "reaction": "The reaction grows that fast with u, or both rises and falls steeply. Smooth it.",
     "error": (
         "Their error is measured against a solution that is very small, or changes very fast. "
         "Raise time.tolerance, or set time.step."
@@ -48,7 +49,7 @@ class Pace:
         stretches, growth = (self._end - end) / advance, advance / before - 1 if before else 1.0
         if STRETCH * (math.log1p(stretches * growth) / math.log1p(growth) if growth > 0.05 else stretches) > MOST_STEPS:
             # Steps that follow the error are often short for a while only, and grow once the solution has faded.
-            self._strikes += (not is_fading) if cause == "error" else STRIKES
+            self._strikes += (not is_fading) if cause in ("error", "reaction") else STRIKES
         if self._strikes >= STRIKES:
             notices.warn(
                 f"at t = {end:.3g} the steps are only {advance / STRETCH:.1g} long. At that pace the run would take "

@@ -33,11 +33,13 @@ BALANCED = 1e-7
 class SteadyController(StepController):
     """Lengthens the steps until u has stopped changing."""
 
+    most_growth = 0.8
+
     @cached_property
     def _supply(self) -> Forcing:
         """What the source and the flux add in a unit of time. In a closed domain that must sum to 0."""
         system, supply = self._system, self._system.forcing(0.0, 1.0)
-        if not (supply.size and system.surroundings(self._time.interval[0]).is_empty):
+        if system.reaction or not (supply.size and system.surroundings(self._time.interval[0]).is_empty):
             return supply
         layout, net = system.layout, supply.net
         share = abs(net) / (abs(supply.factor) * layout.distance(supply.values))
@@ -70,14 +72,15 @@ class SteadyController(StepController):
         dt = end - state.time
         if state.failed_solves > MOST_FAILURES and state.settling_steps:
             raise RunError(
-                f"no steady state was found: steps of {2 * dt:.3g} are lost to rounding, and u still changes. Some part "
-                "of the domain is very weakly tied to the walls. Strengthen that, or give time.end a number."
+                f"no steady state was found: steps of {2 * dt:.3g} are lost to rounding, and u still changes. Some "
+                "part of the domain is very weakly tied to the walls. Strengthen that, or give time.end a number."
             )
         forcing = replace(
             supply, factor=dt * supply.factor, low=dt * supply.low, high=dt * supply.high, total=dt * supply.total,
             inflows=tuple(dt * inflow for inflow in supply.inflows),
         )  # fmt: skip
-        return Step(end, dt, forcing, self._integrator.cfl(state, forcing), 0.0, None)
+        step = self._with_shares(state, Step(end, dt, forcing, self._integrator.cfl(state, forcing), 0.0, None))
+        return step if isinstance(step, Step) else self.choose(state, step)
 
     def proposal(self, state: State) -> float:
         if state.settling_steps:
@@ -115,10 +118,9 @@ class SteadyController(StepController):
         is_steady = count > crossing and (is_noise or is_small)
         # A supply that is never drained changes u in proportion to the step, for as long as rounding lets us see.
         is_spent = count > crossing + 16 or last.rounding * system.grid.cell_volume > 1e-4 * change
-        is_linear = (
-            step.forcing.size and is_growing and abs(ratio / growth - 1) < 1e-5 and count > crossing + 2 and is_spent
-        )
-        if not is_steady and (is_linear or count >= MOST_STEPS):
+        is_supplied = step.forcing.size or last.reacted
+        is_linear = is_supplied and is_growing and abs(ratio / growth - 1) < 1e-5 and count > crossing + 2 and is_spent
+        if not is_steady and (is_linear or count >= MOST_STEPS * (10 if system.reaction else 1)):
             cause = "Some part of the domain has a source or a flux, and no way to a wall with a value. Give it one, or"
             raise RunError(
                 f"{'there is no steady state' if is_linear else 'no steady state was found'}: at t = {step.end:.3g} u "
@@ -132,4 +134,4 @@ class SteadyController(StepController):
         else:  # Degenerate diffusion decays like a power of t.
             growth = min(max(growth, GROWTH / 4) * (4 if ratio > 0.1 else 1), 1e6)
         learnt = {"last_change": change, "settling_steps": count, "is_steady": is_steady}
-        return Verdict(True, step.dt * (1.0 if retried else growth), None, norm, learnt)
+        return Verdict(True, step.dt * (1.0 if retried else growth), None, max(norm, change), learnt)

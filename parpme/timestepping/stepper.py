@@ -13,6 +13,7 @@ from parpme.timestepping.controller import Verdict
 from parpme.timestepping.history import History
 from parpme.timestepping.integrator import Step, Trial
 from parpme.timestepping.pace import Pace
+from parpme.timestepping.reactions import check_blow_up
 from parpme.timestepping.scheme import Scheme
 
 MAX_HALVINGS = 12
@@ -85,6 +86,7 @@ class Stepper:
                 )
 
     def _accept(self, step: Step, trial: Trial, verdict: Verdict) -> None:
+        before = self.state
         state = invariants.account(self.system, _counted(self.state, trial, rejected=False), step, trial.stages)
         if verdict.cause:
             self._pace.note(self.state.time, step.end, verdict.cause, state.maximum - state.minimum)
@@ -98,6 +100,7 @@ class Stepper:
         )  # fmt: skip
         self._history.push(trial.u, step.dt)
         self.intact = True
+        check_blow_up(self.system, before, self.state)
 
 
 def _counted(state: State, trial: Trial, *, rejected: bool) -> State:

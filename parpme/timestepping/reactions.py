@@ -1,0 +1,116 @@
+"""How a step treats a reaction, so that it stays monotone.
+
+A share of f is taken at the start of the step, and the rest at its end. The first is monotone while f falls
+slowly enough, and the second while it rises slowly enough. Any shares leave steady states as they are.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from parpme.errors import InputError, RunError
+from parpme.model.region import Range
+from parpme.semidiscrete.source import Forcing
+from parpme.semidiscrete.state import State
+from parpme.semidiscrete.system import SemiDiscrete
+from parpme.solvers.reaction import Reaction, Slopes
+
+MOST_GROWTH = 0.9
+"""The largest γ f' of an implicit stage."""
+
+
+@dataclass(frozen=True)
+class Shares:
+    """The `explicit` share of a step's reaction, and the slopes of f on the range of the step."""
+
+    explicit: float
+    slopes: Slopes
+
+    def is_stiff(self, gamma: float) -> bool:
+        """Whether an implicit stage meets a sink that is strong, and far from linear."""
+        return gamma * self.slopes.steepest_decay > 2 and self.slopes.steepest_decay > 3 * self.slopes.decay
+
+
+def share_out(
+    system: SemiDiscrete, state: State, end: float, forcing: Forcing, *, wanted: float, spare: float, growth: float
+) -> Shares | float:
+    """The shares for a step, with the explicit one as near as may be to that `wanted`; or else a shorter length.
+
+    The CFL condition has the share `spare` left, and Δt f' may be at most `growth`.
+    """
+    reaction, dt, known = system.reaction, end - state.time, system.reachable(state)
+    assert reaction is not None
+    known = system.surroundings(end).enclose(*known)
+    low, high = reaction.reach(known, (known[0] + forcing.low, known[1] + forcing.high), dt, end)
+    if not math.isfinite(high - low):
+        return dt / 4
+    low, high = min(low, known[0]), max(high, known[1])
+    slopes = reaction.slopes(low, high, end)
+    if dt * slopes.growth > growth:
+        return max(0.9 * growth / slopes.growth, dt / 16)
+    least = max(1 - MOST_GROWTH / (dt * slopes.steepest_growth), 0.0) if slopes.steepest_growth else 0.0
+    decay = max(slopes.steepest_decay, _decay_ahead(reaction, known, state.time, dt)) if wanted or least else 0.0
+    most = min(spare / (dt * decay), 1.0) if decay else 1.0
+    if least > most:
+        return dt / 2
+    # A sliver of a share would only add work.
+    share = min(max(wanted, least), most)
+    return Shares(least if share < min(0.01, wanted) else 1.0 if share > 0.99 and most == 1 else share, slopes)
+
+
+def _decay_ahead(reaction: Reaction, known: Range, t: float, dt: float) -> float:
+    """How steeply f falls as far as an explicit step would take u. That may be past a zero, or to where f ends."""
+    low, high = (end + dt * reaction.extreme(end, t, sign) for end, sign in zip(known, (-1, 1)))
+    try:
+        return reaction.slopes(min(low, known[0]), max(high, known[1]), t).steepest_decay
+    except InputError:
+        return math.inf
+
+
+def follow(system: SemiDiscrete, bounds: Range, t: float, dt: float, share: float, forcing: Forcing) -> Range:
+    """Where the same step takes two bounds, without diffusion and with the extremes of source and reaction.
+
+    A bound that blows up, or gets to where f is undefined, is given as NaN.
+    """
+    reaction, found = system.reaction, []
+    assert reaction is not None
+    for bound, added, sign in zip(bounds, (forcing.low, forcing.high), (-1, 1)):
+        try:
+            middle = bound + added + (share * dt * reaction.extreme(bound, t, sign) if share else 0.0)
+            found.append(
+                reaction.bound((bound, bound), middle, (1 - share) * dt, t + dt, sign) if share < 1 else middle
+            )
+        except InputError:
+            found.append(math.nan)
+    low, high = (value if abs(value) < 1e300 else math.nan for value in found)
+    return low, high
+
+
+def blow_up(time: float, state: State) -> RunError:
+    """The error for a solution that ceases to exist."""
+    return RunError(
+        f"the solution blows up at about t = {time:.5g}: the reaction has taken u to "
+        f"{max(state.minimum, state.maximum, key=abs):.3g}, ever faster. End the run before that time."
+    )
+
+
+def check_blow_up(system: SemiDiscrete, before: State, after: State) -> None:
+    """Raise if an extreme of u is about to reach infinity. By Osgood's criterion, that takes the time ∫ du/f."""
+    reaction, (start, end), dt = system.reaction, system.plan.time.interval, after.time - before.time
+    if reaction is None or dt > 1e-5 * (after.time - start):
+        return
+    for sign, old, new in ((1, before.maximum, after.maximum), (-1, before.minimum, after.minimum)):
+        if not (rise := sign * (new - old)) > 0:
+            continue
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            distances = rise * (2.0 ** np.arange(0, 1000, 0.25) - 1)
+            rates = sign * reaction.table(
+                new + sign * distances, reaction.strongest_at(new, after.time, sign), after.time
+            )
+            rates = rates[: np.append(np.isfinite(rates[:, 0] + distances), False).argmin(), 0]
+        if len(rates) > 8 and (rates > 0).all():
+            # Diffusion holds the peak back by about the same factor as it does now.
+            times = np.diff(distances[: len(rates)]) * (rates[0] / np.sqrt(rates[1:]) / np.sqrt(rates[:-1])) * dt / rise
+            if times[-1] < 1e-6 * times.sum() < 1e-10 * (after.time - start) and after.time + times.sum() < end:
+                raise blow_up(after.time + times.sum(), after)
