@@ -23,7 +23,7 @@ if TYPE_CHECKING:
         Relativistic,
         Tempered,
     )  # fmt: skip
-    from parpme.model.phi import Linear, Power, Stefan, Table
+    from parpme.model.phi import Diffusivity, Linear, Power, Stefan, Table
     from parpme.model.problem import Problem
     from parpme.model.walls import Dirichlet, Neumann, Robin
     from parpme.run.matrix import matrix
@@ -32,9 +32,10 @@ if TYPE_CHECKING:
     from parpme.run.stored import Run, load
 
 __all__ = [
-    "Density", "Diffusion", "Dirichlet", "Domain", "FieldFile", "FractionalLaplacian", "Grid", "InputError", "Jumps",
-    "Laplacian", "Linear", "Neumann", "Power", "Problem", "Relativistic", "Robin", "Run", "RunError", "Simulation",
-    "Solution", "Stefan", "Table", "Tempered", "__version__", "exact", "load", "matrix", "solve",
+    "Density", "Diffusion", "Diffusivity", "Dirichlet", "Domain", "FieldFile", "FractionalLaplacian", "Grid",
+    "InputError", "Jumps", "Laplacian", "Linear", "Neumann", "Power", "Problem", "Relativistic", "Robin", "Run",
+    "RunError", "Simulation", "Solution", "Stefan", "Table", "Tempered", "__version__", "exact", "load", "matrix",
+    "solve",
 ]  # fmt: skip
 
 _HOMES = {
@@ -43,7 +44,7 @@ _HOMES = {
     "model.domain": "Domain",
     "model.grid": "Grid",
     "model.operators": "Density Diffusion FractionalLaplacian Jumps Laplacian Relativistic Tempered",
-    "model.phi": "Linear Power Stefan Table",
+    "model.phi": "Diffusivity Linear Power Stefan Table",
     "model.problem": "Problem",
     "model.walls": "Dirichlet Neumann Robin",
     "run.matrix": "matrix",

@@ -7,6 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from parpme import scope
 from parpme.errors import InputError, suggest
 from parpme.io.text import read_text
 from parpme.model.formula import names_in
@@ -23,6 +24,7 @@ _ALTERNATIVES = [
     {"inside", "file"},
     {"flux", "value"},
     {"flux", "transfer"},
+    *({source, column} for source in ("expression", "file") for column in ("u", "phi", "diffusivity")),
 ]
 _FILE_KEYS = {"file", "dataset", "columns", "time_index", "resample"}
 
@@ -58,6 +60,8 @@ def read_document(path: Path, changes: Iterable[str] = ()) -> Document:
         apply_change(document, change)
     if unused := set(_parameters(document)) - declared - _names(document):
         advice = suggest(min(unused), declared) if declared else "Remove it."
+        if answer := scope.for_key(min(unused)):
+            advice += f" If it is meant as part of the equation: {answer}"
         raise InputError(f"the case has no such parameter. {advice}", f"parameters.{min(unused)}")
     return document
 
@@ -131,7 +135,7 @@ def _ruled_out(table: Document, key: str, path: list[str]) -> set[str]:
     kinds: dict[str, Any] = PHIS if path[-1] == "phi" else OPERATORS
     if key == "kind" and (kind := kinds.get(str(table[key]).lower())):
         others = {field.name for other in kinds.values() for field in fields(other)}
-        others |= set() if kind is PHIS["table"] else _FILE_KEYS
+        others |= set() if kind in (PHIS["table"], PHIS["diffusivity"]) else _FILE_KEYS
         return set(table) & others - {field.name for field in fields(kind)}
     names = {name for group in _ALTERNATIVES if key in group for name in group - {key}}
     return set(table) & (names | _FILE_KEYS if "file" in names else names)

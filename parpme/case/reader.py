@@ -8,19 +8,20 @@ from dataclasses import MISSING, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
+from parpme import scope
 from parpme.case.case import Case, Output
 from parpme.case.document import Document, read_document
 from parpme.errors import InputError, choice, suggest, under
 from parpme.io.delimited import as_columns
 from parpme.io.fields import FieldFile
-from parpme.io.tables import read_phi_table
+from parpme.io.tables import read_diffusivity_table, read_phi_table
 from parpme.model.domain import PLACES, Domain
 from parpme.model.exact import SOLUTIONS
 from parpme.model.formula import RESERVED, Formula
 from parpme.model.grid import AXES, Grid
 from parpme.model.operators import OPERATORS, Term
 from parpme.model.operators.base import Sum
-from parpme.model.phi import PHIS, Phi, Table
+from parpme.model.phi import PHIS, Diffusivity, Phi, Table
 from parpme.model.problem import Problem
 from parpme.model.settings import Solver, Time
 from parpme.model.walls import Dirichlet, Neumann, Robin
@@ -59,9 +60,11 @@ def read_case(path: Path, changes: Iterable[str] = ()) -> Case:
     return Reader(read_document(path, changes), path.absolute().parent).case()
 
 
-def _check_keys(table: Any, known: Sequence[str]) -> Document:
+def _check_keys(table: Any, known: Sequence[str], name: str = "") -> Document:
+    """The table, which may have only the known keys. Its `name` matters where it gives a key its meaning."""
     if not isinstance(table, dict):
         raise InputError(f"{table!r:.60} is not a table. Put its keys under a heading in brackets.")
+    scope.refuse_keys((key for key in table if key not in known), name)
     for key in table:
         if key not in known:
             homes = [name for name, kind in _HOMES.items() if key in (field.name for field in fields(kind))]
@@ -70,11 +73,21 @@ def _check_keys(table: Any, known: Sequence[str]) -> Document:
     return table
 
 
+def _refuse_systems(document: Document) -> None:
+    """Refuse several tables, or several formulas, where the one unknown has one."""
+    for name in ("phi", "initial", "source", "reaction"):
+        table = document.get(name)
+        key, parts = (f"{name}.expression", table.get("expression")) if isinstance(table, dict) else (name, table)
+        if isinstance(parts, list | dict) and len(parts) > 1:
+            raise InputError(f"there are {len(parts)} of these, but {scope.SYSTEMS}", key)
+
+
 class Reader:
     """Reads the tables of a document, whose paths are relative to `folder`."""
 
     def __init__(self, document: Document, folder: Path) -> None:
         self._document, self._folder = _check_keys(document, _TABLES), folder
+        _refuse_systems(document)
         self._constants: dict[str, float] = {}
         self._readings: list[str] = []
         with under("parameters"):
@@ -92,6 +105,7 @@ class Reader:
             self._axes = list(AXES[: self.grid.dimension])
             self.grid = replace(self.grid, exterior=self._data(table, "exterior", "t"))
 
+    @scope.answering()
     def case(self) -> Case:
         """The whole case."""
         settings = {}
@@ -196,18 +210,21 @@ class Reader:
     def _phi(self, table: Any) -> Phi:
         bare = table in ({}, "linear")
         kind, rest = self._kind({} if bare else table, "kind", PHIS, "linear" if bare else None)
-        if kind is Table and "file" in _check_keys(
-            rest, ["file", "columns"] if "file" in rest else ["u", "phi", "file"]
-        ):
-            return self._table_file(rest)
+        if kind in (Table, Diffusivity):
+            known = ["file", "columns"] if "file" in rest else [*(field.name for field in fields(kind)), "file"]
+            if "file" in rest and (others := set(rest) & {field.name for field in fields(kind)}):
+                raise InputError("there is also a file. Keep one of the two.", min(others))
+            if "file" in _check_keys(rest, known, "phi"):
+                return self._table_file(kind, rest)
         return self._build(kind, rest, ["u"])
 
-    def _table_file(self, table: Document) -> Table:
+    def _table_file(self, kind: type[Phi], table: Document) -> Phi:
         columns = as_columns(table["columns"]) if "columns" in table else None
         try:
-            u, phi, reading = read_phi_table(self._path(table["file"]), columns)
+            read = read_phi_table if kind is Table else read_diffusivity_table
+            u, values, reading = read(self._path(table["file"]), columns)
             self._readings.append(reading)
-            return Table(u, phi)
+            return Table(u, values) if kind is Table else Diffusivity(u=u, diffusivity=values)
         except InputError as error:
             error.key = error.key or "file"
             raise
@@ -241,10 +258,14 @@ class Reader:
         if not isinstance(table, dict) or (key not in table and default is None):
             _check_keys(table, [key, "file", *(field.name for kind in kinds.values() for field in fields(kind))])
             raise InputError(f"it is missing. Use one of: {', '.join(kinds)}.", key)
+        word = str(table.get(key, default)).strip().lower()
+        if word not in kinds and (answer := scope.for_key(word)):
+            raise InputError(answer, key)
         return kinds[choice(key, table.get(key, default), kinds)], {k: v for k, v in table.items() if k != key}
 
     def _build(self, kind: Any, table: Any, variables: Sequence[str] = ()) -> Any:
-        _check_keys(table, [field.name for field in fields(kind)])
+        name = "time" if kind is Time else "phi" if issubclass(kind, Phi) else ""
+        _check_keys(table, [field.name for field in fields(kind)], name)
         for field in fields(kind):
             optional = field.default is not MISSING or field.name in ("boundary", "exterior")
             if not optional and field.name not in table:

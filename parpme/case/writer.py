@@ -64,7 +64,7 @@ def _table(item: Any, grid: Grid) -> Document:
         value = getattr(item, field.name)
         if isinstance(value, Phi):
             value = _named(value, "kind", PHIS, grid)
-        elif field.name == "expression":
+        elif field.name == "expression" and value is not None:
             value = _function(value, [np.linspace(0.01, 1, 7)] if isinstance(item, Phi) else _probes(grid, True))
         elif field.name in ("exterior", "value", "flux", "transfer", "conductivity") and value is not None:
             value = _inline(value, grid)

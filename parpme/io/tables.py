@@ -1,4 +1,4 @@
-"""Tables of numbers, and which of a table's columns are u and φ."""
+"""Tables of numbers, and which of a table's columns are u and φ, or u and D."""
 
 import re
 from collections.abc import Sequence
@@ -21,6 +21,7 @@ _TEMPERATURE = re.compile(
     r"temp|темп|温度|^t(?![a-z])|°|℃|kelvin|celsius|fahrenheit|deg.?[cfk]\b|(^|[\[(_]|in |^\w+ ?/ ?)[kc][\])]?$",
     re.IGNORECASE,
 )
+_DIFFUSIVITY = re.compile(r"d|d_\w+|deff|diff|diffus\w*")
 _RELATION = re.compile(r"\b(vs|versus|against|over|function|from)\b", re.IGNORECASE)
 _PROSE = re.compile(
     rf"{_RELATION.pattern}|\b(and|of|for|curve|table|data|diagram|relation)\b|=|\w\(H\)|\w-[eH]", re.IGNORECASE
@@ -91,8 +92,8 @@ def _choose(sheet: Sheet, columns: Sequence[Column] | None) -> list[int]:
     )
 
 
-def _check_rows(sheet: Sheet, rows: np.ndarray, swap: str) -> None:
-    """Refuse rows that are not points of a φ, where the cause lies in the file's layout."""
+def _check_points(sheet: Sheet, rows: np.ndarray) -> None:
+    """Refuse rows that are not points of any function."""
     if not np.isfinite(rows).all():
         row = np.argwhere(~np.isfinite(rows))[0, 0]
         raise InputError(f"{sheet.path}, line {sheet.rows[row][0]}: data row {row + 1} is not finite. Correct it.")
@@ -101,6 +102,11 @@ def _check_rows(sheet: Sheet, rows: np.ndarray, swap: str) -> None:
         raise InputError(
             f"{sheet.path}, line {line}: this may be a point or the table's size. Sort it in, or remove it."
         )
+
+
+def _check_rows(sheet: Sheet, rows: np.ndarray, swap: str) -> None:
+    """Refuse rows that are not points of a φ, where the cause lies in the file's layout."""
+    _check_points(sheet, rows)
     u, phi = np.unique(rows, axis=0).T
     if (jumps := np.diff(u) == 0).any() and (np.diff(phi) > 0).all():
         raise InputError(
@@ -123,9 +129,49 @@ def read_phi_table(path: Path, columns: Sequence[Column] | None = None) -> tuple
         _check_loose_headings(sheet, u, phi)
     rows = sheet.numbers([u, phi])
     _check_rows(sheet, rows, swap)
-    u_range, phi_range = (f"{values.min():g} to {values.max():g}" for values in rows.T)
+    return _with_reading(sheet, rows, u, phi, "φ")
+
+
+def _choose_diffusivity(sheet: Sheet, columns: Sequence[Column] | None) -> list[int]:
+    """The columns of u and D: as chosen, else as named, else the only two."""
+    if columns is not None:
+        if len(columns) != 2:
+            raise InputError('give two columns, for u and then D, as ["c", "D"] or [2, 1].', "columns")
+        return sheet.find(columns)
+    words = {k: first_word(sheet.name(k)) for k in sheet.numeric}
+    named_u = [k for k, word in words.items() if word == "u"]
+    named_d = [k for k, word in words.items() if _DIFFUSIVITY.fullmatch(word)]
+    if len(named_u) == len(named_d) == 1:
+        return named_u + named_d
+    if len(words) != 2:
+        remedy = "Choose two, as columns = [u, D] by heading or number." if len(words) > 2 else "Give two, for u and D."
+        raise InputError(f"{sheet.path} has {len(words)} column(s) of numbers: {sheet.listing()}. {remedy}")
+    first, second = sheet.numeric
+    u, d = (second, first) if named_d == [first] or named_u == [second] else (first, second)
+    if words[d] == "phi":
+        raise InputError(
+            f'{sheet.path}: D would be {sheet.label(d)}. For a table of φ, set kind = "table"; '
+            f"if it does hold D, set columns = [{u + 1}, {d + 1}]."
+        )
+    return [u, d]
+
+
+def read_diffusivity_table(path: Path, columns: Sequence[Column] | None = None) -> tuple[list[float], list[float], str]:
+    """The values of u and of D, in the file's order, and how they were read."""
+    sheet = _open(path)
+    u, d = _choose_diffusivity(sheet, columns)
+    rows = sheet.numbers([u, d])
+    _check_points(sheet, rows)
+    return _with_reading(sheet, rows, u, d, "D")
+
+
+def _with_reading(
+    sheet: Sheet, rows: np.ndarray, u: int, other: int, symbol: str
+) -> tuple[list[float], list[float], str]:
+    """The two columns, and a line that says which they are."""
+    u_range, other_range = (f"{values.min():g} to {values.max():g}" for values in rows.T)
     reading = (
-        f"{path.name}: {len(rows)} rows, lines {sheet.rows[0][0]} to {sheet.rows[-1][0]}; "
-        f"u is {sheet.label(u)} ({u_range}), φ is {sheet.label(phi)} ({phi_range})"
+        f"{sheet.path.name}: {len(rows)} rows, lines {sheet.rows[0][0]} to {sheet.rows[-1][0]}; "
+        f"u is {sheet.label(u)} ({u_range}), {symbol} is {sheet.label(other)} ({other_range})"
     )
     return rows[:, 0].tolist(), rows[:, 1].tolist(), reading

@@ -9,6 +9,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from parpme import scope
 from parpme.discretisation.integration import Function, evaluate
 from parpme.discretisation.weights.measure import point_text
 from parpme.errors import InputError, under
@@ -35,12 +36,9 @@ def check_arguments(key: str, function: Any, names: list[str]) -> None:
     except TypeError:
         raise InputError(f"cannot call this with {call}. Give a function of these.", key) from None
     filled = [p.name for i, p in enumerate(signature.parameters.values()) if i < len(names) or p.default is p.empty]
-    if key == "source" and "u" in filled:
-        raise InputError(
-            f"a source is called with {call}, and cannot depend on u. A term in u is a reaction, which this "
-            "release does not solve. If the argument is not the solution, give it another name.",
-            key,
-        )
+    # Without u among them, any name may stand for a coordinate.
+    if "u" in (*names, *filled):
+        scope.refuse_arguments(key, filled[1:] if "u" in names else filled)
     try:
         meanings = signature.bind(*names).arguments
     except TypeError:
@@ -72,8 +70,8 @@ class WallData:
     least: float = -np.inf
 
     def __post_init__(self) -> None:
-        if callable(self.given) and self._takes_time:
-            check_arguments(self.key, self.given, [*AXES[: self.dimension], "t"])
+        if callable(self.given):
+            check_arguments(self.key, self.given, [*AXES[: self.dimension], *["t"] * self._takes_time])
 
     @cached_property
     def _takes_time(self) -> bool:

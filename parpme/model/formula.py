@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from parpme import scope
 from parpme.errors import InputError, suggest
 from parpme.model.grid import AXES
 
@@ -166,7 +167,9 @@ class Formula:
             case ast.IfExp():
                 return apply(np.where, node.test, node.body, node.orelse)
             case ast.Call(func=ast.Name() | ast.Attribute(), keywords=[]):
-                return apply(_function(_name(node.func), len(node.args)), *node.args)
+                if (name := _name(node.func)).lower() not in FUNCTIONS:
+                    raise self._unknown(name, f"'{name}' is not a function. {suggest(name, FUNCTIONS)}")
+                return apply(_function(name, len(node.args)), *node.args)
             case ast.Tuple():
                 raise InputError(
                     f"{self.text!r:.80} has a stray comma. Write decimals with a point, and lists as [1, 2]."
@@ -185,10 +188,19 @@ class Formula:
                 return _constant(self._constants[name])
             if written in ("T", "R", "H", "U", "E"):  # Likelier a parameter that was left undefined.
                 break
-        raise InputError(
+        raise self._unknown(
+            written,
             f"'{written}' is not known in {self.text!r:.80}. {suggest(written, [*variables, *self._constants])} "
-            "Constants of your own go under [parameters]."
+            "Constants of your own go under [parameters].",
         )
+
+    def _unknown(self, name: str, message: str) -> InputError:
+        """An error that lists the other unknown names too, as one of them may show what the user is after."""
+        known = {*self.variables, *self._constants, *FUNCTIONS, *(["r"] if self._axes else [])}
+        names = [node.id for node in ast.walk(self._tree) if isinstance(node, ast.Name)]
+        error = scope.UnknownNames(message)
+        error.names = (name, *(other for other in names if not {other, other.lower()} & known))
+        return error
 
 
 def names_in(text: str) -> set[str]:
@@ -215,6 +227,8 @@ def _parse(text: str) -> ast.expr:
         raise InputError(f"the formula is longer than {MAX_LENGTH} characters. Put the values in a file.")
     plain = " ".join(unicodedata.normalize("NFKC", text.translate(str.maketrans(_SPELLINGS))).split())
     plain = re.sub(r"\blambda\b", "lambda_", plain)
+    if re.search(r"[∇∂]|\bu'", plain):
+        raise InputError(f"{text!r:.80} has a derivative in it, but {scope.ADVECTION}")
     if "#" in plain:
         raise InputError(f"{text!r:.80} has a # in it. Put comments after the closing quote.")
     try:
@@ -237,8 +251,6 @@ def _name(node: ast.expr) -> str:
 
 
 def _function(name: str, count: int) -> Callable[..., Any]:
-    if name.lower() not in FUNCTIONS:
-        raise InputError(f"'{name}' is not a function. {suggest(name, FUNCTIONS)}")
     function, wanted = FUNCTIONS[name.lower()]
     if count != (wanted or max(count, 2)):
         raise InputError(f"{name} takes {wanted or 'two or more'} argument(s). Give that many, not {count}.")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from parpme import scope
 from parpme.discretisation.integration import Function
 from parpme.errors import InputError, under
 from parpme.model.checks import array, number
@@ -21,7 +22,7 @@ from parpme.model.phi import Linear, Phi, as_phi
 
 
 @dataclass(frozen=True, kw_only=True)
-class Problem:
+class Problem(scope.AnswersKeywords):
     """What to solve. Functions take and return NumPy arrays.
 
     Parameters
@@ -31,7 +32,7 @@ class Problem:
     domain
         Walls and a shape. Without it, the box is a window on the infinite lattice, or closed by its `boundary`.
     phi
-        A nonlinearity such as `Power(2)`, or any continuous nondecreasing function of u.
+        A nonlinearity such as `Power(2)` or `Diffusivity(D)`, or any continuous nondecreasing function of u.
     initial
         A function of (x, ...) or an exact solution, whose cell averages are taken; or the cell values,
         as a number, an array indexed [x, y, z], the path of a file, or a `FieldFile`.
@@ -64,6 +65,10 @@ class Problem:
         if not isinstance(self.operator, Operator):
             raise InputError(f"{self.operator!r:.60} is not an operator. Give one, as pm.Laplacian().", "operator")
         self._check_domain()
+        for key in ("initial", "source", "reaction"):
+            parts = getattr(self, key)
+            if isinstance(parts, list | tuple) and len(parts) > 1 and any(map(callable, parts)):
+                raise InputError(scope.SYSTEMS, key)
         object.__setattr__(self, "phi", as_phi(self.phi))
         axes = list(AXES[: self.grid.dimension])
         if callable(self.initial) and not isinstance(self.initial, ExactSolution):

@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypedDict
 
+from parpme import scope
 from parpme.case.case import Case, Output
 from parpme.case.document import Document, apply_change, read_document
 from parpme.case.reader import Reader, read_case
@@ -107,6 +108,9 @@ def _wording(names: dict[str, str], paths: Sequence[object]) -> Wording:
 def _check(options: Options) -> None:
     for name in options:
         if name not in Options.__annotations__:
+            if name in Problem.__dataclass_fields__:
+                raise InputError("this is part of the problem. Give it to pm.Problem, or in the case file.", name)
+            scope.refuse_keys([name], "time")
             raise InputError(f"there is no such option. {suggest(name, Options.__annotations__)}", name)
     if options.get("resume") and options.get("overwrite"):
         raise InputError("resume keeps the earlier run, and overwrite deletes it. Choose one.")

@@ -19,13 +19,15 @@ class General(Phi):
     It remembers what it has found out, so each run makes its own.
     """
 
-    expression: Function
+    expression: Function | None
+    """None only in a subclass that has its values from elsewhere."""
 
     def __post_init__(self) -> None:
         for name in ("on", "regularised"):
             vars(self)[name] = functools.lru_cache(maxsize=4)(getattr(self, name))
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
+        assert self.expression is not None
         values = evaluate(self.expression, [u])
         if not (finite := np.isfinite(values)).all():
             raise InputError(
