@@ -5,20 +5,14 @@ With --write, updates the tables of docs/performance.md.
 """
 
 import argparse
-import json
-import os
-import subprocess
 import sys
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from benchmarks.pages import ROOT, publish
-from benchmarks.workloads import Result
-from parpme.launcher import THREAD_VARIABLES, default_launcher
+from benchmarks import work_precision
+from benchmarks.pages import publish
+from benchmarks.runner import ours, peers_python, size, with_answer
 
-PEERS = ("devito", "fipy", "py-pde", "scipy")
 # Workload, size, dimension, peer, rounds. The rounds alternate, and each side keeps its best.
 CONTESTS = [
     ("w1", 4096, 2, "devito", 3),
@@ -32,35 +26,6 @@ CONTESTS = [
 ]
 
 
-def peers_python() -> Path:
-    """The interpreter of the peers' environment, which is made on first use."""
-    folder = Path(os.environ.get("PARPME_PEERS", ROOT / ".venv-peers"))
-    if not (folder / "bin" / "python").exists():
-        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-    subprocess.run([folder / "bin" / "python", "-m", "pip", "install", "--quiet", *PEERS], check=True)
-    return folder / "bin" / "python"
-
-
-def measure(command: list[Any], **variables: str) -> Result:
-    """Run a solver in a process of its own, with one thread."""
-    environment = os.environ | dict.fromkeys((*THREAD_VARIABLES, "NUMBA_NUM_THREADS"), "1") | variables
-    done = subprocess.run([str(word) for word in command], cwd=ROOT, env=environment, capture_output=True, text=True)
-    if done.returncode:
-        raise RuntimeError(done.stderr)
-    return json.loads(done.stdout.partition("RESULT")[2].splitlines()[0])
-
-
-def ours(name: str, n: int, dimension: int, ranks: int = 1, **variables: str) -> Result:
-    """One of our workloads."""
-    launcher = [*default_launcher(), "-n", ranks] if ranks > 1 else []
-    return measure([*launcher, sys.executable, "-m", "benchmarks.ours", name, n, dimension], **variables)
-
-
-def size(n: int, dimension: int) -> str:
-    """As 1024²."""
-    return f"{n}{' ²³'[dimension - 1]}"
-
-
 def against_peers(shrink: int) -> list[list[str]]:
     """The main table."""
     python, rows = peers_python(), []
@@ -69,14 +34,15 @@ def against_peers(shrink: int) -> list[list[str]]:
         engines = {"": {}, ", SciPy engine": {"PARPME_FFT": "scipy"}} if name in ("w3", "w4") else {"": {}}
         theirs, own = [], {label: [] for label in engines}
         for _ in range(rounds):
-            theirs.append(measure([python, "-m", "benchmarks.peers", peer, n, dimension]))
+            result, expected = with_answer([python, "-m", "benchmarks.peers", peer, n, dimension])
+            theirs.append(result)
             for label, variables in engines.items():
-                own[label].append(ours(name, n, dimension, **variables))
+                result, found = with_answer([sys.executable, "-m", "benchmarks.ours", name, n, dimension], **variables)
+                own[label].append(result)
+                if not np.abs(found - expected).sum() < 1e-5 * np.abs(expected).sum():
+                    raise AssertionError(f"{name} and {peer} have different answers")
         slow = min(result["seconds"] for result in theirs)
         for label, results in own.items():
-            np.testing.assert_allclose(
-                results[0]["answer"], theirs[0]["answer"], rtol=1e-5, err_msg=f"{name} and {peer}"
-            )
             fast = min(result["seconds"] for result in results)
             rows.append(
                 [
@@ -108,6 +74,11 @@ def against_itself(shrink: int) -> list[list[str]]:
         if name in ("w2", "w4"):
             copies = min(ours(name, n, dimension, 2, COPIES="1")["seconds"] for _ in range(2))
             rows.append([f"Gain from 2 separate copies, {label} {size(n, dimension)}", f"{2 * one / copies:.2f}"])
+    n = 1024 // shrink
+    plain, reacting = np.min(
+        [[ours(name, n, 2)["seconds"] for name in ("w2", "w2_reacting")] for _ in range(2)], axis=0
+    )
+    rows.append([f"Time of W2 {size(n, 2)} with the reaction u (1 − u), over without", f"{reacting / plain:.2f}"])
     for awkward, dimension in ((1021, 2), (127, 3)):
         pair = awkward // shrink, (awkward + 7) // 8 * 8 // shrink
         odd, even = np.min([[ours("w3", n, dimension)["seconds"] for n in pair] for _ in range(3)], axis=0)
@@ -126,22 +97,22 @@ def against_itself(shrink: int) -> list[list[str]]:
 def main() -> None:
     """Run the comparisons."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=("peers", "itself"))
+    parser.add_argument("--only", choices=("accuracy", "peers", "itself"))
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--write", action="store_true")
     mode.add_argument("--quick", action="store_true", help="a quarter of the cells a side, to try the set-up")
     arguments = parser.parse_args()
     shrink = 4 if arguments.quick else 1
-    if arguments.only != "itself":
-        publish(
-            "performance",
-            "peers",
-            ["Workload", "Peer", "Peer, s", "parpme, s", "Ratio"],
-            against_peers(shrink),
-            arguments.write,
-        )
-    if arguments.only != "peers":
-        publish("performance", "itself", ["Measure", "Value"], against_itself(shrink), arguments.write)
+    tables = {
+        "accuracy": (
+            ["Workload", "Peer", "Peer, s", "Its error", "parpme, s", "Its error", "Ratio"],
+            work_precision.contests,
+        ),
+        "peers": (["Workload", "Peer", "Peer, s", "parpme, s", "Ratio"], against_peers),
+        "itself": (["Measure", "Value"], against_itself),
+    }
+    for name in [arguments.only] if arguments.only else tables:
+        publish("performance", name, tables[name][0], tables[name][1](shrink), arguments.write)
 
 
 if __name__ == "__main__":

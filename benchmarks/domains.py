@@ -5,6 +5,7 @@ With --write, updates the tables of docs/performance.md.
 
 import argparse
 import logging
+import os
 from typing import Any
 
 import numpy as np
@@ -94,6 +95,7 @@ def main() -> None:
     parser.add_argument("--write", action="store_true")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
+    os.environ["PARPME_ERROR_ESTIMATE"] = "0"
     for name in [arguments.only] if arguments.only else tables:
         publish("performance", name, tables[name][0], tables[name][1](), arguments.write)
 

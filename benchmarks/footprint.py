@@ -25,7 +25,7 @@ grid = {{ lower = -8, upper = {upper}, cells = {cells} }}
 operator = {{ {operator} }}
 phi = {{ kind = "power", m = 2 }}
 initial = {{ expression = "exp(-r^2)" }}
-time = {{ theta = {theta}, step = "{step}", end = "{steps} * {step}" }}
+time = {{ theta = {theta}, step = "{step}", end = "{steps} * {step}", error_estimate = false }}
 output = {{ picture = false }}
 """
 

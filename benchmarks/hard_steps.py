@@ -5,6 +5,7 @@ Exits with 1 if any fails or is retried. With --write, updates the tables in doc
 
 import argparse
 import logging
+import os
 import sys
 from collections import defaultdict
 from collections.abc import Callable
@@ -171,6 +172,7 @@ def main() -> int:
     parser.add_argument("--write", action="store_true")
     arguments, broken = parser.parse_args(), False
     logging.disable(logging.WARNING)
+    os.environ["PARPME_ERROR_ESTIMATE"] = "0"
     for study, draw, count in (("steps", hard_step, 1000), ("runs", hard_run, 2000)):
         if arguments.only in (None, study):
             rows = sweep(draw, arguments.count or count)

@@ -1,6 +1,7 @@
 """The workloads, solved by parpme with default settings. Set-up is not timed, here or for the peers.
 
-With COPIES set, each rank solves the whole problem by itself. BACKEND names another backend.
+With COPIES set, each rank solves the whole problem by itself. BACKEND names another backend. The workloads that
+fix the error take METHOD and EFFORT, and for them everything is timed.
 """
 
 import os
@@ -17,6 +18,7 @@ def _solve(
     start: np.ndarray, operator: Any, m: float, repeats: int, reaction: Any = None, **options: Any
 ) -> w.Result | None:
     options["comm"] = MPI.COMM_SELF if os.environ.get("COPIES") else MPI.COMM_WORLD
+    options["error_estimate"] = False
     options["backend"] = os.environ.get("BACKEND", "auto")
     problem = pm.Problem(
         grid=pm.Grid([-8] * start.ndim, 8, len(start)),
@@ -27,8 +29,33 @@ def _solve(
     )
     solutions = (pm.solve(problem, **options) for _ in range(repeats))
     best = min(solutions, key=lambda solution: solution.summary["seconds"]["stepping"])
-    result = best.summary | {"seconds": best.summary["seconds"]["stepping"], "answer": w.answer(start, best.gather())}
-    return None if MPI.COMM_WORLD.rank else result
+    w.answer(start, best.gather())
+    return None if MPI.COMM_WORLD.rank else best.summary | {"seconds": best.summary["seconds"]["stepping"]}
+
+
+def _to_accuracy(start: np.ndarray, operator: Any, phi: Any) -> w.Result:
+    """Set-up, the pilot and the estimate of the error all count. A small run loads the code beforehand."""
+    options = {"end": 1, "method": os.environ.get("METHOD", "fastest"), "accuracy": w.effort(), "error_estimate": True}
+    for data, changes in ((start[::16, ::16], {"accuracy": 0.1}), (start, {})):
+        problem = pm.Problem(grid=pm.Grid([-8, -8], 8, len(data)), operator=operator, phi=phi, initial=data)
+        solution = pm.solve(problem, **options | changes)
+    w.answer(start, solution.gather())
+    return solution.summary | {"seconds": sum(solution.summary["seconds"].values())}
+
+
+def w5(n: int, dimension: int) -> w.Result:
+    """The porous medium equation from Barenblatt's solution, to an accuracy."""
+    return _to_accuracy(w.barenblatt(n, dimension), pm.Laplacian(), pm.Power(2))
+
+
+def w6(n: int, dimension: int) -> w.Result:
+    """The fractional porous medium equation, to an accuracy."""
+    return _to_accuracy(w.gaussian(n, dimension), pm.FractionalLaplacian(1.5), pm.Power(2))
+
+
+def stefan(n: int, dimension: int) -> w.Result:
+    """A one-phase Stefan problem, to an accuracy."""
+    return _to_accuracy(w.melting_disc(n, dimension), pm.Laplacian(), pm.Stefan(1))
 
 
 def w1(n: int, dimension: int) -> w.Result | None:
@@ -54,10 +81,9 @@ def w3(n: int, dimension: int) -> w.Result:
     with pm.matrix(pm.FractionalLaplacian(1.0), pm.Grid([-8] * dimension, 8, n)) as mat:
         x, y = mat.createVecs()
         x.array[:] = start.ravel()
-        return {
-            "seconds": w.best_of(5, lambda: mat.mult(x, y)),
-            "answer": w.answer(start, y.array.reshape(start.shape)),
-        }
+        seconds = w.best_of(5, lambda: mat.mult(x, y))
+        w.answer(start, y.array.reshape(start.shape))
+        return {"seconds": seconds}
 
 
 def w4(n: int, dimension: int) -> w.Result | None:
@@ -86,4 +112,4 @@ def array_loop(n: int, dimension: int) -> w.Result | None:
 
 
 if __name__ == "__main__":
-    w.serve({solver.__name__: solver for solver in (w1, w2, w2_reacting, w3, w4, stiff, array_loop)})
+    w.serve({solver.__name__: solver for solver in (w1, w2, w2_reacting, w3, w4, w5, w6, stefan, stiff, array_loop)})

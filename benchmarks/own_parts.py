@@ -6,8 +6,8 @@ The two run in turn, and each keeps its best time. With --write, updates the tab
 import argparse
 import sys
 
-from benchmarks.compare import measure, size
 from benchmarks.pages import publish
+from benchmarks.runner import measure, size
 from parpme.launcher import default_launcher
 
 # Our part, the other, workload, size, dimension, ranks, the variables that select the other, and rounds.

@@ -12,26 +12,85 @@ from scipy import fft, optimize, special
 from benchmarks import workloads as w
 
 
-def devito(n: int, dimension: int) -> w.Result:
-    """W1 by Devito's generated C, with its default optimisations."""
+def _devito(start: np.ndarray, phi: Callable[[Any], Any], step: float, steps: int, repeats: int) -> w.Result:
+    """Forward Euler by Devito's generated C, with its default optimisations."""
     os.environ.setdefault("DEVITO_LOGGING", "WARNING")
     import devito as dv
 
+    n, dimension = len(start), start.ndim
     grid = dv.Grid(shape=(n,) * dimension, extent=((n - 1) * w.spacing(n),) * dimension, dtype=np.float64)
     u = dv.TimeFunction(name="u", grid=grid, space_order=2)
-    operator = dv.Operator(dv.Eq(u.forward, u + w.explicit_step(n) * (u * u).laplace))
-    start = w.barenblatt(n, dimension)
+    operator = dv.Operator(dv.Eq(u.forward, u + step * phi(u).laplace))
+    operator.apply(time_M=0)
 
     def run() -> float:
         u.data[0] = start
-        return w.best_of(1, lambda: operator.apply(time_M=w.EXPLICIT_STEPS - 1))
+        return w.best_of(1, lambda: operator.apply(time_M=steps - 1))
 
-    seconds = min(run() for _ in range(4))
-    return {
-        "seconds": seconds,
-        "answer": w.answer(start, np.array(u.data[w.EXPLICIT_STEPS % 2])),
-        "version": dv.__version__,
-    }
+    seconds = min(run() for _ in range(repeats))
+    w.answer(start, np.array(u.data[steps % 2]))
+    return {"seconds": seconds, "version": dv.__version__}
+
+
+def devito(n: int, dimension: int) -> w.Result:
+    """W1."""
+    return _devito(w.barenblatt(n, dimension), lambda u: u * u, w.explicit_step(n), w.EXPLICIT_STEPS, 4)
+
+
+def devito_w5(n: int, dimension: int) -> w.Result:
+    """W5, at the explicit limit."""
+    steps = round(8 / w.spacing(n) ** 2)
+    return _devito(w.barenblatt(n, dimension), lambda u: u * u, 1 / steps, steps, 1)
+
+
+def devito_stefan(n: int, dimension: int) -> w.Result:
+    """The Stefan workload, at the explicit limit."""
+    import devito as dv
+
+    steps = round(4 / w.spacing(n) ** 2)
+    return _devito(w.melting_disc(n, dimension), lambda u: (u - 1 + dv.Abs(u - 1)) / 2, 1 / steps, steps, 1)
+
+
+def _cvode(start: np.ndarray, rate: Callable[[np.ndarray], np.ndarray]) -> w.Result:
+    """SUNDIALS CVODE: BDF with GMRES."""
+    import sksundae
+
+    def right_side(t: float, u: np.ndarray, out: np.ndarray) -> None:
+        out[:] = rate(u.reshape(start.shape)).ravel()
+
+    solver = sksundae.cvode.CVODE(
+        right_side, linsolver="gmres", rtol=w.effort(), atol=w.effort() / 1e3, max_num_steps=10**6
+    )
+    began = time.perf_counter()
+    solver.init_step(0.0, start.ravel())
+    end = solver.step(1.0)
+    seconds = time.perf_counter() - began
+    assert end.success
+    w.answer(start, end.y.reshape(start.shape))
+    return {"seconds": seconds, "version": sksundae.__version__}
+
+
+def _laplacian(v: np.ndarray) -> np.ndarray:
+    padded = np.pad(v, 1)
+    return (padded[2:, 1:-1] + padded[:-2, 1:-1] + padded[1:-1, 2:] + padded[1:-1, :-2] - 4 * v) / w.spacing(
+        len(v)
+    ) ** 2
+
+
+def cvode_w5(n: int, dimension: int) -> w.Result:
+    """W5."""
+    return _cvode(w.barenblatt(n, dimension), lambda u: _laplacian(u * np.abs(u)))
+
+
+def cvode_w6(n: int, dimension: int) -> w.Result:
+    """W6, over the stored-symbol rfftn."""
+    apply = fractional_laplacian(n, dimension, 1.5)
+    return _cvode(w.gaussian(n, dimension), lambda u: apply(u * np.abs(u)))
+
+
+def cvode_stefan(n: int, dimension: int) -> w.Result:
+    """The Stefan workload."""
+    return _cvode(w.melting_disc(n, dimension), lambda u: _laplacian(np.maximum(u - 1, 0)))
 
 
 def py_pde(n: int, dimension: int) -> w.Result:
@@ -46,7 +105,9 @@ def py_pde(n: int, dimension: int) -> w.Result:
     began = time.perf_counter()
     for _ in range(w.EXPLICIT_STEPS):
         u += w.explicit_step(n) * laplace(u * u)
-    return {"seconds": time.perf_counter() - began, "answer": w.answer(start, u), "version": pde.__version__}
+    seconds = time.perf_counter() - began
+    w.answer(start, u)
+    return {"seconds": seconds, "version": pde.__version__}
 
 
 def fipy(n: int, dimension: int) -> w.Result:
@@ -65,11 +126,11 @@ def fipy(n: int, dimension: int) -> w.Result:
         while True:
             equation.sweep(var=u, dt=h, solver=solver)
             now = u.value.reshape(n, n)
-            v = np.pad(now * now, 1)
-            laplacian = (v[2:, 1:-1] + v[:-2, 1:-1] + v[1:-1, 2:] + v[1:-1, :-2] - 4 * now * now) / h**2
-            if np.abs(now - old - h * laplacian).sum() <= 1e-8 * np.abs(old).sum():
+            if np.abs(now - old - h * _laplacian(now * now)).sum() <= 1e-8 * np.abs(old).sum():
                 break
-    return {"seconds": time.perf_counter() - began, "answer": w.answer(start, now), "version": fp.__version__}
+    seconds = time.perf_counter() - began
+    w.answer(start, now)
+    return {"seconds": seconds, "version": fp.__version__}
 
 
 def fractional_laplacian(n: int, dimension: int, alpha: float) -> Callable[[np.ndarray], np.ndarray]:
@@ -88,7 +149,9 @@ def fractional_laplacian(n: int, dimension: int, alpha: float) -> Callable[[np.n
 def rfftn(n: int, dimension: int) -> w.Result:
     """W3."""
     apply, x = fractional_laplacian(n, dimension, 1.0), w.gaussian(n, dimension)
-    return {"seconds": w.best_of(5, lambda: apply(x)), "answer": w.answer(x, apply(x)), "version": scipy.__version__}
+    seconds = w.best_of(5, lambda: apply(x))
+    w.answer(x, apply(x))
+    return {"seconds": seconds, "version": scipy.__version__}
 
 
 def newton_krylov(n: int, dimension: int) -> w.Result:
@@ -104,8 +167,12 @@ def newton_krylov(n: int, dimension: int) -> w.Result:
         u = optimize.newton_krylov(
             lambda v, old=u: v - old - h * apply(v * np.abs(v)), u, f_tol=1e-8 * l1(u), tol_norm=l1
         )
-    return {"seconds": time.perf_counter() - began, "answer": w.answer(start, u), "version": scipy.__version__}
+    seconds = time.perf_counter() - began
+    w.answer(start, u)
+    return {"seconds": seconds, "version": scipy.__version__}
 
 
 if __name__ == "__main__":
-    w.serve({solver.__name__: solver for solver in (devito, py_pde, fipy, rfftn, newton_krylov)})
+    steps = (devito, py_pde, fipy, rfftn, newton_krylov)
+    errors = (devito_w5, devito_stefan, cvode_w5, cvode_w6, cvode_stefan)
+    w.serve({solver.__name__: solver for solver in (*steps, *errors)})

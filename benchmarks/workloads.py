@@ -4,6 +4,7 @@ This module needs only NumPy, as the peers run in an environment of their own.
 """
 
 import json
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -43,10 +44,20 @@ def gaussian(n: int, dimension: int) -> np.ndarray:
     return np.exp(-squared_radius(n, dimension))
 
 
-def answer(before: np.ndarray, after: np.ndarray) -> list[float]:
-    """Three sums of what a workload changed, by which two solvers are compared."""
-    change = after - before
-    return [float(np.abs(change).mean()), float(np.abs(change).max()), float((change * before).mean())]
+def answer(before: np.ndarray, after: np.ndarray) -> None:
+    """Save what a workload changed, if ANSWER names a file. Solvers are compared by these whole fields."""
+    if path := os.environ.get("ANSWER"):
+        np.save(path, after - before)
+
+
+def melting_disc(n: int, dimension: int) -> np.ndarray:
+    """The enthalpy of the Stefan workload, whose latent heat is 1."""
+    return 6 * np.exp(-squared_radius(n, dimension) / 4)
+
+
+def effort() -> float:
+    """The accuracy or tolerance that a workload is to be solved with."""
+    return float(os.environ.get("EFFORT", 1e-4))
 
 
 def best_of(count: int, action: Callable[[], Any]) -> float:

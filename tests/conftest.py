@@ -5,10 +5,12 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests import launch  # noqa: F401  (copies the environment before MPI adds to it)
+from tests import launch  # Copies the environment before MPI adds to it.
 from tests.tools import SMALL_CASE
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# On tiny grids the estimate takes longer than the run. Its own tests ask for it.
+launch.ENVIRONMENT["PARPME_ERROR_ESTIMATE"] = os.environ.setdefault("PARPME_ERROR_ESTIMATE", "0")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )

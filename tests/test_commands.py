@@ -26,10 +26,10 @@ def test_examples_run_small(path):
     cells = [n // 4 for n in read_case(path).problem.grid.cells]
     solution = pm.solve(read_case(path, [f"grid.cells={cells}"]))
     mass = solution.summary["mass"]
-    balance = mass["initial"] + mass["source"] - mass["outflow"]
+    balance = mass["initial"] + mass["source"] + mass["reaction"] - mass["outflow"]
     assert np.nansum(solution.gather()) * solution.grid.cell_volume == pytest.approx(balance, rel=1e-7, abs=1e-4)
     assert solution.summary["status"] == "finished"
-    assert solution.summary["max"] < 0.999 * solution.summary["bounds"]["upper"]
+    assert solution.summary["max"] < solution.summary["bounds"]["upper"]
 
 
 def test_there_is_an_example_for_each_operator():

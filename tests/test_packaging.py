@@ -31,6 +31,7 @@ LAYERS = [
     "solvers",
     "semidiscrete",
     "timestepping",
+    "accuracy",
     "io",
     "case",
     "plots",

@@ -174,6 +174,30 @@ def test_blow_up_gives_its_time_and_keeps_the_last_state(reaction, time, options
     assert run.summary["status"] == "failed" and np.abs(run.at(run.last_time)).min() > 8
 
 
+@pytest.mark.parametrize("power", [1, 2])
+def test_quenching_gives_its_time(power):
+    grid = pm.Grid(0, 1, 4, "reflect")
+    problem = pm.Problem(grid=grid, operator=pm.Laplacian(), initial=0, reaction=lambda u: (1 - u) ** -power)
+    with pytest.raises(pm.RunError, match="f is infinite at u = 1") as failure:
+        pm.solve(problem, end=1)
+    assert float(re.search(r"about t = ([\d.]+\d)", str(failure.value))[1]) == pytest.approx(1 / (1 + power), rel=0.04)
+
+
+@pytest.mark.parametrize(
+    ("reaction", "value", "options"),
+    [(lambda u: 1 - u, 1, {"end": "steady"}), (logistic, 1, {"end": "steady"}),
+     (lambda u: 1 - u, 1, {"end": 1e4, "step": 1e3}),
+     (lambda u: np.where(u < 0.5, 1, -1), 0.5, {"end": 1})],
+)  # fmt: skip
+def test_u_settles_at_a_zero_or_a_jump_of_f(reaction, value, options):
+    grid = pm.Grid(0, 1, 33, "reflect")
+    solution = pm.solve(
+        pm.Problem(grid=grid, operator=pm.Laplacian(), initial=lambda x: 0.2 + x * x, reaction=reaction), **options
+    )
+    assert solution.gather() == pytest.approx([value] * 33, abs=1e-8) and not solution.summary["warnings"]
+    assert solution.summary["newton_iterations"] < 8 * solution.step
+
+
 def test_a_runaway_that_saturates_is_no_blow_up():
     problem = pm.Problem(
         grid=pm.Grid(0, 1, 4, "reflect"), operator=pm.Laplacian(), initial=1, reaction=lambda u: u * u * (1 - u / 1e7)

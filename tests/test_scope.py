@@ -95,3 +95,9 @@ def test_a_lone_argument_may_have_any_name():
     problem(phi=lambda x: x, reaction=lambda v: v)
     with pytest.raises(pm.InputError, match=PHI_OF_X):
         pm.Diffusivity(lambda u, x: u)
+
+
+@pytest.mark.parametrize(("keys", "answer"), [({"drift": 1}, ADVECTION), ({"coefficient": lambda u: u}, DIFFUSIVITY)])
+def test_operators(keys, answer):
+    with pytest.raises(pm.InputError, match=answer):
+        pm.FractionalLaplacian(1.0, **keys)

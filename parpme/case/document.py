@@ -19,7 +19,8 @@ MAX_BYTES = 10**7
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\u200b": ""})
 _ALTERNATIVES = [
     {"expression", "file", "solution"},
-    {"step", "grid"},
+    {"step", "grid", "accuracy"},
+    {"tolerance", "accuracy"},
     {"every", "times"},
     {"inside", "file"},
     {"flux", "value"},

@@ -41,7 +41,7 @@ _TABLES = (
     "output",
 )
 _WORDS = {"boundary", "method", "singular", "backend", "checkpoint"}
-_SWITCHES = {"monotone", "picture", "resample"}
+_SWITCHES = {"monotone", "picture", "resample", "error_estimate"}
 _IN_H = {"step", "radius", "eta", "horizon", "split", "epsilon"}
 _WALL_KEYS = ("value", "flux", "transfer")
 _FILE_KEYS = tuple(field.name for field in fields(FieldFile))

@@ -20,6 +20,7 @@ from parpme.model.formula import Formula, names_in
 from parpme.model.grid import Grid
 from parpme.model.operators import OPERATORS
 from parpme.model.phi import PHIS, Phi
+from parpme.model.settings import SOLVER_TOLERANCE, STEP_TOLERANCE
 
 _EQUATION = ("grid", "domain", "operator", "phi", "initial", "source", "reaction")
 
@@ -41,6 +42,9 @@ def describe(case: Case) -> Document:
         "exact": problem.exact and _data(problem.exact, grid, start + 0.37) | _present({"within": problem.within}),
         **{name: _table(getattr(case, name), grid) for name in ("time", "solver", "output")},
     }
+    if case.time.accuracy is None:  # Otherwise they follow from it.
+        document["time"] = {"tolerance": STEP_TOLERANCE} | _table(case.time, grid)
+        document["solver"] = {"tolerance": SOLVER_TOLERANCE} | _table(case.solver, grid)
     return _present(document)
 
 

@@ -19,7 +19,8 @@ from parpme.model.grid import AXES, Grid
 from parpme.version import __version__
 
 FORMAT_VERSION = 1
-PREVIOUS = "restart/previous"
+PAST = ("restart/previous", "restart/before_previous")
+"""The fields before `u`, as far as the steps need them."""
 
 
 class Damaged(InputError):

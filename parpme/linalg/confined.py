@@ -217,7 +217,7 @@ class Confined(DiscreteOperator):
     def act(self, exchange: Exchange, phi: Phi, base: float, v: np.ndarray, out: np.ndarray) -> np.ndarray:
         """out = L φ(u), given v = φ(u) - φ(base). Returns this rank's rate of inflow for each wall. Collective."""
         outflows = self.diffuse(exchange, v, out)
-        with self.layout.comm.sharing_errors():
+        with self.layout.comm.sharing_errors(likely=False):  # φ has been checked on the walls' values.
             level = phi.at(base)
             return exchange.add_inflow(lambda g: phi(g) - level, level, 1.0, out) - outflows
 

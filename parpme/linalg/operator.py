@@ -105,6 +105,11 @@ class DiscreteOperator:
         """The ν that limits explicit steps."""
         return self.diagonal
 
+    @property
+    def spectral_radius(self) -> float:
+        """A bound on the size of L's eigenvalues, as explicit steps see it."""
+        return 2 * self.stiffness
+
     def surroundings(self, t: float, phi: Phi) -> Surroundings:
         """The values that φ(u) is in contact with at a time. Collective."""
         return self.spec.domain.constant_surroundings

@@ -11,6 +11,9 @@ from parpme.model.checks import array, number
 from parpme.model.grid import InH, length_at
 
 MAX_STEPS = 10**10
+METHODS = ("theta", "bdf2", "rkl2", "fastest")
+STEP_TOLERANCE, SOLVER_TOLERANCE = 1e-3, 1e-8
+"""The defaults, where no accuracy is asked for."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,9 +25,12 @@ class Time:
     step: InH | str | None = None
     grid: Sequence[float] | np.ndarray | None = None
     theta: float = 1.0
-    tolerance: float = 1e-3
+    tolerance: float | None = None
     monotone: bool = True
     epsilon: InH | None = None
+    method: str = "theta"
+    accuracy: float | None = None
+    error_estimate: bool | None = None
 
     def __post_init__(self) -> None:
         values = vars(self)
@@ -44,9 +50,17 @@ class Time:
         if not self.is_steady:
             values["end"] = number("end", self.end, above=values["start"])
         number("theta", self.theta, least=0, most=1)
-        number("tolerance", self.tolerance, least=1e-12, most=1)
-        if not isinstance(self.monotone, bool):
-            raise InputError(f"cannot use {self.monotone!r}. Write true or false.", "monotone")
+        values["method"] = choice("method", self.method, METHODS)
+        if self.tolerance is not None:
+            number("tolerance", self.tolerance, least=1e-12, most=1)
+        if self.accuracy is not None:
+            number("accuracy", self.accuracy, least=1e-10, most=0.5)
+            for key in ("step", "grid", "tolerance"):
+                if not (values[key] is None or isinstance(values[key], str)):
+                    raise InputError("the accuracy sets the steps and their tolerance. Keep one of the two.", key)
+        for key, kinds in (("monotone", bool), ("error_estimate", bool | None)):
+            if not isinstance(values[key], kinds):
+                raise InputError(f"cannot use {values[key]!r}. Write true or false.", key)
 
     def _take_ends_from_grid(self) -> None:
         times = np.atleast_1d(array("grid", self.grid, 1))
@@ -92,9 +106,10 @@ class Time:
 class Solver:
     """How exactly to solve implicit steps, and how to apply operators."""
 
-    tolerance: float = 1e-8
+    tolerance: float | None = None
     backend: str = "auto"
 
     def __post_init__(self) -> None:
-        number("tolerance", self.tolerance, above=0, most=0.5)
+        if self.tolerance is not None:
+            number("tolerance", self.tolerance, above=0, most=0.5)
         vars(self)["backend"] = choice("backend", self.backend, ("auto", "aij", "stencil", "fft"))

@@ -30,6 +30,9 @@ class Options(TypedDict, total=False):
     time_tolerance: float
     monotone: bool
     epsilon: InH
+    method: str
+    accuracy: float
+    error_estimate: bool
     tolerance: float
     backend: str
     every: float
@@ -56,6 +59,7 @@ Subject = Problem | Case | Command | str | PathLike[str]
 # Option: the case key that it sets.
 _KEYS = {
     **{name: f"time.{name}" for name in ("start", "end", "step", "theta", "monotone", "epsilon")},
+    **{name: f"time.{name}" for name in ("method", "accuracy", "error_estimate")},
     **{"time_grid": "time.grid", "time_tolerance": "time.tolerance"},
     **{name: f"solver.{name}" for name in ("tolerance", "backend")},
     **{name: f"output.{name}" for name in ("every", "times", "checkpoint", "keep")},
@@ -142,7 +146,11 @@ def _settings(changes: Mapping[str, Any], case: Case | None = None) -> dict[str,
 
 def _changed(case: Case, changes: Mapping[str, Any]) -> Case:
     """A case that has been read already, with other settings. Its formulas keep the start that they were read with."""
-    for pair in (("time.step", "time.grid"), ("output.every", "output.times")):
+    for pair in (
+        ("time.step", "time.grid", "time.accuracy"),
+        ("time.tolerance", "time.accuracy"),
+        ("output.every", "output.times"),
+    ):
         if any(key in changes for key in pair):
             changes = {**dict.fromkeys(pair), **changes}
     return replace(case, **_settings(changes, case))

@@ -102,9 +102,10 @@ def _files(case: Case) -> list[tuple[str, str]]:
     return lines + [("φ table", line) for line in (case.readings if isinstance(case, CaseFromFile) else ())]
 
 
-def _describe(term: NonlinearTerm[OperatorSpec]) -> str:
+def _describe(term: NonlinearTerm[OperatorSpec], method: str) -> str:
     spec, phi = term.operator, type(term.phi).__name__.lower()
-    return f"θ = {term.weight:g}, φ {phi}, ν = {spec.weights.total:.6g}, backend {spec.backend}"
+    how = f"θ = {term.weight:g}" if method == "theta" else method
+    return f"{how}, φ {phi}, ν = {spec.weights.total:.6g}, backend {spec.backend}"
 
 
 def preview(case: Case, ranks: int) -> str:
@@ -133,7 +134,8 @@ def preview(case: Case, ranks: int) -> str:
     elif step := time.fixed_step(grid.h):
         steps = f"steps of {step:.6g}"
     else:
-        steps = f"adaptive steps with tolerance {time.tolerance:g}" if plan.adaptive else "steps under the CFL limit"
+        goal = f"for an accuracy of {time.accuracy:g}" if time.accuracy else f"with tolerance {plan.tolerance:g}"
+        steps = f"adaptive steps {goal}" if plan.adaptive else "steps under the CFL limit"
     span = "to the steady state, in ever longer steps" if time.is_steady else f"{start:g} to {end:g} in {steps}"
     edge = "walls" if problem.domain else f"{grid.boundary} boundary"
     snapshots = len(case.output_times) + time.is_steady
@@ -147,12 +149,15 @@ def preview(case: Case, ranks: int) -> str:
         *[("domain", walls)] * bool(problem.domain),
         *_files(case),
         ("data", f"from {low:.6g} to {high:.6g}"),
-        *(("scheme", _describe(term)) for term in plan.terms),
+        *(("scheme", _describe(term, plan.method)) for term in plan.terms),
         ("time", span),
         ("step limit", f"{limit:.6g} for the initial data" if math.isfinite(limit) else "none"),
         ("decomposition", f"{product(parts)} ranks, with blocks of up to {product(block)} cells"),
         ("memory", f"about {format_bytes(size)} per rank, {format_bytes(size * ranks)} in all"),
-        ("output", f"{snapshots} snapshots of {format_bytes(8 * grid.size * (1 + plan.adaptive))}"),
+        (
+            "output",
+            f"{snapshots} snapshots of {format_bytes(8 * grid.size * (1 + plan.adaptive + (plan.method != 'theta')))}",
+        ),
     ]
     if size * ranks > resources.available():
         lines.append(("note", f"this needs several nodes: this one has {format_bytes(resources.available())}"))

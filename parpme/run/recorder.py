@@ -3,10 +3,13 @@
 import json
 import os
 import time
+import warnings
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from parpme.case.case import Case
 from parpme.case.writer import case_text, describe, first_difference
@@ -125,8 +128,7 @@ class Recorder:
         layout = scheme.system.layout
         while self._newest:
             path, header = self._newest
-            has_previous = scheme.controller.needs_previous and snapshot.PREVIOUS in header.checksums
-            fields = {name: layout.field() for name in ["u", snapshot.PREVIOUS][: 1 + has_previous]}
+            fields = {name: layout.field() for name in ("u", *snapshot.PAST[: scheme.kept]) if name in header.checksums}
             try:
                 for name, field in fields.items():
                     parallel_io.read(path, header, layout, name, field)
@@ -134,7 +136,10 @@ class Recorder:
                 self._skip(path, error)
                 self._newest = self._comm.on_root(self._find_newest)
                 continue
-            stepper = Stepper(scheme, fields["u"], State(**header.state), fields.get(snapshot.PREVIOUS))
+            state, settings = State(**header.state), (header.case["time"], self._document["time"])
+            if state.step and len({(time.get("method", "theta"), time["theta"]) for time in settings}) > 1:
+                state = replace(state, has_changed_method=1)
+            stepper = Stepper(scheme, fields["u"], state, list(fields.values())[1:])
             self._count, self._saved_step = header.snapshots, stepper.state.step
             self.saved = stepper.state.time, path
             self._seconds.update(header.seconds)
@@ -234,12 +239,23 @@ class Recorder:
             if rows := self._directory.rows:  # A state that can be resumed must have its history on the disk.
                 rows.flush()
                 os.fsync(rows.fileno())
-        fields = {"u": stepper.u} | ({} if stepper.previous is None else {snapshot.PREVIOUS: stepper.previous})
-        state, warnings = asdict(stepper.state), self._warning_log.gather()
-        header = snapshot.Header(self._document, state, count, {}, self._seconds, self._origin, self._inputs, warnings)
+        fields = {"u": stepper.u} | dict(zip(snapshot.PAST, stepper.past))
+        state, raised = asdict(stepper.state), self._warning_log.gather()
+        header = snapshot.Header(self._document, state, count, {}, self._seconds, self._origin, self._inputs, raised)
         parallel_io.write(path, stepper.system.layout, fields, header)
         self._saved_step, self._last_save = stepper.state.step, time.monotonic()
         self.save_seconds, self.saved = self._last_save - began, (stepper.state.time, path)
+
+    def step_times(self, steps: int) -> list[float] | None:
+        """The start and the ends of the first so many steps, if the history has them all."""
+
+        def read() -> list[float] | None:
+            with suppress(OSError, ValueError), warnings.catch_warnings(action="ignore"):
+                times = np.loadtxt(self._directory.history, delimiter=",", skiprows=1, usecols=1, ndmin=1).tolist()
+                return times if len(times) == steps + 1 else None
+            return None
+
+        return self._comm.on_root(read)
 
     def _lost(self) -> RunError:
         return RunError(f"a later run has taken over {self._directory.path}. Go on with that one, and close this.")

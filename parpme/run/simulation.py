@@ -11,6 +11,7 @@ from typing import Any, Self, Unpack
 
 import numpy as np
 
+from parpme.accuracy.estimate import TimeError
 from parpme.distributed import timing
 from parpme.distributed.communicator import Communicator
 from parpme.distributed.runtime import is_shared, mark_shared
@@ -22,6 +23,7 @@ from parpme.run.progress import Progress
 from parpme.run.recorder import Recorder
 from parpme.run.solution import Solution
 from parpme.run.summary import summarise
+from parpme.run.time_error import ErrorWatch, set_tolerance
 from parpme.run.undo import Undoable
 from parpme.run.warning_log import WarningLog
 from parpme.semidiscrete.averages import at_time, check_function
@@ -76,6 +78,7 @@ class Simulation:
                 overwrite=overwrite,
             )
             stack.callback(self._recorder.close)
+        set_tolerance(plan, comm, case.output_times)
         build = partial(Scheme, plan, comm, case.output_times)
         scheme = build()
         with ExitStack() as until_owned:
@@ -90,6 +93,7 @@ class Simulation:
         if self._recorder:
             self._recorder.begin(self._stepper)
         self._recorded_step = self._stepper.state.step
+        self._watch = ErrorWatch(self._stepper, self._recorder)
 
     def __enter__(self) -> Self:
         return self
@@ -159,6 +163,7 @@ class Simulation:
     def _advance(self, keep_copy: bool) -> None:
         began, before = time.perf_counter(), dict(timing.seconds)
         self._undoable.step(keep_copy)
+        self._watch.note_step()
         for name in self._profile:
             self._profile[name] += timing.seconds[name] - before[name]
         self._seconds["stepping"] += time.perf_counter() - began
@@ -220,7 +225,13 @@ class Simulation:
                     self._save(self._recorder, error)
             if error:
                 self._say_where_saved(error)
-            summary = summarise(self._stepper, "failed" if error else "finished" if self.finished else "stopped")
+            began = time.perf_counter()
+            time_error = TimeError() if error or self._stopped else self._watch.result()
+            self._seconds["output"] += (estimating := time.perf_counter() - began)
+            summary = summarise(
+                self._stepper, "failed" if error else "finished" if self.finished else "stopped", time_error
+            )
+            summary["time_error_seconds"] = self._comm.max(estimating)[0]
             raised = warning_log.gather()
             warnings = list(dict.fromkeys(filter(None, [*raised, *summary["warnings"], self._stopped])))
             summary["warnings"] = [warning_log.wording(text) for text in warnings]

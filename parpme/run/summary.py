@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from parpme.accuracy.estimate import TimeError
 from parpme.discretisation.geometry import WALLS
 from parpme.distributed import resources
 from parpme.distributed.communicator import Communicator
@@ -127,9 +128,9 @@ def walls(stepper: Stepper, *, with_rates: bool) -> dict[str, dict[str, float | 
     return {name: {"inflow": inflows.get(name, 0.0), "rate": rates.get(name)} for name in names}
 
 
-def summarise(stepper: Stepper, status: str) -> dict[str, Any]:
+def summarise(stepper: Stepper, status: str, time_error: TimeError) -> dict[str, Any]:
     """The content of summary.json, apart from times."""
-    state, comm = stepper.state, stepper.system.comm
+    state, comm, plan = stepper.state, stepper.system.comm, stepper.system.plan
     peak = resources.peak()
     return {
         "status": status,
@@ -137,13 +138,19 @@ def summarise(stepper: Stepper, status: str) -> dict[str, Any]:
         "steady": bool(state.is_steady),
         "steps": state.step,
         "ranks": comm.size,
+        "method": plan.method,
+        "rkl2_steps": state.rkl2_steps,
+        "time_error_estimate": time_error.relative,
+        "time_error_l1": time_error.l1,
+        "time_error_doubt": time_error.doubt,
+        "operator_applications": state.operator_applications,
         "newton_iterations": state.newton_iterations,
         "krylov_iterations": state.krylov_iterations,
         "rejected_steps": state.rejected_steps,
         "min": state.minimum,
         "max": state.maximum,
         "bounds": {"lower": state.lower_bound, "upper": state.upper_bound},
-        "monotone": not state.steps_beyond_cfl,
+        "monotone": plan.method == "theta" and not state.steps_beyond_cfl,
         "mass": {
             "initial": state.initial_mass,
             "source": state.source_mass,
@@ -180,7 +187,7 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
         f"{share}= {mass['final']:.8g}, defect {mass['defect']:.1e}",
         f"  range   [{summary['min']:.6g}, {summary['max']:.6g}], "
         f"a priori [{bounds['lower']:.6g}, {bounds['upper']:.6g}]",
-        f"  solver  L1 error at most {summary['solver_error_bound']:.1e}",
+        f"  solver  residuals add up to {summary['solver_error_bound']:.1e} in L1; this says nothing of the accuracy",
     ]
     for name, wall in summary.get("walls", {}).items():
         lines.insert(
@@ -188,6 +195,18 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
             f"  {name:<7} inflow {wall['inflow']:.6g}"
             + ("" if wall["rate"] is None else f", now at the rate {wall['rate']:.6g}"),
         )
+    if summary["method"] != "theta":
+        mixed = f" ({summary['rkl2_steps']} steps by rkl2, the others by bdf2)" * (summary["method"] == "fastest")
+        lines.append(
+            f"  method  {summary['method']}{mixed}: mass and bounds are kept; comparison and L1 contraction may not be"
+        )
+    if summary["time_error_estimate"] is not None:
+        lines.append(
+            f"  time    the steps leave a relative L1 error of about {summary['time_error_estimate']:.1e}; "
+            "the grid's error is not included"
+        )
+    elif summary["time_error_doubt"]:
+        lines.append(f"  time    the steps' error cannot be told, as {summary['time_error_doubt']}")
     if summary["error"]:
         lines.append("  error   " + ", ".join(f"{name} {value:.4e}" for name, value in summary["error"].items()))
     return lines

@@ -13,7 +13,7 @@ from parpme.model.operators.base import Sum
 from parpme.model.phi import General, Phi, as_phi
 from parpme.model.problem import Problem
 from parpme.model.region import Region
-from parpme.model.settings import Solver, Time
+from parpme.model.settings import SOLVER_TOLERANCE, STEP_TOLERANCE, Solver, Time
 from parpme.solvers.stage import L, NonlinearTerm
 
 STABLE_THETA = 0.5
@@ -27,6 +27,14 @@ def implicit_part(terms: Iterable[NonlinearTerm[L]]) -> list[NonlinearTerm[L]]:
 def explicit_part(terms: Iterable[NonlinearTerm[L]]) -> list[NonlinearTerm[L]]:
     """Of terms whose weights are their θ, the shares 1 - θ."""
     return [replace(term, weight=1 - term.weight) for term in terms if term.weight < 1]
+
+
+def _guess_tolerance(time: Time) -> float:
+    """The error of a step that typically leaves the accuracy at the end; without one, the default."""
+    if time.accuracy is None:
+        return STEP_TOLERANCE
+    power = 1.5 if time.method != "theta" else 1 if time.theta == STABLE_THETA else 2
+    return max(4 * time.accuracy**power, 1e-13)
 
 
 def _check_spectral(term: Term, h: float) -> None:
@@ -48,17 +56,24 @@ class Plan:
         Their shares θ and 1 - θ.
     adaptive
         Whether steps follow an estimate of their error.
+    method, tolerance
+        The name of the integrator, and the error that each adaptive step may have. For a given accuracy, that is
+        a guess until a pilot run has set it.
     """
 
-    method = "theta"
-    """The name of the integrator."""
+    prefix = ""
+    """For PETSc's options."""
+    stiffening = 1.0
+    """If it stands in for a finer plan, how much larger ν is there."""
 
     def __init__(self, problem: Problem, time: Time, solver: Solver, ranks: int) -> None:
         if time.is_steady:  # It does not depend on the steps, and only implicit ones can be long enough.
-            time = replace(time, step="auto", theta=1.0, monotone=True)
-            problem = replace(
-                problem, operator=Sum(tuple(replace(t, theta=None, split=None) for t in problem.operator.terms))
-            )
+            time = replace(time, step="auto", method="theta", accuracy=None)
+        if time.is_steady or time.method != "theta":  # These treat all terms alike.
+            time, terms = replace(time, theta=1.0, monotone=True), problem.operator.terms
+            problem = replace(problem, operator=Sum(tuple(replace(term, theta=None, split=None) for term in terms)))
+        self.method, self.cells_for_work = time.method, problem.grid.size
+        self.tolerance = time.tolerance or _guess_tolerance(time)
         self.problem, self.time, self.solver, self.domain = problem, time, solver, Region.of(problem)
         if not problem.operator.is_local:
             self.domain.check_nonlocal()
@@ -87,8 +102,18 @@ class Plan:
         self.partition = Partition.choose(problem.grid.cells, ranks, pencils=pencils)
         self.implicit, self.explicit = implicit_part(self.terms), explicit_part(self.terms)
         # A differential operator's CFL limit is short enough for accuracy as well; a milder one's is not.
-        limited = not self.implicit and problem.operator.is_local and problem.reaction is None
+        limited = not self.implicit and problem.operator.is_local and problem.reaction is None and not time.accuracy
         self.adaptive = time.step == "auto" and not limited and not time.is_steady
+
+    @property
+    def solver_tolerance(self) -> float:
+        """That which was given; or else one that follows from the accuracy, or the default."""
+        following = min(max(self.tolerance / 30, 1e-14), 1e-5) if self.time.accuracy else SOLVER_TOLERANCE
+        return self.solver.tolerance or following
+
+    def stand_in_for(self, fine: "Plan", stiffening: float) -> None:
+        """Make the choices that a plan on a finer grid would, out of reach of the user's options for PETSc."""
+        self.prefix, self.stiffening, self.cells_for_work = "estimate_", stiffening, fine.cells_for_work
 
     def _discretise(self, term: Term, key: str) -> list[tuple[float, Summand]]:
         """A user's term as weights, each with its θ."""

@@ -22,6 +22,9 @@ class State:
     """The width of φ^h's chords at the start; 0 if u was constant, so that none was needed."""
     step: int = 0
     last_step: float = 0.0
+    step_before: float = 0.0
+    last_time: float = 0.0
+    """Where the last step began."""
     next_step: float = 0.0
     """What the step control proposes; 0 for no proposal."""
     largest_norm: float = 0.0
@@ -35,6 +38,16 @@ class State:
     steps_cut_by_reaction: int = 0
     newton_iterations: int = 0
     krylov_iterations: int = 0
+    operator_applications: int = 0
+    rkl2_steps: int = 0
+    has_changed_method: int = 0
+    """Whether the run was resumed with another method or θ."""
+    usual_iterations: Sequence[float] = ()
+    """Running means of the Newton and Krylov iterations in an implicit step."""
+    last_flows: Sequence[float] = ()
+    """Of the last step, as sums over the cells: its outflow, reaction and residual, and each wall's inflow."""
+    travelled: float = 0.0
+    """The sum of the L1 norms of the adaptive steps' changes."""
     rejected_steps: int = 0
     failed_solves: int = 0
     lowest: float = math.inf

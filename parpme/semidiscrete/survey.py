@@ -24,7 +24,7 @@ WINDOWS = 100
 """Automatic steps cut a run with a varying source into at least this many."""
 
 
-def factors_of(source: Function) -> tuple[Formula, Formula] | None:
+def factors_of(source: object) -> tuple[Formula, Formula] | None:
     """g and F, if the source is a formula g(t) F(x)."""
     return source.separate("t") if isinstance(source, Formula) else None
 

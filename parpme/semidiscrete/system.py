@@ -69,7 +69,7 @@ class SemiDiscrete:
             source, interval = source and frozen_source(source, self.grid, comm, interval[0]), (0.0, 1.0)
         self.source = source_on(source, self.averager, interval, moments) if callable(source) else None
         self.reaction = None if reaction is None else Reaction(reaction, layout)
-        self.watch = WallWatch(self.domain, layout, plan.time, moments, self.reaction)
+        self.watch = WallWatch(plan, layout, self.reaction)
         warn_of_idle_walls(self.domain, layout)
         self.flux = Flux(self.domain, layout, self.watch.edges) if has_flux(self.domain) else None
         with ExitStack() as stack:
@@ -134,13 +134,19 @@ class SemiDiscrete:
         low, high = self.surroundings(state.time).enclose(state.minimum, state.maximum)
         return low + min(forcing.low, 0), high + max(forcing.high, 0)
 
-    def potential(self, phi: Phi, u: np.ndarray, base: float, out: np.ndarray) -> np.ndarray:
-        """Set a field to φ(u) - φ(base), and to 0 outside the domain, and return it. Collective."""
+    def potential(
+        self, phi: Phi, u: np.ndarray, base: float, out: np.ndarray, within: Range | None = None
+    ) -> np.ndarray:
+        """Set a field to φ(u) - φ(base), and to 0 outside the domain, and return it. Collective.
+
+        u may first be clipped to lie `within` a range, on which φ has been checked.
+        """
         layout = self.layout
-        with self.comm.sharing_errors():
+        with self.comm.sharing_errors(likely=within is None):
             level = phi.at(base)
             for cells in layout.chunks():
-                np.subtract(phi(layout.outside_as(base, u[cells], cells)), level, out=out[cells])
+                values = layout.outside_as(base, u[cells], cells)
+                np.subtract(phi(values.clip(*within) if within else values), level, out=out[cells])
         layout.blank(out, 0.0)
         return out
 

@@ -12,8 +12,8 @@ from parpme.distributed.layout import Layout
 from parpme.model.fields import WallData
 from parpme.model.formula import Formula
 from parpme.model.region import Region, Surroundings
-from parpme.model.settings import Time
 from parpme.semidiscrete.averages import scattered
+from parpme.semidiscrete.plan import Plan
 from parpme.semidiscrete.survey import WINDOWS, graded, uneven_times
 from parpme.solvers.reaction import Reaction
 
@@ -80,7 +80,7 @@ def look(data: WallData, points: Sequence[np.ndarray], times: np.ndarray) -> np.
 class WallWatch:
     """The run, cut into pieces on each of which all data are straight in t to within √tolerance of their ranges.
 
-    The data are looked at closely around the given `moments`.
+    The data are looked at closely around the source's times.
 
     Attributes
     ----------
@@ -90,14 +90,8 @@ class WallWatch:
         The range of the walls' values that vary.
     """
 
-    def __init__(
-        self,
-        region: Region,
-        layout: Layout,
-        time: Time,
-        moments: Sequence[float] | np.ndarray,
-        reaction: Reaction | None,
-    ) -> None:
+    def __init__(self, plan: Plan, layout: Layout, reaction: Reaction | None) -> None:
+        region, time, moments = plan.domain, plan.time, plan.problem.source_times
         found, interval = [] if time.is_steady else probes(region, layout, reaction), time.interval
         valued = [condition.value for condition in region.conditions.values()]
 
@@ -117,7 +111,7 @@ class WallWatch:
                     )
                 if any(data is value for value in valued):
                     low, high = np.fmin.reduce(least, initial=low), np.fmax.reduce(most, initial=high)
-            return _straight_pieces(times, np.hstack(curves), math.sqrt(time.tolerance)), Surroundings(
+            return _straight_pieces(times, np.hstack(curves), math.sqrt(plan.tolerance)), Surroundings(
                 float(low), float(high)
             )
 

@@ -22,6 +22,8 @@ from parpme.linalg.surrogate import coarser_layout, mean_surrogate, surrogate
 from parpme.solvers.multigrid import is_coarsest, jacobi_weights
 from parpme.solvers.preconditioner import NEARLY_ONE, Cycle, Multilevel
 
+WHOLE = 1.1
+"""A cell whose D is below ν/10 takes the whole correction. Truncating it a little would make curved walls leak."""
 Faces = list[tuple[DiscreteOperator, np.ndarray]]
 """For each part of the operators: that part on the box, and the factors on its upper faces [axis, cell]."""
 
@@ -53,7 +55,7 @@ class AggregationMultigrid(Multilevel):
     @staticmethod
     def fields(dimension: int) -> int:
         """How many fields it takes, its coarse levels included."""
-        return round((9 + dimension) / (1 - 0.5**dimension))
+        return round((10 + dimension) / (1 - 0.5**dimension))
 
     @staticmethod
     def _replaced_diagonal(operator: Confined) -> np.ndarray:
@@ -91,7 +93,7 @@ class _Level:
 
     def __init__(self, operators: Sequence[Confined], layout: Layout, faces: Faces) -> None:
         self._lattice = lattice = _lattice(operators, layout, faces)
-        self.tau, self._t, self.g, self.x, self._spare, self._nu = (layout.field() for _ in range(6))
+        self.tau, self._t, self.g, self.x, self._spare, self._nu, self._weight = (layout.field() for _ in range(7))
         lattice.apply(layout.outside_as(0.0, np.ones(layout.size)), self._nu, own=0.0, neighbours=1.0)
         self._coarser: _Level | None = None
         halved = sum(n > 1 for n in layout.cells)
@@ -125,9 +127,12 @@ class _Level:
         if self._coarser is None:
             self._inverse = np.linalg.inv(np.eye(len(t)) - self.tau[:, None] * self._weights)
             return
-        # Interpolation is truncated by t, and the coarse D is the row sum t (ν - W t) of the Galerkin product.
-        np.multiply(self.tau, nu, out=t)
-        self._lattice.apply(t, self._spare, own=0.0, neighbours=-1.0, given=1.0, g=np.multiply(t, nu, out=self.g), t=t)
+        # Interpolation is truncated by t, and the coarse D is the row sum t ((D + ν) t - W t) of the Galerkin product.
+        np.minimum(np.multiply(self.tau, WHOLE * nu, out=t), 1.0, out=t)
+        np.multiply(t, diagonal, out=self._weight)
+        self._lattice.apply(
+            t, self._spare, own=0.0, neighbours=-1.0, given=1.0, g=np.multiply(t, self._weight, out=self.g), t=t
+        )
         self._transfer.restrict(self._spare, self._coarser.x)
         self._coarser.pass_down(self._coarser.x)
 
@@ -140,7 +145,7 @@ class _Level:
         apply, (first, second) = self._lattice.apply, self._steps
         apply(g, x, own=first + second - first * second, neighbours=first * second, g=g, t=tau)
         apply(x, spare, own=-1.0, neighbours=1.0, given=1.0, g=g, t=tau)
-        spare *= self._nu
+        spare *= self._weight
         self._transfer.restrict(spare, coarser.g)
         coarser.g *= coarser.tau
         coarser.relax()

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from parpme.distributed.runtime import PETSc
+from parpme.linalg.entries import negated_weights
 from parpme.linalg.operator import DiscreteOperator
-from parpme.solvers.preconditioner import Cycle, Multilevel, negated_weights
+from parpme.solvers.preconditioner import Cycle, Multilevel
 
 PREFIX = "algebraic_"
 _DEFAULTS = {

@@ -7,50 +7,28 @@ that is not enough, with smoothing.
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from parpme import notices
 from parpme.distributed.timing import SOLVER
 from parpme.errors import InputError
-from parpme.linalg.exchange import Exchange, no_flows
 from parpme.linalg.surrogate import is_multiscale
-from parpme.model.phi import General, Phi
-from parpme.model.region import Range, Surroundings
+from parpme.model.region import Range
 from parpme.solvers.aggregation import AggregationMultigrid
 from parpme.solvers.graph import Graph
 from parpme.solvers.multigrid import GeometricMultigrid
 from parpme.solvers.newton import Attempt, Newton, Patience
-from parpme.solvers.reacting import Gain, ReactingGraph
+from parpme.solvers.posing import Data, Poser
 from parpme.solvers.reaction import Reaction
-from parpme.solvers.residual import Equations
 from parpme.solvers.sequencing import Coarser
 from parpme.solvers.smoothing import continue_smoothly
-from parpme.solvers.stage import Guess, Outcome, Stage, StageResult, Terms, Work, exchanges, surroundings
+from parpme.solvers.stage import Guess, Outcome, Stage, StageResult, Terms, Work
 from parpme.solvers.window import widened
 
-NEGLIGIBLE = 1e-140
-"""Deviations whose squares would underflow in a Krylov method."""
 HASTY = Patience(span=4, gain=20.0)
 PATIENT = Patience(span=4, gain=3.0)
 COARSEST = 16
-
-
-class _Data(NamedTuple):
-    """Of a stage's ρ and surroundings: the bounds for u, its equilibrium ū, ρ's L1 distance from that, and its sum."""
-
-    low: float
-    high: float
-    centre: float
-    distance: float
-    surroundings: Surroundings
-    total: float
-
-    @property
-    def is_at_rest(self) -> bool:
-        """Whether u is ū."""
-        return self.high - self.low <= NEGLIGIBLE
 
 
 class StageSolver:
@@ -60,11 +38,11 @@ class StageSolver:
     """
 
     def __init__(self, terms: Terms, tolerance: float, reaction: Reaction | None = None, prefix: str = "") -> None:
-        self._reaction = reaction
+        self._reaction, self._prefix = reaction, prefix
         self._terms, self._tolerance, self._layout = terms, tolerance, terms[0].operator.layout
         self.newton = Newton(terms, prefix)
         self._can_coarsen = max(self._layout.cells) > COARSEST and any(is_multiscale(t.operator) for t in terms)
-        self._right = self._layout.field()
+        self._poser = Poser(terms, reaction)
 
     @staticmethod
     def fields(terms: int) -> int:
@@ -79,7 +57,7 @@ class StageSolver:
     def solve(self, stage: Stage, guess: Guess, u: np.ndarray) -> StageResult:
         """Put the solution in `u`, which may be one of the fields of the guess."""
         with SOLVER:
-            data = self._measure(stage)
+            data = self._poser.measure(stage)
             if not math.isfinite(data.high - data.low):
                 return StageResult(None, Work())
             if data.is_at_rest:
@@ -103,7 +81,7 @@ class StageSolver:
                         term.phi.on(outcome.low, outcome.high)
                     window = min(window[0], outcome.low), max(window[1], outcome.high)
 
-    def _rest(self, stage: Stage, data: _Data, u: np.ndarray) -> Outcome:
+    def _rest(self, stage: Stage, data: Data, u: np.ndarray) -> Outcome:
         u[:] = centre = data.centre
         self._layout.blank(u)
         total = centre * self._layout.population
@@ -112,7 +90,7 @@ class StageSolver:
         self._check_reach(stage, data)
         return Outcome(centre, centre, total, reacted=total - data.total)
 
-    def _check_reach(self, stage: Stage, data: _Data) -> None:
+    def _check_reach(self, stage: Stage, data: Data) -> None:
         if self._reaction and stage.reacting:
             rho = self._layout.extremes(stage.rho)[:2]
             self._reaction.check_reach((data.low, data.high), rho, stage.reacting, stage.time)
@@ -126,74 +104,20 @@ class StageSolver:
 
     def search(self, stage: Stage, guess: Guess, v: np.ndarray) -> Attempt | None:
         """The last attempt at a stage, with u - ū in `v`; None if u is ū."""
-        data = self._measure(stage)
-        return (
-            None
-            if data.is_at_rest or not math.isfinite(data.high - data.low)
-            else self._iterate(stage, data, guess, v, Work())
-        )
+        data = self._poser.measure(stage)
+        if data.is_at_rest or not math.isfinite(data.high - data.low):
+            return None
+        return self._iterate(stage, data, guess, v, Work())
 
-    def _measure(self, stage: Stage) -> _Data:
-        (low, high, total), around = self._layout.extremes(stage.rho), surroundings(self._terms, stage.time)
-        mean = total / self._layout.population
-        if self._reaction and stage.reacting:
-            known = around.enclose(*stage.seen)
-            low, high = self._reaction.reach(known, (low, high), stage.reacting, stage.time)
-            if around.is_empty:
-                mean = self._reaction.bound(known, mean, stage.reacting, stage.time, 1)
-        centre = around.equilibrium(min(max(mean, low), high))
-        return _Data(*around.enclose(low, high), centre, self._layout.distance(stage.rho, centre), around, total)
-
-    def _pose(self, stage: Stage, data: _Data) -> tuple[Equations, Graph, float]:
-        """The equations, their graph, and the size of the solution."""
-        phis, contacts = [term.phi.on(*stage.seen) for term in self._terms], exchanges(self._terms, stage.time)
-        factors = [stage.gamma * term.weight * term.operator.diagonal for term in self._terms]
-        graph = Graph(phis, factors, data.centre, data.low, data.high, [c.diagonal.relative for c in contacts])
-        may_raise = any(isinstance(term.phi, General) for term in self._terms)
-        size = data.surroundings.size_from(data.distance)
-        equations = Equations(stage.rho, data.centre, size, graph, may_raise)
-        most = (data.high - data.low) * self._layout.population / 16
-        if self._reaction and stage.reacting:
-            gain = Gain(self._reaction, stage.reacting, stage.time, data.centre, data.low, data.high)
-            graph = ReactingGraph(graph, gain) if stage.is_stiff else graph
-            with self._layout.comm.sharing_errors():
-                at_centre = (gain(np.zeros(len(stage.rho[cells])), cells) for cells in self._layout.chunks())
-                driven = sum(float(np.abs(part).sum()) for part in at_centre) if gain.is_at_work else 0.0
-            driven = self._layout.comm.sum(driven)[0]
-            equations = replace(
-                equations, scale=size + driven, graph=graph, may_raise=True,
-                gain=None if stage.is_stiff else gain, is_folded=stage.is_stiff,
-            )  # fmt: skip
-            size += min(driven, most)
-        if contacts:
-            self._right[:] = self._layout.outside_as(data.centre, stage.rho)
-            inflows = self._add_inflow(stage, data.centre, contacts, phis, graph)
-            scale = equations.scale + sum(inflows)
-            equations = replace(equations, rho=self._right, scale=scale, exchanges=contacts, inflows=inflows)
-            size += min(sum(inflows), most)  # In a long step nearly all that comes in goes out again.
-        return equations, graph, size
-
-    def _add_inflow(
-        self, stage: Stage, centre: float, contacts: list[Exchange], phis: list[Phi], graph: Graph
-    ) -> list[float]:
-        """Add γ b to the right side, and return its sum for each wall. As ū is the least value, it is not negative."""
-        flows = no_flows()
-        with self._layout.comm.sharing_errors():
-            for term, exchange, phi, about in zip(self._terms, contacts, phis, graph.phis):
-                flows += exchange.add_inflow(
-                    lambda g, about=about: about(g - centre), phi.at(centre), stage.gamma * term.weight, self._right  # type: ignore[misc]
-                )  # fmt: skip
-        return self._layout.comm.sum(*flows)
-
-    def _iterate(self, stage: Stage, data: _Data, guess: Guess, v: np.ndarray, spent: Work) -> Attempt:
+    def _iterate(self, stage: Stage, data: Data, guess: Guess, v: np.ndarray, spent: Work) -> Attempt:
         """Try ever surer ways, until one arrives. Each guess at w is laid out in `v`, which ends as u - ū."""
-        equations, graph, size = self._pose(stage, data)
+        equations, graph, size = self._poser.pose(stage, data)
         newton, target = self.newton, self._tolerance * size
         patience = HASTY if self._can_coarsen else PATIENT
         if guess:
             self._extrapolate(graph, data.centre, guess, v)
             attempt = newton.solve(equations, v, v, target, replace(patience, worst=1e6), spent)
-        if not guess or not (attempt.converged or attempt.work != spent):
+        if not guess or not (attempt.converged or attempt.work.newton > spent.newton):
             # The plain guess w = ρ - ū has a residual no larger than the data, however stiff the step.
             plain = np.subtract(equations.rho, data.centre, out=v)
             attempt = newton.solve(equations, plain, v, target, patience, spent)
@@ -216,7 +140,7 @@ class StageSolver:
                 combined, (lowest, highest) = sum(factor * w for (factor, _), w in zip(guess, unknowns)), local.ends
                 np.minimum(np.maximum(combined, lowest), highest, out=w[cells])
 
-    def _finish(self, attempt: Attempt, data: _Data, u: np.ndarray) -> Outcome:
+    def _finish(self, attempt: Attempt, data: Data, u: np.ndarray) -> Outcome:
         """Turn u - ū into u, and put back what the solver's error has left outside the bounds."""
         if data.centre:
             u += data.centre
@@ -244,7 +168,7 @@ class StageSolver:
 
     def _like(self, terms: Terms) -> "StageSolver":
         reaction = self._reaction and Reaction(self._reaction.function, terms[0].operator.layout)
-        return StageSolver(terms, 1e-4, reaction, "coarse_grid_")
+        return StageSolver(terms, 1e-4, reaction, self._prefix + "coarse_grid_")
 
     def destroy(self) -> None:
         """Release the PETSc objects."""

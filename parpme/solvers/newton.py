@@ -80,6 +80,7 @@ class _Iteration:
     last: Evaluation = Evaluation(math.inf, 0.0)
     floor: float = 0.0
     krylov: int = 0
+    applications: int = 0
     damping: float = 1.0
     first_2_norm: float = 0.0
     converged: bool = False
@@ -88,7 +89,8 @@ class _Iteration:
 
     @property
     def work(self) -> Work:
-        return Work(self.spent.newton + max(len(self.norms) - 1, 0), self.spent.krylov + self.krylov)
+        spent, newton = self.spent, max(len(self.norms) - 1, 0)
+        return Work(spent.newton + newton, spent.krylov + self.krylov, spent.applications + self.applications)
 
 
 class Newton:
@@ -102,6 +104,7 @@ class Newton:
 
     def __init__(self, terms: Terms, prefix: str = "") -> None:
         self._layout = layout = terms[0].operator.layout
+        self._terms = len(terms)
         load(layout.comm, restrain)
         scratch = layout.field()
         self._residual = Residual(terms, scratch)
@@ -175,10 +178,12 @@ class Newton:
     def _function(self, run: _Iteration, snes: Any, w: Any, f: Any) -> None:
         if not (run.is_evaluated and f == self._f):
             run.last = self._residual.evaluate(run.equations, w.getArray(readonly=True), run.v, f.getArray())
+            run.applications += self._terms
         run.is_evaluated = False
 
     def _direction(self, run: _Iteration, f: np.ndarray, delta: np.ndarray) -> None:
-        run.krylov += self.jacobian.solve(run.equations, self._iterate, run.v, f, delta, _forcing_term(run))
+        count = self.jacobian.solve(run.equations, self._iterate, run.v, f, delta, _forcing_term(run))
+        run.krylov, run.applications = run.krylov + count, run.applications + (count + 1) * self._terms
 
     def _search(self, run: _Iteration, iterate: Any, direction: Any) -> None:
         """Shorten the step. On an exact graph the norm often rises on the way to the solution, so it may."""
@@ -191,6 +196,7 @@ class Newton:
                 step *= 0.5
             run.damping = 0.5**halvings
             run.last = self._residual.evaluate(equations, w, run.v, self._f.getArray(), step)
+            run.applications += self._terms
             armijo = max((1 - 1e-4 * run.damping) * run.norms[-1], run.floor)
             if run.last.norm <= (1e3 * max(run.norms[0], equations.scale) if bold else armijo):
                 break
@@ -207,6 +213,7 @@ class Newton:
         # What rounding leaves in F: that of w, which an FFT spreads evenly, hence the 2-norm; of u; and of φ.
         count = self._layout.population
         of_w, of_u = EPS * math.sqrt(count) * self._w.norm(), EPS * count * abs(equations.centre)
+        of_u += count * equations.noise
         of_data = of_u + count * equations.graph.resolution
         run.floor = 16 * (of_w + of_data)
         # Behind a poor conductor w stays large in the longest steps, whereas in a plain box it tends to 0.

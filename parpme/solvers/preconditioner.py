@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 
 from parpme.distributed.runtime import PETSc
-from parpme.linalg.assembled import assemble
-from parpme.linalg.confined import Confined
+from parpme.linalg.entries import negated_weights
 from parpme.linalg.operator import DiscreteOperator
-from parpme.linalg.surrogate import surrogate
 
 NEARLY_ONE = 1 - 1e-13
 """The largest t. With 1, a box without an exterior would make the system singular."""
@@ -46,17 +44,6 @@ def use_preconditioner(ksp: Any, apply: Callable[[np.ndarray, np.ndarray], None]
     pc.setType("python")
     pc.setPythonContext(_Context(apply))
     pc.destroy()
-
-
-def negated_weights(operator: DiscreteOperator) -> Any:
-    """-W over the scalar ν as an AIJ matrix; without a stencil, a surrogate's. The caller destroys it."""
-    if isinstance(operator, Confined):
-        mat, total = operator.weights(), operator.diagonal
-    else:
-        stencil = operator.stencil or surrogate(operator, operator.layout)
-        mat, total = assemble(operator.layout, operator.spec.domain.boundary, stencil, 0.0), stencil.total
-    mat.scale(-1 / total)
-    return mat
 
 
 class AssembledSystem:

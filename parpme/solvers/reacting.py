@@ -41,17 +41,27 @@ class Gain:
         """Whether it may be other than 0 at the centre."""
         return not self.reaction.is_uniform or self.reaction.extreme(self.centre, self.time, 1) != 0
 
+    @property
+    def noise(self) -> float:
+        """How much the rounding of u changes it, at the bounds or the centre. Collective."""
+        levels, points = (
+            np.array([self.low, self.centre, self.high]),
+            self.reaction.strongest_at(self.high, self.time, -1),
+        )
+        rises = np.subtract(*(self.reaction.table(levels * (1 + side), points, self.time) for side in (1e-7, -1e-7)))
+        return self.gamma * EPS * float(np.abs(rises[np.isfinite(rises)]).max(initial=0)) / 2e-7
+
     def _u(self, v: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(v + self.centre if self.centre else v, self.low), self.high)
 
     def __call__(self, v: np.ndarray, cells: Cells) -> np.ndarray:
         return self.gamma * self.reaction.rates(self._u(v), self.time, cells)
 
-    def slope(self, v: np.ndarray, cells: Cells) -> np.ndarray:
-        """That of v - γ f, by a difference quotient that is fine near 0, where sinks are often steep."""
+    def slope(self, v: np.ndarray, cells: Cells, share: float = 1e-6) -> np.ndarray:
+        """That of v - γ f, by a difference quotient over a `share` of u: fine near 0, where sinks are steep."""
         u, width = self._u(v), self.high - self.low
-        step = 1e-6 * np.minimum(np.abs(u), width) + (64 * EPS * np.abs(u) + 1e-20 * width)
-        other = np.where(u + step <= self.high, u + step, np.maximum(u - step, self.low))
+        step = share * np.minimum(np.abs(u), width) + (16 * EPS * (np.abs(u) + np.abs(v)) + 1e-20 * width)
+        u, other = np.maximum(u - step, self.low), np.minimum(u + step, self.high)  # A jump may lie on either side.
         here, there = (self.reaction.rates(x, self.time, cells) for x in (u, other))
         rise = np.where(np.abs(there - here) > 8 * EPS * np.abs(here), there - here, 0.0)
         return np.clip(1 - self.gamma * rise / np.where(other == u, 1.0, other - u), LEAST_SLOPE, STEEPEST)
@@ -115,7 +125,7 @@ class _Local(Graph):
         potentials = self.potentials(v)
         # What is left over, where a sink or a φ is too steep for v to tell, is shared out by the slopes.
         rest = w - sum(potentials, v - self._gain(v, self._cells))
-        for out, potential, slope in zip(z, potentials, self.slopes(v)):
+        for out, potential, slope in zip(z, potentials, super().slopes(v, self._gain.slope(v, self._cells, 0.0))):
             out[:] = potential + rest * slope
         return v
 

@@ -51,6 +51,7 @@ class Reaction:
         self._direct = broadcasting(lambda *arguments: function(*arguments))  # Spares it copies of the coordinates.
         # Planning a step, solving it and bounding it ask the same questions.
         self.strongest_at = functools.lru_cache(maxsize=16)(self._strongest_at)
+        self.bound = functools.lru_cache(maxsize=16)(self._bound)
         self._nowhere = np.zeros((layout.dimension, 1))
 
     def call(self, u: np.ndarray, points: Sequence[np.ndarray] | np.ndarray, t: float) -> np.ndarray:
@@ -145,7 +146,7 @@ class Reaction:
             found.append(max(float(slopes.max()), float(steepest)))
         return Slopes(*found)
 
-    def bound(self, known: Range, target: float, gamma: float, t: float, sign: int) -> float:
+    def _bound(self, known: Range, target: float, gamma: float, t: float, sign: int) -> float:
         """The largest y, or with sign -1 the least, that solves y - γ f(y, x, t) = target at some x.
 
         The search begins within a `known` range, and ends early where f is undefined. It gives an infinity

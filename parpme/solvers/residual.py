@@ -26,7 +26,7 @@ class Equations:
 
     `may_raise` says that the graph calls a user's function, which may fail on some ranks only. On a domain there are
     `exchanges` for the terms, and `inflows` is what each wall has added to ρ. A reaction is either a `gain`
-    that F has as a further term, or `is_folded` into the graph.
+    that F has as a further term, or `is_folded` into the graph; the rounding of u moves it by the `noise`.
     """
 
     rho: np.ndarray
@@ -38,6 +38,7 @@ class Equations:
     inflows: Sequence[float] = ()
     gain: Gain | None = None
     is_folded: bool = False
+    noise: float = 0.0
 
 
 class Evaluation(NamedTuple):

@@ -95,10 +95,11 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Work:
-    """Iterations on the fine grid."""
+    """Iterations, and applications of an operator, on the fine grid."""
 
     newton: int = 0
     krylov: int = 0
+    applications: int = 0
 
 
 @dataclass(frozen=True)

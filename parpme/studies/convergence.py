@@ -17,8 +17,10 @@ from parpme.distributed.partition import stored
 from parpme.distributed.redistribution import Redistribution
 from parpme.errors import InputError
 from parpme.io.fields import files_of
+from parpme.model.settings import STEP_TOLERANCE
 from parpme.run.initial import initial_field
 from parpme.run.summary import Norms, exact_error
+from parpme.run.time_error import set_tolerance
 from parpme.semidiscrete.plan import Plan
 from parpme.timestepping.scheme import Scheme, check_fit
 from parpme.timestepping.stepper import Stepper
@@ -39,16 +41,20 @@ def refined(document: Document, folder: Path, level: int) -> Case:
     time, terms = case.time, case.problem.operator.terms
     # The CFL limit falls like h² at worst.
     explicit = time.monotone and any(t.split or (time.theta if t.theta is None else t.theta) < 1 for t in terms)
-    pieces = (4 if explicit else 2) ** level
+    pieces = (4 if explicit and time.method == "theta" else 2) ** level
     if time.grid is not None:
         places = np.arange((len(time.grid) - 1) * pieces + 1) / pieces
         time = replace(time, grid=np.interp(places, np.arange(len(time.grid)), time.grid))
     elif isinstance(time.step, float):
         time = replace(time, step=time.step / pieces)
-    return replace(case, time=replace(time, tolerance=max(time.tolerance / 4**level, 1e-12)))
+    if time.accuracy:
+        return replace(case, time=replace(time, accuracy=max(time.accuracy / 4**level, 1e-10)))
+    tolerance = (time.tolerance or STEP_TOLERANCE) / (4 if time.method == "theta" else 8) ** level
+    return replace(case, time=replace(time, tolerance=max(tolerance, 1e-12)))
 
 
 def _started(stack: ExitStack, plan: Plan, comm: Communicator, stops: list[float]) -> Stepper:
+    set_tolerance(plan, comm, stops)
     scheme = Scheme(plan, comm, stops)
     stack.callback(scheme.destroy)
     return Stepper(scheme, initial_field(scheme.system))

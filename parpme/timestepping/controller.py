@@ -11,7 +11,7 @@ from parpme.semidiscrete.source import NO_FORCING
 from parpme.semidiscrete.state import State
 from parpme.semidiscrete.survey import WINDOWS
 from parpme.semidiscrete.system import SemiDiscrete
-from parpme.solvers.implicit import NEGLIGIBLE
+from parpme.solvers.posing import NEGLIGIBLE
 from parpme.timestepping.clock import Clock, cfl_refusal
 from parpme.timestepping.history import History
 from parpme.timestepping.integrator import Integrator, Step, Trial
@@ -20,6 +20,10 @@ from parpme.timestepping.reactions import blow_up, share_out
 SAFETY = 0.9
 FADED = 1e-3
 """A solution smaller than this share of what it was is measured against that share."""
+VANISHED = 1e-6
+"""The same in a run that is to have a given accuracy."""
+MOVING = 4.0
+"""A solution's size counts up to this many times its whole change."""
 RISING = 0.03
 """The same for what a source is about to make it."""
 
@@ -42,14 +46,18 @@ class Verdict:
 class StepController:
     """Takes the given steps, or else the longest that the CFL limit and the source allow."""
 
-    needs_previous = False
-    """Whether a restart needs the field before the last step."""
+    is_adaptive = False
     most_growth = 0.25
     """The largest Δt f' of a reaction."""
 
     def __init__(self, system: SemiDiscrete, integrator: Integrator, clock: Clock) -> None:
         self._system, self._integrator, self.clock, self._time = system, integrator, clock, system.plan.time
+        self.tolerance, self._faded = system.plan.tolerance, VANISHED if system.plan.time.accuracy else FADED
         self._span = self._time.interval[1] - self._time.interval[0]
+
+    def set_accuracy(self, tolerance: float) -> None:
+        """Control the steps as a run with an accuracy would, if that led to this tolerance."""
+        self.tolerance, self._faded = tolerance, VANISHED
 
     def check_start(self, state: State) -> None:
         """Refuse, before any work is done, a run that the CFL limit rules out."""
@@ -107,14 +115,14 @@ class StepController:
             spare=1 - step.courant if step.courant <= 1 else 1.0, growth=self.most_growth,
         )  # fmt: skip
         if isinstance(found, float) and found < _shortest(state.time) + 1e-300:
-            raise blow_up(state.time, state)
+            raise blow_up(state.time, state, is_steady=self._time.is_steady)
         return found if isinstance(found, float) else replace(step, shares=found)
 
     def _most_hidden(self, state: State, coming: float) -> float:
         """How much of the source's doing a step may hide: no more than the error that the whole run is to have."""
         (low, high), seen = self._system.reachable(state), state.seen
         size = max(high - low, FADED * (seen[1] - seen[0]), FADED * coming)
-        return 0.1 * math.sqrt(self._time.tolerance) * size + 16 * EPS * max(-low, high) + NEGLIGIBLE
+        return 0.1 * math.sqrt(self.tolerance) * size + 16 * EPS * max(-low, high) + NEGLIGIBLE
 
     def review(
         self, history: History, state: State, step: Step, trial: Trial, proposal: float, retried: bool
@@ -130,7 +138,7 @@ class StepController:
 class AdaptiveController(StepController):
     """Also holds each step's estimated L1 error to the tolerance."""
 
-    needs_previous = True
+    is_adaptive = True
 
     def proposal(self, state: State) -> float:
         return state.next_step or self._system.fastest_time(state)
@@ -138,28 +146,39 @@ class AdaptiveController(StepController):
     def review(
         self, history: History, state: State, step: Step, trial: Trial, proposal: float, retried: bool
     ) -> Verdict:
-        error, norm = self._error(history, state, step, trial)
+        error, norm, change = self._error(history, state, step, trial)
         # The factor is rounded down to a power of 2^(1/8), so that a solver's rounding does not change it.
         factor = min(4.0, max(0.1, SAFETY * (error + 1e-30) ** (-1 / (self._integrator.order + 1))))
+        if (
+            self._integrator.order > 1
+        ):  # At a front their estimate is noisy, so steps grow only half as fast as it allows.
+            factor = min(factor * 0.9, math.sqrt(factor) * 0.95, 2.0) if error > 0.01 else 3.0
         following = step.dt * 2.0 ** (math.floor(8 * math.log2(factor) + 1e-6) / 8)
         if error > 1 and step.dt > 2 * _shortest(state.time):
             return Verdict(False, following)
         # A step that was cut short to land on a stop says little about a longer one.
         if following >= step.dt and step.dt < 0.99 * proposal and step.cause not in ("source", "walls", "reaction"):
             following = max(following, proposal)
-        return Verdict(True, following, step.cause or ("solver" if retried else "error"), norm if error <= 1 else 0.0)
+        cause, learnt = step.cause or ("solver" if retried else "error"), {"travelled": state.travelled + change}
+        return Verdict(True, following, cause, norm if error <= 1 else 0.0, learnt)
 
-    def _error(self, history: History, state: State, step: Step, trial: Trial) -> tuple[float, float]:
-        """The estimated error over what the tolerance allows, and the solution's size."""
-        system, forcing, last, tolerance = self._system, step.forcing, trial.stages[-1], self._time.tolerance
+    def _error(self, history: History, state: State, step: Step, trial: Trial) -> tuple[float, float, float]:
+        """The estimated error over what the tolerance allows, the solution's size, and the step's change."""
+        system, forcing, last, tolerance = self._system, step.forcing, trial.stages[-1], self.tolerance
         cells, volume, around = system.layout.population, system.grid.cell_volume, system.surroundings(step.end)
         centre = around.equilibrium(last.total / cells)
-        estimate, norm = (value * volume for value in self._integrator.estimate(history, step, trial, centre))
+        estimate, norm, change = (value * volume for value in self._integrator.estimate(history, step, trial, centre))
         if step.shares:  # A reaction moves even a constant. That is measured against how far it will move.
             rate = max(step.shares.slopes.growth, step.shares.slopes.decay, 1 / self._span)
             norm = max(norm, abs(sum(stage.reacted for stage in trial.stages)) * volume / (step.dt * rate))
         # A solution that dies out is measured against what it was, or the steps would never grow.
-        allowed = tolerance * max(norm, FADED * state.largest_norm)
+        size = max(norm, self._faded * state.largest_norm)
+        # Mass that never moves does not count. What will move is foreseen as if it spread like √t.
+        elapsed = step.end - self._time.interval[0] if state.travelled else 0.0
+        moving = MOVING * (state.travelled + change) * math.sqrt(self._span / elapsed) if elapsed else math.inf
+        allowed = tolerance * min(size, moving)
+        if not history.gaps and self._integrator.order > 1:  # The estimate is all that the first step did.
+            allowed *= 10
         # One that walls are about to drive is measured against what they will bring to the cells next to them.
         low, high = system.watch.values.enclose(*around)
         if low < high:
@@ -171,8 +190,8 @@ class AdaptiveController(StepController):
             growth = coming / ((forcing.size + forcing.hidden) / step.dt)
             allowed = max(allowed, min(tolerance * RISING * growth * norm, 4 * added))
         blur = 32 * (EPS * abs(centre) + last.resolution) * cells * volume
-        noise = min(10 * system.plan.solver.tolerance, 1e-7) * norm + blur
-        return estimate / max(allowed, noise, 10 * NEGLIGIBLE * volume), norm
+        noise = min(10 * system.plan.solver_tolerance, 1e-7) * norm + blur
+        return estimate / max(allowed, noise, 10 * NEGLIGIBLE * volume), norm, change
 
 
 def _shortest(t: float) -> float:

@@ -1,6 +1,7 @@
 """The last few fields of a run."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,35 +10,46 @@ from parpme.solvers.stage import Guess
 
 
 class History:
-    """Three fields that take turns. Memory that an integrator never touches is never taken.
+    """Fields that take turns: the present one, `depth` before it, and a spare. Untouched ones take no memory.
 
     Attributes
     ----------
-    now, previous
-        The present field and the one before.
-    spare
-        The one before that, until it is released for the next.
+    fields
+        Newest first. The spare holds the oldest, until it is released for the next.
     gaps
         The lengths of the last steps, newest first, as far as their fields are still there.
     """
 
-    def __init__(self, layout: Layout, now: np.ndarray, previous: np.ndarray | None, gap: float) -> None:
-        self.now, self.previous, self.spare = now, layout.field() if previous is None else previous, layout.field()
-        self.gaps = [] if previous is None else [gap]
+    def __init__(self, layout: Layout, known: Sequence[np.ndarray], gaps: Sequence[float], depth: int) -> None:
+        self.fields = [*known, *(layout.field() for _ in range(depth + 2 - len(known)))]
+        self.gaps, self._depth = list(gaps[: len(known) - 1]), depth
+
+    @property
+    def now(self) -> np.ndarray:
+        """The present field."""
+        return self.fields[0]
+
+    @property
+    def past(self) -> list[np.ndarray]:
+        """The fields before it that outlast a step."""
+        return self.fields[1 : 1 + min(len(self.gaps), self._depth)]
+
+    def lagrange(self, dt: float, count: int) -> Guess:
+        """The prediction for a step ahead from that many fields."""
+        times = [0.0, *(-np.cumsum(self.gaps))][:count]
+        return list(zip((math.prod((dt - s) / (t - s) for s in times if s != t) for t in times), self.fields))
 
     def extrapolation(self, dt: float) -> Guess:
-        """Lagrange's prediction for a step ahead; the present field, if the step is much longer than the last."""
-        count = 1 + len(self.gaps) if self.gaps and dt <= 4.1 * min(self.gaps) else 1
-        times = [0.0, *(-np.cumsum(self.gaps))][:count]
-        factors = [math.prod((dt - s) / (t - s) for s in times if s != t) for t in times]
-        return list(zip(factors, (self.now, self.previous, self.spare)))
+        """That from up to three; the present field, if the step is much longer than the last."""
+        gaps = self.gaps[:2]
+        return self.lagrange(dt, 1 + len(gaps) if gaps and dt <= 4.1 * min(gaps) else 1)
 
     def release_spare(self) -> np.ndarray:
         """Give up the oldest field, so that the next may be computed into it."""
-        self.gaps = self.gaps[:1]
-        return self.spare
+        self.gaps = self.gaps[: self._depth]
+        return self.fields[-1]
 
     def push(self, field: np.ndarray, dt: float) -> None:
         """Make a field the present one. If it is that already, a step has been taken in place."""
         if field is not self.now:
-            self.now, self.previous, self.spare, self.gaps = field, self.now, self.previous, [dt, *self.gaps[:1]]
+            self.fields, self.gaps = [field, *self.fields[:-1]], [dt, *self.gaps[: self._depth]]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parpme.distributed.layout import Layout
 from parpme.semidiscrete.plan import Plan
 from parpme.semidiscrete.source import Forcing
 from parpme.semidiscrete.state import State
@@ -33,18 +34,37 @@ class Step:
 
 @dataclass(frozen=True)
 class Trial:
-    """The field at the end of a step, with the outcomes of its stages. It has none if a solve failed."""
+    """The field at the end of a step, with the outcomes of its stages. It has none if it failed."""
 
     u: np.ndarray
     stages: list[Outcome]
     work: Work
+    method: str = "theta"
 
 
 class Estimate(NamedTuple):
-    """A step's error, and the new field's distance from its equilibrium, both summed over the cells."""
+    """A step's error, the new field's distance from its equilibrium, and its change, all summed over the cells."""
 
     error: float
     norm: float
+    change: float
+
+
+def first_order_estimate(layout: Layout, history: History, step: Step, trial: Trial, centre: float) -> Estimate:
+    """Milne's device: the distance from the linear extrapolation, but no more than all that diffusion did.
+
+    The latter serves for the first step, and when a source is switched on.
+    """
+    forcing, sums = step.forcing, np.zeros(4)
+    ratio = step.dt / history.gaps[0] if history.gaps else 0.0
+    for cells in layout.chunks():
+        new, old = trial.u[cells], history.now[cells]
+        change = new - old
+        diffused = change - forcing.factor * forcing.values[cells] if forcing.factor else change
+        surprise = change - ratio * (old - history.past[0][cells]) if ratio else diffused
+        sums += [layout.norm(part) for part in (diffused, surprise, new - centre, change)]
+    whole, unforeseen, norm, moved = layout.comm.sum(*sums)
+    return Estimate(min(whole, unforeseen * ratio / (1 + ratio)) if ratio else whole, norm, moved)
 
 
 class Integrator:
@@ -54,6 +74,8 @@ class Integrator:
     ----------
     order
         That of its error estimate: a step's error goes like Δt^(order + 1).
+    depth
+        How many fields before the present one it uses.
     in_place
         Whether a step overwrites the present field, and so cannot be rejected.
     explicit_share
@@ -63,6 +85,7 @@ class Integrator:
     """
 
     order: int
+    depth = 1
     in_place = False
     explicit_share = 0.0
     solver: StageSolver | None = None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -13,6 +14,11 @@ from parpme.semidiscrete.system import SemiDiscrete
 from parpme.solvers.stage import Outcome
 from parpme.timestepping.integrator import Step
 from parpme.timestepping.reactions import follow
+
+
+def _added(*flows: Sequence[float]) -> list[float]:
+    """The sum for each wall, of flows that may be empty."""
+    return [sum(amounts) for amounts in zip_longest(*flows, fillvalue=0.0)]
 
 
 def account(system: SemiDiscrete, state: State, step: Step, stages: Sequence[Outcome]) -> State:
@@ -30,8 +36,11 @@ def account(system: SemiDiscrete, state: State, step: Step, stages: Sequence[Out
         lower, upper = float(np.fmin(lower, last.low)), float(np.fmax(upper, last.high))
     elif system.explicit and not system.domain.is_plain:  # Cells at walls get only part of what the source adds.
         lower, upper = min(lower, state.lower_bound), max(upper, state.upper_bound)
+    if system.plan.method != "theta":  # Such a step is held only to the bounds before it, widened by the source.
+        lower, upper = min(lower, last.low), max(upper, last.high)
     lower, upper = around.enclose(lower, upper)
-    flows = [inflows for inflows in (*(stage.inflows for stage in stages), forcing.inflows) if inflows]
+    own = _added(*(stage.inflows for stage in stages))
+    sums = [sum(getattr(stage, name) for stage in stages) for name in ("outflow", "reacted", "residual")]
     new = replace(
         state,
         minimum=last.low,
@@ -43,10 +52,11 @@ def account(system: SemiDiscrete, state: State, step: Step, stages: Sequence[Out
         upper_bound=upper,
         mass=last.total * volume,
         source_mass=state.source_mass + forcing.total * volume,
-        reaction_mass=state.reaction_mass + sum(stage.reacted for stage in stages) * volume,
-        outflow=state.outflow + (sum(stage.outflow for stage in stages) - sum(forcing.inflows)) * volume,
-        inflows=np.sum(flows, axis=0) * volume + (state.inflows or 0.0) if flows else state.inflows,
-        solver_error_bound=state.solver_error_bound + sum(stage.residual for stage in stages) * volume,
+        reaction_mass=state.reaction_mass + sums[1] * volume,
+        outflow=state.outflow + (sums[0] - sum(forcing.inflows)) * volume,
+        last_flows=(*sums, *own),
+        inflows=_added(state.inflows, *([volume * flow for flow in part] for part in (own, forcing.inflows))),
+        solver_error_bound=state.solver_error_bound + sums[2] * volume,
         rounding=state.rounding + ((noise + 4 * EPS * forcing.size) * cells + sum(s.rounding for s in stages)) * volume,
         steps_beyond_cfl=state.steps_beyond_cfl + int(courant > 1),
         steps_cut_by_reaction=state.steps_cut_by_reaction + (step.cause == "reaction"),

@@ -46,7 +46,11 @@ def share_out(
     if not math.isfinite(high - low):
         return dt / 4
     low, high = min(low, known[0]), max(high, known[1])
-    slopes = reaction.slopes(low, high, end)
+    try:
+        slopes = reaction.slopes(low, high, end)
+    except InputError:  # If the fault lies where u is, that is raised here; else the step has reached a pole.
+        reaction.slopes(*known, end)
+        return dt / 2
     if dt * slopes.growth > growth:
         return max(0.9 * growth / slopes.growth, dt / 16)
     least = max(1 - MOST_GROWTH / (dt * slopes.steepest_growth), 0.0) if slopes.steepest_growth else 0.0
@@ -87,22 +91,43 @@ def follow(system: SemiDiscrete, bounds: Range, t: float, dt: float, share: floa
     return low, high
 
 
-def blow_up(time: float, state: State) -> RunError:
+def blow_up(time: float, state: State, *, is_steady: bool, pole: float | None = None) -> RunError:
     """The error for a solution that ceases to exist."""
-    return RunError(
-        f"the solution blows up at about t = {time:.5g}: the reaction has taken u to "
-        f"{max(state.minimum, state.maximum, key=abs):.3g}, ever faster. End the run before that time."
+    reached = max(state.minimum, state.maximum, key=abs)
+    how = (
+        f"the reaction has taken u to {reached:.3g}, ever faster"
+        if pole is None
+        else f"f is infinite at u = {pole:.6g}"
     )
+    if is_steady:
+        return RunError(f"there is no steady state, as the solution blows up: {how}. Give time.end a number.")
+    return RunError(f"the solution blows up at about t = {time:.5g}: {how}. End the run before that time.")
+
+
+def _pole(reaction: Reaction, start: float, stop: float, t: float, sign: int) -> float | None:
+    """Where f becomes infinite between two values of u, if it does."""
+    point, levels = reaction.strongest_at(start, t, sign), np.linspace(start, stop, 257)
+    first = abs(float(reaction.table(levels[:1], point, t)[0, 0]))
+    for _ in range(5):
+        rates = np.nan_to_num(sign * reaction.table(levels, point, t)[:, 0], nan=-math.inf)
+        if not 0 < (k := int(rates.argmax())) < 256:
+            return None
+        if rates[k] > 1e5 * first:
+            return float(levels[k])
+        levels = np.linspace(levels[k - 1], levels[k + 1], 257)
+    return None
 
 
 def check_blow_up(system: SemiDiscrete, before: State, after: State) -> None:
-    """Raise if an extreme of u is about to reach infinity. By Osgood's criterion, that takes the time ∫ du/f."""
+    """Raise if an extreme of u is about to reach infinity or a pole. That takes the time ∫ du/f (Osgood)."""
     reaction, (start, end), dt = system.reaction, system.plan.time.interval, after.time - before.time
-    if reaction is None or dt > 1e-5 * (after.time - start):
+    if reaction is None or dt > 1e-4 * (after.time - start):
         return
     for sign, old, new in ((1, before.maximum, after.maximum), (-1, before.minimum, after.minimum)):
         if not (rise := sign * (new - old)) > 0:
             continue
+        if (pole := _pole(reaction, new, new + 20.1 * sign * rise, after.time, sign)) is not None:
+            raise blow_up(after.time + dt * abs(pole - new) / rise / 2, after, is_steady=end == math.inf, pole=pole)
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             distances = rise * (2.0 ** np.arange(0, 1000, 0.25) - 1)
             rates = sign * reaction.table(
@@ -113,4 +138,4 @@ def check_blow_up(system: SemiDiscrete, before: State, after: State) -> None:
             # Diffusion holds the peak back by about the same factor as it does now.
             times = np.diff(distances[: len(rates)]) * (rates[0] / np.sqrt(rates[1:]) / np.sqrt(rates[:-1])) * dt / rise
             if times[-1] < 1e-6 * times.sum() < 1e-10 * (after.time - start) and after.time + times.sum() < end:
-                raise blow_up(after.time + times.sum(), after)
+                raise blow_up(after.time + times.sum(), after, is_steady=end == math.inf)

@@ -9,13 +9,15 @@ from parpme.distributed.runtime import check_index_width
 from parpme.errors import InputError, format_bytes
 from parpme.semidiscrete.plan import Plan
 from parpme.semidiscrete.system import SemiDiscrete
+from parpme.timestepping.bdf2 import Bdf2
 from parpme.timestepping.clock import Clock
 from parpme.timestepping.controller import AdaptiveController, StepController
+from parpme.timestepping.fastest import Fastest, MostlyRkl2
 from parpme.timestepping.integrator import Integrator
 from parpme.timestepping.steady import SteadyController
 from parpme.timestepping.theta import ThetaMethod
 
-INTEGRATORS: dict[str, type[Integrator]] = {"theta": ThetaMethod}
+INTEGRATORS: dict[str, type[Integrator]] = {"theta": ThetaMethod, "bdf2": Bdf2, "rkl2": MostlyRkl2, "fastest": Fastest}
 INTERPRETER = 230e6
 """Bytes of Python with PETSc, MPI, Numba and HDF5 loaded."""
 
@@ -36,6 +38,11 @@ class Scheme:
             SteadyController if plan.time.is_steady else AdaptiveController if plan.adaptive else StepController
         )
         self.controller = controller(self.system, self.integrator, clock)
+
+    @property
+    def kept(self) -> int:
+        """How many fields before the present one a restart needs."""
+        return self.integrator.depth - (not self.controller.is_adaptive)
 
     def destroy(self) -> None:
         """Release the PETSc objects."""

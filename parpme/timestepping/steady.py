@@ -106,7 +106,7 @@ class SteadyController(StepController):
             value * system.grid.cell_volume for value in (layout.comm.sum(own)[0], layout.distance(trial.u, centre))
         )
         blur = 32 * (EPS * abs(centre) + last.resolution) * cells * system.grid.cell_volume
-        tolerance, count = system.plan.solver.tolerance, state.settling_steps + 1
+        tolerance, count = system.plan.solver_tolerance, state.settling_steps + 1
         before = state.last_change if state.settling_steps else 0.0
         ratio, growth = change / before if before else math.inf, step.dt / state.last_step if before else GROWTH
         # Until the steps have reached the time in which heat crosses the box, a small change means nothing.

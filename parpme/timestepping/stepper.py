@@ -1,6 +1,7 @@
 """The time loop's one move: choose a step, take it, and retry it if it fails."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,7 +24,7 @@ class Stepper:
     """A run's fields and state, which a scheme advances.
 
     It begins with the values `u`, or continues from them if it is given their `state`, and perhaps the
-    `previous` field.
+    fields of the `past` steps, newest first.
 
     Attributes
     ----------
@@ -32,12 +33,12 @@ class Stepper:
     """
 
     def __init__(
-        self, scheme: Scheme, u: np.ndarray, state: State | None = None, previous: np.ndarray | None = None
+        self, scheme: Scheme, u: np.ndarray, state: State | None = None, past: Sequence[np.ndarray] = ()
     ) -> None:
         self.scheme, self.intact = scheme, True
         self.state = state or self.system.initial_state(u)
-        previous = previous if scheme.controller.needs_previous else None
-        self._history = History(self.system.layout, u, previous, self.state.last_step)
+        gaps = [self.state.last_step, self.state.step_before]
+        self._history = History(self.system.layout, [u, *past[: scheme.kept]], gaps, scheme.integrator.depth)
         self._pace = Pace(self.system.plan.time.interval[1])
         if not self.finished:
             self.system.check_phi(self.state)
@@ -54,9 +55,9 @@ class Stepper:
         return self._history.now
 
     @property
-    def previous(self) -> np.ndarray | None:
-        """The field before the last step, if a restart needs it."""
-        return self._history.previous if self.scheme.controller.needs_previous and self._history.gaps else None
+    def past(self) -> list[np.ndarray]:
+        """The fields before the present one, as far as a restart needs them."""
+        return self._history.past[: self.scheme.kept]
 
     @property
     def finished(self) -> bool:
@@ -79,7 +80,7 @@ class Stepper:
             if verdict.accepted:
                 return self._accept(step, trial, verdict)
             self.state, proposal = _counted(self.state, trial, rejected=True), verdict.proposal
-            if failures > MAX_HALVINGS:
+            if failures > (60 if trial.method == "rkl2" else MAX_HALVINGS):
                 raise RunError(
                     f"Newton's method did not converge at t = {self.state.time:g}, even with a step of {step.dt:.3g}. "
                     "Raise solver.tolerance, or remove PETSc options that limit the solver; -snes_monitor shows more."
@@ -93,7 +94,8 @@ class Stepper:
         if step.cfl.has_chords and step.end == self.scheme.controller.clock.next_stop(self.state.time):
             self.system.warn_of_chords(state)
         self.state = replace(
-            state, time=step.end, step=state.step + 1, last_step=step.dt,
+            state, time=step.end, step=state.step + 1, last_step=step.dt, step_before=state.last_step,
+            last_time=state.time,
             next_step=verdict.proposal if verdict.proposal < math.inf else 0.0,
             largest_norm=max(state.largest_norm, verdict.norm),
             **{"settling_steps": 0, "is_steady": 0, **verdict.learnt},
@@ -105,12 +107,19 @@ class Stepper:
 
 def _counted(state: State, trial: Trial, *, rejected: bool) -> State:
     """A state with a trial's work added to its counts."""
-    if not (rejected or trial.work.newton):
-        return state
+    work, usual = trial.work, state.usual_iterations
+    if work.newton and not rejected:
+        usual = [
+            (3 * mean + count) / 4
+            for mean, count in zip(usual or (work.newton, work.krylov), (work.newton, work.krylov))
+        ]
     return replace(
         state,
-        newton_iterations=state.newton_iterations + trial.work.newton,
-        krylov_iterations=state.krylov_iterations + trial.work.krylov,
+        newton_iterations=state.newton_iterations + work.newton,
+        krylov_iterations=state.krylov_iterations + work.krylov,
+        operator_applications=state.operator_applications + work.applications,
+        usual_iterations=usual,
+        rkl2_steps=state.rkl2_steps + (trial.method == "rkl2" and not rejected),
         rejected_steps=state.rejected_steps + rejected,
-        failed_solves=state.failed_solves + (not trial.stages),
+        failed_solves=state.failed_solves + (not trial.stages and trial.method != "rkl2"),
     )

@@ -15,10 +15,11 @@ from parpme.semidiscrete.state import State
 from parpme.semidiscrete.system import SemiDiscrete
 from parpme.solvers.implicit import StageSolver
 from parpme.solvers.reacting import react_alone
-from parpme.solvers.stage import Outcome, Stage, Work
+from parpme.solvers.stage import Guess, Outcome, Stage, StageResult, Work
 from parpme.timestepping.explicit import ExplicitStage
 from parpme.timestepping.history import History
-from parpme.timestepping.integrator import Estimate, Integrator, Step, Trial
+from parpme.timestepping.increment import Increment
+from parpme.timestepping.integrator import Estimate, Integrator, Step, Trial, first_order_estimate
 
 
 class ThetaMethod(Integrator):
@@ -33,8 +34,12 @@ class ThetaMethod(Integrator):
             system.explicit or system.is_forced or system.reaction or not system.implicit,
         )
         self._explicit = ExplicitStage(system) if has_first_stage else None
-        self.solver = StageSolver(system.implicit, plan.solver.tolerance, system.reaction) if system.implicit else None
-        self.in_place = not (system.implicit or plan.adaptive or system.reaction)
+        self.solver = (
+            StageSolver(system.implicit, plan.solver_tolerance, system.reaction, plan.prefix)
+            if system.implicit
+            else None
+        )
+        self.in_place = not (system.implicit or plan.adaptive or system.reaction or self.depth > 1)
         self.explicit_share = 1 - plan.time.theta
         self._rho, self._added = system.layout.field(), system.layout.field()
 
@@ -46,7 +51,7 @@ class ThetaMethod(Integrator):
             StageSolver.fields(len(plan.implicit)) + bool(plan.explicit or SemiDiscrete.fields(plan)) + 2 * reacts
         )
         implicit += 0 if plan.domain.is_plain else StageSolver.further_fields(dimension)
-        return history + ExplicitStage.fields(plan) + (implicit if plan.implicit else 0) + reacts * (1 + dimension)
+        return history + Increment.fields(plan.explicit) + (implicit if plan.implicit else 0) + reacts * (1 + dimension)
 
     def advance(self, history: History, state: State, step: Step) -> Trial:
         guess, rho, stages, system = history.extrapolation(step.dt), history.now, [], self._system
@@ -59,15 +64,12 @@ class ThetaMethod(Integrator):
             stages.append(self._first_stage(self._explicit, rho, state, step, share * step.dt))
         reacting = (1 - share) * step.dt if step.shares else 0.0
         if not all(math.isfinite(stage.total) for stage in stages) or not (self.solver or reacting):
-            return Trial(new, stages, Work())
+            return Trial(new, stages, Work(applications=len(system.explicit)))
         is_stiff = bool(step.shares and step.shares.is_stiff(reacting))
         stage = Stage(rho, step.dt, state.seen, step.end, reacting, is_stiff)
-        if self.solver:
-            result = self.solver.solve(stage, guess, new)
-        else:
-            assert system.reaction is not None
-            result = react_alone(system.reaction, system.layout, stage, new)
-        return Trial(new, [*stages, result.outcome] if result.outcome else [], result.work)
+        result = self._solve(stage, guess, new)
+        work = replace(result.work, applications=result.work.applications + len(system.explicit))
+        return Trial(new, [*stages, result.outcome] if result.outcome else [], work)
 
     def _first_stage(self, stage: ExplicitStage, rho: np.ndarray, state: State, step: Step, reacting: float) -> Outcome:
         """The explicit terms, the source, and the reaction over the time `reacting`."""
@@ -85,17 +87,11 @@ class ThetaMethod(Integrator):
         outcome = stage.advance(rho, step.cfl.terms, state.time, step.dt, forcing, before, bounds)
         return replace(outcome, reacted=reacted) if reacted else outcome
 
-    def estimate(self, history: History, step: Step, trial: Trial, centre: float) -> Estimate:
-        """Milne's device: the distance from the linear extrapolation, but no more than all that diffusion did.
+    def _solve(self, stage: Stage, guess: Guess, new: np.ndarray) -> StageResult:
+        if self.solver:
+            return self.solver.solve(stage, guess, new)
+        assert self._system.reaction is not None
+        return react_alone(self._system.reaction, self._system.layout, stage, new)
 
-        The latter serves for the first step, and when a source is switched on.
-        """
-        layout, forcing, sums = self._system.layout, step.forcing, np.zeros(3)
-        ratio = step.dt / history.gaps[0] if history.gaps else 0.0
-        for cells in layout.chunks():
-            new, old = trial.u[cells], history.now[cells]
-            diffused = new - old - forcing.factor * forcing.values[cells] if forcing.factor else new - old
-            surprise = new - old - ratio * (old - history.previous[cells]) if ratio else diffused
-            sums += [layout.norm(part) for part in (diffused, surprise, new - centre)]
-        whole, unforeseen, norm = layout.comm.sum(*sums)
-        return Estimate(min(whole, unforeseen * ratio / (1 + ratio)) if ratio else whole, norm)
+    def estimate(self, history: History, step: Step, trial: Trial, centre: float) -> Estimate:
+        return first_order_estimate(self._system.layout, history, step, trial, centre)

@@ -5,19 +5,19 @@ import itertools
 import numpy as np
 
 from parpme.discretisation.weights.stencil import COMPACT, Stencil, interpolated
-from parpme.model.grid import Grid
 
 
-def diffusion_stencil(sigma: np.ndarray, grid: Grid) -> Stencil:
+def diffusion_stencil(sigma: np.ndarray, h: float, feature: float) -> Stencil:
     """tr(σσᵀD²): compact if it can be, and else wide, with the η for each column that balances its two errors.
 
-    A wide jump spans whole cells along its main axis, so that it is interpolated along the others only.
+    A wide jump spans whole cells along its main axis, so that it is interpolated along the others only. The solution
+    is expected to vary over a `feature` of that many cells.
     """
-    if stencil := compact_stencil(sigma @ sigma.T, grid.h):
+    if stencil := compact_stencil(sigma @ sigma.T, h):
         return stencil
     sizes = np.abs(sigma).max(axis=0)
-    cells = max(2, round(grid.cells_per_feature**0.5))
-    return wide_stencil(sigma[:, sizes > 0], grid.h, cells * grid.h / sizes[sizes > 0])
+    cells = max(2, round(feature**0.5))
+    return wide_stencil(sigma[:, sizes > 0], h, cells * h / sizes[sizes > 0])
 
 
 def wide_stencil(sigma: np.ndarray, h: float, eta: np.ndarray) -> Stencil:

@@ -49,6 +49,7 @@ class Convolution(DiscreteOperator):
         modes = shape if cosine else (*lengths[:2], lengths[2] // 2 + 1)
         symbol, self._sums, self.diagonal = self._transform_weights(spec.weights, periods, modes)
         symbol -= self.diagonal
+        self._radius = layout.comm.max(-symbol.min(initial=0))[0]
         symbol /= math.prod(length for length, n in zip(lengths, shape) if n > 1)
         self._pencils = Pencils(self._ranks, Transform(shape, shape if cosine else lengths, modes, cosine=cosine))
         self._along_z: ColumnFilter = self._pencils.column_filter(symbol)
@@ -119,6 +120,10 @@ class Convolution(DiscreteOperator):
                 (np.minimum(steps[axis], periods[axis] - steps[axis]), share.comm.sum_array(sums * copies[axis]))
             )
         return result
+
+    @property
+    def spectral_radius(self) -> float:
+        return self._radius
 
     def _marginals(self) -> list[tuple[np.ndarray, np.ndarray]]:
         return self._sums

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from parpme import scope
 from parpme.discretisation.integration import Function
 from parpme.discretisation.weights.base import Weights
 from parpme.errors import InputError
@@ -11,7 +12,7 @@ from parpme.model.grid import Grid, InH
 from parpme.model.phi import Phi, as_phi
 
 
-class Operator:
+class Operator(scope.AnswersKeywords):
     """A symmetric Lévy operator. Operators add, and scale by numbers that are not negative."""
 
     __array_ufunc__ = None  # So that a NumPy scalar on the left defers to __rmul__.

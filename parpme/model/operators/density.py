@@ -93,7 +93,9 @@ class _WithDensity(Term):
                 )
             return rule
         values, vectors = np.linalg.eigh(rule.hole_moments() / 2)
-        return combine([(1.0, rule), (1.0, diffusion_stencil(vectors * np.sqrt(np.maximum(values, 0)), grid))])
+        return combine(
+            [(1.0, rule), (1.0, diffusion_stencil(vectors * np.sqrt(np.maximum(values, 0)), h, grid.cells_per_feature))]
+        )
 
     def _best_radius(self, grid: Grid, alpha: float) -> float:
         """Balance the viscosity's error r^(4 - α) against the rule's."""

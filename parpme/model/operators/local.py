@@ -58,7 +58,7 @@ class Diffusion(Term):
             raise InputError(f"σ has {len(sigma)} rows. Give one for each of the {grid.dimension} axes.", "sigma")
         sigma = sigma.reshape(grid.dimension, -1)
         if self.eta is None:
-            return diffusion_stencil(sigma, grid)
+            return diffusion_stencil(sigma, grid.h, grid.cells_per_feature)
         eta = length_at("eta", self.eta, grid.h)
         if (_is_short(eta * sigma.T / grid.h) & sigma.any(axis=0)).any():
             notices.warn(
@@ -95,7 +95,7 @@ class Jumps(Term):
             )
         offsets = offsets.reshape(shape)
         short = _is_short(offsets / grid.h)
-        near = diffusion_stencil(offsets[short].T * np.sqrt(weights[short]), grid)
+        near = diffusion_stencil(offsets[short].T * np.sqrt(weights[short]), grid.h, grid.cells_per_feature)
         stencil = combine([(1.0, near), (1.0, interpolated(offsets / grid.h, weights * ~short))])
         assert isinstance(stencil, Stencil)
         return stencil

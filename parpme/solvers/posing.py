@@ -1,0 +1,95 @@
+"""From a stage to its equations: the bounds and the equilibrium, the graph, and what walls and a reaction add."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from parpme.linalg.exchange import Exchange, no_flows
+from parpme.model.phi import General, Phi
+from parpme.model.region import Surroundings
+from parpme.solvers.graph import Graph
+from parpme.solvers.reacting import Gain, ReactingGraph
+from parpme.solvers.reaction import Reaction
+from parpme.solvers.residual import Equations
+from parpme.solvers.stage import Stage, Terms, exchanges, surroundings
+
+NEGLIGIBLE = 1e-140
+"""Deviations whose squares would underflow in a Krylov method."""
+
+
+class Data(NamedTuple):
+    """Of a stage's ρ and surroundings: the bounds for u, its equilibrium ū, ρ's L1 distance from that, and its sum."""
+
+    low: float
+    high: float
+    centre: float
+    distance: float
+    surroundings: Surroundings
+    total: float
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether u is ū."""
+        return self.high - self.low <= NEGLIGIBLE
+
+
+class Poser:
+    """Poses the stages of some terms, and perhaps a reaction. All methods are collective."""
+
+    def __init__(self, terms: Terms, reaction: Reaction | None) -> None:
+        self._terms, self._reaction, self._layout = terms, reaction, terms[0].operator.layout
+        self._right = self._layout.field()
+
+    def measure(self, stage: Stage) -> Data:
+        """What ρ and the surroundings say of the solution."""
+        (low, high, total), around = self._layout.extremes(stage.rho), surroundings(self._terms, stage.time)
+        mean = total / self._layout.population
+        if self._reaction and stage.reacting:
+            known = around.enclose(*stage.seen)
+            low, high = self._reaction.reach(known, (low, high), stage.reacting, stage.time)
+            if around.is_empty:
+                mean = self._reaction.bound(known, mean, stage.reacting, stage.time, 1)
+        centre = around.equilibrium(min(max(mean, low), high))
+        return Data(*around.enclose(low, high), centre, self._layout.distance(stage.rho, centre), around, total)
+
+    def pose(self, stage: Stage, data: Data) -> tuple[Equations, Graph, float]:
+        """The equations, their graph, and the size of the solution. The next call overwrites their ρ."""
+        phis, contacts = [term.phi.on(*stage.seen) for term in self._terms], exchanges(self._terms, stage.time)
+        factors = [stage.gamma * term.weight * term.operator.diagonal for term in self._terms]
+        graph = Graph(phis, factors, data.centre, data.low, data.high, [c.diagonal.relative for c in contacts])
+        may_raise = any(isinstance(term.phi, General) for term in self._terms)
+        size = data.surroundings.size_from(data.distance)
+        equations = Equations(stage.rho, data.centre, size, graph, may_raise)
+        most = (data.high - data.low) * self._layout.population / 16
+        if self._reaction and stage.reacting:
+            gain = Gain(self._reaction, stage.reacting, stage.time, data.centre, data.low, data.high)
+            graph = ReactingGraph(graph, gain) if stage.is_stiff else graph
+            with self._layout.comm.sharing_errors():
+                at_centre = (gain(np.zeros(len(stage.rho[cells])), cells) for cells in self._layout.chunks())
+                driven = sum(float(np.abs(part).sum()) for part in at_centre) if gain.is_at_work else 0.0
+            driven = self._layout.comm.sum(driven)[0]
+            equations = replace(
+                equations, scale=size + driven, graph=graph, may_raise=True,
+                gain=None if stage.is_stiff else gain, is_folded=stage.is_stiff, noise=gain.noise,
+            )  # fmt: skip
+            size += min(driven, most)
+        if contacts:
+            self._right[:] = self._layout.outside_as(data.centre, stage.rho)
+            inflows = self._add_inflow(stage, data.centre, contacts, phis, graph)
+            scale = equations.scale + sum(inflows)
+            equations = replace(equations, rho=self._right, scale=scale, exchanges=contacts, inflows=inflows)
+            size += min(sum(inflows), most)  # In a long step nearly all that comes in goes out again.
+        return equations, graph, size
+
+    def _add_inflow(
+        self, stage: Stage, centre: float, contacts: list[Exchange], phis: list[Phi], graph: Graph
+    ) -> list[float]:
+        """Add γ b to the right side, and return its sum for each wall. As ū is the least value, it is not negative."""
+        flows = no_flows()
+        with self._layout.comm.sharing_errors():
+            for term, exchange, phi, about in zip(self._terms, contacts, phis, graph.phis):
+                flows += exchange.add_inflow(
+                    lambda g, about=about: about(g - centre), phi.at(centre), stage.gamma * term.weight, self._right  # type: ignore[misc]
+                )  # fmt: skip
+        return self._layout.comm.sum(*flows)

@@ -1,0 +1,185 @@
+"""The Runge-Kutta-Legendre method of second order (Meyer, Balsara and Aslam, 2014).
+
+s applications of the operator advance (s² + s - 2)/4 explicit limits, with no solver and no reduction:
+
+    Y_j = μ_j Y_(j-1) + ν_j Y_(j-2) + (1 - μ_j - ν_j) Y_0 + μ_j w Δt (F(Y_(j-1)) - (1 - b_(j-1)) F(Y_0)).
+
+φ and the reaction see the stages clipped to the range of the step. A step that ends outside its bounds is rejected.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from parpme import notices
+from parpme.distributed.jit import NOTHING
+from parpme.errors import InputError
+from parpme.linalg.sweep_kernels import Blend, mix
+from parpme.model.phi import General, Phi
+from parpme.model.phi.base import EPS
+from parpme.model.region import Range
+from parpme.semidiscrete.plan import Plan
+from parpme.semidiscrete.source import Forcing
+from parpme.semidiscrete.state import State
+from parpme.semidiscrete.system import SemiDiscrete, step_limit
+from parpme.solvers.stage import Outcome, Work
+from parpme.timestepping.explicit import base_of, roundings
+from parpme.timestepping.history import History
+from parpme.timestepping.increment import Increment, Task
+from parpme.timestepping.integrator import Step, Trial
+from parpme.timestepping.second_order import SecondOrder, beyond, bounds_of, negligible, widened
+
+
+class _Coefficients(NamedTuple):
+    """Of one stage: μ, ν, the factors on Δt F(Y_(j-1)) and on Δt F(Y_0), and the time of Y_(j-1) within the step."""
+
+    mu: float
+    nu: float
+    on_rate: float
+    on_first_rate: float
+    time: float
+
+
+def _coefficients(stages: int) -> Iterator[_Coefficients]:
+    """For j = 2 to s."""
+    w = 4 / (stages**2 + stages - 2)
+
+    def b(j: int) -> float:
+        return (j * j + j - 2) / (2 * j * (j + 1)) if j > 2 else 1 / 3
+
+    for j in range(2, stages + 1):
+        mu, time = (2 * j - 1) / j * b(j) / b(j - 1), w * ((j * j - j - 2) / 4 if j > 2 else 1 / 3)
+        yield _Coefficients(mu, -(j - 1) / j * b(j) / b(j - 2), mu * w, -(1 - b(j - 1)) * mu * w, time)
+
+
+def stages_for(limits: float) -> int:
+    """How many it takes to advance that many explicit limits."""
+    return max(math.ceil((math.sqrt(9 + 16 * limits) - 1) / 2), 2)
+
+
+def _around(phi: Phi, low: float, high: float) -> Phi:
+    """φ, checked on a range. A formula is dear to check, so a slightly wider range serves for many steps if it can."""
+    if isinstance(phi, General) and low < high:
+        unit = 2.0 ** math.floor(math.log2(high - low) - 4)
+        with suppress(InputError), notices.collecting([]):
+            wider = phi.on(math.floor(low / unit) * unit, math.ceil(high / unit) * unit)
+            if wider.lipschitz(low, high) * (high - low) < 20 * (phi.at(high) - phi.at(low)):
+                return wider
+    return phi.on(low, high)
+
+
+class Rkl2(SecondOrder):
+    """It takes as many stages as the step needs, and so no φ of infinite slope, and no steep sink."""
+
+    def __init__(self, system: SemiDiscrete) -> None:
+        super().__init__(system)
+        self._increment = Increment(system, system.implicit)
+        self._first_rate, self._other, self._added = (system.layout.field() for _ in range(3))
+
+    @staticmethod
+    def fields(plan: Plan) -> int:
+        reacts = plan.problem.reaction is not None
+        return 6 + Increment.fields(plan.terms) + reacts * (1 + plan.domain.grid.dimension)
+
+    def range_of(self, state: State, step: Step) -> Range:
+        """The values that φ is to see."""
+        return widened(self._system, (state.minimum, state.maximum), state, step)
+
+    def limits(self, values: Range, step: Step) -> float:
+        """How many explicit limits a step is long; infinite if some φ is not Lipschitz."""
+        rates = [(_around(term.phi, *values), term.operator.spectral_radius / 2) for term in self._system.implicit]
+        limit = step_limit(rates, *values)
+        decay = step.shares.slopes.steepest_decay if step.shares else 0.0
+        return (1.02 * step.dt / limit if limit else math.inf) + step.dt * decay
+
+    def advance(self, history: History, state: State, step: Step) -> Trial:
+        system, values = self._system, self.range_of(state, step)
+        if not (limits := self.limits(values, step)) < 1e13:
+            steep = max(system.implicit, key=lambda term: term.phi.on(*values).lipschitz(*values)).phi
+            name = "this φ" if isinstance(steep, General) else repr(steep)
+            raise InputError(
+                f'"rkl2" needs a φ of finite slope, and {name:.40} is as good as vertical between u = {values[0]:g} '
+                f'and {values[1]:g}. Use "bdf2" or "fastest".',
+                "time.method",
+            )
+        # The error depends on the count of stages while that is small, so a coarse copy takes the fine grid's.
+        new, stages = (
+            history.release_spare(),
+            max(stages_for(limits), min(stages_for(limits * system.plan.stiffening), 6)),
+        )
+        outcome = self._stages(history.now, new, stages, state, step, values)
+        work, bounds = Work(applications=stages * len(system.implicit)), bounds_of(system, state, step)
+        if not math.isfinite(outcome.total):
+            return Trial(new, [], work, "rkl2")
+        if outcome.low < bounds[0] or outcome.high > bounds[1]:
+            clipped = beyond(system, new, bounds)
+            if clipped > negligible(system, state) + outcome.rounding:
+                return Trial(new, [], work, "rkl2")
+            low, high, total = system.layout.extremes(new.clip(*bounds, out=new))
+            outcome = replace(outcome, low=low, high=high, total=total, residual=clipped)
+        return Trial(new, [outcome], work, "rkl2")
+
+    def _stages(
+        self, start: np.ndarray, new: np.ndarray, count: int, state: State, step: Step, values: Range
+    ) -> Outcome:
+        """Set `new` to Y_s. What leaves and what reacts is summed by the same recursion."""
+        system, first, base = self._system, self._first_rate, base_of(self._system, state.time, values)
+        floor, ceiling = map(float, values)
+        window = self._increment.window(start, base, count) if not (system.is_forced or system.reaction) else None
+
+        def evaluate(
+            u: np.ndarray, out: np.ndarray, at: float, factor: float, blend: Blend
+        ) -> tuple[np.ndarray, float]:
+            t = state.time + at * step.dt
+            forcing, reacted = self._forcing(u, t, factor, step, values)
+            sums = self._increment.add(
+                u, out, Task(system.implicit, t, base, factor * step.dt, forcing, values, blend, window)
+            )
+            return np.array([sums.tally.outflow, reacted, *sums.inflows]), sums.excess
+
+        last, before = (new, self._other) if count % 2 else (self._other, new)
+        first[:], last[:], before[:] = 0.0, 0.0, start
+        first_flows, excess = evaluate(start, first, 0.0, 1.0, Blend(0.0, 0.0, 0.0, start, 0.0, start, floor, ceiling))
+        share = 4 / (count**2 + count - 2) / 3
+        mix(
+            u=start,
+            out=last,
+            blend=Blend(1.0, 0.0, 0.0, start, share, first, floor, ceiling),
+            factor=0.0,
+            change=NOTHING,
+        )
+        flows, flows_before = share * first_flows, 0 * first_flows
+        for c in _coefficients(count):
+            blend = Blend(c.mu, c.nu, 1 - c.mu - c.nu, start, c.on_first_rate, first, floor, ceiling)
+            added = evaluate(last, before, c.time, c.on_rate, blend)[0]
+            flows, flows_before = c.mu * flows + c.nu * flows_before + added + c.on_first_rate * first_flows, flows
+            last, before = before, last
+        system.layout.blank(new)
+        low, high, total = system.layout.extremes(new)
+        excess, outflow, reacted, *inflows = system.comm.sum(excess, *flows)
+        terms = [replace(term, phi=_around(term.phi, *values)) for term in system.implicit]
+        rounding, resolution = roundings(
+            Task(terms, 0.0, base, step.dt, step.forcing, values), count**2 * excess, values
+        )
+        rounding += 16 * count**2 * EPS * max(-floor, ceiling) * system.layout.population
+        return Outcome(
+            low, high, total, outflow - sum(inflows), tuple(inflows), reacted, rounding=rounding,
+            resolution=resolution + count**2 * EPS * max(-floor, ceiling) / 16,
+        )  # fmt: skip
+
+    def _forcing(self, u: np.ndarray, t: float, factor: float, step: Step, values: Range) -> tuple[Forcing, float]:
+        """A stage's share of the source, with the reaction; and this rank's sum of the latter."""
+        reaction, forcing, layout = self._system.reaction, step.forcing, self._system.layout
+        if not reaction:
+            return replace(forcing, factor=factor * forcing.factor) if forcing.factor else forcing, 0.0
+        reacted = 0.0
+        with layout.comm.sharing_errors(likely=False):  # Its slopes have been taken on this range.
+            for cells in layout.chunks():
+                gains = step.dt * reaction.rates(layout.outside_as(values[0], u[cells], cells).clip(*values), t, cells)
+                self._added[cells] = gains + forcing.factor * forcing.values[cells] if forcing.factor else gains
+                reacted += factor * gains.sum()
+        return replace(forcing, values=self._added, factor=factor), reacted
