@@ -36,7 +36,7 @@ def _by_pilot(plan: Plan, problem: Problem, stops: Sequence[float]) -> float:
         copy = Copy(plan, problem, stops, free=True)
         stack.callback(copy.destroy)
         tried, tolerance = max(plan.tolerance, loosest), plan.tolerance
-        for _ in range(3):
+        for _ in range(4):
             if (found := copy.adapt(tried, MOST_STEPS)) is None:
                 if tolerance != plan.tolerance or tried > 3e-3:
                     break
@@ -44,10 +44,13 @@ def _by_pilot(plan: Plan, problem: Problem, stops: Sequence[float]) -> float:
                 continue
             finer = copy.follow(halved(found[1]))
             error = copy.distance(found[0].u, finer.u) / (1 - 2.0**-order) / size_of(finer)
-            tolerance = min(tried * (goal / max(error, 1e-30)) ** power, 8 * tried, 3 * goal)
+            wanted = min(tried * (goal / max(error, 1e-30)) ** power, 8 * tried, 30 * goal)
+            tolerance = min(wanted, 2 * tried)  # A looser one is not trusted until it has been tried.
             # It is tried again if the extrapolation is far, and either doubtful or cheap to check.
             is_cheap = len(found[1]) < 60 and order > 1
-            if tried / 6 < tolerance < 2 * tried or not (is_cheap or error > 0.05 and len(found[1]) < 150):
+            if tried / 6 < wanted < 2 * tried or not (
+                is_cheap or wanted > tried or error > 0.05 and len(found[1]) < 150
+            ):
                 break
-            tried = max(tolerance, tried / 30)
+            tried = max(wanted, tried / 30)
     return max(tolerance, 1e-13)
