@@ -106,6 +106,8 @@ class SteadyController(StepController):
             value * system.grid.cell_volume for value in (layout.comm.sum(own)[0], layout.distance(trial.u, centre))
         )
         blur = 32 * (EPS * abs(centre) + last.resolution) * cells * system.grid.cell_volume
+        if around.is_empty and not system.reaction:  # The mass is fixed, so its drift shows what rounding does.
+            blur += 2 * abs(last.total * system.grid.cell_volume - state.mass)
         tolerance, count = system.plan.solver_tolerance, state.settling_steps + 1
         before = state.last_change if state.settling_steps else 0.0
         ratio, growth = change / before if before else math.inf, step.dt / state.last_step if before else GROWTH
