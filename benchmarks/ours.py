@@ -14,8 +14,14 @@ from benchmarks import workloads as w
 from parpme.distributed.runtime import MPI
 
 
+def _phi() -> Any:
+    """u², unless PHI names another power, or asks for a table of u² with a thousand rows."""
+    name, u = os.environ.get("PHI", "2"), np.linspace(0, 1, 1000)
+    return pm.Table(u, u * u) if name == "table" else pm.Power(float(name))
+
+
 def _solve(
-    start: np.ndarray, operator: Any, m: float, repeats: int, reaction: Any = None, **options: Any
+    start: np.ndarray, operator: Any, phi: Any, repeats: int, reaction: Any = None, **options: Any
 ) -> w.Result | None:
     options["comm"] = MPI.COMM_SELF if os.environ.get("COPIES") else MPI.COMM_WORLD
     options["error_estimate"] = False
@@ -23,7 +29,7 @@ def _solve(
     problem = pm.Problem(
         grid=pm.Grid([-8] * start.ndim, 8, len(start)),
         operator=operator,
-        phi=pm.Power(m),
+        phi=phi,
         initial=start,
         reaction=reaction,
     )
@@ -61,18 +67,21 @@ def stefan(n: int, dimension: int) -> w.Result:
 def w1(n: int, dimension: int) -> w.Result | None:
     """Explicit porous medium steps."""
     step = w.explicit_step(n)
-    return _solve(w.barenblatt(n, dimension), pm.Laplacian(), 2, 4, theta=0, step=step, end=w.EXPLICIT_STEPS * step)
+    return _solve(
+        w.fixed_step_data(n, dimension), pm.Laplacian(), _phi(), 4, theta=0, step=step, end=w.EXPLICIT_STEPS * step
+    )
 
 
 def w2(n: int, dimension: int) -> w.Result | None:
     """Implicit porous medium steps."""
-    return _solve(w.barenblatt(n, dimension), pm.Laplacian(), 2, 3, step=w.spacing(n), end=w.STEPS * w.spacing(n))
+    h = w.spacing(n)
+    return _solve(w.fixed_step_data(n, dimension), pm.Laplacian(), _phi(), 3, step=h, end=w.STEPS * h)
 
 
 def w2_reacting(n: int, dimension: int) -> w.Result | None:
     """W2 with the logistic reaction."""
     h = w.spacing(n)
-    return _solve(w.barenblatt(n, dimension), pm.Laplacian(), 2, 3, lambda u: u * (1 - u), step=h, end=w.STEPS * h)
+    return _solve(w.barenblatt(n, dimension), pm.Laplacian(), _phi(), 3, lambda u: u * (1 - u), step=h, end=w.STEPS * h)
 
 
 def w3(n: int, dimension: int) -> w.Result:
@@ -89,12 +98,12 @@ def w3(n: int, dimension: int) -> w.Result:
 def w4(n: int, dimension: int) -> w.Result | None:
     """Implicit fractional porous medium steps."""
     h = w.spacing(n)
-    return _solve(w.gaussian(n, dimension), pm.FractionalLaplacian(1.5), 2, 3, step=h, end=w.STEPS * h)
+    return _solve(w.gaussian(n, dimension), pm.FractionalLaplacian(1.5), _phi(), 3, step=h, end=w.STEPS * h)
 
 
 def stiff(n: int, dimension: int) -> w.Result | None:
     """One long step of fractional fast diffusion."""
-    return _solve(w.gaussian(n, dimension), pm.FractionalLaplacian(1.9), 0.5, 1, step=1.0, end=1.0)
+    return _solve(w.gaussian(n, dimension), pm.FractionalLaplacian(1.9), pm.Power(0.5), 1, step=1.0, end=1.0)
 
 
 def array_loop(n: int, dimension: int) -> w.Result | None:

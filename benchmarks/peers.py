@@ -34,7 +34,7 @@ def _devito(start: np.ndarray, phi: Callable[[Any], Any], step: float, steps: in
 
 def devito(n: int, dimension: int) -> w.Result:
     """W1."""
-    return _devito(w.barenblatt(n, dimension), lambda u: u * u, w.explicit_step(n), w.EXPLICIT_STEPS, 4)
+    return _devito(w.fixed_step_data(n, dimension), lambda u: u * u, w.explicit_step(n), w.EXPLICIT_STEPS, 4)
 
 
 def devito_w5(n: int, dimension: int) -> w.Result:

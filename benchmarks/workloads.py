@@ -39,6 +39,13 @@ def barenblatt(n: int, dimension: int, t: float = 1.0) -> np.ndarray:
     return t ** (-dimension * beta) * np.maximum(1 - beta / 4 * squared_radius(n, dimension) * t ** (-2 * beta), 0)
 
 
+def fixed_step_data(n: int, dimension: int) -> np.ndarray:
+    """Those of W1 and W2: Barenblatt's solution; or, with FULL set, a cap that fills the box."""
+    if os.environ.get("FULL"):
+        return 1 - squared_radius(n, dimension) / (64 * dimension)
+    return barenblatt(n, dimension)
+
+
 def gaussian(n: int, dimension: int) -> np.ndarray:
     """exp(-r²)."""
     return np.exp(-squared_radius(n, dimension))

@@ -9,6 +9,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+from numpy.typing import DTypeLike, NDArray
 
 from parpme.distributed.communicator import Communicator
 from parpme.distributed.fingerprint import fingerprint
@@ -22,7 +23,14 @@ Triple = Annotated[tuple[int, ...], types.UniTuple(types.int64, 3)]
 # For the fields of a record, which is a NamedTuple. Its arrays must be writable, and its numbers of the exact type.
 Floats = Out
 Ints = Annotated[np.ndarray, types.int64[::1]]
-_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
+# A kernel with these has a second signature, in single precision. The first such array chooses.
+RealIn = Annotated[np.ndarray, lambda real: types.Array(real, 1, "C", readonly=True)]
+RealOut = Annotated[np.ndarray, lambda real: real[::1]]
+Real = Annotated[float, lambda real: real]
+_PLAIN = {
+    int: types.int64, float: types.float64, bool: types.boolean,
+    NDArray[np.float64]: types.float64[::1], NDArray[np.int32]: types.int32[::1],
+}  # fmt: skip
 
 # Sums may be reordered, which lets them vectorise; NaN and infinity keep their meaning.
 # Kernels allocate nothing, so they can do without reference counts, which cost a third of the time.
@@ -31,16 +39,23 @@ _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_m
 NOTHING = np.zeros(0)
 """Stands for an array that a kernel is not to use."""
 
+SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+
 unsigned = np.uint64
 """Kernels index with these: a signed index is tested for being negative, which stops vectorisation."""
 
 inline = numba.njit(inline="always", **_OPTIONS)
+routine = numba.njit(**_OPTIONS)
+"""For a part of kernels that is too long to be compiled anew wherever it is called."""
 
 
-def _numba_type(hint: Any) -> Any:
+def _numba_type(hint: Any, real: Any) -> Any:
     if hasattr(hint, "_fields"):
-        return types.BaseTuple.from_types([_numba_type(field) for field in hint.__annotations__.values()], hint)
-    return _SCALARS[hint] if hint in (int, float, bool) else hint.__metadata__[0]
+        return types.BaseTuple.from_types([_numba_type(field, real) for field in hint.__annotations__.values()], hint)
+    if hint in _PLAIN:
+        return _PLAIN[hint]
+    kind = hint.__metadata__[0]
+    return kind if isinstance(kind, types.Type) else kind(real)
 
 
 class Kernel:
@@ -48,31 +63,35 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function, self._name = function, function.__qualname__
-        self._compiled: Any = None
+        self._hints = {name: p.annotation for name, p in inspect.signature(function).parameters.items()}
+        self._chooser = next((name for name, hint in self._hints.items() if hint in (RealIn, RealOut)), None)
+        self._compiled: dict[np.dtype, Any] = {}
 
     def __call__(self, **arguments: Any) -> Any:
-        return (self._compiled or self.compile())(**arguments)
+        dtype = arguments[self._chooser].dtype if self._chooser else DOUBLE
+        return (self._compiled.get(dtype) or self.compile(dtype))(**arguments)
 
-    def compile(self) -> Any:
-        """The code, from Numba's cache or newly made."""
-        if self._compiled is None:
+    def compile(self, dtype: np.dtype = DOUBLE) -> Any:
+        """The code for a precision, from Numba's cache or newly made."""
+        dtype = dtype if self._chooser else DOUBLE
+        if dtype not in self._compiled:
             function = self._function
-            signature = tuple(_numba_type(p.annotation) for p in inspect.signature(function).parameters.values())
+            signature = tuple(_numba_type(hint, numba.from_dtype(dtype)) for hint in self._hints.values())
             # Numba names its cache files after this, so code that was compiled from other sources is never found.
-            function.__qualname__ = f"{self._name}_{fingerprint(function.__module__)}"
+            function.__qualname__ = f"{self._name}_{dtype}_{fingerprint(function.__module__)}"
             try:
-                self._compiled = numba.njit([signature], cache=True, **_OPTIONS)(function)
+                self._compiled[dtype] = numba.njit([signature], cache=True, **_OPTIONS)(function)
             except Exception:  # No writable cache, or a damaged one. A fault in the kernel is raised again below.
-                self._compiled = numba.njit([signature], **_OPTIONS)(function)
-        return self._compiled
+                self._compiled[dtype] = numba.njit([signature], **_OPTIONS)(function)
+        return self._compiled[dtype]
 
 
-def load(comm: Communicator, *kernels: Kernel) -> None:
+def load(comm: Communicator, *kernels: Kernel, dtype: DTypeLike = DOUBLE) -> None:
     """Make kernels ready ahead of their use. Rank 0 goes first, so that it alone writes to a shared cache."""
     for turn in (True, False):
         with comm.sharing_errors():
             for kernel in kernels if (comm.rank == 0) == turn else ():
-                kernel.compile()
+                kernel.compile(np.dtype(dtype))
 
 
 def _vectorisable(name: str) -> Any:
@@ -87,6 +106,16 @@ def _vectorisable(name: str) -> Any:
 
 
 smaller, larger = _vectorisable("llvm.minnum"), _vectorisable("llvm.maxnum")
+
+
+def _reinterpretation(old: Any, new: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(new))
+
+    return intrinsic(lambda context, a: (new(old), generate))
+
+
+bits_of, from_bits = _reinterpretation(types.float64, types.int64), _reinterpretation(types.int64, types.float64)
 
 
 @intrinsic

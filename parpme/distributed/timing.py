@@ -12,6 +12,9 @@ seconds = dict.fromkeys(("operator", "communication", "solver", "output"), 0.0)
 traffic = {"bytes": 0, "messages": 0}
 """What this rank has sent to others in halo exchanges and transposes."""
 
+work = {"cells": 0}
+"""How many cells this rank's operators have been applied to, not counting those that were skipped."""
+
 _open: list["Section"] = []
 
 
@@ -49,6 +52,11 @@ def count_message(size: int) -> None:
     """Record a message of that many bytes."""
     traffic["bytes"] += int(size)
     traffic["messages"] += int(size > 0)
+
+
+def count_cells(count: int) -> None:
+    """Record an application of an operator to that many cells."""
+    work["cells"] += count
 
 
 OPERATOR, COMMUNICATION, SOLVER, OUTPUT = (Section(name) for name in seconds)

@@ -9,7 +9,7 @@ import numpy as np
 from parpme.discretisation.weights.stencil import Stencil
 from parpme.distributed.layout import Layout
 from parpme.distributed.partition import Partition
-from parpme.distributed.timing import OPERATOR
+from parpme.distributed.timing import OPERATOR, count_cells
 from parpme.model.phi import Phi
 from parpme.model.region import Surroundings
 
@@ -50,6 +50,7 @@ class Product:
         self._x.resetArray()
         self._y.resetArray()
         self._is_lent = False
+        count_cells(len(x))
 
     def destroy(self) -> None:
         """Release the PETSc objects."""

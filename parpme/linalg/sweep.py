@@ -2,21 +2,22 @@
 
 The pass keeps φ of the old values in a ring of rows that runs ahead of the update, so memory sees one
 read and one write for each cell. Cells next to a neighbour's block are finished when its values arrive.
+Cells that cannot change are left out; see `activity`.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-from parpme.distributed.jit import (
-    NOTHING,
-    load,
-)  # fmt: skip
+from parpme.distributed.jit import NOTHING, load
 from parpme.distributed.layout import aligned_zeros
-from parpme.distributed.timing import OPERATOR
+from parpme.distributed.timing import OPERATOR, count_cells
+from parpme.linalg.activity import KERNELS, Activity, no_spans, support
 from parpme.linalg.lattice import Lattice, add_ghosts
-from parpme.linalg.sweep_kernels import EULER, Blend, Block, Exits, Potential, Runs, Tally, finish_rim, sweep
-from parpme.model.phi.base import ClosedForm, Phi
+from parpme.linalg.sweep_kernels import (
+    EULER, Blend, Block, Exits, Runs, Tally, closed_potential, fill_potential, finish_rim, sweep,
+)  # fmt: skip
+from parpme.model.phi.base import ClosedForm
 from parpme.model.region import Range
 
 
@@ -29,7 +30,7 @@ class Sweep:
     def __init__(self, lattice: Lattice, at_walls: np.ndarray | None = None) -> None:
         self._lattice = lattice
         layout, halo = lattice.layout, lattice.halo
-        load(layout.comm, sweep, finish_rim)
+        load(layout.comm, sweep, finish_rim, fill_potential, *KERNELS)
         shape = np.array(layout.shape)
         reach = np.abs(lattice.jumps.offsets.reshape(-1, 3)).max(axis=0, initial=0)
         inner_faces = np.array([layout.box[:, 0] > 0, layout.box[:, 1] < layout.partition.shape]).T
@@ -37,64 +38,56 @@ class Sweep:
         first = np.minimum(reach * coupled[:, 0], shape)
         last = np.maximum(shape - reach * coupled[:, 1], first)
         self._block = Block(*(tuple(v.tolist()) for v in (shape, reach, first, last)))
-        self._rim, clear = _outside(layout.shape, first, last), None
+        self._rim, self._clear = _outside(layout.shape, first, last), Runs.within(layout.shape, first, last)
         if layout.inside is not None and at_walls is not None:
             self._rim, clear = np.union1d(self._rim[layout.inside[self._rim]], at_walls), layout.inside.copy()
             clear[self._rim] = False
-        self._inside, self._clear = Runs.of(layout.inside, shape[2]), Runs.of(clear, shape[2])
+            self._clear = Runs.of(clear, shape[2])
+        self._inside = Runs.of(layout.inside, shape[2])
         starts = halo.exits.searchsorted(np.arange(shape[0] * shape[1] + 1) * shape[2])
         self._exits = Exits(float(lattice.stencil.killing), starts, halo.exits, halo.exit_rates)
         rows = min(2 * (reach[0] * shape[1] + reach[1]) + 1, shape[0] * shape[1])
         self._ring = aligned_zeros((rows + 1) * (_lines(shape[2]) + 2 * _lines(reach[2])))
+        self._filled = no_spans(self._block)[: 2 * rows]
 
-    def window(self, active: np.ndarray, passes: int) -> Runs | None:
-        """The box of cells that so many passes can change, if φ(u) - level is 0 where not `active`. Collective."""
-        layout, flags = self._lattice.layout, active.reshape(self._block.shape)
-        rows, sides = flags.any(axis=2), []
-        lines = rows.any(axis=1), rows.any(axis=0), flags.any(axis=(0, 1))
-        found = [np.flatnonzero(line) + start for line, start in zip(lines, layout.start)]
-        ends = layout.comm.max(*(end for i in found for end in (-i.min(initial=2**31), i.max(initial=-1))))
-        for axis, (start, count, n) in enumerate(zip(layout.start, layout.shape, layout.partition.shape)):
-            margin, index = passes * self._block.reach[axis], np.arange(start, start + count)
-            first, last = -ends[2 * axis] - margin, ends[2 * axis + 1] + margin
-            # What comes to a face may come back in anywhere along that axis.
-            sides.append((index >= first) & (index <= last) | (first < 0 or last >= n))
-        if all(side.all() for side in sides):
-            return None
-        along, counts = np.flatnonzero(sides[2]), np.outer(*sides[:2]).ravel() & sides[2].any()
-        begin, end = (np.full(counts.sum(), x) for x in (along.min(initial=layout.shape[2]), along.max(initial=0) + 1))
-        return Runs(np.append(0, counts.cumsum()), begin, end)
+    def activity(self, quiet: Range) -> Activity:
+        """A new record of where a field is active, for a φ that is at its level while u is in that range."""
+        return Activity(self._block, self._rim, self._clear, quiet)
+
+    def support(self, source: np.ndarray) -> np.ndarray:
+        """Where a source acts, as `run` wants to know it."""
+        return support(self._block, source) if len(source) else self._filled[:0]
 
     def run(
-        self, u: np.ndarray, out: np.ndarray, *, blend: Blend, phi: Phi, level: float, values: np.ndarray, dt: float,
-        source: np.ndarray, factor: float, bounds: Range, mend: Callable[[], None] = lambda: None,
-        window: Runs | None = None,
+        self, u: np.ndarray, out: np.ndarray, *, blend: Blend, form: ClosedForm | None, level: float,
+        values: np.ndarray, dt: float, source: np.ndarray, factor: float, support: np.ndarray, bounds: Range,
+        activity: Activity, mend: Callable[[], None] = lambda: None,
     ) -> Tally:  # fmt: skip
         """Set `out` to the blend with the increment, and `mend` it. For Euler's blend it is then clipped and counted.
 
-        `values` holds φ(u) - level, if φ has no closed form. With a `window`, only the cells in it are touched.
+        `values` holds φ(u) - level, if φ has no closed `form`.
         """
-        lattice, halo, form, (floor, ceiling) = self._lattice, self._lattice.halo, phi.closed_form, bounds
-        potential = Potential(
-            form or ClosedForm(), float(level), NOTHING if form else values, blend.floor, blend.ceiling
-        )
+        lattice, halo, (floor, ceiling) = self._lattice, self._lattice.halo, bounds
+        potential = closed_potential(form or ClosedForm(), level, (blend.floor, blend.ceiling))._replace(values=values)
         with OPERATOR:
-            outgoing = (
-                phi(np.minimum(np.maximum(u[halo.needed], blend.floor), blend.ceiling)) - level
-                if form
-                else values[halo.needed]
-            )
+            outgoing = np.empty(len(halo.needed)) if form else values[halo.needed]
+            if form and len(outgoing):
+                fill_potential(u=u[halo.needed], out=outgoing, potential=potential)
             with halo.exchange(lattice.layout.outside_as(0.0, outgoing, halo.needed)):
+                window, cells = activity.window(u, blend.start, support)
                 low, high, total, outflow = sweep(
                     u=u, out=out, blend=blend, potential=potential,
                     dt=dt, diagonal=lattice.diagonal, jumps=lattice.jumps, exits=self._exits,
                     source=source, factor=factor, floor=floor, ceiling=ceiling, block=self._block, ring=self._ring,
-                    inside=window or self._inside, clear=self._clear,
+                    filled=self._filled, window=window, inside=self._inside, clear=self._clear,
                 )  # fmt: skip
             add_ghosts(y=out, c=dt, t=NOTHING, links=halo.links)
             mend()
-            rim = finish_rim(u=out, rim=self._rim[: len(self._rim) * (blend is EULER)], floor=floor, ceiling=ceiling)
-        return Tally(min(low, rim[0]), max(high, rim[1]), total + rim[2], outflow)
+            count_cells(cells)
+            if blend is not EULER:
+                return Tally(low, high, total, outflow)
+            rim, rest = finish_rim(u=out, rim=self._rim, floor=floor, ceiling=ceiling), activity.rest(out)
+        return Tally(min(low, rim[0], rest[0]), max(high, rim[1], rest[1]), total + rim[2] + rest[2], outflow)
 
 
 def _lines(count: int) -> int:

@@ -17,14 +17,14 @@ from parpme.distributed.jit import (
     inline,
     larger,
     prefetch,
+    routine,
     smaller,
     unsigned,
 )  # fmt: skip
 from parpme.linalg.lattice import Jumps
+from parpme.linalg.phi_kernels import HUGE, PIECE, evaluate, evaluate_cheap
 from parpme.model.phi.base import ClosedForm
 from parpme.model.region import Range
-
-PIECE = 256
 
 
 class Tally(NamedTuple):
@@ -37,9 +37,9 @@ class Tally(NamedTuple):
 
 
 class Blend(NamedTuple):
-    """What a stage adds its increment to: own u + kept out + from_start start + from_rate rate.
+    """What a stage adds its increment to: from_start start + own (u - start) + kept (out - start) + from_rate rate.
 
-    Its φ sees u clipped to [floor, ceiling].
+    In this form a cell at rest keeps its value exactly. Its φ sees u clipped to [floor, ceiling].
     """
 
     own: float
@@ -52,18 +52,27 @@ class Blend(NamedTuple):
     ceiling: float
 
 
-EULER = Blend(1.0, 0.0, 0.0, NOTHING, 0.0, NOTHING, -math.inf, math.inf)
+EULER = Blend(1.0, 0.0, 0.0, NOTHING, 0.0, NOTHING, -HUGE, HUGE)
 """The increment is added to u itself, in place."""
 
 
 class Potential(NamedTuple):
-    """φ(u) - level: in closed form, with u clipped to [floor, ceiling]; or else as `values` for each cell."""
+    """φ(u) - level: in closed form, with u clipped to [floor, ceiling]; or else as `values` for each cell.
+
+    `clipped` is room for a piece.
+    """
 
     form: ClosedForm
     level: float
     values: Floats
     floor: float
     ceiling: float
+    clipped: Floats
+
+
+def closed_potential(form: ClosedForm, level: float, within: Range) -> Potential:
+    """That of a φ in closed form, which sees u clipped to lie within a range."""
+    return Potential(form, float(level), NOTHING, float(within[0]), float(within[1]), np.empty(PIECE))
 
 
 class Block(NamedTuple):
@@ -94,6 +103,13 @@ class Runs(NamedTuple):
         starts = rows[::2].searchsorted(np.arange(len(flags) // width + 1))
         return Runs(starts, changes[::2].copy(), changes[1::2].copy())
 
+    @staticmethod
+    def within(shape: tuple[int, ...], first: np.ndarray, last: np.ndarray) -> "Runs":
+        """Those of the box from `first` up to `last` in a block."""
+        counts = np.zeros(shape[:2], dtype=np.int64)
+        counts[first[0] : last[0], first[1] : last[1]] = 1
+        return Runs(np.append(0, counts.cumsum()), np.full(counts.sum(), first[2]), np.full(counts.sum(), last[2]))
+
 
 class Exits(NamedTuple):
     """The rates κ of jumps to the exterior: `killing` everywhere, and `rates` more at the `cells`.
@@ -118,51 +134,51 @@ def finish_rim(u: Out, rim: Indices, floor: float, ceiling: float) -> tuple[floa
     return low, high, total
 
 
-@inline
-def _fill(ring: Out, to: np.uint64, u: Out, potential: Potential, start: np.uint64, count: np.uint64) -> None:
-    """Put φ(u) - level of one row into the ring."""
+@routine
+def _fill(ring: Out, to: int, u: In, potential: Potential, start: int, count: int) -> None:
+    """Put φ(u) - level of up to a piece of cells into the ring."""
+    there, here = unsigned(to), unsigned(start)
     if len(potential.values):
-        for i in range(count):
-            ring[to + i] = potential.values[start + i]
-        return
-    if potential.floor > -1e308:
-        for i in range(count):
-            ring[to + i] = smaller(larger(u[start + i], potential.floor), potential.ceiling)
-        _evaluate(ring, to, ring, potential, to, count)
+        for i in range(unsigned(count)):
+            ring[there + i] = potential.values[here + i]
+    elif potential.floor > -HUGE:
+        for i in range(unsigned(count)):
+            potential.clipped[i] = smaller(larger(u[here + i], potential.floor), potential.ceiling)
+        evaluate(ring, there, potential.clipped, unsigned(0), unsigned(count), potential.form, potential.level)
     else:
-        _evaluate(ring, to, u, potential, start, count)
+        evaluate(ring, there, u, here, unsigned(count), potential.form, potential.level)
 
 
 @inline
-def _evaluate(ring: Out, to: np.uint64, u: Out, potential: Potential, start: np.uint64, count: np.uint64) -> None:
-    (solid, liquid, latent, p, q, r), level = potential.form, potential.level
-    if p + q + r:
-        for i in range(count):
-            size = abs(u[start + i])
-            ring[to + i] = u[start + i] * size * (p + size * (q + size * r)) - level
-    else:
-        for i in range(count):
-            ring[to + i] = solid * smaller(u[start + i], 0.0) + liquid * larger(u[start + i] - latent, 0.0) - level
+def _fill_row(ring: Out, to: int, u: In, potential: Potential, row: int, nx: int, window: Ints, inside: Runs) -> None:
+    """The same for a row's window, with 0 in its cells outside the domain."""
+    begin, end, has_shape = window[2 * row], window[2 * row + 1], len(inside.starts) > 0
+    _zero(ring, to + begin, to + end if has_shape else 0)
+    for n in range(inside.starts[row] if has_shape else 0, inside.starts[row + 1] if has_shape else 1):
+        first, stop = (max(begin, inside.begin[n]), min(end, inside.end[n])) if has_shape else (begin, end)
+        for x in range(first, stop, PIECE):
+            _fill(ring, to + x, u, potential, row * nx + x, min(PIECE, stop - x))
 
 
 @inline
-def _fill_row(ring: Out, to: int, u: Out, potential: Potential, row: int, nx: int, inside: Runs) -> None:
-    """The same for a whole row, with 0 in its cells outside."""
-    if not len(inside.starts):
-        _fill(ring, unsigned(to), u, potential, unsigned(row * nx), unsigned(nx))
-        return
-    for i in range(unsigned(nx)):
-        ring[unsigned(to) + i] = 0.0
-    for n in range(inside.starts[row], inside.starts[row + 1]):
-        x = inside.begin[n]
-        _fill(ring, unsigned(to + x), u, potential, unsigned(row * nx + x), unsigned(inside.end[n] - x))
+def _zero(ring: Out, first: int, stop: int) -> None:
+    for i in range(unsigned(first), unsigned(max(stop, first))):
+        ring[i] = 0.0
+
+
+@inline
+def _vacate(ring: Out, to: int, filled: Ints, slot: int, begin: int, end: int) -> None:
+    """Make a slot of the ring 0 outside the cells from `begin` up to `end`, which are about to be `filled`."""
+    _zero(ring, to + filled[2 * slot], to + min(filled[2 * slot + 1], begin))
+    _zero(ring, to + max(filled[2 * slot], end), to + filled[2 * slot + 1])
+    filled[2 * slot], filled[2 * slot + 1] = begin, end
 
 
 @inline
 def _mix(u: Out, out: Out, blend: Blend, start: np.uint64, count: np.uint64) -> None:
     own, kept, from_start, first, from_rate, rate, _, _ = blend
     for i in range(start, start + count):
-        out[i] = own * u[i] + kept * out[i] + from_start * first[i] + from_rate * rate[i]
+        out[i] = from_start * first[i] + (own * (u[i] - first[i]) + kept * (out[i] - first[i]) + from_rate * rate[i])
 
 
 @Kernel
@@ -175,16 +191,11 @@ def mix(u: Out, out: Out, blend: Blend, factor: float, change: In) -> None:
             out[i] += factor * change[i]
 
 
-def closed_potential(form: ClosedForm, level: float, within: Range, u: np.ndarray, out: np.ndarray) -> None:
-    """out = φ(u) - level for a φ in closed form, with u clipped to lie within a range."""
-    fill_potential(u=u, out=out, potential=Potential(form, float(level), NOTHING, float(within[0]), float(within[1])))
-
-
 @Kernel
-def fill_potential(u: Out, out: Out, potential: Potential) -> None:
-    """The same."""
+def fill_potential(u: In, out: Out, potential: Potential) -> None:
+    """out = φ(u) - level."""
     for start in range(0, len(u), PIECE):
-        _fill(out, unsigned(start), u, potential, unsigned(start), unsigned(min(PIECE, len(u) - start)))
+        _fill(out, start, u, potential, start, min(PIECE, len(u) - start))
 
 
 @inline
@@ -195,7 +206,7 @@ def _place(k: int, j: int, slot: int, shape: Triple, rows: int, width: int, marg
 
 
 @inline
-def _tally(u: Out, start: np.uint64, count: np.uint64, floor: float, ceiling: float) -> tuple[float, float, float]:
+def tally(u: Out, start: np.uint64, count: np.uint64, floor: float, ceiling: float) -> tuple[float, float, float]:
     """The minimum, maximum and sum of some cells, which are then clipped."""
     least, most, mass = 1e308, -1e308, 0.0
     for i in range(count):
@@ -210,10 +221,12 @@ def _tally(u: Out, start: np.uint64, count: np.uint64, floor: float, ceiling: fl
 @Kernel
 def sweep(
     u: Out, out: Out, blend: Blend, potential: Potential, dt: float, diagonal: float, jumps: Jumps, exits: Exits,
-    source: In, factor: float, floor: float, ceiling: float, block: Block, ring: Out,
-    inside: Runs, clear: Runs,
+    source: In, factor: float, floor: float, ceiling: float, block: Block, ring: Out, filled: Ints,
+    window: Ints, inside: Runs, clear: Runs,
 ) -> tuple[float, float, float, float]:  # fmt: skip
     """out = blend + dt (W - ν) potential + factor source, over the jumps within the block.
+
+    Only the `window` is touched, which is two ends for each row. Outside it the potential counts as 0.
 
     For Euler's blend, cells that the halo does not reach, and in a shape are `clear` of walls, are then clipped
     to [floor, ceiling] and counted. Returns their `Tally`, with the outflow of all cells.
@@ -223,33 +236,54 @@ def sweep(
     margin = -(-reach[2] // 8) * 8
     width = -(-nx // 8) * 8 + 2 * margin
     rows, ahead, own = len(ring) // width - 1, reach[0] * ny + reach[1], dt * diagonal
-    low, high, total, outflow = 1e308, -1e308, 0.0, 0.0
+    low, high, total, outflow, soon = 1e308, -1e308, 0.0, 0.0, 1 + 2 * PIECE // max(nx, 1)
     for row in range(min(ahead, nz * ny)):
-        _fill_row(ring, row * width + margin, u, potential, row, nx, inside)
+        _vacate(ring, row * width + margin, filled, row, window[2 * row], window[2 * row + 1])
+        _fill_row(ring, row * width + margin, u, potential, row, nx, window, inside)
     slot, is_box, is_euler = 0, not len(inside.starts), not len(blend.start)
+    is_cheap = not (len(potential.values) or len(potential.form.knots) or potential.form.exponent)
     for k in range(nz):
         for j in range(ny):
             row, here = k * ny + j, slot * width + margin
-            coming = _place(0, 0, slot + ahead, shape, rows, width, margin)
-            # Oblique jumps read the coming row beyond the piece in hand, so they need all of it first.
-            piecewise = is_box and ahead > 0 and len(star) > 0 and row + ahead < nz * ny
-            if not piecewise and row + ahead < nz * ny:
-                _fill_row(ring, coming, u, potential, row + ahead, nx, inside)
-            begin, end = 0, nx
-            if not is_box:
-                runs = inside.starts[row], inside.starts[row + 1]
-                begin, end = (inside.begin[runs[0]] // 8 * 8, inside.end[runs[1] - 1]) if runs[0] < runs[1] else (0, 0)
+            begin, end = window[2 * row], window[2 * row + 1]
+            lead, next_slot = row + ahead, slot + ahead - rows * (slot + ahead >= rows)
+            if begin >= end and (lead >= nz * ny or window[2 * lead + 1] + filled[2 * next_slot + 1] == 0):
+                slot = (slot + 1) * (slot + 1 < rows)
+                continue
+            if not is_box and inside.starts[row] == inside.starts[row + 1]:
+                begin, end = nx, 0
+            elif not is_box:
+                begin = max(begin, inside.begin[inside.starts[row]] // 8 * 8)
+                end = min(end, inside.end[inside.starts[row + 1] - 1])
+            coming, lead_begin, lead_end = next_slot * width + margin, nx, 0
+            if lead < nz * ny:
+                _vacate(ring, coming, filled, next_slot, window[2 * lead], window[2 * lead + 1])
+                # Oblique jumps read the coming row beyond the piece in hand, so they need all of it first.
+                if is_box and ahead > 0 and len(star) > 0:
+                    lead_begin, lead_end = window[2 * lead], window[2 * lead + 1]
+                else:
+                    _fill_row(ring, coming, u, potential, lead, nx, window, inside)
             inner = is_box and is_euler and first[0] <= k < last[0] and first[1] <= j < last[1]
             # Short pieces stay in the first cache, and let the next one arrive from memory meanwhile.
-            for x in range(begin, end, PIECE):
-                start, centre, count = (unsigned(row * nx + x), unsigned(here + x), unsigned(min(PIECE, end - x)))
-                if piecewise:
-                    _fill(ring, unsigned(coming + x), u, potential, unsigned((row + ahead) * nx + x), count)
-                    for line in range(0, min(PIECE, nx - x), 8):
-                        prefetch(u, (row + ahead) * nx + x + line + 2 * PIECE)
-                elif not is_box:
-                    for line in range(0, min(PIECE, end - x), 8):
-                        prefetch(u, (row + ahead + 1) * nx + x + line)
+            for piece in range(min(begin, lead_begin), max(end, lead_end), PIECE):
+                x, stop = max(piece, lead_begin), min(piece + PIECE, lead_end)
+                if x < stop and is_cheap:  # In short rows a call would cost more than the work.
+                    evaluate_cheap(
+                        ring, unsigned(coming + x), u, unsigned(lead * nx + x), unsigned(stop - x), potential.form,
+                        potential.level, potential.floor, potential.ceiling,
+                    )  # fmt: skip
+                elif x < stop:
+                    _fill(ring, coming + x, u, potential, lead * nx + x, stop - x)
+                for line in range(piece, min(piece + PIECE, max(end, lead_end)), 8):
+                    prefetch(u, (lead + soon) * nx + line)
+                    if not is_euler:
+                        prefetch(out, (row + soon) * nx + line)
+                        prefetch(blend.start, (row + soon) * nx + line)
+                        prefetch(blend.rate, (row + soon) * nx + line)
+                x, stop = max(piece, begin), min(piece + PIECE, end)
+                if x >= stop:
+                    continue
+                start, centre, count = unsigned(row * nx + x), unsigned(here + x), unsigned(stop - x)
                 if not is_euler:
                     _mix(u, out, blend, start, count)
                 if len(source):
@@ -288,22 +322,21 @@ def sweep(
                         for i in range(count):
                             out[start + i] += weight * ring[shifted + i]
 
-                left, right = max(x, first[2]), min(x + PIECE, last[2])
+                left, right = max(x, first[2]), min(stop, last[2])
                 if inner and left < right:
-                    least, most, mass = _tally(out, unsigned(row * nx + left), unsigned(right - left), floor, ceiling)
+                    least, most, mass = tally(out, unsigned(row * nx + left), unsigned(right - left), floor, ceiling)
                     low, high, total = min(low, least), max(high, most), total + mass
 
-            for n in range(
-                0 if is_box or not is_euler else clear.starts[row],
-                0 if is_box or not is_euler else clear.starts[row + 1],
-            ):
-                count = unsigned(clear.end[n] - clear.begin[n])
-                least, most, mass = _tally(out, unsigned(row * nx + clear.begin[n]), count, floor, ceiling)
-                low, high, total = min(low, least), max(high, most), total + mass
+            if is_euler and not is_box:
+                for n in range(clear.starts[row], clear.starts[row + 1]):
+                    left, right = max(begin, clear.begin[n]), min(end, clear.end[n])
+                    cells = unsigned(row * nx + left), unsigned(max(right - left, 0))
+                    least, most, mass = tally(out, cells[0], cells[1], floor, ceiling)
+                    low, high, total = min(low, least), max(high, most), total + mass
             for n in range(exits.starts[row], exits.starts[row + 1]):
                 outflow += exits.rates[n] * ring[here + exits.cells[n] - row * nx]
             if exits.killing:
-                for i in range(unsigned(nx)):
+                for i in range(unsigned(begin), unsigned(max(begin, end))):
                     outflow += exits.killing * ring[unsigned(here) + i]
             slot = (slot + 1) * (slot + 1 < rows)
     return low, high, total, outflow

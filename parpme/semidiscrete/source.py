@@ -61,6 +61,9 @@ NO_FORCING = Forcing(NOTHING, 0.0, 0.0, 0.0, 0.0)
 class Source:
     """A source on a rank's block, for a run over `interval` in which it acts at `moments`, and perhaps at others."""
 
+    profile: np.ndarray | None = None
+    """The `values` of all its forcings, if those never change."""
+
     def __init__(
         self, function: Function, averager: Averager, interval: tuple[float, float], moments: Iterable[float]
     ) -> None:
@@ -91,6 +94,7 @@ class _Constant(Source):
     ) -> None:
         super().__init__(function, averager, interval, moments)
         averager.fill("source", at_time(function, interval[0]), self._values)
+        self.profile = self._values
         self._extremes = averager.layout.extremes(self._values)
 
     def over(self, start: float, end: float, most_hidden: float = math.inf) -> Forcing:
@@ -109,6 +113,7 @@ class _Product(Source):
         assert factors is not None
         self._in_time: Formula = factors[0]
         averager.fill("source", factors[1], self._values)
+        self.profile = self._values
         self._extremes = averager.layout.extremes(self._values)
 
     def over(self, start: float, end: float, most_hidden: float = math.inf) -> Forcing:

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parpme.distributed.jit import load
 from parpme.linalg.exchange import Exchange, no_flows
 from parpme.model.phi import General, Phi
 from parpme.model.region import Surroundings
+from parpme.solvers.compiled import KERNELS, compiled
 from parpme.solvers.graph import Graph
 from parpme.solvers.reacting import Gain, ReactingGraph
 from parpme.solvers.reaction import Reaction
@@ -40,6 +42,7 @@ class Poser:
     def __init__(self, terms: Terms, reaction: Reaction | None) -> None:
         self._terms, self._reaction, self._layout = terms, reaction, terms[0].operator.layout
         self._right = self._layout.field()
+        load(self._layout.comm, *KERNELS)
 
     def measure(self, stage: Stage) -> Data:
         """What ρ and the surroundings say of the solution."""
@@ -55,7 +58,10 @@ class Poser:
 
     def pose(self, stage: Stage, data: Data) -> tuple[Equations, Graph, float]:
         """The equations, their graph, and the size of the solution. The next call overwrites their ρ."""
-        phis, contacts = [term.phi.on(*stage.seen) for term in self._terms], exchanges(self._terms, stage.time)
+        phis, contacts = (
+            [compiled(term.phi.on(*stage.seen)) for term in self._terms],
+            exchanges(self._terms, stage.time),
+        )
         factors = [stage.gamma * term.weight * term.operator.diagonal for term in self._terms]
         graph = Graph(phis, factors, data.centre, data.low, data.high, [c.diagonal.relative for c in contacts])
         may_raise = any(isinstance(term.phi, General) for term in self._terms)

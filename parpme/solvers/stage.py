@@ -38,6 +38,12 @@ def exchanges(terms: Terms, t: float) -> list[Exchange]:
     return [term.operator.exchange(t, term.phi) for term in terms if isinstance(term.operator, Confined)]
 
 
+def plateau(terms: Terms, u: float) -> Range:
+    """The values round one at which no term's φ changes."""
+    lows, highs = zip(*(term.phi.plateau(u) for term in terms))
+    return float(max(lows)), float(min(highs))
+
+
 Guess = Sequence[tuple[float, np.ndarray]]
 """Fields, and the factors that combine them into a first guess. With none, the solver makes its own."""
 

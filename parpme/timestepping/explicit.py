@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from parpme.linalg.activity import Activity
 from parpme.model.phi.base import EPS
 from parpme.model.region import Range
 from parpme.semidiscrete.source import Forcing
@@ -26,10 +27,14 @@ def roundings(task: Task, excess: float, values: Range) -> tuple[float, float]:
 
 
 class ExplicitStage:
-    """u += Δt Σ weight · L[φ^h(u)] + ∫ f dt, in place."""
+    """u += Δt Σ weight · L[φ^h(u)] + ∫ f dt, in place.
 
-    def __init__(self, system: SemiDiscrete) -> None:
-        self._system, self._increment = system, Increment(system, system.explicit)
+    If it `is_alone`, it is given the same field every time, and nothing else changes that.
+    """
+
+    def __init__(self, system: SemiDiscrete, *, is_alone: bool) -> None:
+        self._system, self._increment, self._is_alone = system, Increment(system, system.explicit), is_alone
+        self._activity: Activity | None = None
 
     def advance(
         self, u: np.ndarray, terms: Terms, t: float, dt: float, forcing: Forcing, before: Range, bounds: Range
@@ -38,7 +43,9 @@ class ExplicitStage:
         system = self._system
         if terms and not system.domain.is_plain and math.isfinite(bounds[0]):
             bounds = min(bounds[0], before[0]), max(bounds[1], before[1])  # A slowed cell gets only part of the source.
-        task = Task(terms, t, base_of(system, t, before), dt, forcing, bounds)
+        base = base_of(system, t, before)
+        self._activity = self._increment.activity(base, before, self._activity if self._is_alone else None)
+        task = Task(terms, t, base, dt, forcing, bounds, activity=self._activity)
         own, inflows, excess = self._increment.add(u, u, task)
         depth, high = system.comm.max(-own.low, own.high)
         total, outflow, excess, *by_wall = system.comm.sum(own.total, own.outflow, excess, *inflows)

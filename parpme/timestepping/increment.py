@@ -13,22 +13,24 @@ from typing import NamedTuple
 import numpy as np
 
 from parpme.distributed.jit import NOTHING, In, Indices, Kernel, Out, load
+from parpme.linalg.activity import Activity
 from parpme.linalg.confined import Confined
 from parpme.linalg.exchange import Exchange, Links, no_flows
 from parpme.linalg.spec import OperatorSpec
-from parpme.linalg.sweep_kernels import EULER, Blend, Runs, Tally, closed_potential, fill_potential, mix
+from parpme.linalg.sweep_kernels import EULER, Blend, Tally, closed_potential, fill_potential, mix
 from parpme.model.phi import Phi
+from parpme.model.phi.base import EPS
 from parpme.model.region import Range
 from parpme.semidiscrete.source import Forcing
 from parpme.semidiscrete.system import SemiDiscrete
-from parpme.solvers.stage import NonlinearTerm, Terms, exchanges
+from parpme.solvers.stage import NonlinearTerm, Terms, exchanges, plateau
 
 
 class Task(NamedTuple):
     """out = blend + dt Σ weight · L[φ(u)] + forcing, at a time; clipped to the `bounds` if the blend is Euler's.
 
     The `terms` have the φ that is to be used, which is measured from its value at `base`.
-    Outside a `window`, nothing changes.
+    The `activity` is the one that has followed u so far, if any.
     """
 
     terms: Terms
@@ -38,7 +40,7 @@ class Task(NamedTuple):
     forcing: Forcing
     bounds: Range
     blend: Blend = EULER
-    window: Runs | None = None
+    activity: Activity | None = None
 
 
 class Sums(NamedTuple):
@@ -57,9 +59,12 @@ class Increment:
         self._sweep = terms[0].operator.sweep() if len(terms) == 1 and terms[0].operator.spec.fuses else None
         load(
             system.comm,
+            fill_potential,
             *[_mend] * (not system.domain.is_plain),
-            *[mix, fill_potential] * (system.plan.method != "theta"),
+            *[mix] * (system.plan.method != "theta"),
         )
+        self._profile = system.source.profile if system.source else None
+        self._support = self._sweep.support(self._profile) if self._sweep and self._profile is not None else None
         self._values = self._layout.field()
         self._changes = [self._layout.field() for _ in terms if self._sweep is None]
 
@@ -77,17 +82,22 @@ class Increment:
         tally = (self._fused if self._sweep else self._by_products)(u, out, task, contacts, inflows)
         return Sums(tally, inflows, sum(float(exchange.diagonal.excess.sum()) for exchange in contacts))
 
-    def window(self, u: np.ndarray, base: float, passes: int) -> Runs | None:
-        """The cells that so many tasks without forcing can change, if that is known and not all. Collective."""
-        if not (self._sweep and self._system.domain.is_plain):
+    def activity(self, base: float, values: Range, earlier: Activity | None = None) -> Activity | None:
+        """What tasks need to skip cells, for a field with values in a range: a new record, unless an `earlier` serves."""
+        if self._sweep is None:
             return None
-        return self._sweep.window(self._system.potential(self._terms[0].phi, u, base, self._values) != 0, passes)
+        # Tails of ε² times the range would spread at a cell a step. Only a reaction could make them matter.
+        scale = (math.frexp(values[1] - values[0])[1] - 1) // 16 * 16
+        tail = math.ldexp(EPS**2, scale) if values[0] < values[1] and not self._system.reaction else 0.0
+        low, high = plateau(self._terms, base)
+        quiet = float(min(low, base - tail)), float(max(high, base + tail))
+        return earlier if earlier and earlier.quiet == quiet else self._sweep.activity(quiet)
 
     def _potential(self, phi: Phi, u: np.ndarray, task: Task) -> np.ndarray:
-        within = None if task.blend is EULER else (task.blend.floor, task.blend.ceiling)
-        if not (within and phi.closed_form):
-            return self._system.potential(phi, u, task.base, self._values, within)
-        closed_potential(phi.closed_form, phi.at(task.base), within, u, self._values)
+        within = task.blend.floor, task.blend.ceiling
+        if not phi.closed_form:
+            return self._system.potential(phi, u, task.base, self._values, None if task.blend is EULER else within)
+        fill_potential(u=u, out=self._values, potential=closed_potential(phi.closed_form, phi.at(task.base), within))
         self._layout.blank(self._values, 0.0)
         return self._values
 
@@ -98,8 +108,9 @@ class Increment:
         (term,), forcing, blend = task.terms, task.forcing, task.blend
         phi, dt, level = term.phi, task.dt * term.weight, term.phi.at(task.base)
         run = partial(
-            self._sweep.run, u, out, blend=blend, phi=phi, level=level, dt=dt, bounds=task.bounds,
-            window=task.window,
+            self._sweep.run, u, out, blend=blend, form=phi.closed_form, level=level, dt=dt, bounds=task.bounds,
+            activity=task.activity,
+            support=self._support if forcing.values is self._profile else self._sweep.support(forcing.values),
             values=NOTHING if phi.closed_form else self._potential(phi, u, task),
             source=forcing.values, factor=forcing.factor,
         )  # fmt: skip

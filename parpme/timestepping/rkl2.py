@@ -129,7 +129,7 @@ class Rkl2(SecondOrder):
         """Set `new` to Y_s. What leaves and what reacts is summed by the same recursion."""
         system, first, base = self._system, self._first_rate, base_of(self._system, state.time, values)
         floor, ceiling = map(float, values)
-        window = self._increment.window(start, base, count) if not (system.is_forced or system.reaction) else None
+        activity = self._increment.activity(base, values)
 
         def evaluate(
             u: np.ndarray, out: np.ndarray, at: float, factor: float, blend: Blend
@@ -137,7 +137,7 @@ class Rkl2(SecondOrder):
             t = state.time + at * step.dt
             forcing, reacted = self._forcing(u, t, factor, step, values)
             sums = self._increment.add(
-                u, out, Task(system.implicit, t, base, factor * step.dt, forcing, values, blend, window)
+                u, out, Task(system.implicit, t, base, factor * step.dt, forcing, values, blend, activity)
             )
             return np.array([sums.tally.outflow, reacted, *sums.inflows]), sums.excess
 
@@ -148,13 +148,13 @@ class Rkl2(SecondOrder):
         mix(
             u=start,
             out=last,
-            blend=Blend(1.0, 0.0, 0.0, start, share, first, floor, ceiling),
+            blend=Blend(0.0, 0.0, 1.0, start, share, first, floor, ceiling),
             factor=0.0,
             change=NOTHING,
         )
         flows, flows_before = share * first_flows, 0 * first_flows
         for c in _coefficients(count):
-            blend = Blend(c.mu, c.nu, 1 - c.mu - c.nu, start, c.on_first_rate, first, floor, ceiling)
+            blend = Blend(c.mu, c.nu, 1.0, start, c.on_first_rate, first, floor, ceiling)
             added = evaluate(last, before, c.time, c.on_rate, blend)[0]
             flows, flows_before = c.mu * flows + c.nu * flows_before + added + c.on_first_rate * first_flows, flows
             last, before = before, last

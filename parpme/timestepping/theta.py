@@ -33,13 +33,13 @@ class ThetaMethod(Integrator):
             system.plan,
             system.explicit or system.is_forced or system.reaction or not system.implicit,
         )
-        self._explicit = ExplicitStage(system) if has_first_stage else None
+        self.in_place = not (system.implicit or plan.adaptive or system.reaction or self.depth > 1)
+        self._explicit = ExplicitStage(system, is_alone=self.in_place) if has_first_stage else None
         self.solver = (
             StageSolver(system.implicit, plan.solver_tolerance, system.reaction, plan.prefix)
             if system.implicit
             else None
         )
-        self.in_place = not (system.implicit or plan.adaptive or system.reaction or self.depth > 1)
         self.explicit_share = 1 - plan.time.theta
         self._rho, self._added = system.layout.field(), system.layout.field()
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 EPS = float(np.finfo(float).eps)
 Elementwise = Callable[[np.ndarray], np.ndarray]
@@ -12,14 +13,29 @@ Factor = float | np.ndarray
 
 
 class ClosedForm(NamedTuple):
-    """φ(u) = solid min(u, 0) + liquid max(u - latent, 0), or else u |u| (square + cube |u| + quartic u²)."""
+    """φ for compiled kernels. It is the first of these whose parameters are given:
 
-    solid: float = 0.0
-    liquid: float = 0.0
-    latent: float = 0.0
+    - linear between `knots`, each a row of u, φ, and the slopes before and after it. With k = (u - origin) scale,
+      rounded down, `buckets[k]` knots lie in earlier buckets. If the knots are far enough apart, `anchors[k]`
+      is one next to u;
+    - u max(|u|, chord)^exponent;
+    - u |u| (square + cube |u| + quartic u²);
+    - solid min(u, 0) + liquid max(u - latent, 0).
+    """
+
+    knots: NDArray[np.float64] = np.zeros(0)
+    buckets: NDArray[np.int32] = np.zeros(0, dtype=np.int32)
+    anchors: NDArray[np.int32] = np.zeros(0, dtype=np.int32)
+    origin: float = 0.0
+    scale: float = 0.0
+    exponent: float = 0.0
+    chord: float = 0.0
     square: float = 0.0
     cube: float = 0.0
     quartic: float = 0.0
+    solid: float = 0.0
+    liquid: float = 0.0
+    latent: float = 0.0
 
 
 class Phi:
@@ -58,6 +74,10 @@ class Phi:
     def kinks(self) -> np.ndarray:
         """Values of u at which the slope is known to jump."""
         return np.zeros(0)
+
+    def plateau(self, u: float) -> tuple[float, float]:
+        """The ends of an interval round a point on which φ is known to be constant."""
+        return u, u
 
     def on(self, low: float, high: float) -> "Phi":
         """The same function on that range, checked, and safe to evaluate beyond it."""

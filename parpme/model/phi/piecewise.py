@@ -12,7 +12,7 @@ from parpme.model.phi.base import ClosedForm, Elementwise, Factor, Phi, turning_
 from parpme.model.phi.inverse import locate
 
 
-class _Piecewise(Phi):
+class Piecewise(Phi):
     """Linear between knots, and beyond the outermost ones."""
 
     @property
@@ -47,10 +47,46 @@ class _Piecewise(Phi):
             near = np.clip(piece - (w > 0), 0, len(knots) - 1)
             return knots[near] + (w - (knots[near] + c * table[near])) / (1 + c * slopes[piece])
 
-        if np.ndim(c):
-            return solve_each
-        images = knots + c * (values - level)
-        return lambda w: _interpolate(w, images, knots, 1 / (1 + c * slopes))
+        return solve_each if isinstance(c, np.ndarray) else self.inverted(c, level)
+
+    def inverted(self, c: float, level: float) -> "Piecewise":
+        """The resolvent for one c, which is piecewise linear too."""
+        knots, values, slopes = self._pieces
+        return _Pieces(knots + c * (values - level), knots, 1 / (1 + c * slopes))
+
+    def plateau(self, u: float) -> tuple[float, float]:
+        knots, _, slopes = self._pieces
+        ends, rising = np.concatenate([[-np.inf], knots, [np.inf]]), slopes > 0
+        below, above = (
+            np.minimum(ends[1:], u)[rising & (ends[:-1] < u)],
+            np.maximum(ends[:-1], u)[rising & (ends[1:] > u)],
+        )
+        return float(below.max(initial=-np.inf)), float(above.min(initial=np.inf))
+
+    @cached_property
+    def tabulated(self) -> ClosedForm:
+        """The knots, with buckets so fine that few hold one."""
+        knots, values, slopes = self._pieces
+        width = float(knots[-1] - knots[0])
+        gaps = width / max(np.diff(knots).min(initial=np.inf), 1e-6 * width, 1e-300)
+        is_even = 2.1 * gaps < 20 * len(knots)
+        count = int(2.1 * gaps) + 1 if is_even else min(8 * len(knots), 2**18)
+        scale = count / width if 1e-300 < width < np.inf else 0.0
+        # Knots are sorted into buckets by the very arithmetic that looks them up.
+        homes = np.minimum(((knots - knots[0]) * scale).astype(int), count - 1)
+        buckets = np.append(0, np.bincount(homes, minlength=count).cumsum()).astype(np.int32)
+        # Each point is measured from the end of its piece that is nearer to 0, or from the knot in its bucket.
+        anchors = np.clip(buckets[:-1] - (np.append(knots, np.inf)[buckets[:-1]] > 0), 0, len(knots) - 1)
+        anchors[homes] = np.arange(len(knots))
+        return ClosedForm(
+            knots=np.column_stack([knots, values, slopes[:-1], slopes[1:]]).ravel(), buckets=buckets,
+            anchors=anchors.astype(np.int32)[: count * bool(is_even and np.diff(homes).all())],
+            origin=float(knots[0]), scale=scale,
+        )  # fmt: skip
+
+    @property
+    def closed_form(self) -> ClosedForm:
+        return self.tabulated
 
     def about(self, centre: float, low: float, high: float) -> Phi:
         knots, _, slopes = self._pieces
@@ -62,7 +98,7 @@ class _Piecewise(Phi):
         return _Pieces(kept - centre, values, slopes)
 
 
-class _Pieces(_Piecewise):
+class _Pieces(Piecewise):
     """One given by its pieces."""
 
     def __init__(self, knots: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> None:
@@ -81,7 +117,7 @@ def _interpolate(x: np.ndarray, knots: np.ndarray, values: np.ndarray, slopes: n
 
 
 @dataclass(frozen=True)
-class Linear(_Piecewise):
+class Linear(Piecewise):
     """φ(u) = u."""
 
     @cached_property
@@ -94,7 +130,7 @@ class Linear(_Piecewise):
 
 
 @dataclass(frozen=True)
-class Stefan(_Piecewise):
+class Stefan(Piecewise):
     """φ(u) = liquid · max(u - latent, 0) + solid · min(u, 0)."""
 
     latent: float
@@ -115,7 +151,7 @@ class Stefan(_Piecewise):
 
 
 @dataclass(frozen=True)
-class Table(_Piecewise):
+class Table(Piecewise):
     """φ through the points (u, phi), in any order. The end pieces continue beyond them."""
 
     u: Sequence[float]

@@ -81,8 +81,8 @@ class Power(Phi):
         return self if self.m >= 1 else _Chorded(self.m, epsilon)
 
     @property
-    def closed_form(self) -> ClosedForm | None:
-        return _CLOSED_FORMS.get(self.m)
+    def closed_form(self) -> ClosedForm:
+        return _CLOSED_FORMS.get(self.m) or ClosedForm(exponent=self.m - 1.0)
 
 
 @dataclass(frozen=True)
@@ -98,3 +98,7 @@ class _Chorded(Phi):
     def lipschitz(self, low: float, high: float) -> float:
         nearest = abs(min(max(0.0, low), high))
         return self.chord ** (self.m - 1) if nearest < self.chord else self.m * nearest ** (self.m - 1)
+
+    @property
+    def closed_form(self) -> ClosedForm:
+        return ClosedForm(exponent=self.m - 1.0, chord=float(self.chord))
