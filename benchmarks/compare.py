@@ -13,28 +13,42 @@ from benchmarks import work_precision
 from benchmarks.pages import publish
 from benchmarks.runner import ours, peers_python, size, with_answer
 
-# Workload, size, dimension, peer, rounds. The rounds alternate, and each side keeps its best.
+# Workload, size, dimension, peer, rounds, and whether the data fill the box. Each side keeps its best round.
 CONTESTS = [
-    ("w1", 4096, 2, "devito", 3),
-    ("w1", 256, 3, "devito", 3),
-    ("w1", 4096, 2, "py_pde", 1),
-    ("w1", 256, 3, "py_pde", 1),
-    ("w2", 1024, 2, "fipy", 1),
-    ("w3", 2048, 2, "rfftn", 3),
-    ("w3", 192, 3, "rfftn", 3),
-    ("w4", 1024, 2, "newton_krylov", 1),
+    ("w1", 4096, 2, "devito", 3, False),
+    ("w1", 256, 3, "devito", 3, False),
+    ("w1", 4096, 2, "devito", 3, True),
+    ("w1", 256, 3, "devito", 3, True),
+    ("w1", 4096, 2, "py_pde", 1, False),
+    ("w1", 256, 3, "py_pde", 1, False),
+    ("w2", 1024, 2, "fipy", 1, False),
+    ("w3", 2048, 2, "rfftn", 2, False),
+    ("w3", 192, 3, "rfftn", 2, False),
+    ("w4", 1024, 2, "newton_krylov", 1, False),
 ]
+# What is measured; then the workload, size, dimension and variables of the two runs whose times are divided.
+VARIANTS = [
+    ("W1 4096² with m = 2.5, over m = 2", ("w1", 4096, 2, {"PHI": "2.5"}), ("w1", 4096, 2, {})),
+    ("W1 4096² with a table of 1,000 rows, over m = 2", ("w1", 4096, 2, {"PHI": "table"}), ("w1", 4096, 2, {})),
+    ("W2 1024² with data that fill the box, over W2", ("w2", 1024, 2, {"FULL": "1"}), ("w2", 1024, 2, {})),
+    ("W2 1024² with such data and the reaction u (1 − u), over without",
+     ("w2_reacting", 1024, 2, {"FULL": "1"}), ("w2", 1024, 2, {"FULL": "1"})),
+    ("W4 1024² all in double precision, over W4", ("w4", 1024, 2, {"PARPME_SINGLE": "0"}), ("w4", 1024, 2, {})),
+    ("W3 1021² over 1024²", ("w3", 1021, 2, {}), ("w3", 1024, 2, {})),
+    ("W3 127³ over 128³", ("w3", 127, 3, {}), ("w3", 128, 3, {})),
+]  # fmt: skip
 
 
 def against_peers(shrink: int) -> list[list[str]]:
     """The main table."""
     python, rows = peers_python(), []
-    for name, full, dimension, peer, rounds in CONTESTS:
-        n = full // shrink
-        engines = {"": {}, ", SciPy engine": {"PARPME_FFT": "scipy"}} if name in ("w3", "w4") else {"": {}}
+    for name, full, dimension, peer, rounds, fills in CONTESTS:
+        n, data = full // shrink, {"FULL": "1" * fills}
+        engines = {", data filling the box" * fills: data}
+        engines |= {", SciPy engine": {"PARPME_FFT": "scipy"}} if name in ("w3", "w4") else {}
         theirs, own = [], {label: [] for label in engines}
         for _ in range(rounds):
-            result, expected = with_answer([python, "-m", "benchmarks.peers", peer, n, dimension])
+            result, expected = with_answer([python, "-m", "benchmarks.peers", peer, n, dimension], **data)
             theirs.append(result)
             for label, variables in engines.items():
                 result, found = with_answer([sys.executable, "-m", "benchmarks.ours", name, n, dimension], **variables)
@@ -58,31 +72,16 @@ def against_peers(shrink: int) -> list[list[str]]:
 
 
 def against_itself(shrink: int) -> list[list[str]]:
-    """Two ranks against one, awkward sizes against round ones, and Krylov counts on two grids."""
+    """Two ranks against one, variants of the workloads, and Krylov counts on two grids."""
     rows = []
-    for name, full, dimension in [
-        ("w2", 1024, 2),
-        ("w4", 1024, 2),
-        ("w1", 4096, 2),
-        ("w1", 256, 3),
-        ("array_loop", 4096, 2),
-    ]:
+    for name, full, dimension, pairs in [("w4", 1024, 2, 5), ("w2", 1024, 2, 3), ("w1", 4096, 2, 3), ("w1", 256, 3, 3)]:
         n = full // shrink
-        one, two = np.min([[ours(name, n, dimension, ranks)["seconds"] for ranks in (1, 2)] for _ in range(2)], axis=0)
-        label = "in-place array loop" if name == "array_loop" else name.upper()
-        rows.append([f"Gain from 2 ranks, {label} {size(n, dimension)}", f"{one / two:.2f}"])
-        if name in ("w2", "w4"):
-            copies = min(ours(name, n, dimension, 2, COPIES="1")["seconds"] for _ in range(2))
-            rows.append([f"Gain from 2 separate copies, {label} {size(n, dimension)}", f"{2 * one / copies:.2f}"])
-    n = 1024 // shrink
-    plain, reacting = np.min(
-        [[ours(name, n, 2)["seconds"] for name in ("w2", "w2_reacting")] for _ in range(2)], axis=0
-    )
-    rows.append([f"Time of W2 {size(n, 2)} with the reaction u (1 − u), over without", f"{reacting / plain:.2f}"])
-    for awkward, dimension in ((1021, 2), (127, 3)):
-        pair = awkward // shrink, (awkward + 7) // 8 * 8 // shrink
-        odd, even = np.min([[ours("w3", n, dimension)["seconds"] for n in pair] for _ in range(3)], axis=0)
-        rows.append([f"Time of W3 {size(pair[0], dimension)} over {size(pair[1], dimension)}", f"{odd / even:.2f}"])
+        gains = [np.divide(*(ours(name, n, dimension, ranks)["seconds"] for ranks in (1, 2))) for _ in range(pairs)]
+        spread = f"{np.median(gains):.2f} ({min(gains):.2f} to {max(gains):.2f})"
+        rows.append([f"Gain from 2 ranks, {name.upper()} {size(n, dimension)}, median of {pairs} pairs", spread])
+    for label, *runs in VARIANTS:
+        times = [[ours(name, n // shrink, d, **given)["seconds"] for name, n, d, given in runs] for _ in range(2)]
+        rows.append([f"Time of {label}", f"{np.divide(*np.min(times, axis=0)):.2f}"])
     for n in (128 // shrink, 1024 // shrink):
         result = ours("stiff", n, 2)
         rows.append(

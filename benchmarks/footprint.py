@@ -1,4 +1,4 @@
-"""Memory, large grids and start-up time, through the command line. Needs about 6 GB.
+"""Memory, large grids and start-up time, through the command line. Needs about 20 GB.
 
 With --write, updates the tables of docs/performance.md.
 """
@@ -54,8 +54,9 @@ def large_grids() -> list[list[str]]:
         ("explicit local", 512, 238),
         ("implicit local", 256, 119),
         ("implicit fractional", 256, 119),
+        ("implicit fractional", 512, 238),
     ):
-        base, tenth, full = (run(kind, [side] * 3) for side in (12, small, n))
+        base, tenth, full = (run(kind, [side] * 3, steps=int(n == 512 and "impl" in kind)) for side in (12, small, n))
         times = [summary["seconds"]["stepping"] / summary["steps"] for summary in (tenth, full)]
         peak = full["peak_memory_bytes"]
         rows.append([

@@ -1,6 +1,6 @@
 """The workloads, solved by parpme with default settings. Set-up is not timed, here or for the peers.
 
-With COPIES set, each rank solves the whole problem by itself. BACKEND names another backend. The workloads that
+BACKEND names another backend, PHI another φ, and FULL asks for data that fill the box. The workloads that
 fix the error take METHOD and EFFORT, and for them everything is timed.
 """
 
@@ -23,7 +23,6 @@ def _phi() -> Any:
 def _solve(
     start: np.ndarray, operator: Any, phi: Any, repeats: int, reaction: Any = None, **options: Any
 ) -> w.Result | None:
-    options["comm"] = MPI.COMM_SELF if os.environ.get("COPIES") else MPI.COMM_WORLD
     options["error_estimate"] = False
     options["backend"] = os.environ.get("BACKEND", "auto")
     problem = pm.Problem(
@@ -81,7 +80,9 @@ def w2(n: int, dimension: int) -> w.Result | None:
 def w2_reacting(n: int, dimension: int) -> w.Result | None:
     """W2 with the logistic reaction."""
     h = w.spacing(n)
-    return _solve(w.barenblatt(n, dimension), pm.Laplacian(), _phi(), 3, lambda u: u * (1 - u), step=h, end=w.STEPS * h)
+    return _solve(
+        w.fixed_step_data(n, dimension), pm.Laplacian(), _phi(), 3, lambda u: u * (1 - u), step=h, end=w.STEPS * h
+    )
 
 
 def w3(n: int, dimension: int) -> w.Result:
@@ -106,19 +107,5 @@ def stiff(n: int, dimension: int) -> w.Result | None:
     return _solve(w.gaussian(n, dimension), pm.FractionalLaplacian(1.9), pm.Power(0.5), 1, step=1.0, end=1.0)
 
 
-def array_loop(n: int, dimension: int) -> w.Result | None:
-    """An in-place pass over each rank's share of an array: what memory allows W1 to gain from more ranks."""
-    comm = MPI.COMM_WORLD
-    values = np.ones(n**dimension // comm.size)
-
-    def passes() -> None:
-        for _ in range(w.EXPLICIT_STEPS):
-            np.multiply(values, 1.0, out=values)
-            comm.Barrier()
-
-    seconds = w.best_of(4, passes)
-    return None if comm.rank else {"seconds": seconds}
-
-
 if __name__ == "__main__":
-    w.serve({solver.__name__: solver for solver in (w1, w2, w2_reacting, w3, w4, w5, w6, stefan, stiff, array_loop)})
+    w.serve({solver.__name__: solver for solver in (w1, w2, w2_reacting, w3, w4, w5, w6, stefan, stiff)})

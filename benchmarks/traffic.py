@@ -18,6 +18,7 @@ CHECKED = [(64, 2), (64, 8), (12, 16)]
 def model(n: int, ranks: int, fractional: bool) -> tuple[float, int, str]:
     """Bytes and messages for n³ cells with an exterior, and the grid of ranks."""
     from parpme.distributed.partition import Partition
+    from parpme.linalg.fft.axes import rounds_for
     from parpme.linalg.fft.pencils import MESSAGE
 
     partition = Partition.choose([n] * 3, ranks, pencils=fractional)
@@ -28,7 +29,8 @@ def model(n: int, ranks: int, fractional: bool) -> tuple[float, int, str]:
         return (sum(8 * count * math.prod(block) / side for count, side in zip(faces, block)), sum(faces), label)
     cells, modes = n**3 / ranks * (n + 1) / n, math.ceil((n + 1) / py)
     rounds = math.ceil(modes / max(1, MESSAGE // (block[0] * 2 * n)))
-    return 32 * cells * (1 - 1 / py) + 64 * cells * (1 - 1 / pz), 2 * (py - 1) + 2 * (pz - 1) * rounds, label
+    first = rounds_for(cells / py)
+    return 32 * cells * (1 - 1 / py) + 64 * cells * (1 - 1 / pz), 2 * (py - 1) * first + 2 * (pz - 1) * rounds, label
 
 
 def count(n: int, fractional: bool) -> None:

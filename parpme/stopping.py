@@ -99,6 +99,11 @@ class HeldInterrupt:
             raise KeyboardInterrupt
         self._since = self._since or time.monotonic()
 
+    @property
+    def is_pending(self) -> bool:
+        """Whether one is being held back."""
+        return self._since is not None
+
     def deliver(self) -> None:
         """Raise the KeyboardInterrupt that was held back, if any."""
         if self._since is not None:

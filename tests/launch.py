@@ -12,7 +12,7 @@ from parpme.launcher import default_launcher
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
-ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
+ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
 
 
 def start(arguments, ranks=None, cwd=None, env=None, python=True):

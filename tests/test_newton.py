@@ -103,13 +103,13 @@ def test_smoothing_alone_solves_a_step(terms, name, boundary, monkeypatch):
 def test_a_smoothed_graph_has_what_the_proof_of_convergence_needs(width):
     graph = Graph([pm.Stefan(0.4, solid=2), rounded_table(3000)], [30.0, 7.0], 0.1, -1.0, 2.0)
     w = 0.25 + width * np.linspace(-2, 2, 4001)
-    exact, z, roots = (np.empty((2, len(w))) for _ in range(3))
+    exact, z, slopes = (np.empty((2, len(w))) for _ in range(3))
     smoothed = SmoothedGraph(graph, width)
     v = smoothed.split(w, list(z))
-    smoothed.linearise(w, v, list(roots))
+    smoothed.linearise(w, v, list(slopes))
     graph.split(w, list(exact))
     np.testing.assert_allclose(v + z.sum(axis=0), w, rtol=0, atol=1e-12)
-    np.testing.assert_allclose(roots[:, 1:-1] ** 2, np.gradient(z, w, axis=1)[:, 1:-1], rtol=0, atol=1e-3)
+    np.testing.assert_allclose(slopes[:, 1:-1], np.gradient(z, w, axis=1)[:, 1:-1], rtol=0, atol=1e-3)
     assert np.diff([v, *z]).min() > -1e-13 and np.abs(z - exact).max() < width
 
 

@@ -38,9 +38,12 @@ def main(arguments: Namespace) -> int:
         print(f"Submit the jobs above. When they have finished, {again}.", file=sys.stderr)
     if rows:
         marked = [row | {"note": "oversubscribed" * row["oversubscribed"]} for row in rows]
-        times = dict.fromkeys(("stepping", *SECTIONS, "speedup"), ".2f")
+        times = dict.fromkeys(("stepping", *SECTIONS, "imbalance", "speedup"), ".2f")
         print(table(marked, {"ranks": "d", "cells": "", "steps": "d", **times, "efficiency": ".0%", "note": ""}))
         write_csv(arguments.output / "scaling.csv", rows)
         save(scaling_chart(rows, SECTIONS), arguments.output / "scaling.png")
-        print(f"Times are in seconds. Table and plot are in {arguments.output}.")
+        print(
+            "Times are in seconds. Imbalance is the busiest rank's work over the mean; skipping quiet cells raises it."
+        )
+        print(f"Table and plot are in {arguments.output}.")
     return 0

@@ -1,16 +1,18 @@
 """The ranks that solve one problem: their reductions, and how they fail together."""
 
+import functools
 import pickle
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
-from parpme.distributed.runtime import MPI, check_installation, is_shared, mark_shared
+from parpme.distributed.runtime import MPI, PETSc, check_installation, is_shared, mark_shared
 from parpme.distributed.timing import COMMUNICATION
 from parpme.errors import InputError, RunError, describe
 
@@ -21,13 +23,42 @@ PATIENCE = 5.0
 _KEY = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, ours: ours.free())
 
 
+def _combine(theirs: Any, mine: Any, record: Any) -> None:
+    """The operation of `reduce`, on records that begin with their count of maxima."""
+    a, b = (np.frombuffer(buffer).reshape(-1, record.size // 8) for buffer in (theirs, mine))
+    count = int(a[0, 0]) + 1
+    np.maximum(a[:, :count], b[:, :count], out=b[:, :count])
+    with np.errstate(invalid="ignore", over="ignore"):
+        b[:, count:] += a[:, count:]
+
+
+_COMBINE = MPI.Op.Create(_combine, commute=True)
+
+
+@functools.cache
+def _record(length: int) -> Any:
+    """So many numbers as one item, which MPI then cannot cut in parts."""
+    return MPI.DOUBLE.Create_contiguous(length).Commit()
+
+
+@dataclass
+class Rider:
+    """A question that reductions take along. The `answer` is whether any rank said yes, the last time."""
+
+    ask: Callable[[], bool]
+    answer: bool = False
+
+
 class Communicator:
-    """Private copies of a communicator, so that our messages never meet the user's. `mpi` is mpi4py's."""
+    """Private copies of a communicator, so that our messages never meet the user's. It is both `mpi` and `petsc`."""
 
     def __init__(self, comm: Any) -> None:
         self.mpi, self._alarm = comm.Dup(), comm.Dup()
+        self.petsc = PETSc.Comm(self.mpi)
         self.rank: int = comm.rank
         self.size: int = comm.size
+        self._postponed: Exception | None = None
+        self._rider: Rider | None = None
 
     @staticmethod
     def of(comm: Any = None) -> "Communicator":
@@ -61,6 +92,42 @@ class Communicator:
     def max(self, *values: float) -> list[float]:
         """The largest of each value over the ranks."""
         return self._reduce(values, MPI.MAX).tolist()
+
+    def reduce(self, *, maxima: Sequence[float] = (), sums: Sequence[float] = ()) -> tuple[list[float], list[float]]:
+        """Some maxima and some sums, in one message. It takes any rider along, and raises a postponed error."""
+        if self.size == 1:
+            return [*map(float, maxima)], [*map(float, sums)]
+        rider, count = self._rider, len(maxima)
+        record = np.array([2 + count, self._postponed is not None, bool(rider and rider.ask()), *maxima, *sums], float)
+        with COMMUNICATION:
+            self.mpi.Allreduce(MPI.IN_PLACE, [record, 1, _record(len(record))], _COMBINE)
+        if rider:
+            rider.answer = bool(record[2])
+        if record[1]:
+            error, self._postponed = self._postponed, None
+            with self.sharing_errors():
+                if error:
+                    raise error
+        return record[3 : 3 + count].tolist(), record[3 + count :].tolist()
+
+    @contextmanager
+    def carrying(self, rider: Rider) -> Iterator[None]:
+        """Let `reduce` take a rider along."""
+        self._rider = rider
+        try:
+            yield
+        finally:
+            self._rider = None
+
+    @contextmanager
+    def postponing_errors(self) -> Iterator[None]:
+        """For work that sends nothing: if a rank raises inside, it goes on, and all raise in the next `reduce`."""
+        try:
+            yield
+        except Exception as error:
+            if self.size == 1:
+                raise
+            self._postponed = self._postponed or error
 
     def sum_array(self, values: np.ndarray) -> np.ndarray:
         """An array summed over the ranks."""

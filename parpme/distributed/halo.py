@@ -34,7 +34,7 @@ def _leaving(shape: tuple[int, ...], offset: np.ndarray) -> Iterator[np.ndarray]
 
 def star_forest(layout: Layout, roots: int, ranks: np.ndarray, indices: np.ndarray) -> Any:
     """A PETSc SF by which this rank offers `roots` values, and gets those at the indices of these ranks."""
-    forest = PETSc.SF().create(layout.comm.mpi)
+    forest = PETSc.SF().create(layout.comm.petsc)
     forest.setGraph(roots, None, np.column_stack([ranks, indices]).astype(PETSc.IntType).ravel())
     forest.setUp()
     return forest
@@ -103,9 +103,10 @@ def _connect(layout: Layout, receivers: np.ndarray, senders: np.ndarray) -> Any:
     """The scatter, given for each outgoing value its receiver and for each ghost its sender, both in rank order."""
     neighbours, firsts, counts = np.unique(senders, return_index=True, return_counts=True)
     # Each neighbour tells where the part for this rank begins among its outgoing values.
-    mine, theirs = receivers.searchsorted(np.arange(layout.comm.size)).astype(float), np.zeros(len(neighbours))
-    forest = star_forest(layout, len(mine), neighbours, np.full(len(neighbours), layout.comm.rank))
-    forest.bcastBegin(MPI.DOUBLE, mine, theirs, MPI.REPLACE)
-    forest.bcastEnd(MPI.DOUBLE, mine, theirs, MPI.REPLACE)
-    forest.destroy()
+    mpi, mine = layout.comm.mpi, np.array(receivers.searchsorted(neighbours), dtype=np.int64)
+    theirs, ranks = np.empty_like(mine), list(enumerate(neighbours.tolist()))
+    MPI.Request.Waitall(
+        [mpi.Irecv(theirs[k : k + 1], rank, tag=2) for k, rank in ranks]
+        + [mpi.Isend(mine[k : k + 1], rank, tag=2) for k, rank in ranks]
+    )
     return star_forest(layout, len(receivers), senders, np.arange(len(senders)) + (theirs - firsts).repeat(counts))

@@ -39,7 +39,8 @@ _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_m
 NOTHING = np.zeros(0)
 """Stands for an array that a kernel is not to use."""
 
-SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+SINGLE: np.dtype = np.dtype(np.float32)
+DOUBLE: np.dtype = np.dtype(np.float64)
 
 unsigned = np.uint64
 """Kernels index with these: a signed index is tested for being negative, which stops vectorisation."""

@@ -14,6 +14,8 @@ from parpme.distributed.runtime import PETSc
 from parpme.errors import InputError
 from parpme.model.region import Region
 
+_EVERYWHERE = np.zeros(0, dtype=bool)
+BATCH = 2**14  # Cells that are summed by themselves, which keeps the rounding of a large sum small.
 CHUNK = 12_000  # Cells for one round of NumPy calls: their temporaries stay in cache.
 
 
@@ -21,6 +23,11 @@ def aligned_zeros(size: int) -> np.ndarray:
     """Zeros that start on a cache line, so that vector loads and stores do not straddle two."""
     values = np.zeros(size + 7)
     return values[-values.ctypes.data % 64 // 8 :][:size]
+
+
+def recast(room: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """As many numbers of another precision, in the same memory. What they do not need is never touched, nor taken."""
+    return room.view(dtype)[: len(room)]
 
 
 class Layout:
@@ -57,11 +64,11 @@ class Layout:
     def cut_to(self, region: Region) -> "Layout":
         """The same blocks, with a region's shape. Collective."""
         layout = self.like(self.partition)
+        load(self.comm, _extremes, _distance)
         with self.comm.sharing_errors(region.has_shape):
             layout.geometry = region.geometry(self.slices)
             layout.inside = layout.geometry.inside() if region.has_shape else None
         if layout.inside is not None:
-            load(self.comm, _extremes)
             layout.population = int(self.comm.sum(np.count_nonzero(layout.inside))[0])
         if not layout.population:
             raise InputError(
@@ -92,12 +99,12 @@ class Layout:
 
     def vector(self, field: np.ndarray) -> Any:
         """A PETSc Vec that shares the field's memory. The caller destroys it."""
-        return PETSc.Vec().createWithArray(field, (self.size, self.count), comm=self.comm.mpi)
+        return PETSc.Vec().createWithArray(field, (self.size, self.count), comm=self.comm.petsc)
 
     def shell(self, context: object) -> Any:
         """A PETSc Mat that calls `context.mult`. The caller destroys it."""
         sizes = (self.size, self.count)
-        return PETSc.Mat().createPython((sizes, sizes), context, comm=self.comm.mpi).setUp()
+        return PETSc.Mat().createPython((sizes, sizes), context, comm=self.comm.petsc).setUp()
 
     def dmda(self) -> Any:
         """The DMDA of this layout. The caller destroys it.
@@ -112,17 +119,14 @@ class Layout:
             ownership_ranges=[np.diff(cut).tolist() for cut in cuts],
             stencil_width=1,
             stencil_type="star",
-            comm=self.comm.mpi,
+            comm=self.comm.petsc,
         )
 
     def extremes(self, field: np.ndarray) -> tuple[float, float, float]:
         """The minimum, maximum and sum of a field over all ranks."""
-        if self.inside is None:
-            low, high, total = field.min(initial=math.inf), field.max(initial=-math.inf), field.sum()
-        else:
-            low, high, total = _extremes(field=field, inside=self.inside)
-        low, high = self.comm.max(-low, high)
-        return -low, high, self.comm.sum(total)[0]
+        low, high, total = _extremes(field=field, inside=_EVERYWHERE if self.inside is None else self.inside)
+        (depth, high), (total,) = self.comm.reduce(maxima=(-low, high), sums=(total,))
+        return (math.nan, math.nan, total) if math.isnan(total) else (-depth, high, total)
 
     def norm(self, values: np.ndarray) -> float:
         """The sum of the sizes of some values, but for the NaN outside the domain."""
@@ -131,15 +135,27 @@ class Layout:
 
     def distance(self, field: np.ndarray, value: float = 0.0) -> float:
         """The sum of |field - value| over all ranks."""
-        return self.comm.sum(sum(self.norm(field[part] - value) for part in self.chunks()))[0]
+        return self.comm.sum(_distance(field=field, value=value, skips_nan=self.inside is not None))[0]
 
 
 @Kernel
 def _extremes(field: In, inside: Flags) -> tuple[float, float, float]:
-    """The minimum, maximum and sum of a field inside. A NaN there shows in the sum."""
+    """The minimum, maximum and sum of a field inside, or with no flags of all of it. A NaN there shows in the sum."""
     low, high, total = 1e308, -1e308, 0.0
-    for i in range(unsigned(len(field))):
-        value, counts = field[i], inside[i]
-        low, high = smaller(low, value if counts else 1e308), larger(high, value if counts else -1e308)
-        total += value if counts else 0.0
+    for start in range(0, len(field), BATCH):
+        first, part = unsigned(start), 0.0
+        for i in range(unsigned(min(BATCH, len(field) - start))):
+            value, counts = field[first + i], not len(inside) or inside[first + i]
+            low, high = smaller(low, value if counts else 1e308), larger(high, value if counts else -1e308)
+            part += value if counts else 0.0
+        total += part
     return low, high, total
+
+
+@Kernel
+def _distance(field: In, value: float, skips_nan: bool) -> float:
+    """Σ |field - value|."""
+    total = 0.0
+    for i in range(unsigned(len(field))):
+        total += 0.0 if skips_nan and field[i] != field[i] else abs(field[i] - value)
+    return total

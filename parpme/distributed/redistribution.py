@@ -38,7 +38,9 @@ class Redistribution:
 
     def _move(self, origin: np.ndarray, sends: Pieces, goal: np.ndarray, receives: Pieces, add: bool) -> None:
         comm, me = self._comm.mpi, self._comm.rank
-        arrivals = {r: origin[sends[r]] if r == me else np.empty(goal[at].shape) for r, at in receives.items()}
+        arrivals = {
+            r: origin[sends[r]] if r == me else np.empty(goal[at].shape, goal.dtype) for r, at in receives.items()
+        }
         parcels = {r: np.ascontiguousarray(origin[at]) for r, at in sends.items() if r != me}
         if requests := [comm.Irecv(values, r, tag=1) for r, values in arrivals.items() if r != me] + [
             comm.Isend(values, r, tag=1) for r, values in parcels.items()

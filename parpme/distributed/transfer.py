@@ -9,21 +9,44 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parpme.distributed.jit import NOTHING, Floats, In, Ints, Kernel, Out, Triple, load, unsigned
-from parpme.distributed.layout import Layout, aligned_zeros
+from parpme.distributed.jit import Floats, Ints, Kernel, RealIn, RealOut, Triple, inline, load, unsigned
+from parpme.distributed.layout import Layout, aligned_zeros, recast
 from parpme.distributed.redistribution import Redistribution
 
 
 class _Matrix(NamedTuple):
-    """A sparse matrix along one axis, with equally many entries in each row: their columns and values, flattened."""
+    """A sparse matrix along one axis, with equally many entries in each row: their columns and values, flattened.
+
+    If the grids are nested, its rows from `first` up to `stop` repeat one pattern, which a faster loop takes.
+    """
 
     columns: Ints
     shares: Floats
+    first: int
+    stop: int
+
+    @staticmethod
+    def of(columns: np.ndarray, shares: np.ndarray) -> "_Matrix":
+        """That with these entries [row, tap]. A pattern is two rows one column apart, or one row two apart."""
+        rows, shift = (2, 1) if columns.shape[1] == 2 else (1, 2)
+        first, stop = 2, len(columns) - 2 - len(columns) % 2
+        inner, taps = slice(first, max(stop, first)), columns[:, :1] + np.arange(columns.shape[1])
+        repeats = (
+            stop - first >= 8
+            and columns.shape[1] in (2, 4)
+            and ((columns[inner] == taps[inner]) | (shares[inner] == 0)).all()
+            and (columns[first + rows : stop, 0] - columns[first : stop - rows, 0] == shift).all()
+            and np.allclose(shares[first + rows : stop], shares[first : stop - rows], rtol=0, atol=1e-12)
+            and taps[inner].max() <= columns.max()
+        )
+        return _Matrix(columns.ravel(), shares.ravel(), *((first, stop) if repeats else (0, 0)))
 
 
-def _interpolation(start: int, stop: int, fine: int, coarse: int) -> tuple[np.ndarray, np.ndarray]:
+def _interpolation(cells: np.ndarray, fine: int, coarse: int, by_pairs: bool) -> tuple[np.ndarray, np.ndarray]:
     """For some fine cells: the two coarse cells around each, and their shares. Both have shape (k, 2)."""
-    position = np.clip((np.arange(start, stop) + 0.5) * coarse / fine - 0.5, 0, coarse - 1)
+    if by_pairs or coarse == fine:
+        return np.column_stack([cells // (1 + (coarse < fine))] * 2), np.tile([1.0, 0.0], (len(cells), 1))
+    position = np.clip((cells + 0.5) * coarse / fine - 0.5, 0, coarse - 1)
     left = position.astype(np.int64)
     share = position - left
     return np.stack([left, np.minimum(left + 1, coarse - 1)], axis=1), np.stack([1 - share, share], axis=1)
@@ -49,84 +72,104 @@ class Transfer:
     """
 
     def __init__(self, fine: Layout, coarse: Layout, *, by_pairs: bool = False) -> None:
-        load(fine.comm, _resample)
+        load(fine.comm, resample)
         self.fine, self.coarse = fine, coarse
-        window = np.zeros((3, 2), dtype=np.int64)
         self._up: dict[str, _Matrix] = {}
         self._down: dict[str, _Matrix] = {}
-        for axis, (n, m) in enumerate(zip(fine.partition.shape, self.coarse.partition.shape) if fine.size else ()):
-            index, shares = _interpolation(fine.box[axis, 0], fine.box[axis, 1], n, m)
-            if by_pairs and m < n:
-                index[:], shares[:] = np.arange(*fine.box[axis])[:, None] // 2, (1.0, 0.0)
-            window[axis] = index.min(), index.max() + 1
-            index -= window[axis, 0]
-            name, down = f"along_{'zyx'[axis]}", _transposed(index, shares * m / n, index.max() + 1)
-            self._up[name] = _Matrix(index.ravel(), shares.ravel())
-            self._down[name] = _Matrix(down[0].ravel(), down[1].ravel())
-        # The window is the block of coarse cells that this rank's fine cells lie between.
-        self._shape = tuple(np.diff(window).ravel().tolist())
-        windows, boxes = np.array(fine.comm.mpi.allgather(window)), self.coarse.partition.boxes()
+        # A rank's window is the block of coarse cells that its fine cells lie between.
+        blocks, boxes = fine.partition.boxes(), coarse.partition.boxes()
+        windows = np.zeros_like(blocks)
+        for axis, (n, m) in enumerate(zip(fine.partition.shape, coarse.partition.shape)):
+            ends = (_interpolation(cells, n, m, by_pairs)[0] for cells in (blocks[:, axis, 0], blocks[:, axis, 1] - 1))
+            windows[:, axis] = np.column_stack([next(ends)[:, 0], next(ends)[:, 1] + 1]) * np.diff(blocks).all(axis=1)
+            if fine.size:
+                index, shares = _interpolation(np.arange(*fine.box[axis]), n, m, by_pairs)
+                index -= index.min()
+                name, down = f"along_{'zyx'[axis]}", _transposed(index, shares * m / n, index.max() + 1)
+                self._up[name] = _Matrix.of(index, shares)
+                self._down[name] = _Matrix.of(*down)
+        self._shape = tuple(np.diff(windows[fine.comm.rank]).ravel().tolist())
         self._window = np.zeros(math.prod(self._shape))
-        self._rows = {name: aligned_zeros(max(fine.shape[2], self._shape[2])) for name in ("line", "result")}
+        self._line = aligned_zeros(2 * max(fine.shape[2], self._shape[2]) + 16)
         self._move = None if np.array_equal(windows, boxes) else Redistribution(fine.comm, boxes, windows)
 
     def restrict(self, fine: np.ndarray, coarse: np.ndarray) -> None:
         """coarse = R fine."""
-        window = self._window if self._move else coarse
+        window, line = recast(self._window, fine.dtype) if self._move else coarse, recast(self._line, fine.dtype)
         if self.fine.size:
-            _resample(
-                source=fine, old=self.fine.shape, target=window, new=self._shape, t=NOTHING, **self._rows, **self._down
+            resample(
+                source=fine, old=self.fine.shape, target=window, new=self._shape, t=fine[:0], line=line, **self._down
             )
         if self._move:
             self._move.backward(window, coarse)
 
-    def prolong(self, coarse: np.ndarray, fine: np.ndarray, t: np.ndarray = NOTHING) -> None:
+    def prolong(self, coarse: np.ndarray, fine: np.ndarray, t: np.ndarray | None = None) -> None:
         """fine = P coarse; or, given t, fine += t P coarse."""
-        window = self._window if self._move else coarse
+        window, line = recast(self._window, fine.dtype) if self._move else coarse, recast(self._line, fine.dtype)
         if self._move:
             self._move.forward(coarse, window)
         if self.fine.size:
-            _resample(source=window, old=self._shape, target=fine, new=self.fine.shape, t=t, **self._rows, **self._up)
+            t = fine[:0] if t is None else t
+            resample(source=window, old=self._shape, target=fine, new=self.fine.shape, t=t, line=line, **self._up)
+
+
+@inline
+def _along_x(line: RealOut, to: np.uint64, matrix: _Matrix, count: int) -> None:
+    """Put the product of a matrix with the start of a line at a later place in it."""
+    (columns, shares, first, stop), real, taps = matrix, line.dtype.type, len(matrix.columns) // count
+    one, two, n = unsigned(1), unsigned(2), first * taps
+    if first and taps == 2:
+        even, odd, out = unsigned(columns[n]), unsigned(columns[n + 2]), to + unsigned(first)
+        a, b, c, d = real(shares[n]), real(shares[n + 1]), real(shares[n + 2]), real(shares[n + 3])
+        for i in range(unsigned((stop - first) // 2)):
+            line[out + i + i] = a * line[even + i] + b * line[even + i + one]
+            line[out + i + i + one] = c * line[odd + i] + d * line[odd + i + one]
+    elif first:
+        start, out = unsigned(columns[n]), to + unsigned(first)
+        a, b, c, d = real(shares[n]), real(shares[n + 1]), real(shares[n + 2]), real(shares[n + 3])
+        for i in range(unsigned(stop - first)):
+            k = start + i + i
+            line[out + i] = a * line[k] + b * line[k + one] + c * line[k + two] + d * line[k + two + one]
+    for begin, end in ((0, first), (stop, count)):
+        for i in range(unsigned(begin), unsigned(end)):
+            k = i * unsigned(taps)
+            value = shares[k] * line[unsigned(columns[k])] + shares[k + one] * line[unsigned(columns[k + one])]
+            if taps > 2:
+                value += shares[k + two] * line[unsigned(columns[k + two])]
+                value += shares[k + two + one] * line[unsigned(columns[k + two + one])]
+            if taps > 4:
+                value += shares[k + two + two] * line[unsigned(columns[k + two + two])]
+            line[to + i] = value
 
 
 @Kernel
-def _resample(
-    source: In, old: Triple, target: Out, new: Triple, t: In, line: Out, result: Out,
+def resample(
+    source: RealIn, old: Triple, target: RealOut, new: Triple, t: RealIn, line: RealOut,
     along_z: _Matrix, along_y: _Matrix, along_x: _Matrix,
 ) -> None:  # fmt: skip
     """target = M source; or, given t, target += t M source. M is the Kronecker product of the three matrices.
 
-    `old` and `new` are the shapes of source and target; `line` and `result` are room for a row of each.
+    `old` and `new` are the shapes of source and target; `line` is room for a row of each.
     """
-    (z_index, z_shares), (y_index, y_shares), (x_index, x_shares) = along_z, along_y, along_x
+    (z_index, z_shares, _, _), (y_index, y_shares, _, _) = along_z, along_y
     nz, ny, nx = new
-    tz, ty, tx = len(z_index) // nz, len(y_index) // ny, len(x_index) // nx
+    tz, ty, result = len(z_index) // nz, len(y_index) // ny, unsigned((old[2] + 15) & -16)
     for k in range(nz):
         for j in range(ny):
             for i in range(unsigned(old[2])):
                 line[i] = 0.0
             for a in range(k * tz, (k + 1) * tz):
                 for b in range(j * ty, (j + 1) * ty):
-                    share, start = (z_shares[a] * y_shares[b], unsigned((z_index[a] * old[1] + y_index[b]) * old[2]))
+                    share = line.dtype.type(z_shares[a] * y_shares[b])
+                    start = unsigned((z_index[a] * old[1] + y_index[b]) * old[2])
                     if share:
                         for i in range(unsigned(old[2])):
                             line[i] += share * source[start + i]
-            if tx == 2:
-                for i in range(unsigned(nx)):
-                    n, m = unsigned(i + i), i + i + unsigned(1)
-                    result[i] = x_shares[n] * line[unsigned(x_index[n])] + x_shares[m] * line[unsigned(x_index[m])]
-            else:
-                for i in range(unsigned(nx)):
-                    n, value = unsigned(i * unsigned(tx)), 0.0
-                    for tap in range(unsigned(4)):
-                        value += x_shares[n + tap] * line[unsigned(x_index[n + tap])]
-                    if tx > 4:
-                        value += x_shares[n + unsigned(4)] * line[unsigned(x_index[n + unsigned(4)])]
-                    result[i] = value
+            _along_x(line, result, along_x, nx)
             row = unsigned((k * ny + j) * nx)
             if len(t):
                 for i in range(unsigned(nx)):
-                    target[row + i] += t[row + i] * result[i]
+                    target[row + i] += t[row + i] * line[result + i]
             else:
                 for i in range(unsigned(nx)):
-                    target[row + i] = result[i]
+                    target[row + i] = line[result + i]

@@ -82,7 +82,7 @@ def assemble(
     batches.clear()
     csr = (block.indptr.astype(PETSc.IntType, copy=False), block.indices.astype(PETSc.IntType, copy=False), block.data)
     shape = (layout.size, layout.count)
-    mat = PETSc.Mat().createAIJ((shape, shape), csr=csr, comm=layout.comm.mpi)
+    mat = PETSc.Mat().createAIJ((shape, shape), csr=csr, comm=layout.comm.petsc)
     mat.assemble()
     mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     return mat

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterable
 from contextlib import ExitStack
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -32,6 +32,7 @@ from parpme.model.region import Surroundings
 if TYPE_CHECKING:
     from parpme.linalg.spec import OperatorSpec
 
+T = TypeVar("T")
 WALL_ALLOWANCE = 1.5 + 1e-9
 """By how much walls may shorten the explicit step. This much is what the corner of a box takes."""
 
@@ -59,6 +60,7 @@ class Confined(DiscreteOperator):
         self._varies = any(data.varies for data in region.data)
         self._transfers_vary = any(c.transfer and c.transfer.varies for c in region.conditions.values())
         self._exchanges: dict[tuple[float, int], Exchange] = {}
+        self._surroundings: dict[tuple[float, int], Surroundings] = {}
         self._fixed_diagonal: Diagonal | None = None
         with ExitStack() as stack:
             self.parts: list[Part] = []
@@ -90,6 +92,7 @@ class Confined(DiscreteOperator):
             unwalled[self._contacts.cells] += self._contacts.uncut
             self._allowed = WALL_ALLOWANCE * comm.max(unwalled.max(initial=0))[0]
             self._release = stack.pop_all().close
+        self.has_single = self.is_masked_box and len(self.parts) == 1 and self.parts[0].box.has_single
         if not self._allowed:  # No jump joins anything.
             self.diagonal = 0.0
 
@@ -128,6 +131,17 @@ class Confined(DiscreteOperator):
         for part in self.parts[1:]:
             part.multiply(x, self._scratch)
             y += self._scratch
+
+    def average(self, x: np.ndarray, y: np.ndarray) -> None:
+        if self.has_single:
+            self.parts[0].box.average(x, y)
+            self.layout.blank(y, 0.0)
+        else:
+            self.jumps.apply(x, y)
+            y /= self.diagonal
+
+    def load_single(self) -> None:
+        self.parts[0].box.load_single()
 
     def weights(self) -> Any:
         """W as an AIJ matrix, with surrogates for the parts that have no stencil. The caller destroys it."""
@@ -181,23 +195,27 @@ class Confined(DiscreteOperator):
         self._fixed_diagonal = None if self._transfers_vary else diagonal
         return diagonal
 
-    def exchange(self, t: float, phi: Phi) -> Exchange:
-        """The diagonal and the contacts at a time. Collective."""
+    def exchange(self, t: float, phi: Phi, *, is_checked: bool = False) -> Exchange:
+        """The diagonal and the contacts at a time. Collective, but for local terms without a message.
+
+        An error on some ranks aborts all, unless it `is_checked`. `surroundings` does that, for a step's ends.
+        """
         key = t if self._varies else 0.0, id(phi)
         if key not in self._exchanges:
-            with self.layout.comm.sharing_errors():
+            with self.layout.comm.sharing_errors(is_checked):
                 links = self._contacts.at(t)
             leaps = [found for outside in self.outsides if (found := outside.at(t, phi))]
-            values = np.concatenate([links.values[links.rates > 0], *([found.low, found.high] for found in leaps)])
-            depth, high = self.layout.comm.max(-values.min(initial=math.inf), values.max(initial=-math.inf))
-            # A step asks for its start and its end, and so does the next try.
-            self._exchanges = dict(list(self._exchanges.items())[-1:])
-            self._exchanges[key] = Exchange(self._diagonal(links), links, leaps, Surroundings(-depth, high))
-        self._exchanges[key] = self._exchanges.pop(key)
-        return self._exchanges[key]
+            self._exchanges[key] = Exchange(self._diagonal(links), links, leaps)
+        return _recalled(self._exchanges, key)
 
     def surroundings(self, t: float, phi: Phi) -> Surroundings:
-        return self.exchange(t, phi).surroundings
+        key = t if self._varies else 0.0, id(phi)
+        if key not in self._surroundings:
+            met = self.exchange(t, phi, is_checked=True)
+            values = np.concatenate([met.links.values[met.links.rates > 0], *([j.low, j.high] for j in met.leaps)])
+            depth, high = self.layout.comm.max(-values.min(initial=math.inf), values.max(initial=-math.inf))
+            self._surroundings[key] = Surroundings(-depth, high)
+        return _recalled(self._surroundings, key)
 
     def diffuse(self, exchange: Exchange, v: np.ndarray, out: np.ndarray) -> np.ndarray:
         """out = (W - ν) v. Returns this rank's Σ κ v for each wall. Collective."""
@@ -232,6 +250,14 @@ class Confined(DiscreteOperator):
         if "mat" in vars(self):
             super().destroy()
         self._release()
+
+
+def _recalled(cache: dict[Any, T], key: Any) -> T:
+    """An entry. Only it and the one before are kept: each try at a step asks for its start and its end."""
+    cache[key] = cache.pop(key)
+    for old in list(cache)[:-2]:
+        del cache[old]
+    return cache[key]
 
 
 def _sum_of(stencils: list[tuple[float, Any]]) -> Stencil:

@@ -12,7 +12,6 @@ import numpy as np
 from parpme.discretisation.geometry import OUTSIDE, WALLS
 from parpme.distributed.jit import Floats, Ints
 from parpme.model.phi.base import Elementwise
-from parpme.model.region import Surroundings
 
 
 def no_flows() -> np.ndarray:
@@ -69,12 +68,11 @@ class Diagonal(NamedTuple):
 
 @dataclass(frozen=True)
 class Exchange:
-    """The diagonal and the contacts of one rank's cells, and the range of all ranks' values."""
+    """The diagonal and the contacts of one rank's cells."""
 
     diagonal: Diagonal
     links: Links
     leaps: list[Leaps]
-    surroundings: Surroundings
 
     def add_inflow(self, potential: Elementwise, level: float, factor: float, out: np.ndarray) -> np.ndarray:
         """Add factor b to a field, for the `potential` φ - level. Returns what that adds up to for each wall."""

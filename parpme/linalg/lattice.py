@@ -11,7 +11,7 @@ import numpy as np
 from parpme.discretisation.boundaries import Boundary
 from parpme.discretisation.weights.stencil import Stencil
 from parpme.distributed.halo import Halo, Links
-from parpme.distributed.jit import NOTHING, Floats, In, Ints, Kernel, Out, Triple, load, unsigned
+from parpme.distributed.jit import DOUBLE, NOTHING, Floats, Ints, Kernel, Real, RealIn, RealOut, Triple, load, unsigned
 from parpme.distributed.layout import Layout
 
 
@@ -42,14 +42,19 @@ class Lattice:
             offsets.ravel(), stencil.values, stencil.values @ np.maximum(offsets, 0) if is_star else NOTHING
         )
         self._kernel = _apply_star if is_star else _apply_general
-        load(layout.comm, self._kernel, add_ghosts)
+        self.load(DOUBLE)
         self.halo = Halo(layout, boundary, offsets, stencil.values)
+
+    def load(self, dtype: np.dtype) -> None:
+        """Make its kernels ready for fields of a precision. Collective."""
+        load(self.layout.comm, self._kernel, add_ghosts, dtype=dtype)
 
     def apply(
         self, x: np.ndarray, y: np.ndarray, *, own: float, neighbours: float,
-        given: float = 0.0, g: np.ndarray = NOTHING, t: np.ndarray = NOTHING,
+        given: float = 0.0, g: np.ndarray | None = None, t: np.ndarray | None = None,
     ) -> None:  # fmt: skip
         """y = own x + neighbours W x; or, with fields g and t, y = own x + given g + neighbours t W x. Collective."""
+        g, t = x[:0] if g is None else g, x[:0] if t is None else t
         with self.halo.exchange(x[self.halo.needed]):
             self._kernel(x=x, y=y, a=own, b=given, c=neighbours, g=g, t=t, shape=self.layout.shape, jumps=self.jumps)
         add_ghosts(y=y, c=neighbours, t=t, links=self.halo.links)
@@ -60,7 +65,7 @@ class Lattice:
 
 
 @Kernel
-def add_ghosts(y: Out, c: float, t: In, links: Links) -> None:
+def add_ghosts(y: RealOut, c: float, t: RealIn, links: Links) -> None:
     """y += c t W ghosts, over the jumps that leave the block. An empty t stands for 1."""
     rows, slots, weights, ghosts = links
     for k in range(len(rows)):
@@ -68,22 +73,24 @@ def add_ghosts(y: Out, c: float, t: In, links: Links) -> None:
 
 
 @Kernel
-def _apply_star(x: In, y: Out, a: float, b: float, c: float, g: In, t: In, shape: Triple, jumps: Jumps) -> None:
+def _apply_star(
+    x: RealIn, y: RealOut, a: Real, b: Real, c: float, g: RealIn, t: RealIn, shape: Triple, jumps: Jumps
+) -> None:
     """y = a x + b g + c t W x, over the jumps to nearest neighbours within the block. Without t, y = a x + c W x.
 
     There is one loop for each row, so that all the fields stream from memory at once.
     """
-    star = jumps.star
+    star, real = jumps.star, y.dtype.type
     nz, ny, nx = shape
-    wx, one = c * star[2], unsigned(1)
+    wx, one = real(c * star[2]), unsigned(1)
     for k in range(nz):
         for j in range(ny):
             row = (k * ny + j) * nx
             # A missing row is read as this one, with weight 0.
-            south, ws = unsigned(row - nx * (j > 0)), c * star[1] * (j > 0)
-            north, wn = unsigned(row + nx * (j < ny - 1)), c * star[1] * (j < ny - 1)
-            below, wb = unsigned(row - nx * ny * (k > 0)), c * star[0] * (k > 0)
-            above, wa = unsigned(row + nx * ny * (k < nz - 1)), c * star[0] * (k < nz - 1)
+            south, ws = unsigned(row - nx * (j > 0)), real(c * star[1] * (j > 0))
+            north, wn = unsigned(row + nx * (j < ny - 1)), real(c * star[1] * (j < ny - 1))
+            below, wb = unsigned(row - nx * ny * (k > 0)), real(c * star[0] * (k > 0))
+            above, wa = unsigned(row + nx * ny * (k < nz - 1)), real(c * star[0] * (k < nz - 1))
             here = unsigned(row)
             # Where it can, the loop runs over whole vectors into the next rows; the ends are then done again.
             edge = unsigned(row == 0 or row + nx == len(x))
@@ -99,12 +106,14 @@ def _apply_star(x: In, y: Out, a: float, b: float, c: float, g: In, t: In, shape
             for end, inner in ((0, 1), (nx - 1, nx - 2)):
                 e = unsigned(end)
                 gain = ws * x[south + e] + wn * x[north + e] + wb * x[below + e] + wa * x[above + e]
-                gain += wx * x[row + inner] if nx > 1 else 0.0
+                gain += wx * x[row + inner] if nx > 1 else real(0)
                 y[here + e] = a * x[here + e] + (b * g[here + e] + t[here + e] * gain if len(t) else gain)
 
 
 @Kernel
-def _apply_general(x: In, y: Out, a: float, b: float, c: float, g: In, t: In, shape: Triple, jumps: Jumps) -> None:
+def _apply_general(
+    x: RealIn, y: RealOut, a: Real, b: Real, c: float, g: RealIn, t: RealIn, shape: Triple, jumps: Jumps
+) -> None:
     """The same for any stencil, with one loop over a row for each offset."""
     offsets, values = jumps.offsets, jumps.weights
     nz, ny, nx = shape
@@ -118,7 +127,7 @@ def _apply_general(x: In, y: Out, a: float, b: float, c: float, g: In, t: In, sh
                 plane, line, shift = k + offsets[3 * n], j + offsets[3 * n + 1], offsets[3 * n + 2]
                 if 0 <= plane < nz and 0 <= line < ny and abs(shift) < nx:
                     to, start = (unsigned(row + max(-shift, 0)), unsigned((plane * ny + line) * nx + max(shift, 0)))
-                    weight = c * values[n]
+                    weight = y.dtype.type(c * values[n])
                     for i in range(unsigned(nx - abs(shift))):
                         y[to + i] += weight * x[start + i]
             if len(t):

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from parpme.discretisation.weights.stencil import Stencil, stencil_on_box
+from parpme.distributed.jit import SINGLE
 from parpme.distributed.layout import Layout
 from parpme.distributed.partition import Partition
+from parpme.distributed.timing import OPERATOR, count_cells
 from parpme.linalg.lattice import Lattice
 from parpme.linalg.operator import DiscreteOperator, Memory, Shell
 from parpme.linalg.sweep import Sweep
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
 class MatrixFree(DiscreteOperator):
     """A shell Mat over compiled stencil kernels."""
 
-    fuses = True
+    fuses = has_single = True
 
     def __init__(self, spec: "OperatorSpec", layout: Layout) -> None:
         super().__init__(spec, layout)
@@ -36,6 +38,14 @@ class MatrixFree(DiscreteOperator):
         rim = min(1.0, sum(reach / side for side, n in zip(block, partition.shape) if n > 1) / grid.dimension)
         links = math.prod(block) * rim * spec.row_length / (1 if isinstance(spec.weights, Stencil) else 2)
         return Memory(24 * links, 60 * links)
+
+    def average(self, x: np.ndarray, y: np.ndarray) -> None:
+        with OPERATOR:
+            self.lattice.apply(x, y, own=0.0, neighbours=1 / self.diagonal)
+        count_cells(len(x))
+
+    def load_single(self) -> None:
+        self.lattice.load(SINGLE)
 
     def sweep(self) -> Sweep:
         return Sweep(self.lattice)

@@ -78,6 +78,8 @@ class DiscreteOperator:
     stencil: Stencil | None = None
     fuses = False
     """Whether `sweep` can take an explicit step in one pass."""
+    has_single = False
+    """Whether `average` also takes fields in single precision."""
     uses_pencils = False
     """Whether it wants blocks that hold whole rows."""
 
@@ -100,6 +102,15 @@ class DiscreteOperator:
     def apply(self, x: np.ndarray, y: np.ndarray) -> None:
         """y = L x, by MatMult."""
         self._product.apply(x, y)
+
+    def average(self, x: np.ndarray, y: np.ndarray) -> None:
+        """y = W x / ν, the mean over a cell's jumps. In this form it has no units that could overflow."""
+        self.apply(x, y)
+        y /= self.diagonal
+        y += x
+
+    def load_single(self) -> None:
+        """Make the kernels for single precision ready. Collective."""
 
     @property
     def stiffness(self) -> float:

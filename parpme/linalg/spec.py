@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parpme.discretisation.boundaries import Alternating
+from parpme.discretisation.boundaries import BOUNDARIES, Alternating
 from parpme.discretisation.weights.base import Weights
 from parpme.discretisation.weights.split import FarPart
 from parpme.discretisation.weights.stencil import Stencil, combine, extent_in
@@ -87,8 +87,12 @@ class OperatorSpec:
     @property
     def fuses(self) -> bool:
         """Whether the operator can take an explicit step in one pass."""
-        is_simple = all(s.origin.is_local and s.origin.medium is None for s in self.summands)
-        return BACKENDS[self.backend].fuses and (self.domain.is_plain or is_simple)
+        return BACKENDS[self.backend].fuses and (self.domain.is_plain or self.is_one_stencil)
+
+    @property
+    def is_one_stencil(self) -> bool:
+        """Whether it is a differential operator that is the same everywhere."""
+        return all(s.origin.is_local and s.origin.medium is None for s in self.summands)
 
     @property
     def uses_pencils(self) -> bool:
@@ -105,6 +109,10 @@ class OperatorSpec:
     def build(self, layout: Layout) -> DiscreteOperator:
         """The operator. The caller destroys it."""
         return self.kind(self, layout)
+
+    def cropped(self, cells: Sequence[int], value: float) -> "OperatorSpec":
+        """The same stencil on a box of that many cells, with a value all round it."""
+        return OperatorSpec.of(self.domain.box(BOUNDARIES["exterior"], cells, value), self.summands, self.wish)
 
     def coarsened(self, cells: Sequence[int]) -> "OperatorSpec":
         """The same on fewer cells. Stencils are carried over; other weights are worked out anew, at twice the h."""

@@ -15,7 +15,16 @@ from parpme.distributed.timing import OPERATOR, count_cells
 from parpme.linalg.activity import KERNELS, Activity, no_spans, support
 from parpme.linalg.lattice import Lattice, add_ghosts
 from parpme.linalg.sweep_kernels import (
-    EULER, Blend, Block, Exits, Runs, Tally, closed_potential, fill_potential, finish_rim, sweep,
+    EULER,
+    Blend,
+    Block,
+    Exits,
+    Runs,
+    Tally,
+    closed_potential,
+    fill_potential,
+    finish_rim,
+    sweep,
 )  # fmt: skip
 from parpme.model.phi.base import ClosedForm
 from parpme.model.region import Range

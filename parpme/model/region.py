@@ -197,10 +197,14 @@ class Region:
                     value.key,
                 )
 
-    def box(self, boundary: Boundary | None = None, cells: Sequence[int] | None = None) -> "Region":
+    def box(
+        self, boundary: Boundary | None = None, cells: Sequence[int] | None = None, exterior: float = 0.0
+    ) -> "Region":
         """A plain box on the same lattice, by default with the same boundary and cells."""
         cells = cells or self.grid.cells
-        return Region(Grid([0] * len(cells), self.grid.h * np.array(cells), cells), boundary or self.boundary)
+        return Region(
+            Grid([0] * len(cells), self.grid.h * np.array(cells), cells, exterior=exterior), boundary or self.boundary
+        )
 
     def coarsened(self, cells: Sequence[int]) -> "Region":
         """A region of that many cells, with weights for twice the spacing. It covers the same shape and data."""

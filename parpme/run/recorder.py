@@ -67,6 +67,7 @@ class Recorder:
         self._saved_step = self._row_step = self._snapshot_step = -1
         self.saved: tuple[float, Path] | None = None
         self._skipped: list[Path] = []
+        self._failure: Exception | None = None
         self._last_save = self._last_index = self._last_flush = time.monotonic()
         self.save_seconds, self._seconds = 0.0, seconds
         try:
@@ -187,26 +188,48 @@ class Recorder:
             with suppress(snapshot.Damaged):
                 self._times[f"snapshots/{path.name}"] = snapshot.read_header(path).state["time"]
 
-    def record(self, stepper: Stepper) -> None:
-        """Note a finished step, and write a snapshot or checkpoint if one is due. If cut short, it can be repeated."""
-        state, now = stepper.state, time.monotonic()
-        with OUTPUT:
-            with self._comm.sharing_errors():
-                if self._directory.has_yielded:
-                    raise self._lost()
-                if (rows := self._directory.rows) and state.step != self._row_step:
-                    with writing(self._directory.history):
-                        row = ",".join(repr(getattr(state, name)) for name in self._columns.values()) + "\n"
-                        rows.write(row)
-                        self._row_step = state.step
-                        if now > self._last_flush + 1:
-                            rows.flush()
-                            self._last_flush = now
-            if self._is_due(stepper) and state.step != self._snapshot_step:
-                self._write_snapshot(stepper)
+    @property
+    def needs_attention(self) -> bool:
+        """Whether this rank knows of trouble, or of a checkpoint that is due. Not collective."""
+        return self._failure is not None or self._directory.has_yielded or self._is_checkpoint_due()
+
+    def _is_checkpoint_due(self) -> bool:
         interval = self._case.output.checkpoint
-        if interval is not None and self._comm.max(now > self._last_save + float(interval))[0]:
+        return interval is not None and time.monotonic() > self._last_save + float(interval)
+
+    def record(self, stepper: Stepper, *, attentive: bool = True) -> None:
+        """Note a finished step, and write a snapshot or checkpoint if one is due. If cut short, it can be repeated.
+
+        Unless it is `attentive`, it sends no message between snapshots, and leaves the rest to a later call that is.
+        """
+        with OUTPUT:
+            self._add_row(stepper.state)
+            if attentive:
+                with self._comm.sharing_errors():
+                    self._raise_trouble()
+            if self._is_due(stepper) and stepper.state.step != self._snapshot_step:
+                self._write_snapshot(stepper)
+        if attentive and self._case.output.checkpoint is not None and self._comm.max(self._is_checkpoint_due())[0]:
             self.checkpoint(stepper)
+
+    def _add_row(self, state: State) -> None:
+        if (rows := self._directory.rows) and state.step != self._row_step:
+            try:
+                with writing(self._directory.history):
+                    rows.write(",".join(repr(getattr(state, name)) for name in self._columns.values()) + "\n")
+                    self._row_step = state.step
+                    if (now := time.monotonic()) > self._last_flush + 1:
+                        rows.flush()
+                        self._last_flush = now
+            except (InputError, RunError) as error:
+                self._failure = self._failure or error
+
+    def _raise_trouble(self) -> None:
+        if self._directory.has_yielded:
+            raise self._lost()
+        failure, self._failure = self._failure, None
+        if failure:
+            raise failure
 
     def _write_snapshot(self, stepper: Stepper) -> None:
         path = self._directory.snapshot(self._count)
@@ -234,6 +257,7 @@ class Recorder:
     def _save(self, path: Path, stepper: Stepper, count: int) -> None:
         began = time.monotonic()
         with self._comm.sharing_errors(), writing(self._directory.history):
+            self._raise_trouble()
             if self._comm.rank == 0 and self._directory.is_lost():
                 raise self._lost()
             if rows := self._directory.rows:  # A state that can be resumed must have its history on the disk.

@@ -13,7 +13,7 @@ import numpy as np
 
 from parpme.accuracy.estimate import TimeError
 from parpme.distributed import timing
-from parpme.distributed.communicator import Communicator
+from parpme.distributed.communicator import Communicator, Rider
 from parpme.distributed.runtime import is_shared, mark_shared
 from parpme.errors import RunError, add_sentence, describe
 from parpme.model.problem import Problem
@@ -61,7 +61,7 @@ class Simulation:
         self._seconds["setup"] += time.perf_counter() - began - written
         self._earlier = dict(self._seconds)
         self._seconds["output"] += written
-        self._profile = dict.fromkeys(timing.seconds, 0.0)
+        self._profile, self._cells = dict.fromkeys(timing.seconds, 0.0), 0
 
     def _set_up(self, options: Options, stack: ExitStack) -> None:
         case, comm = self._case, self._comm
@@ -136,43 +136,58 @@ class Simulation:
 
     @property
     def ksp(self) -> Any:
-        """The PETSc KSP that solves Newton's systems, or None."""
-        solver = self._stepper.scheme.integrator.solver
-        return solver and solver.newton.jacobian.ksp
+        """The PETSc KSP that solves Newton's systems, or None. Until it is asked for, a leaner CG stands in for it."""
+        if solver := self._stepper.scheme.integrator.solver:
+            solver.newton.krylov.is_wanted = True
+        return solver and solver.newton.krylov.ksp
 
     def step(self) -> None:
         """Take one step, and record it. Ctrl-C waits for that, and a step that is cut short is undone."""
         self._step(keep_copy=True)
 
-    def _step(self, *, keep_copy: bool) -> None:
+    def _step(self, *, keep_copy: bool, must_stop: Callable[[], bool] = bool) -> bool:
+        """Returns whether the ranks have cause to confer, as when one of them `must_stop`.
+
+        A step in place is so short that it can afford one reduction only. That carries the question, and
+        all other checks wait until the answer is yes.
+        """
         if self.finished or not self._is_open or not self._stepper.intact:
             raise RunError("this run has ended. Check `finished` before stepping, or start another.")
+        comm, recorder = self._comm, self._recorder
+        rider = Rider(lambda: self._interrupt.is_pending or must_stop() or bool(recorder and recorder.needs_attention))
+        is_brief = comm.size > 1 and self._stepper.scheme.integrator.in_place
         with self._warning_log.wording.errors(), self._warning_log.collecting(), self._interrupt:
             try:
-                with self._comm.sharing_errors():
+                with comm.sharing_errors(likely=not is_brief):
                     self._record()  # The last step, if that was cut short.
-                    self._advance(keep_copy)
-                    self._record()
-                    self._interrupt.deliver()
+                    with comm.carrying(rider):
+                        self._advance(keep_copy)
+                    confers = rider.answer or not is_brief
+                    self._record(attentive=confers)
+                    if confers:
+                        with comm.sharing_errors(likely=is_brief):
+                            self._interrupt.deliver()
             except BaseException as error:
                 if is_shared(error):
                     self._undoable.agree()
                 raise
         self._warning_log.tell(self._warning_log.found)
+        return confers
 
     def _advance(self, keep_copy: bool) -> None:
-        began, before = time.perf_counter(), dict(timing.seconds)
+        began, before, cells = time.perf_counter(), dict(timing.seconds), timing.work["cells"]
         self._undoable.step(keep_copy)
         self._watch.note_step()
+        self._cells += timing.work["cells"] - cells
         for name in self._profile:
             self._profile[name] += timing.seconds[name] - before[name]
         self._seconds["stepping"] += time.perf_counter() - began
 
-    def _record(self) -> None:
+    def _record(self, *, attentive: bool = True) -> None:
         """Record the present state, unless that is done."""
         if self._recorder and self._recorded_step != self._stepper.state.step:
             began = time.perf_counter()
-            self._recorder.record(self._stepper)
+            self._recorder.record(self._stepper, attentive=attentive)
             self._recorded_step = self._stepper.state.step
             self._seconds["output"] += time.perf_counter() - began
 
@@ -183,17 +198,22 @@ class Simulation:
         longest, wish, causes = 0.0, None, [0.0, 0.0, 0.0]
         if self._recorder:
             self._recorder.keep()
+
+        def is_late() -> bool:
+            step = max(longest, time.monotonic() - began)
+            return stop.is_late(2 * (step + (self._recorder.save_seconds if self._recorder else 0)))
+
         try:
             while not (self.finished or any(causes)):
                 began = time.monotonic()
-                self._step(keep_copy=False)
+                confers = self._step(keep_copy=False, must_stop=lambda: stop.is_signalled or is_late())
                 report.show(self._stepper.state)
                 if callback:
                     with self._comm.sharing_errors(), self._warning_log.collecting():
                         wish = callback(self.solution)
+                if confers or callback:
+                    causes = self._comm.max(stop.is_signalled, is_late(), wish is True or wish is np.True_)
                 longest = max(0.9 * longest, time.monotonic() - began)
-                reserve = 2 * (longest + (self._recorder.save_seconds if self._recorder else 0))
-                causes = self._comm.max(stop.is_signalled, stop.is_late(reserve), wish is True or wish is np.True_)
         finally:
             report.close()
         if any(causes[:2]) and not self.finished:
@@ -254,11 +274,13 @@ class Simulation:
             add_sentence(error, f"The state at t = {reached:g} is saved in {path}.")
 
     def _timings(self) -> dict[str, Any]:
-        """The slowest rank's times, and the mean rank's profile of this job."""
+        """The slowest rank's times, the mean rank's profile of this job, and the busiest rank's work over the mean."""
         profile = self._profile | {"output": self._seconds["output"] - self._earlier["output"]}
         profile["other"] = max(self._seconds["stepping"] - self._earlier["stepping"] - sum(self._profile.values()), 0.0)
         means = [total / self._comm.size for total in self._comm.sum(*profile.values())]
+        (most,), (whole,) = self._comm.reduce(maxima=(self._cells,), sums=(self._cells,))
         return {
+            "imbalance": most * self._comm.size / whole if whole else 1.0,
             "seconds": dict(zip(self._seconds, self._comm.max(*self._seconds.values()))),
             "profile": dict(zip(profile, means)),
         }

@@ -38,23 +38,23 @@ class Flux:
         links = np.concatenate([np.flatnonzero(walls == wall) for wall in fluxes])
         self._cells, self._slots = np.unique(cells[links], return_inverse=True)
         self._walls, self._areas = walls[links], areas[links]
-        self._varies = any(flux.varies for flux in fluxes.values())
+        self.varies = any(flux.varies for flux in fluxes.values())
 
     def _rates(self, t: float) -> np.ndarray:
         """What each link adds to its cell for each unit of time."""
         return self._areas * np.concatenate([flux(points, t) for flux, points in self._data])
 
     def _by_wall(self, amounts: np.ndarray) -> list[float]:
-        return self._layout.comm.sum(*np.bincount(self._walls, amounts, len(no_flows())))
+        return np.bincount(self._walls, amounts, len(no_flows())).tolist()
 
     def rates(self, t: float) -> list[float]:
         """For each wall, the sum of those. Collective."""
         with self._layout.comm.sharing_errors():
             rates = self._rates(t)
-        return self._by_wall(rates)
+        return self._layout.comm.sum(*self._by_wall(rates))
 
     def _integral(self, start: float, end: float) -> np.ndarray:
-        if not (self._varies and len(self._areas)):
+        if not (self.varies and len(self._areas)):
             return (end - start) * self._rates(start)
         inner = self._edges[bisect.bisect_right(self._edges, start) : bisect.bisect_left(self._edges, end)]
         pending = list(pairwise([start, *inner, end]))
@@ -77,7 +77,8 @@ class Flux:
     def added_to(self, source: Forcing, start: float, end: float) -> Forcing:
         """What the source and the flux add together between two times. Collective."""
         layout, values = self._layout, self._values
-        with layout.comm.sharing_errors():
+        amounts = np.zeros(len(self._areas))
+        with layout.comm.postponing_errors():
             amounts = self._integral(start, end)
         if len(source.values):
             np.multiply(source.values, source.factor, out=values)
@@ -85,8 +86,10 @@ class Flux:
             values[self._cells] = 0.0
         values[self._cells] += np.bincount(self._slots, amounts, len(self._cells))
         near = values[self._cells]
-        depth, high = layout.comm.max(-near.min(initial=min(source.low, 0)), near.max(initial=max(source.high, 0)))
-        inflows = tuple(self._by_wall(amounts))
+        (depth, high), inflows = layout.comm.reduce(
+            maxima=(-near.min(initial=min(source.low, 0)), near.max(initial=max(source.high, 0))),
+            sums=self._by_wall(amounts),
+        )
         return replace(
-            source, values=values, factor=1.0, low=-depth, high=high, inflows=inflows, source_size=source.size
+            source, values=values, factor=1.0, low=-depth, high=high, inflows=tuple(inflows), source_size=source.size
         )

@@ -54,6 +54,13 @@ class Forcing:
         """The most that is added to a cell, or taken from it."""
         return max(-self.low, self.high)
 
+    def times(self, dt: float) -> "Forcing":
+        """That for a step, if this is the one for a unit of time."""
+        return Forcing(
+            self.values, dt * self.factor, dt * self.low, dt * self.high, dt * self.total, 0.0,
+            tuple(dt * inflow for inflow in self.inflows), self.source_size and dt * self.source_size,
+        )  # fmt: skip
+
 
 NO_FORCING = Forcing(NOTHING, 0.0, 0.0, 0.0, 0.0)
 
@@ -62,7 +69,7 @@ class Source:
     """A source on a rank's block, for a run over `interval` in which it acts at `moments`, and perhaps at others."""
 
     profile: np.ndarray | None = None
-    """The `values` of all its forcings, if those never change."""
+    """The `values` of all its forcings, if they are always the same."""
 
     def __init__(
         self, function: Function, averager: Averager, interval: tuple[float, float], moments: Iterable[float]

@@ -72,6 +72,10 @@ class SemiDiscrete:
         self.watch = WallWatch(plan, layout, self.reaction)
         warn_of_idle_walls(self.domain, layout)
         self.flux = Flux(self.domain, layout, self.watch.edges) if has_flux(self.domain) else None
+        self._supply = None  # What the source and the flux add in a unit of time, if that is always the same.
+        if self.flux and not self.flux.varies and not (self.source and self.source.varies):
+            rate = self.source.over(0.0, 1.0) if self.source else NO_FORCING
+            self._supply = self.flux.added_to(rate, 0.0, 1.0)
         with ExitStack() as stack:
             terms = []
             for term in plan.terms:
@@ -91,6 +95,11 @@ class SemiDiscrete:
     def is_forced(self) -> bool:
         """Whether a source or a flux adds to u."""
         return bool(self.source or self.flux)
+
+    @property
+    def profile(self) -> np.ndarray | None:
+        """The `values` of all its forcings, if they are always the same."""
+        return self._supply.values if self._supply else self.source.profile if self.source else None
 
     def surroundings(self, t: float) -> Surroundings:
         """The values that u is in contact with at a time. Collective."""
@@ -120,12 +129,14 @@ class SemiDiscrete:
         if epsilon or not (self.flux and self.explicit):
             return epsilon
         start, end = self.plan.time.interval
-        added = self.flux.added_to(NO_FORCING, start, end)
+        added = self._supply.times(end - start) if self._supply else self.flux.added_to(NO_FORCING, start, end)
         # Spread over the box, in place of the cells at the wall.
         return driven_epsilon(self.plan, low, max(added.low, added.high, key=abs) / max(self.grid.cells), end - start)
 
     def forcing(self, start: float, end: float, most_hidden: float = math.inf) -> Forcing:
         """What the source and the flux add between two times; see `Source.over`."""
+        if self._supply:
+            return self._supply.times(end - start)
         forcing = self.source.over(start, end, most_hidden) if self.source else NO_FORCING
         return self.flux.added_to(forcing, start, end) if self.flux and forcing.hidden <= most_hidden else forcing
 
@@ -137,12 +148,12 @@ class SemiDiscrete:
     def potential(
         self, phi: Phi, u: np.ndarray, base: float, out: np.ndarray, within: Range | None = None
     ) -> np.ndarray:
-        """Set a field to φ(u) - φ(base), and to 0 outside the domain, and return it. Collective.
+        """Set a field to φ(u) - φ(base), and to 0 outside the domain, and return it. An error is postponed.
 
         u may first be clipped to lie `within` a range, on which φ has been checked.
         """
         layout = self.layout
-        with self.comm.sharing_errors(likely=within is None):
+        with self.comm.postponing_errors():
             level = phi.at(base)
             for cells in layout.chunks():
                 values = layout.outside_as(base, u[cells], cells)
@@ -157,7 +168,9 @@ class SemiDiscrete:
             assert isinstance(term.operator, Confined)
             v = self.potential(term.phi, u, base, self.layout.field())
             rates += term.operator.act(exchange, term.phi, base, v, self.layout.field())
-        return (self.comm.sum_array(rates) + (self.flux.rates(state.time) if self.flux else 0)) * self.grid.cell_volume
+        return (
+            np.array(self.comm.reduce(sums=rates.tolist())[1]) + (self.flux.rates(state.time) if self.flux else 0)
+        ) * self.grid.cell_volume
 
     def cfl(self, state: State, forcing: Forcing = NO_FORCING) -> Cfl:
         """The CFL condition for a step from a state."""

@@ -70,15 +70,14 @@ class AggregationMultigrid(Multilevel):
             replaced += np.maximum(outside.plain - k * exits, 0)
         return replaced / operator.diagonal
 
-    def cycle_for(self, root: np.ndarray, roots: Sequence[np.ndarray]) -> Cycle:
-        level, inverse = self._finest, root**-2
-        rest = inverse - sum(np.square(part / root) * replaced for part, replaced in zip(roots, self._replaced))
-        level.pass_down(rest)
+    def cycle_for(self, t: np.ndarray, shares: Sequence[np.ndarray]) -> Cycle:
+        level, inverse = self._finest, 1 / t
+        replaced = sum(share * part for share, part in zip(shares, self._replaced)) if shares else self._replaced[0]
+        level.pass_down(inverse - replaced)
         scaling = np.multiply(level.tau, inverse, out=inverse)
 
-        def cycle(factor: np.ndarray, f: np.ndarray) -> np.ndarray:
-            np.multiply(factor, f, out=level.g)
-            level.g *= scaling
+        def cycle(g: np.ndarray) -> np.ndarray:
+            np.multiply(scaling, g, out=level.g)
             level.relax()
             return level.x
 

@@ -46,15 +46,14 @@ class AlgebraicMultigrid(Multilevel):
         has_medium = any(s.origin.medium is not None for operator in operators for s in operator.spec.summands)
         self._defaults = _DEFAULTS | (_FOR_MEDIA if has_medium else {})
 
-    def cycle_for(self, root: np.ndarray, roots: Sequence[np.ndarray]) -> Cycle:
-        t, is_mixed = root * root, len(roots) > 1
-        self._coarsen(t, [(part / root) ** 2 for part in roots] if is_mixed else [])
+    def cycle_for(self, t: np.ndarray, shares: Sequence[np.ndarray]) -> Cycle:
+        self._coarsen(t, shares)
         # Undo the cap on the diagonal: on both sides for CG, and else so that x / t stays bounded.
         capped = np.minimum(t / LEAST_T, 1.0)
-        before, after = (1 / t, capped) if is_mixed else (np.sqrt(capped) / t, np.sqrt(capped))
+        before, after = (1 / t, capped) if shares else (np.sqrt(capped) / t, np.sqrt(capped))
 
-        def cycle(factor: np.ndarray, f: np.ndarray) -> np.ndarray:
-            self._right.getArray()[:] = factor * f * before
+        def cycle(g: np.ndarray) -> np.ndarray:
+            self._right.getArray()[:] = g * before
             self._pc.apply(self._right, self._x)
             return self._x.getArray(readonly=True) * after
 
@@ -74,7 +73,7 @@ class AlgebraicMultigrid(Multilevel):
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, len(terms) == 1)
 
         self._pc.destroy()
-        self._pc = pc = PETSc.PC().create(self._layout.comm.mpi)
+        self._pc = pc = PETSc.PC().create(self._layout.comm.petsc)
         pc.setOptionsPrefix(PREFIX)
         pc.setType("gamg")
         pc.setOperators(matrix)

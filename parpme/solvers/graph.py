@@ -24,7 +24,7 @@ from parpme.model.phi.sampled import Sampled
 from parpme.solvers.preconditioner import NEARLY_ONE
 
 FLATTEST = 1e-30
-"""The least t, so that the symmetric form may divide by its root."""
+"""The least t, so that the symmetric form may divide by it."""
 STEEPEST = 1e200
 MOST_STOPS = 12
 
@@ -125,14 +125,14 @@ class Graph:
         whole = sum(steep, own)
         return [part / whole for part in steep]
 
-    def linearise(self, w: np.ndarray, v: np.ndarray, roots: Sequence[np.ndarray]) -> float:
-        """Fill the √t_k at some values of w and their v. Returns the largest."""
+    def linearise(self, w: np.ndarray, v: np.ndarray, slopes: Sequence[np.ndarray]) -> float:
+        """Fill the t_k at some values of w and their v. Returns the largest."""
         if self.terms > 1:
-            return fill_roots(self.slopes(v), roots)
+            return fill_slopes(self.slopes(v), slopes)
         slope, c = self.phis[0].slope(v), self._factors[0]
         if isinstance(c, np.ndarray):
-            return take_root(slope=slope, c=1.0, weights=c, root=roots[0])
-        return take_root(slope=slope, c=c, weights=NOTHING, root=roots[0])
+            return take_share(slope=slope, c=1.0, weights=c, t=slopes[0])
+        return take_share(slope=slope, c=c, weights=NOTHING, t=slopes[0])
 
     @cached_property
     def _inflections(self) -> np.ndarray:
@@ -236,31 +236,31 @@ class SmoothedGraph:
         """That is what `split` has returned."""
         return v
 
-    def linearise(self, w: np.ndarray, v: np.ndarray, roots: Sequence[np.ndarray]) -> float:
+    def linearise(self, w: np.ndarray, v: np.ndarray, slopes: Sequence[np.ndarray]) -> float:
         """As for the exact graph."""
-        slopes = np.maximum(self._spline(w)[1], 0)
+        rows = np.maximum(self._spline(w)[1], 0)
         # The slope of v has more digits than 1 - Σ t_k, and in a stiff step they matter.
-        return fill_roots(list(slopes[1:] * np.maximum(1 - slopes[0], 0) / (slopes[1:].sum(axis=0) + FLATTEST)), roots)
+        return fill_slopes(list(rows[1:] * np.maximum(1 - rows[0], 0) / (rows[1:].sum(axis=0) + FLATTEST)), slopes)
 
     def distance(self, w: np.ndarray) -> float:
         """Σ |z_k - exact z_k| over some cells, which bounds the change that smoothing makes to F."""
         return float(np.abs(self._spline(w)[0][1:] - self._sharp(w)[1:]).sum())
 
 
-def fill_roots(slopes: Sequence[np.ndarray], roots: Sequence[np.ndarray]) -> float:
-    """Set the roots to those of the t_k, and return the largest."""
-    return max(float(np.sqrt(NEARLY_ONE * t + FLATTEST, out=root).max()) for t, root in zip(slopes, roots))
+def fill_slopes(values: Sequence[np.ndarray], slopes: Sequence[np.ndarray]) -> float:
+    """Set the t_k to some values, kept off 0 and 1, and return the largest."""
+    return max(float(np.add(NEARLY_ONE * t, FLATTEST, out=out).max()) for t, out in zip(values, slopes))
 
 
 @Kernel
-def take_root(slope: In, c: float, weights: In, root: Out) -> float:
-    """root = √t for t = c φ' / (1 + c φ'), given φ' as `slope`; c is times the weights, if any. Returns the largest."""
+def take_share(slope: In, c: float, weights: In, t: Out) -> float:
+    """t = c φ' / (1 + c φ'), given φ' as `slope`; c is times the weights, if any. Returns the largest."""
     largest = 0.0
-    for i in range(unsigned(len(root))):
+    for i in range(unsigned(len(t))):
         factor = c * weights[i] if len(weights) else c
         steep = factor * slope[i] if factor > 0 else 0.0
         steep = steep if steep < STEEPEST else STEEPEST
-        root[i] = value = np.sqrt(NEARLY_ONE * (steep / (1 + steep)) + FLATTEST)
+        t[i] = value = NEARLY_ONE * (steep / (1 + steep)) + FLATTEST
         largest = larger(largest, value)
     return largest
 

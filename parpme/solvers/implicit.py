@@ -34,23 +34,32 @@ COARSEST = 16
 class StageSolver:
     """Solves u - γ Σ weight · L[φ(u)] = ρ, perhaps with a `reaction`, to a relative `tolerance`.
 
-    `prefix` is for PETSc's options.
+    `prefix` is for PETSc's options. An `earlier` solver hands over its PETSc objects, and is then spent.
     """
 
-    def __init__(self, terms: Terms, tolerance: float, reaction: Reaction | None = None, prefix: str = "") -> None:
+    def __init__(
+        self,
+        terms: Terms,
+        tolerance: float,
+        reaction: Reaction | None = None,
+        prefix: str = "",
+        earlier: "StageSolver | None" = None,
+    ) -> None:
         self._reaction, self._prefix = reaction, prefix
         self._terms, self._tolerance, self._layout = terms, tolerance, terms[0].operator.layout
-        self.newton = Newton(terms, prefix)
+        self.newton: Newton = Newton(terms, prefix, earlier.newton if earlier else None)
+        if earlier:
+            earlier._destroy_coarser()
         self._can_coarsen = max(self._layout.cells) > COARSEST and any(is_multiscale(t.operator) for t in terms)
         self._poser = Poser(terms, reaction)
 
     @staticmethod
-    def fields(terms: int) -> int:
+    def fields(terms: int) -> float:
         """How many fields it takes for that many terms, in a plain box."""
         return Newton.fields(terms)
 
     @staticmethod
-    def further_fields(dimension: int) -> int:
+    def further_fields(dimension: int) -> float:
         """How many more it may take on a domain: a right side, a factor, and the larger multigrid cycle."""
         return 2 + AggregationMultigrid.fields(dimension) - GeometricMultigrid.fields(1)
 
@@ -173,5 +182,8 @@ class StageSolver:
     def destroy(self) -> None:
         """Release the PETSc objects."""
         self.newton.destroy()
+        self._destroy_coarser()
+
+    def _destroy_coarser(self) -> None:
         if coarser := vars(self).get("_coarser"):
             coarser.destroy()

@@ -1,14 +1,19 @@
-"""The linear systems of Newton's method.
+"""The linear systems of Newton's method: (I - Ŵ τ) δ = f, with Ŵ = W/ν.
 
-With s = √t and Ŵ = W/ν, the system (I - Ŵ t) δ = f is equivalent to the symmetric positive definite
-(I - s Ŵ s) y = s f, with δ = f + Ŵ s y. CG solves that one, and is the KSP that PETSc options reach.
+In a box τ is the slope t. On a domain each cell's diagonal is N times the scalar ν, and τ = t/N.
 
-On a domain each cell's diagonal is N times the scalar ν. The two are then (I - Ŵ t/N) δ = f and (N - s Ŵ s) y = s f.
+With s = √τ the system is equivalent to the symmetric positive definite (I - s Ŵ s) y = s f, with δ = f + Ŵ s y.
+That is what PETSc's KSP solves, if the user has any wish about it. Otherwise `conjugate` does the same for less.
 """
+
+import os
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from parpme.distributed.jit import NOTHING, In, Kernel, Out, load, unsigned
+from parpme.distributed.jit import NOTHING, SINGLE, load
+from parpme.distributed.layout import recast
 from parpme.distributed.runtime import PETSc
 from parpme.errors import InputError
 from parpme.linalg.confined import Confined
@@ -17,7 +22,8 @@ from parpme.linalg.spec import WORTH_A_STENCIL
 from parpme.linalg.surrogate import is_multiscale
 from parpme.solvers.aggregation import AggregationMultigrid
 from parpme.solvers.algebraic import AlgebraicMultigrid
-from parpme.solvers.graph import take_root
+from parpme.solvers.conjugate import ConjugateGradients, narrow
+from parpme.solvers.graph import take_share
 from parpme.solvers.multigrid import GeometricMultigrid
 from parpme.solvers.preconditioner import NEARLY_ONE, AssembledSystem, Cycle, Multilevel, use_preconditioner
 from parpme.solvers.reacting import temper
@@ -27,6 +33,29 @@ from parpme.solvers.stage import Terms
 MAX_ITERATIONS = 1000
 SLOW = 40
 """Iterations after which stencils change to algebraic multigrid."""
+STIFFEST_SINGLE = 1 - 1e-4
+"""The largest t for single precision. The condition number is about 2/(1 - t), so three digits are left."""
+FEWEST_SINGLE = 2**15
+"""On fewer cells it gains nothing."""
+
+
+@dataclass
+class Krylov:
+    """PETSc's `ksp` for these systems, and whether the user has asked for it. It outlives a Jacobian."""
+
+    ksp: Any
+    is_wanted: bool
+    pc_type: str
+    has_fixed_tolerance: bool
+    is_set_up: bool = False
+
+    @staticmethod
+    def create(comm: Any, prefix: str) -> "Krylov":
+        """That which the options with this prefix describe. The caller destroys the KSP."""
+        ksp, options = PETSc.KSP().create(comm), PETSc.Options(prefix or None)
+        ksp.setOptionsPrefix(prefix or None)
+        is_wanted = any(name.startswith(("ksp_", "pc_")) for name in options.getAll())
+        return Krylov(ksp, is_wanted, options.getString("pc_type", "python"), options.hasName("ksp_rtol"))
 
 
 class Jacobian:
@@ -36,156 +65,171 @@ class Jacobian:
     ----------
     mat
         F' at the point of the last solve, as PETSc's line searches want it.
-    ksp
-        The Krylov solver.
     """
 
     method = "cg"
 
-    def __init__(self, terms: Terms, scratch: np.ndarray, prefix: str) -> None:
-        self._operators, self._scratch = [term.operator for term in terms], scratch
+    def __init__(self, terms: Terms, scratch: np.ndarray, krylov: Krylov) -> None:
+        self._operators, self._scratch, self._krylov = [term.operator for term in terms], scratch, krylov
         self._layout = layout = self._operators[0].layout
-        load(layout.comm, _combine, take_root, temper)
-        self._roots = [layout.field() for _ in terms]
-        self._root = self._roots[0] if len(terms) == 1 else layout.field()  # √ Σ t_k
+        load(layout.comm, take_share, temper)
         self._confined = [operator for operator in self._operators if isinstance(operator, Confined)]
-        self._inverses = [NOTHING for _ in terms]  # The 1/N_k.
-        self._factor = layout.field() if self._confined else self._root  # From the Krylov method's f to the cycle's g.
+        self._rooms = [layout.field() for _ in range(max(len(terms), 2))]  # For the τ_k; or for τ and t.
+        self._taus, self._root = self._rooms[: len(terms)], layout.field()
         self._divisor, self._is_divided = layout.field(), False  # A mild reaction makes F' the above times diag(d).
+        self._conjugate = ConjugateGradients(layout, scratch)
         self._multigrid: Multilevel | None = None
         self._cycle: Cycle | None = None
         self._assembled: AssembledSystem | None = None
+        self._wants_multigrid = krylov.pc_type == "python" and any(map(is_multiscale, self._operators))
+        self._may_change = krylov.pc_type == "python" and all(
+            operator.stencil and len(operator.stencil.values) <= WORTH_A_STENCIL for operator in self._operators
+        )
+        self._has_single = layout.comm.mpi.bcast(os.environ.get("PARPME_SINGLE") != "0") and (
+            len(terms) == 1 and self._operators[0].has_single and layout.count >= FEWEST_SINGLE
+        )
+        if self._has_single:
+            self._operators[0].load_single()
+            self._conjugate.load(SINGLE)
 
         self.mat = layout.shell(Shell(lambda x, y: self._multiply(x * self._divisor if self._is_divided else x, y)))
         self._right, self._solution = (layout.vector(layout.field()) for _ in range(2))
-        self.ksp = PETSc.KSP().create(layout.comm.mpi)
-        self._owned = [self.ksp, self.mat, self._right, self._solution]
-        options = PETSc.Options(prefix or None)
-        self._fixed_tolerance = options.hasName("ksp_rtol")
-        self.ksp.setOptionsPrefix(prefix or None)
-        self.ksp.setType(self.method)
-        pc_type = options.getString("pc_type", "python")
-        self._wants_multigrid = pc_type == "python" and any(map(is_multiscale, self._operators))
-        self._may_change = pc_type == "python" and all(
-            operator.stencil and len(operator.stencil.values) <= WORTH_A_STENCIL for operator in self._operators
-        )
-        self.ksp.setTolerances(atol=0.0, divtol=1e30, max_it=SLOW if self._may_change else MAX_ITERATIONS)
-        if not options.hasName("ksp_type"):
-            self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        self._set_operators(pc_type)
-        self.ksp.setFromOptions()
+        self._owned = [self.mat, self._right, self._solution]
+        self._set_operators(krylov.ksp, krylov.pc_type)
+        if not krylov.is_set_up:
+            ksp, krylov.is_set_up = krylov.ksp, True
+            ksp.setType(self.method)
+            ksp.setTolerances(atol=0.0, divtol=1e30, max_it=SLOW if self._may_change else MAX_ITERATIONS)
+            if not PETSc.Options(ksp.getOptionsPrefix()).hasName("ksp_type"):
+                ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+            ksp.setFromOptions()
 
     @staticmethod
-    def fields(terms: int) -> int:
-        """How many fields it takes: the roots, two vectors, the Krylov method's own, and the preconditioner's."""
-        return (1 + 2 + 3 if terms == 1 else terms + 1 + 2 + 34) + GeometricMultigrid.fields(terms)
+    def fields(terms: int) -> float:
+        """How many fields it takes in double precision: the τ_k, the Krylov method's, and the preconditioner's."""
+        return (1 + 2 if terms == 1 else 2 * terms + 1 + 2 + 34) + GeometricMultigrid.fields(terms)
 
-    def _set_operators(self, pc_type: str) -> None:
+    def _set_operators(self, ksp: Any, pc_type: str) -> None:
         system = self._layout.shell(Shell(self._multiply_symmetric))
         self._owned.append(system)
         if pc_type == "python":
-            use_preconditioner(self.ksp, self._precondition)
+            use_preconditioner(ksp, self._precondition)
         elif pc_type != "none":  # PETSc's own preconditioners need entries.
-            self._assembled = AssembledSystem(self._operators[0], self.ksp, pc_type)
+            self._assembled = AssembledSystem(self._operators[0], ksp, pc_type)
             self._owned.append(self._assembled)
-        self.ksp.setOperators(system, self._assembled.mat if self._assembled else system)
+        ksp.setOperators(system, self._assembled.mat if self._assembled else system)
 
     def solve(
-        self, equations: Equations, w: np.ndarray, v: np.ndarray, f: np.ndarray, delta: np.ndarray, tolerance: float
-    ) -> int:
-        """Set δ to about F'⁻¹ f, with F' taken at w and its v. Returns the number of iterations."""
-        self._linearise(equations, w, v)
-        if not self._fixed_tolerance:
-            self.ksp.setTolerances(rtol=tolerance)
-        self._iterate(f, delta)
+        self, equations: Equations, w: np.ndarray, v: np.ndarray, f: np.ndarray, delta: np.ndarray, *,
+        size: float, tolerance: float,
+    ) -> int:  # fmt: skip
+        """Set δ to about F'⁻¹ f, with F' taken at w and its v, for an f of that L1 `size`. Returns the iterations."""
+        if not self._krylov.has_fixed_tolerance:
+            self._krylov.ksp.setTolerances(rtol=tolerance)
+        iterations = self._iterate(equations, w, v, f, delta, size)
         if self._is_divided:
             delta /= self._divisor
-        iterations = self.ksp.getIterationNumber()
         if self._may_change and iterations >= SLOW:
             self._change_to_algebraic()
         return iterations
 
-    def _linearise(self, equations: Equations, w: np.ndarray, v: np.ndarray) -> None:
-        """Fill the roots, and fit the preconditioner to them."""
-        layout, largest = self._layout, 0.0
-        with layout.comm.sharing_errors(equations.may_raise):
+    def _linearise(self, equations: Equations, w: np.ndarray, v: np.ndarray, slopes: list[np.ndarray]) -> float:
+        """Fill the t_k, and return the largest t of all ranks."""
+        layout, largest, self._is_divided = self._layout, 0.0, equations.gain is not None
+        with layout.comm.postponing_errors():
             for cells in layout.chunks():
-                roots = [root[cells] for root in self._roots]
-                largest = max(largest, equations.graph.at(cells).linearise(w[cells], v[cells], roots))
+                pieces = [t[cells] for t in slopes]
+                most = equations.graph.at(cells).linearise(w[cells], v[cells], pieces)
                 if equations.gain:
-                    equations.gain.temper(v[cells], cells, roots, self._divisor[cells])
-        self._is_divided = equations.gain is not None
-        if len(self._roots) > 1:
-            np.sqrt(np.minimum(sum(root * root for root in self._roots), NEARLY_ONE), out=self._root)
-            largest = self._root.max(initial=0)
-        if equations.exchanges:
-            self._inverses = [exchange.diagonal.inverse for exchange in equations.exchanges]
-        # The condition number is about 2/(1 - t). While it is small, plain CG is the faster.
+                    equations.gain.temper(v[cells], cells, pieces, self._divisor[cells])
+                largest = max(largest, np.max(sum(pieces)) if len(pieces) > 1 or equations.gain else most)
+        return layout.comm.reduce(maxima=(largest,))[0][0]
+
+    def _fit_cycle(self, largest: float, t: np.ndarray, shares: list[np.ndarray]) -> None:
+        # While the condition number is small, plain CG is the faster.
         mild = 0.9 if all(operator.stencil for operator in self._operators) else 0.5
         self._cycle = None
-        if self._wants_multigrid and layout.comm.max(largest)[0] ** 2 > mild:
+        if self._wants_multigrid and largest > mild:
             self._multigrid = self._multigrid or self._new_multigrid()
-            self._cycle = self._multigrid.cycle_for(*self._prepare_cycle())
-        if self._assembled:
-            self._assembled.fill(self._root, self._inverses[0])
+            if self._confined and isinstance(self._multigrid, GeometricMultigrid) and not self._operators[0].stencil:
+                t = np.minimum(t, NEARLY_ONE)  # A nonlocal operator's N may be a little below 1 at a wall.
+            self._cycle = self._multigrid.cycle_for(t, shares)
 
     def _new_multigrid(self) -> Multilevel:
         if all(operator.is_masked_box for operator in self._confined):
             return GeometricMultigrid(self._operators)
         return AggregationMultigrid(self._confined)
 
-    def _prepare_cycle(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Set the factor, and return the roots of Σ t_k/N_k and of its terms."""
-        if not self._confined:
-            return self._root, self._roots
-        np.multiply(self._root, self._inverses[0], out=self._factor)
-        root = np.sqrt(np.multiply(self._root, self._factor, out=self._scratch), out=self._scratch)
-        return self._capped(root), [root]
-
-    def _capped(self, root: np.ndarray) -> np.ndarray:
-        """A nonlocal operator's N may be a little below 1 at a wall, which the geometric cycle cannot take."""
-        return np.minimum(root, NEARLY_ONE**0.5, out=root) if isinstance(self._multigrid, GeometricMultigrid) else root
-
     def _change_to_algebraic(self) -> None:
         """For a stencil that geometric coarsening does not suit, such as an oblique degenerate one."""
         if self._multigrid:
             self._multigrid.destroy()
-        self._multigrid, self._wants_multigrid, self._may_change = AlgebraicMultigrid(self._operators), True, False
-        if self.ksp.getTolerances()[3] == SLOW:
-            self.ksp.setTolerances(max_it=MAX_ITERATIONS)
+        self._multigrid, self._wants_multigrid = AlgebraicMultigrid(self._operators), True
+        self._may_change = self._has_single = False
+        if self._krylov.ksp.getTolerances()[3] == SLOW:
+            self._krylov.ksp.setTolerances(max_it=MAX_ITERATIONS)
 
-    def _iterate(self, f: np.ndarray, delta: np.ndarray) -> None:
+    def _iterate(
+        self, equations: Equations, w: np.ndarray, v: np.ndarray, f: np.ndarray, delta: np.ndarray, size: float
+    ) -> int:
+        ksp, slope = self._krylov.ksp, self._scratch
+        largest = self._linearise(equations, w, v, [slope])
+        is_single = self._has_single and largest < STIFFEST_SINGLE and not self._krylov.is_wanted
+        tau, t = (recast(room, SINGLE) for room in self._rooms) if is_single else self._rooms
+        inverse = equations.exchanges[0].diagonal.inverse if equations.exchanges else NOTHING
+        _store(slope, t := t if len(inverse) else tau)
+        if len(inverse):
+            _store(np.multiply(slope, inverse, out=slope), tau)
+        self._taus = [tau]
+        self._fit_cycle(largest, tau, [])
+        if not self._krylov.is_wanted:
+            tolerance, _, _, most = ksp.getTolerances()
+            count = self._conjugate.solve(
+                f, delta, size=size, tau=tau, t=t, average=self._operators[0].average, cycle=self._cycle,
+                tolerance=tolerance, most=most,
+            )  # fmt: skip
+            reasons = PETSc.KSP.ConvergedReason
+            ksp.setIterationNumber(count)
+            ksp.setConvergedReason(reasons.CONVERGED_RTOL if count < most else reasons.DIVERGED_MAX_IT)
+            return count
+        np.sqrt(tau, out=self._root)
+        if self._assembled:
+            self._assembled.fill(self._root, inverse)
         np.multiply(self._root, f, out=self._right.getArray())
-        self.ksp.solve(self._right, self._solution)
-        self._spread(0, self._solution.getArray(readonly=True), delta, first=f, root=NOTHING)
+        ksp.solve(self._right, self._solution)
+        self._spread(0, self._root, self._solution.getArray(readonly=True), delta)
+        delta += f
+        return ksp.getIterationNumber()
 
-    def _spread(self, k: int, y: np.ndarray, result: np.ndarray, *, first: np.ndarray, root: np.ndarray) -> None:
-        """result = first + Ŵ_k s_k y; or, given a root, N first - root Ŵ_k s_k y."""
-        x, operator = np.multiply(self._roots[k], y, out=self._scratch), self._operators[k]
-        (self._confined[k].jumps if self._confined else operator).apply(x, result)
-        _combine(result=result, first=first, factor=1 / operator.diagonal, x=x, root=root, inverse=self._inverses[k])
+    def _spread(self, k: int, factor: np.ndarray, y: np.ndarray, result: np.ndarray) -> None:
+        """result = Ŵ_k factor y."""
+        self._operators[k].average(np.multiply(factor, y, out=self._scratch), result)
 
     def _multiply_symmetric(self, y: np.ndarray, result: np.ndarray) -> None:
-        self._spread(0, y, result, first=y, root=self._root)
+        self._spread(0, self._root, y, result)
+        np.subtract(y, np.multiply(self._root, result, out=result), out=result)
 
     def _multiply(self, x: np.ndarray, result: np.ndarray) -> None:
         total = x.copy()
-        for k, (root, inverse) in enumerate(zip(self._roots, self._inverses)):
-            self._spread(k, -root * x * (inverse if self._confined else 1), result, first=total, root=NOTHING)
-            total[:] = result
+        for k, tau in enumerate(self._taus):
+            self._spread(k, tau, x, result)
+            total -= result
+        result[:] = total
 
     def _precondition(self, f: np.ndarray, y: np.ndarray) -> None:
-        if self._cycle:
-            np.divide(self._cycle(self._factor, f), self._root, out=y)
-        elif self._confined:
-            np.multiply(self._inverses[0], f, out=y)
-        else:
-            y[:] = f
+        y[:] = self._cycle(np.multiply(self._root, f, out=self._scratch)) / self._root if self._cycle else f
 
     def destroy(self) -> None:
-        """Release the PETSc objects."""
+        """Release the PETSc objects, but for the KSP."""
         for item in [*self._owned, *filter(None, [self._multigrid])]:
             item.destroy()
+
+
+def _store(values: np.ndarray, out: np.ndarray) -> None:
+    if out.dtype == SINGLE:
+        narrow(out=out, values=values)
+    else:
+        out[:] = values
 
 
 class MixedJacobian(Jacobian):
@@ -193,43 +237,28 @@ class MixedJacobian(Jacobian):
 
     method = "gmres"
 
-    def _set_operators(self, pc_type: str) -> None:
+    def _set_operators(self, ksp: Any, pc_type: str) -> None:
         if pc_type not in ("python", "none"):
             raise InputError("implicit terms with different φ have no assembled matrix. Leave this out.", "-pc_type")
-        use_preconditioner(self.ksp, self._precondition)
+        use_preconditioner(ksp, self._precondition)
         self._owned.append(system := self._layout.shell(Shell(self._multiply)))
-        self.ksp.setOperators(system)
-
-    def _prepare_cycle(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        roots = [root * np.sqrt(n) for root, n in zip(self._roots, self._inverses)] if self._confined else self._roots
-        root = self._capped(np.sqrt(sum(root * root for root in roots))) if self._confined else self._root
-        self._factor = root * root
-        return root, roots
+        ksp.setOperators(system)
 
     def _precondition(self, f: np.ndarray, y: np.ndarray) -> None:
-        y[:] = self._cycle(self._factor, f) / self._factor if self._cycle else f
+        y[:] = self._cycle(self._whole * f) / self._whole if self._cycle else f
 
-    def _iterate(self, f: np.ndarray, delta: np.ndarray) -> None:
+    def _iterate(
+        self, equations: Equations, w: np.ndarray, v: np.ndarray, f: np.ndarray, delta: np.ndarray, size: float
+    ) -> int:
+        largest = self._linearise(equations, w, v, self._taus)
+        for tau, exchange in zip(self._taus, equations.exchanges):
+            tau *= exchange.diagonal.inverse
+        self._whole = whole = np.sum(self._taus, axis=0)
+        shares = [tau / whole for tau in self._taus]
+        if all(operator.is_masked_box for operator in self._confined):
+            np.minimum(whole, NEARLY_ONE, out=whole)
+        self._fit_cycle(largest, whole, shares)
         self._right.getArray()[:] = f
-        self.ksp.solve(self._right, self._solution)
+        self._krylov.ksp.solve(self._right, self._solution)
         delta[:] = self._solution.getArray(readonly=True)
-
-
-@Kernel
-def _combine(result: Out, first: In, factor: float, x: In, root: In, inverse: In) -> None:
-    """Given result = L x and factor = 1/ν, make it first + Ŵ x; or, given a root, first - root Ŵ x.
-
-    With the `inverse` of N, it is given result = W x, and the latter is N first - root Ŵ x.
-    """
-    if len(inverse) and len(root):
-        for i in range(unsigned(len(result))):
-            result[i] = first[i] / inverse[i] - root[i] * factor * result[i]
-    elif len(inverse):
-        for i in range(unsigned(len(result))):
-            result[i] = first[i] + factor * result[i]
-    elif len(root):
-        for i in range(unsigned(len(result))):
-            result[i] = first[i] - root[i] * (x[i] + factor * result[i])
-    else:
-        for i in range(unsigned(len(result))):
-            result[i] = first[i] + x[i] + factor * result[i]
+        return self._krylov.ksp.getIterationNumber()

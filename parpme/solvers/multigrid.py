@@ -14,8 +14,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parpme.distributed.layout import Layout
-from parpme.distributed.transfer import Transfer
+from parpme.distributed.jit import DOUBLE, load
+from parpme.distributed.layout import Layout, recast
+from parpme.distributed.transfer import Transfer, resample
 from parpme.linalg.operator import DiscreteOperator
 from parpme.linalg.surrogate import coarser_layout, surrogate, surrogate_lattice
 from parpme.solvers.preconditioner import NEARLY_ONE, Cycle, Multilevel
@@ -41,38 +42,27 @@ class GeometricMultigrid(Multilevel):
         self._finest = _Level(operators, operators[0].layout)
 
     @staticmethod
-    def fields(terms: int) -> int:
+    def fields(terms: int) -> float:
         """How many fields it takes, its coarse levels included."""
-        return 5 if terms == 1 else 7 + terms
+        return 3 if terms == 1 else 5 + terms
 
-    def cycle_for(self, root: np.ndarray, roots: Sequence[np.ndarray]) -> Cycle:
-        level = self._finest
-        np.multiply(root, root, out=level.t)
-        for share, part in zip(level.shares, roots):
-            np.square(part / root, out=share)
-        level.pass_down()
-
-        def cycle(factor: np.ndarray, f: np.ndarray) -> np.ndarray:
-            np.multiply(factor, f, out=level.g)
-            level.relax()
-            return level.x
-
-        return cycle
+    def cycle_for(self, t: np.ndarray, shares: Sequence[np.ndarray]) -> Cycle:
+        self._finest.pass_down(t, shares)
+        return self._finest.relax
 
     def destroy(self) -> None:
         self._finest.destroy()
 
 
 class _Level:
-    """One grid with its fields t, g, x and the shares. It owns the coarser ones."""
+    """One grid. It owns the coarser ones, and their t, g and shares. Its fields take the precision of t."""
 
     def __init__(self, operators: Sequence[DiscreteOperator], layout: Layout) -> None:
         self._lattice = lattice = surrogate_lattice(operators, layout)
-        self.t, self.g, self.x, self._spare = (layout.field() for _ in range(4))
+        self._rooms, self._loaded = [layout.field() for _ in range(4)], {DOUBLE}
         mixed = operators if len(operators) > 1 else []
-        self.shares = [layout.field() for _ in mixed]
+        self._shares = [layout.field() for _ in mixed]
         self._rates = [surrogate(operator, layout).total / operator.diagonal for operator in mixed]
-        self._carry = layout.field() if mixed else self.t  # The factor on the coarse correction.
         self._coarser: _Level | None = None
         halved = sum(n > 1 for n in layout.cells)
         if not is_coarsest(layout):
@@ -86,54 +76,62 @@ class _Level:
             self._weights = rows[: layout.size]
         self._steps = jacobi_weights(halved)
 
-    def pass_down(self) -> None:
-        """Bring the coarser levels into line with `t` and `shares`."""
-        t, coarser = self.t, self._coarser
+    def _fields(self, dtype: np.dtype) -> list[np.ndarray]:
+        """x, a spare, and room for the t and g that the finer level gives."""
+        if dtype not in self._loaded:
+            self._lattice.load(dtype)
+            load(self._lattice.layout.comm, resample, dtype=dtype)
+            self._loaded.add(dtype)
+        return [recast(room, dtype) for room in self._rooms]
+
+    def pass_down(self, t: np.ndarray, shares: Sequence[np.ndarray]) -> None:
+        """Bring this level and the coarser ones into line with a t and the shares."""
+        (self._x, self._spare, _, self._g), coarser = self._fields(t.dtype), self._coarser
+        self._t = self._carry = t  # The latter is the factor on the coarse correction.
         if coarser is None:
             self._inverse = np.linalg.inv(np.eye(len(t)) - t[:, None] * self._weights)
             return
         self._lattice.apply(t, self._spare, own=self._lattice.diagonal, neighbours=-1.0, g=t, t=t)
-        if self.shares:
-            self._mix(coarser)
-        diagonal, below = coarser.t, coarser._lattice
+        if shares:
+            self._mix(shares, coarser)
+        diagonal, below = coarser._fields(t.dtype)[2], coarser._lattice
         self._transfer.restrict(self._spare, diagonal)
         # The row sums count the jumps to the exterior, and so does the coarse stencil.
         diagonal[below.halo.exits] -= below.halo.exit_rates
         diagonal += below.diagonal - below.stencil.killing
-        np.maximum(diagonal, below.diagonal / NEARLY_ONE, out=diagonal)
-        np.divide(below.diagonal, diagonal, out=coarser.t)
-        coarser.pass_down()
+        np.maximum(diagonal, below.diagonal / (NEARLY_ONE if t.dtype == DOUBLE else 1 - 1e-6), out=diagonal)
+        coarser.pass_down(np.divide(below.diagonal, diagonal, out=diagonal), coarser._shares)
 
-    def _mix(self, coarser: "_Level") -> None:
+    def _mix(self, shares: Sequence[np.ndarray], coarser: "_Level") -> None:
         """Pass the shares down, and rescale the row sums and the correction to the coarse level's unknown."""
         growths = np.divide(coarser._rates, self._rates) * (sum(self._rates) / sum(coarser._rates))
-        stiffer = sum(growth * share for growth, share in zip(growths, self.shares))
+        stiffer = sum(growth * share for growth, share in zip(growths, shares))
         self._spare /= stiffer
-        np.divide(self.t, stiffer, out=self._carry)
-        for growth, share, coarse in zip(growths, self.shares, coarser.shares):
+        self._carry = self._t / stiffer
+        for growth, share, coarse in zip(growths, shares, coarser._shares):
             self._transfer.restrict(growth * share * self._carry, coarse)
-        whole = sum(coarser.shares)
-        for coarse in coarser.shares:
+        whole = sum(coarser._shares)
+        for coarse in coarser._shares:
             coarse /= whole
 
-    def relax(self) -> None:
-        """Set `x` to an approximate solution for the right-hand side `g`."""
-        t, g, x, spare, coarser = self.t, self.g, self.x, self._spare, self._coarser
+    def relax(self, g: np.ndarray) -> np.ndarray:
+        """An approximate x for a right-hand side."""
+        t, x, spare, coarser = self._t, self._x, self._spare, self._coarser
         if coarser is None:
             x[:] = self._inverse @ g
-            return
+            return x
         apply, diagonal = self._lattice.apply, self._lattice.diagonal
         first, second = self._steps
         # Both Jacobi steps from x = 0, and then the residual on the coarse level's scale.
         apply(g, x, own=first + second - first * second, neighbours=first * second / diagonal, g=g, t=t)
         ratio = diagonal / coarser._lattice.diagonal
         apply(x, spare, own=-ratio, neighbours=ratio / diagonal, given=ratio, g=g, t=t)
-        self._transfer.restrict(spare, coarser.g)
-        coarser.g *= coarser.t
-        coarser.relax()
-        self._transfer.prolong(coarser.x, x, self._carry)
+        self._transfer.restrict(spare, coarser._g)
+        coarser._g *= coarser._t
+        self._transfer.prolong(coarser.relax(coarser._g), x, self._carry)
         apply(x, spare, own=1 - second, neighbours=second / diagonal, given=second, g=g, t=t)
         apply(spare, x, own=1 - first, neighbours=first / diagonal, given=first, g=g, t=t)
+        return x
 
     def destroy(self) -> None:
         self._lattice.destroy()

@@ -15,7 +15,7 @@ from parpme.distributed.jit import load
 from parpme.distributed.runtime import PETSc
 from parpme.model.phi.base import EPS
 from parpme.solvers.graph import Graph, restrain
-from parpme.solvers.jacobian import Jacobian, MixedJacobian
+from parpme.solvers.jacobian import Jacobian, Krylov, MixedJacobian
 from parpme.solvers.preconditioner import use_preconditioner
 from parpme.solvers.residual import Equations, Evaluation, Residual
 from parpme.solvers.stage import Terms, Work
@@ -98,36 +98,48 @@ class Newton:
 
     On an exact graph it takes bold steps, which are fast but may cycle. On a smoothed one it backtracks by
     Armijo's rule, which converges from any guess.
+
+    It takes over the SNES and the KSP of an `earlier` one, with all that a user has set in them.
     """
 
     _running: _Iteration
 
-    def __init__(self, terms: Terms, prefix: str = "") -> None:
+    def __init__(self, terms: Terms, prefix: str = "", earlier: "Newton | None" = None) -> None:
         self._layout = layout = terms[0].operator.layout
         self._terms = len(terms)
         load(layout.comm, restrain)
         scratch = layout.field()
         self._residual = Residual(terms, scratch)
-        self.jacobian = (Jacobian if len(terms) == 1 else MixedJacobian)(terms, scratch, prefix)
+        self.krylov: Krylov = earlier.krylov if earlier else Krylov.create(layout.comm.petsc, prefix)
+        self.snes: Any = earlier.snes if earlier else PETSc.SNES().create(layout.comm.petsc)
+        self._has_own_search: bool = earlier is not None and earlier._has_own_search
+        if earlier:
+            earlier._release()
+        self._jacobian = (Jacobian if len(terms) == 1 else MixedJacobian)(terms, scratch, self.krylov)
         self._iterate = layout.field()
         self._w, self._f = layout.vector(self._iterate), layout.vector(layout.field())
+        self.snes.setFunction(self._guarded(self._function), self._f)
+        self.snes.setJacobian(lambda *_: None, self._jacobian.mat)  # It is linearised where it is solved.
+        # The SNES's own KSP only hands over to the Jacobian.
+        ksp = self.snes.getKSP()
+        use_preconditioner(ksp, self._guarded(self._direction))
+        if not earlier:
+            self._configure(ksp, prefix)
+        ksp.destroy()
+        if self._has_own_search:
+            self.snes.setLineSearchPreCheck(self._guarded(self._search))
+        self.snes.setConvergenceTest(self._test)
 
-        self.snes = snes = PETSc.SNES().create(layout.comm.mpi)
+    def _configure(self, ksp: Any, prefix: str) -> None:
+        snes = self.snes
         snes.setOptionsPrefix(prefix or None)
         snes.setType("newtonls")
-        snes.setFunction(self._guarded(self._function), self._f)
-        snes.setJacobian(lambda *_: None, self.jacobian.mat)  # It is linearised where it is solved.
         snes.setTolerances(rtol=0.0, atol=0.0, stol=0.0, max_it=MAX_ITERATIONS)
         snes.setMaxFunctionEvaluations(10**9)
-        # The SNES's own KSP only hands over to the one for the symmetric form.
-        ksp = snes.getKSP()
         ksp.setOptionsPrefix(prefix + "newton_")
         ksp.setType("preonly")
-        use_preconditioner(ksp, self._guarded(self._direction))
-        ksp.destroy()
-
         options = PETSc.Options(prefix or None)
-        own_search = not any(
+        self._has_own_search = own_search = not any(
             options.hasName(f"snes_{name}") for name in ("linesearch_type", "linesearch_damping", "type")
         )
         if own_search:
@@ -135,13 +147,11 @@ class Newton:
         snes.setFromOptions()
         if own_search:
             del options["snes_linesearch_type"]
-            snes.setLineSearchPreCheck(self._guarded(self._search))
-        snes.setConvergenceTest(self._test)
 
     @staticmethod
-    def fields(terms: int) -> int:
-        """How many fields it takes: w, F, the step and the scratch, and those of its parts."""
-        return 4 + Residual.fields(terms) + Jacobian.fields(terms)
+    def fields(terms: int) -> float:
+        """How many fields it takes: w, F, the step, the line search's and the scratch, and those of its parts."""
+        return 5 + Residual.fields(terms) + Jacobian.fields(terms)
 
     def allows(self, spent: Work) -> bool:
         """Whether a stage that has taken this much may take more."""
@@ -182,8 +192,10 @@ class Newton:
         run.is_evaluated = False
 
     def _direction(self, run: _Iteration, f: np.ndarray, delta: np.ndarray) -> None:
-        count = self.jacobian.solve(run.equations, self._iterate, run.v, f, delta, _forcing_term(run))
-        run.krylov, run.applications = run.krylov + count, run.applications + (count + 1) * self._terms
+        count = self._jacobian.solve(
+            run.equations, self._iterate, run.v, f, delta, size=run.last.norm, tolerance=_forcing_term(run)
+        )
+        run.krylov, run.applications = run.krylov + count, run.applications + count * self._terms
 
     def _search(self, run: _Iteration, iterate: Any, direction: Any) -> None:
         """Shorten the step. On an exact graph the norm often rises on the way to the solution, so it may."""
@@ -230,9 +242,16 @@ class Newton:
             return Reason.DIVERGED_MAX_IT
         return Reason.ITERATING
 
+    def _release(self) -> None:
+        """Free all that has the size of this grid."""
+        self.snes.reset()
+        self.krylov.ksp.reset()
+        for item in (self._w, self._f, self._jacobian):
+            item.destroy()
+
     def destroy(self) -> None:
         """Release the PETSc objects."""
-        for item in (self.snes, self._w, self._f, self.jacobian):
+        for item in (self.snes, self.krylov.ksp, self._w, self._f, self._jacobian):
             item.destroy()
 
 

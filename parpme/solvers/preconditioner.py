@@ -12,15 +12,18 @@ from parpme.linalg.operator import DiscreteOperator
 NEARLY_ONE = 1 - 1e-13
 """The largest t. With 1, a box without an exterior would make the system singular."""
 
-Cycle = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""Given two fields whose product is g, returns an approximate x. The next call overwrites it."""
+Cycle = Callable[[np.ndarray], np.ndarray]
+"""Given g, returns an approximate x. The next call overwrites it."""
 
 
 class Multilevel:
     """A multigrid method for x - t Σ W_k s_k x / ν_k = g, where t = Σ t_k and the shares are s_k = t_k / t."""
 
-    def cycle_for(self, root: np.ndarray, roots: Sequence[np.ndarray]) -> Cycle:
-        """One cycle for the system with this √t and these √t_k. It is valid until the next is asked for."""
+    def cycle_for(self, t: np.ndarray, shares: Sequence[np.ndarray]) -> Cycle:
+        """One cycle for the system with this t and, if there are several terms, these shares.
+
+        It is valid until the next is asked for, and while t stays as it is.
+        """
         raise NotImplementedError
 
     def destroy(self) -> None:
@@ -39,15 +42,16 @@ class _Context:
 
 
 def use_preconditioner(ksp: Any, apply: Callable[[np.ndarray, np.ndarray], None]) -> None:
-    """Make `apply(x, y)` the preconditioner of a KSP."""
+    """Make `apply(x, y)` the preconditioner of a KSP, unless it has been given one of PETSc's."""
     pc = ksp.getPC()
-    pc.setType("python")
-    pc.setPythonContext(_Context(apply))
+    if pc.getType() in (None, "python"):
+        pc.setType("python")
+        pc.setPythonContext(_Context(apply))
     pc.destroy()
 
 
 class AssembledSystem:
-    """The entries `mat` of I - √t Ŵ √t, for the preconditioner that a user names with -pc_type."""
+    """The entries `mat` of I - √τ Ŵ √τ, for the preconditioner that a user names with -pc_type."""
 
     def __init__(self, operator: DiscreteOperator, ksp: Any, pc_type: str) -> None:
         self._layout = operator.layout
@@ -77,9 +81,9 @@ class AssembledSystem:
             options["pc_use_amat"] = "false"
 
     def fill(self, root: np.ndarray, inverse: np.ndarray) -> None:
-        """Set the entries for this √t. On a domain I stands for the diagonal, which has this `inverse`."""
+        """Set the entries for this √τ. On a domain, `inverse` is 1/N."""
         # A surrogate's weights may add up to more than the diagonal, which would make the matrix indefinite.
-        diagonal = np.maximum(1 / inverse, -self._sums) if len(inverse) else np.ones(len(root))
+        diagonal = np.maximum(1.0, -self._sums * inverse) if len(inverse) else np.ones(len(root))
         scaling, shift = self._layout.vector(root), self._layout.vector(diagonal)
         self._weights.copy(self.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self.mat.diagonalScale(scaling, scaling)

@@ -16,7 +16,7 @@ from parpme.distributed.jit import In, Kernel, Out, larger, smaller, unsigned
 from parpme.distributed.layout import Layout
 from parpme.model.phi.base import EPS, Factor
 from parpme.model.phi.inverse import close_in
-from parpme.solvers.graph import STEEPEST, Graph, fill_roots
+from parpme.solvers.graph import STEEPEST, Graph, fill_slopes
 from parpme.solvers.preconditioner import NEARLY_ONE
 from parpme.solvers.reaction import Cells, Reaction
 from parpme.solvers.stage import Outcome, Stage, StageResult, Work
@@ -66,27 +66,26 @@ class Gain:
         rise = np.where(np.abs(there - here) > 8 * EPS * np.abs(here), there - here, 0.0)
         return np.clip(1 - self.gamma * rise / np.where(other == u, 1.0, other - u), LEAST_SLOPE, STEEPEST)
 
-    def temper(self, v: np.ndarray, cells: slice, roots: Sequence[np.ndarray], divisor: np.ndarray) -> None:
+    def temper(self, v: np.ndarray, cells: slice, slopes: Sequence[np.ndarray], divisor: np.ndarray) -> None:
         """Fit F' to a mild reaction: fill the `divisor` d = dF/dw of each cell by itself, and divide the t_k by it."""
         step = min(1e-7 * (self.high - self.low) + 64 * EPS * max(-self.low, self.high), (self.high - self.low) / 2)
         u = np.minimum(np.maximum(v + self.centre if self.centre else v, self.low), self.high - step)
         here, there = (self.reaction.rates(x, self.time, cells) for x in (u, np.minimum(u + step, self.high)))
-        whole = roots[0] if len(roots) == 1 else np.sqrt(sum(root * root for root in roots))
+        whole = slopes[0] if len(slopes) == 1 else np.sum(slopes, axis=0)
         temper(
             here=np.ascontiguousarray(here), there=np.ascontiguousarray(there),
-            factor=self.gamma / step if step else 0.0, root=whole, divisor=divisor,
+            factor=self.gamma / step if step else 0.0, t=whole, divisor=divisor,
         )  # fmt: skip
-        for root in roots if len(roots) > 1 else ():
-            root /= np.sqrt(divisor)
+        for t in slopes if len(slopes) > 1 else ():
+            t /= divisor
 
 
 @Kernel
-def temper(here: In, there: In, factor: float, root: Out, divisor: Out) -> None:
-    """d = t + (1 - t) (1 - γ f') and t /= d, for t = root² and γ f' = factor (there - here)."""
-    for i in range(unsigned(len(root))):
-        t = root[i] * root[i]
-        divisor[i] = d = t + larger(1 - t, 0.0) * larger(1 - factor * (there[i] - here[i]), LEAST_SLOPE)
-        root[i] = np.sqrt(smaller(t / d, NEARLY_ONE))
+def temper(here: In, there: In, factor: float, t: Out, divisor: Out) -> None:
+    """d = t + (1 - t) (1 - γ f') and t /= d, for γ f' = factor (there - here)."""
+    for i in range(unsigned(len(t))):
+        divisor[i] = d = t[i] + larger(1 - t[i], 0.0) * larger(1 - factor * (there[i] - here[i]), LEAST_SLOPE)
+        t[i] = smaller(t[i] / d, NEARLY_ONE)
 
 
 class ReactingGraph(Graph):
@@ -132,8 +131,8 @@ class _Local(Graph):
     def slopes(self, v: np.ndarray, own: Factor = 1.0) -> list[np.ndarray]:
         return super().slopes(v, self._gain.slope(v, self._cells))
 
-    def linearise(self, w: np.ndarray, v: np.ndarray, roots: Sequence[np.ndarray]) -> float:
-        return fill_roots(self.slopes(v), roots)
+    def linearise(self, w: np.ndarray, v: np.ndarray, slopes: Sequence[np.ndarray]) -> float:
+        return fill_slopes(self.slopes(v), slopes)
 
     def _image(self, corner: int) -> Factor:
         return super()._image(corner) - self._gain(np.full(len(self._numbers), self._corners[0, corner]), self._cells)

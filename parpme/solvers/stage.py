@@ -107,6 +107,9 @@ class Work:
     krylov: int = 0
     applications: int = 0
 
+    def __add__(self, other: "Work") -> "Work":
+        return Work(self.newton + other.newton, self.krylov + other.krylov, self.applications + other.applications)
+
 
 @dataclass(frozen=True)
 class StageResult:

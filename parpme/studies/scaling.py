@@ -136,6 +136,7 @@ class Study:
                         "efficiency": speedup * first["ranks"] / count,
                         "peak_memory_bytes": summary["peak_memory_bytes"],
                         "oversubscribed": summary["oversubscribed"],
+                        "imbalance": summary.get("imbalance", math.nan),
                     }
                 )
         return rows

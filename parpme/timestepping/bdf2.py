@@ -33,7 +33,7 @@ class Bdf2(SecondOrder, ThetaMethod):
         self._added_in: dict[tuple[float, float], np.ndarray] = {}
 
     @staticmethod
-    def fields(plan: Plan) -> int:
+    def fields(plan: Plan) -> float:
         return ThetaMethod.fields(plan) + 2 + 2 * bool(SemiDiscrete.fields(plan))
 
     def _integrals(self, state: State, step: Step) -> tuple[np.ndarray, np.ndarray] | None:

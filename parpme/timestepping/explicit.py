@@ -47,8 +47,9 @@ class ExplicitStage:
         self._activity = self._increment.activity(base, before, self._activity if self._is_alone else None)
         task = Task(terms, t, base, dt, forcing, bounds, activity=self._activity)
         own, inflows, excess = self._increment.add(u, u, task)
-        depth, high = system.comm.max(-own.low, own.high)
-        total, outflow, excess, *by_wall = system.comm.sum(own.total, own.outflow, excess, *inflows)
+        (depth, high), (total, outflow, excess, *by_wall) = system.comm.reduce(
+            maxima=(-own.low, own.high), sums=(own.total, own.outflow, excess, *inflows)
+        )
         rounding, resolution = roundings(task, excess, before)
         return Outcome(
             low=max(-depth, bounds[0]), high=min(high, bounds[1]), total=total, outflow=outflow - sum(by_wall),

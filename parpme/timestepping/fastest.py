@@ -48,7 +48,7 @@ class MostlyRkl2(SecondOrder):
         self.solver = self._bdf2.solver if self._bdf2 else None
 
     @staticmethod
-    def fields(plan: Plan) -> int:
+    def fields(plan: Plan) -> float:
         return Fastest.fields(plan) if plan.problem.reaction else Rkl2.fields(plan)
 
     def advance(self, history: History, state: State, step: Step) -> Trial:
@@ -64,7 +64,7 @@ class Fastest(SecondOrder):
         self.solver, self._costs = self._bdf2.solver, costs(system.plan)
 
     @staticmethod
-    def fields(plan: Plan) -> int:
+    def fields(plan: Plan) -> float:
         return Bdf2.fields(plan) + Rkl2.fields(plan) - 4
 
     def advance(self, history: History, state: State, step: Step) -> Trial:

@@ -52,7 +52,10 @@ class Sums(NamedTuple):
 
 
 class Increment:
-    """Carries out tasks for some terms. A single stencil does it in one pass. It makes no reductions."""
+    """Carries out tasks for some terms. A single stencil does it in one pass.
+
+    It makes no reductions, so an error in a user's φ is postponed to the caller's.
+    """
 
     def __init__(self, system: SemiDiscrete, terms: Terms) -> None:
         self._system, self._layout, self._terms = system, system.layout, terms
@@ -63,8 +66,8 @@ class Increment:
             *[_mend] * (not system.domain.is_plain),
             *[mix] * (system.plan.method != "theta"),
         )
-        self._profile = system.source.profile if system.source else None
-        self._support = self._sweep.support(self._profile) if self._sweep and self._profile is not None else None
+        self._profile = system.profile
+        self._support = self._sweep.support(self._profile) if self._sweep and self._profile is not None else NOTHING
         self._values = self._layout.field()
         self._changes = [self._layout.field() for _ in terms if self._sweep is None]
 
@@ -83,7 +86,7 @@ class Increment:
         return Sums(tally, inflows, sum(float(exchange.diagonal.excess.sum()) for exchange in contacts))
 
     def activity(self, base: float, values: Range, earlier: Activity | None = None) -> Activity | None:
-        """What tasks need to skip cells, for a field with values in a range: a new record, unless an `earlier` serves."""
+        """What tasks need to skip cells of a field with values in a range: a new record, or else an `earlier`."""
         if self._sweep is None:
             return None
         # Tails of ε² times the range would spread at a cell a step. Only a reaction could make them matter.
@@ -104,7 +107,7 @@ class Increment:
     def _fused(
         self, u: np.ndarray, out: np.ndarray, task: Task, contacts: Sequence[Exchange], inflows: np.ndarray
     ) -> Tally:
-        assert self._sweep is not None
+        assert self._sweep and task.activity
         (term,), forcing, blend = task.terms, task.forcing, task.blend
         phi, dt, level = term.phi, task.dt * term.weight, term.phi.at(task.base)
         run = partial(
@@ -123,7 +126,8 @@ class Increment:
             seen, old = old.clip(blend.floor, blend.ceiling), out.take(links.cells)
             parts = blend._replace(start=blend.start.take(links.cells), rate=blend.rate.take(links.cells))
             mix(u=u.take(links.cells), out=old, blend=parts, factor=0.0, change=NOTHING)
-        with self._layout.comm.sharing_errors(blend is EULER and not phi.closed_form):
+        v, beyond = np.zeros(len(seen)), np.zeros(len(links.values))
+        with self._layout.comm.postponing_errors():
             v, beyond = phi(seen) - level, phi(links.values) - level
 
         def mend() -> None:

@@ -10,7 +10,7 @@ from parpme.semidiscrete.plan import Plan
 from parpme.semidiscrete.source import Forcing
 from parpme.semidiscrete.state import State
 from parpme.semidiscrete.system import Cfl, SemiDiscrete
-from parpme.solvers.implicit import StageSolver
+from parpme.solvers.cropping import CroppingSolver
 from parpme.solvers.stage import Outcome, Work
 from parpme.timestepping.history import History
 from parpme.timestepping.reactions import Shares
@@ -88,13 +88,13 @@ class Integrator:
     depth = 1
     in_place = False
     explicit_share = 0.0
-    solver: StageSolver | None = None
+    solver: CroppingSolver | None = None
 
     def __init__(self, system: SemiDiscrete) -> None:
         self._system = system
 
     @staticmethod
-    def fields(plan: Plan) -> int:
+    def fields(plan: Plan) -> float:
         """How many fields it takes, its history and its solver included."""
         raise NotImplementedError
 

@@ -81,7 +81,7 @@ class Rkl2(SecondOrder):
         self._first_rate, self._other, self._added = (system.layout.field() for _ in range(3))
 
     @staticmethod
-    def fields(plan: Plan) -> int:
+    def fields(plan: Plan) -> float:
         reacts = plan.problem.reaction is not None
         return 6 + Increment.fields(plan.terms) + reacts * (1 + plan.domain.grid.dimension)
 

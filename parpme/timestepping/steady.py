@@ -75,10 +75,7 @@ class SteadyController(StepController):
                 f"no steady state was found: steps of {2 * dt:.3g} are lost to rounding, and u still changes. Some "
                 "part of the domain is very weakly tied to the walls. Strengthen that, or give time.end a number."
             )
-        forcing = replace(
-            supply, factor=dt * supply.factor, low=dt * supply.low, high=dt * supply.high, total=dt * supply.total,
-            inflows=tuple(dt * inflow for inflow in supply.inflows),
-        )  # fmt: skip
+        forcing = supply.times(dt)
         step = self._with_shares(state, Step(end, dt, forcing, self._integrator.cfl(state, forcing), 0.0, None))
         return step if isinstance(step, Step) else self.choose(state, step)
 

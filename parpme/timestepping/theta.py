@@ -13,6 +13,7 @@ import numpy as np
 from parpme.semidiscrete.plan import Plan
 from parpme.semidiscrete.state import State
 from parpme.semidiscrete.system import SemiDiscrete
+from parpme.solvers.cropping import CroppingSolver
 from parpme.solvers.implicit import StageSolver
 from parpme.solvers.reacting import react_alone
 from parpme.solvers.stage import Guess, Outcome, Stage, StageResult, Work
@@ -36,7 +37,7 @@ class ThetaMethod(Integrator):
         self.in_place = not (system.implicit or plan.adaptive or system.reaction or self.depth > 1)
         self._explicit = ExplicitStage(system, is_alone=self.in_place) if has_first_stage else None
         self.solver = (
-            StageSolver(system.implicit, plan.solver_tolerance, system.reaction, plan.prefix)
+            CroppingSolver(system.implicit, plan.solver_tolerance, system.reaction, plan.prefix)
             if system.implicit
             else None
         )
@@ -44,7 +45,7 @@ class ThetaMethod(Integrator):
         self._rho, self._added = system.layout.field(), system.layout.field()
 
     @staticmethod
-    def fields(plan: Plan) -> int:
+    def fields(plan: Plan) -> float:
         reacts, dimension = plan.problem.reaction is not None, plan.domain.grid.dimension
         history = 3 if plan.implicit or plan.adaptive or reacts else 1
         implicit = (

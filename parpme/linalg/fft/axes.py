@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from parpme.distributed.jit import DOUBLE
 from parpme.distributed.layout import aligned_zeros
 from parpme.distributed.partition import even_cuts
 from parpme.linalg.fft.engine import Scipy, best_engine
@@ -32,12 +33,13 @@ class Transform:
     modes: Sequence[int]
     cosine: bool = False
     mirror: bool = False
+    real: np.dtype = DOUBLE
     engine: Scipy = field(default_factory=lambda: best_engine()())
 
     @property
-    def dtype(self) -> type:
+    def dtype(self) -> np.dtype:
         """Of the modes."""
-        return float if self.cosine else complex
+        return self.real if self.cosine else np.result_type(self.real, np.complex64)
 
     def pad(self, values: np.ndarray, axis: int, count: int) -> None:
         """Mirror the first `count` values along an axis into its end, if that is the padding."""
@@ -59,24 +61,29 @@ class Transform:
             self.engine.transform(values, values, axis, False)
 
 
-def _buffer(shape: Sequence[int], dtype: type) -> np.ndarray:
+def _buffer(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
     """Aligned zeros, with a spare cache line in each row: rows a power of two apart would evict one another."""
-    words = np.dtype(dtype).itemsize // 8
-    width = (-(-shape[-1] * words // 8) | 1) * 8
-    return aligned_zeros(math.prod(shape[:-1]) * width).view(dtype).reshape(*shape[:-1], width // words)
+    words = (-(-shape[-1] * dtype.itemsize // 64) | 1) * 8
+    return aligned_zeros(math.prod(shape[:-1]) * words).view(dtype).reshape(*shape[:-1], 8 * words // dtype.itemsize)
 
 
 Pieces = list[tuple[np.ndarray, slice]]
 """Arrays [kx, z, y], each with its range of y."""
 
 
+def rounds_for(message: float) -> int:
+    """In how many rounds to send so many modes to each rank. Rounds overlap with the work, but have 1 MB or more."""
+    return int(min(max(message // 2**16, 1), 8))
+
+
 class AlongX:
     """From a rank's rows, in `nz` planes, to `count` modes kx of all the rows in those planes.
 
-    The modes are stored with kx first, and are the only array of the field's size.
+    The modes are stored with kx first, and are the only array of the field's size. A twin in single precision
+    is given this one's `room` for them.
     """
 
-    def __init__(self, transform: Transform, comm: Any, nz: int) -> None:
+    def __init__(self, transform: Transform, comm: Any, nz: int, room: np.ndarray | None = None) -> None:
         self._transform, self._nz = transform, nz
         length, modes = transform.lengths[2], transform.modes[2]
         self._y_cuts, kx_cuts = even_cuts(transform.shape[1], comm.size), even_cuts(modes, comm.size)
@@ -84,11 +91,14 @@ class AlongX:
         # The spare entries keep strides off powers of two, which would share cache lines.
         strides = [nz * int(n) + (4 if nz * n % 64 == 0 else 0) for n in np.diff(self._y_cuts)]
         stride = strides[comm.rank]
-        words = aligned_zeros(modes * stride * (2 - transform.cosine))
-        self._by_kx: np.ndarray = words.view(transform.dtype).reshape(modes, stride)
-        self._transpose = Transpose(comm, self._by_kx.ravel(), kx_cuts * stride, [(self.count, s) for s in strides])
+        sent, received = modes * stride, self.count * (sum(strides) - stride)
+        self.room = aligned_zeros((sent + received) * (2 - transform.cosine)) if room is None else room
+        mine, theirs = np.split(self.room.view(transform.dtype)[: sent + received], [sent])
+        self._by_kx = mine.reshape(modes, stride)
+        self._transpose = Transpose(comm, mine, theirs, kx_cuts * stride, [(self.count, s) for s in strides])
+        self._counts, self._rounds = np.diff(kx_cuts), rounds_for(nz * transform.shape[1] * modes / comm.size**2)
         batch = max(1, min(max(16, CACHE // length // 8 * 8), nz * ny))
-        self._rows = [_buffer((batch, length), float) for _ in range(2)]
+        self._rows = [_buffer((batch, length), transform.real) for _ in range(2)]
 
     def _batches(self, values: np.ndarray, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Some rows of a block, a padded buffer for them, and their modes."""
@@ -111,7 +121,11 @@ class AlongX:
                 modes[...] = all_modes[:, : transform.modes[2]]
             else:
                 transform.engine.to_modes(rows, modes)
-        self._transpose.forward()
+
+    def transposed(self, depth: int, *, back: bool) -> Iterator[slice]:
+        """Bring this rank's modes together, up to `depth` at a time. With `back`, changes to them return."""
+        for modes in self._transpose.in_rounds(self._rounds, self._counts, back=back):
+            yield from (slice(first, min(first + depth, modes.stop)) for first in modes[::depth])
 
     def pieces(self, kx: slice) -> Pieces:
         """Views of where some of this rank's modes are stored."""
@@ -123,7 +137,6 @@ class AlongX:
     def backward(self, target: np.ndarray) -> None:
         """Transform back into a block."""
         transform = self._transform
-        self._transpose.backward()
         for batch, rows, modes in self._batches(target, self._rows[1]):
             if transform.cosine:
                 transform.engine.transform(modes, rows, 1, False)
@@ -172,7 +185,8 @@ class AlongZ:
             self._columns = _buffer((depth, length, self.count), dtype)
             self._packed: np.ndarray = np.zeros(transform.modes[1] * depth * nz, dtype)
             shapes = [(depth, int(n), self.count) for n in np.diff(self._z_cuts)]
-            self._transpose = Transpose(comm, self._packed, self._ky_cuts * depth * nz, shapes)
+            theirs = np.empty(depth * (transform.shape[0] - nz) * self.count, dtype)
+            self._transpose = Transpose(comm, self._packed, theirs, self._ky_cuts * depth * nz, shapes)
 
     @contextmanager
     def columns(self, spectra: np.ndarray, used: int, *, back: bool) -> Iterator[np.ndarray]:

@@ -19,8 +19,8 @@ from numba import types
 from numba.extending import intrinsic
 
 from parpme.distributed.communicator import Communicator
-from parpme.distributed.jit import Floats, In, Ints, Kernel, Out, Triple, inline, load, prefetch
-from parpme.distributed.layout import aligned_zeros
+from parpme.distributed.jit import In, Ints, Kernel, RealIn, RealOut, Triple, inline, load, prefetch, unsigned
+from parpme.distributed.layout import aligned_zeros, recast
 
 LANES = 4  # Complex numbers in a vector.
 
@@ -44,45 +44,47 @@ class _Plan(NamedTuple):
     """The passes of one transform, its roots of unity, the symbol's row for each of its outputs, and room to work."""
 
     radices: Ints
-    twiddles: Floats
+    twiddles: RealOut
     rows: Ints
-    work: Floats
+    work: RealOut
+    gains: RealOut
 
 
 class FusedColumns:
     """A column filter that multiplies the z-modes of `count` values, zero-padded, by a real symbol [kx, kz, ky]."""
 
-    def __init__(self, comm: Communicator, count: int, length: int, symbol: np.ndarray) -> None:
-        load(comm, _convolve)
-        self._count, self._symbol = count, symbol
+    def __init__(self, comm: Communicator, count: int, length: int, symbol: np.ndarray, real: np.dtype) -> None:
+        load(comm, _convolve, dtype=real)
+        self._count, self._symbol, self._real = count, symbol, real
         factors = np.array(radices(length), dtype=np.int64)
         modes = np.arange(length).reshape(factors[::-1]).T.ravel()
-        twiddles = np.exp(-2j * np.pi * np.arange(length) / length).view(float)
+        twiddles = np.exp(-2j * np.pi * np.arange(length) / length).view(float).astype(real)
         rows = np.where(modes < symbol.shape[1], modes, length - modes)  # The symbol may hold half the kz.
-        self._plan = _Plan(factors, twiddles, rows, aligned_zeros(2 * LANES * length))
+        self._plan = _Plan(
+            factors, twiddles, rows, recast(aligned_zeros(2 * LANES * length), real), np.zeros(LANES * length, real)
+        )
 
-    def __call__(self, buffer: np.ndarray, kx: slice) -> None:
+    def __call__(self, buffer: np.ndarray, kx: slice, factor: float, shift: float) -> None:
         """In place, on a complex buffer [kx, z, ky] whose rows are whole vectors long."""
         _convolve(
-            values=buffer.view(float).ravel(), shape=buffer.shape, count=self._count, symbol=self._symbol.ravel(),
-            kept=self._symbol.shape, kx0=kx.start, kx1=kx.stop, plan=self._plan,
+            values=buffer.view(self._real).ravel(), shape=buffer.shape, count=self._count, symbol=self._symbol.ravel(),
+            kept=self._symbol.shape, kx0=kx.start, kx1=kx.stop, plan=self._plan, factor=factor, shift=shift,
         )  # fmt: skip
 
 
 class _Vectors:
     """Writes LLVM instructions for vectors of complex numbers, which Numba has no type for."""
 
-    kind = ir.VectorType(ir.DoubleType(), 2 * LANES)
+    def __init__(self, builder: Any, data: Any) -> None:
+        self._builder, self._real = builder, builder.load(data).type
+        self.kind = ir.VectorType(self._real, 2 * LANES)
 
-    def __init__(self, builder: Any) -> None:
-        self._builder = builder
-
-    def at(self, data: Any, index: Any, kind: Any = kind) -> Any:
-        return self._builder.bitcast(self._builder.gep(data, [index]), kind.as_pointer())
+    def at(self, data: Any, index: Any, kind: Any = None) -> Any:
+        return self._builder.bitcast(self._builder.gep(data, [index]), (kind or self.kind).as_pointer())
 
     def spread(self, data: Any, index: Any, count: int) -> Any:
         """`count` consecutive numbers, each repeated, to fill a vector."""
-        values = self._builder.load(self.at(data, index, ir.VectorType(ir.DoubleType(), count)), align=8)
+        values = self._builder.load(self.at(data, index, ir.VectorType(self._real, count)), align=4)
         return self._pick(values, [i * count // (2 * LANES) for i in range(2 * LANES)])
 
     def _pick(self, values: Any, order: list[int]) -> Any:
@@ -133,7 +135,7 @@ def _instruction(write: Callable[..., None]) -> Any:
 
 def _butterfly(radix: int, sign: int) -> Any:
     def write(builder: Any, work: Any, start: Any, stride: Any, twiddles: Any, step: Any) -> None:
-        v = _Vectors(builder)
+        v = _Vectors(builder, work)
         places = [v.at(work, builder.add(start, builder.mul(stride, stride.type(j)))) for j in range(radix)]
 
         def twiddled(x: list[Any]) -> list[Any]:
@@ -143,9 +145,9 @@ def _butterfly(radix: int, sign: int) -> Any:
                 x[j] = v.mix((1, v.times(x[j], real)), (1, v.times(v.turned(x[j], -sign), imaginary)))
             return x
 
-        x = [builder.load(place, align=8) for place in places]
+        x = [builder.load(place, align=4) for place in places]
         for place, value in zip(places, twiddled(v.dft(x, sign)) if sign < 0 else v.dft(twiddled(x), sign)):
-            builder.store(value, place, align=8)
+            builder.store(value, place, align=4)
 
     return _instruction(write)
 
@@ -154,7 +156,7 @@ def _passes(sign: int) -> Any:
     two, three, four, five = (_butterfly(radix, sign) for radix in (2, 3, 4, 5))
 
     @inline
-    def one_pass(work: Out, length: int, span: int, radix: int, twiddles: In) -> None:
+    def one_pass(work: RealOut, length: int, span: int, radix: int, twiddles: RealIn) -> None:
         stride, step = span // radix * 2 * LANES, length // span
         for block in range(0, length, span):
             for j in range(span // radix):
@@ -176,27 +178,28 @@ _forward, _backward = _passes(-1), _passes(1)
 
 @_instruction
 def _copy(builder: Any, target: Any, i: Any, _: Any, source: Any, k: Any) -> None:
-    v = _Vectors(builder)
-    builder.store(builder.load(v.at(source, k), align=8), v.at(target, i), align=8)
+    v = _Vectors(builder, target)
+    builder.store(builder.load(v.at(source, k), align=4), v.at(target, i), align=4)
 
 
 @_instruction
 def _scale(builder: Any, target: Any, i: Any, _: Any, factors: Any, k: Any) -> None:
-    v = _Vectors(builder)
+    v = _Vectors(builder, target)
     builder.store(
-        v.times(builder.load(v.at(target, i), align=8), v.spread(factors, k, LANES)), v.at(target, i), align=8
+        v.times(builder.load(v.at(target, i), align=4), v.spread(factors, k, LANES)), v.at(target, i), align=4
     )
 
 
 @Kernel
 def _convolve(
-    values: Out, shape: Triple, count: int, symbol: In, kept: Triple, kx0: int, kx1: int, plan: _Plan
-) -> None:
-    """values[kx - kx0, :count, ky] = F⁻¹ (symbol[kx, :, ky] F values), unnormalised, for kx0 ≤ kx < kx1.
+    values: RealOut, shape: Triple, count: int, symbol: In, kept: Triple, kx0: int, kx1: int, plan: _Plan,
+    factor: float, shift: float,
+) -> None:  # fmt: skip
+    """values[kx - kx0, :count, ky] = F⁻¹ ((factor symbol[kx, :, ky] + shift) F values), for kx0 ≤ kx < kx1.
 
-    F is the DFT of a column that is padded with zeros. `shape` and `kept` are the shapes of values and symbol.
+    F is the unnormalised DFT of a column that is padded with zeros. `shape` and `kept` are those of values and symbol.
     """
-    factors, twiddles, rows, work = plan
+    factors, twiddles, rows, work, gains = plan
     length, width, plane = len(rows), 2 * LANES, kept[1] * kept[2]
     for kx in range(kx0, kx1):
         for ky in range(0, kept[2], LANES):
@@ -208,15 +211,19 @@ def _convolve(
             for radix in factors:
                 _forward(work, length, span, radix, twiddles)
                 span //= radix
-            for z in range(length):
-                if z < kept[1]:
-                    prefetch(symbol, (kx + 1) * plane + ky * kept[1] + z * LANES)
-                start = kx * plane + rows[z] * kept[2] + ky
+            for z in range(kept[1]):
+                prefetch(symbol, (kx + 1) * plane + ky * kept[1] + z * LANES)
+                here, there = unsigned(z * LANES), unsigned(kx * plane + z * kept[2] + ky)
                 if ky + LANES <= kept[2]:
-                    _scale(work, z * width, 0, symbol, start)
+                    a, b = symbol[there], symbol[there + unsigned(1)]
+                    c, d = symbol[there + unsigned(2)], symbol[there + unsigned(3)]
+                    gains[here], gains[here + unsigned(1)] = factor * a + shift, factor * b + shift
+                    gains[here + unsigned(2)], gains[here + unsigned(3)] = factor * c + shift, factor * d + shift
                 else:
-                    for i in range(2 * (kept[2] - ky)):
-                        work[z * width + i] *= symbol[start + i // 2]
+                    for i in range(unsigned(kept[2] - ky)):
+                        gains[here + i] = factor * symbol[there + i] + shift
+            for z in range(length):
+                _scale(work, z * width, 0, gains, rows[z] * LANES)
             for n in range(len(factors) - 1, -1, -1):
                 span *= factors[n]
                 _backward(work, length, span, factors[n], twiddles)

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from parpme.discretisation.weights.base import Weights, checkerboard, sum_images
 from parpme.discretisation.weights.stencil import extent_in, leaving, wrapped
-from parpme.distributed.layout import Layout
+from parpme.distributed.jit import DOUBLE, SINGLE
+from parpme.distributed.layout import Layout, recast
 from parpme.distributed.partition import Partition, stored
 from parpme.distributed.redistribution import Redistribution
+from parpme.distributed.timing import OPERATOR, count_cells
 from parpme.linalg.fft import columns
 from parpme.linalg.fft.axes import Transform
 from parpme.linalg.fft.engine import fast_length
@@ -32,7 +35,7 @@ def transform_lengths(spec: "OperatorSpec") -> tuple[int, ...]:
 class Convolution(DiscreteOperator):
     """A shell Mat over a pencil-decomposed FFT, or a DCT for a reflecting box."""
 
-    uses_pencils = True
+    uses_pencils = has_single = True
 
     def __init__(self, spec: "OperatorSpec", layout: Layout) -> None:
         super().__init__(spec, layout)
@@ -50,12 +53,26 @@ class Convolution(DiscreteOperator):
         symbol, self._sums, self.diagonal = self._transform_weights(spec.weights, periods, modes)
         symbol -= self.diagonal
         self._radius = layout.comm.max(-symbol.min(initial=0))[0]
-        symbol /= math.prod(length for length, n in zip(lengths, shape) if n > 1)
-        self._pencils = Pencils(self._ranks, Transform(shape, shape if cosine else lengths, modes, cosine=cosine))
-        self._along_z: ColumnFilter = self._pencils.column_filter(symbol)
-        if not cosine and columns.is_supported(lengths[0]):
-            self._along_z = columns.FusedColumns(layout.comm, shape[0], lengths[0], symbol)
-        self.mat = layout.shell(Shell(self._convolve))
+        self._normaliser = 1 / math.prod(length for length, n in zip(lengths, shape) if n > 1)
+        self._symbol, self._transform = symbol, Transform(shape, shape if cosine else lengths, modes, cosine=cosine)
+        self._pipelines = {DOUBLE: self._pipeline(DOUBLE, None)}
+        self.mat = layout.shell(Shell(lambda x, y: self._convolve(x, y, 1.0, 0.0)))
+
+    def _pipeline(self, real: np.dtype, twin: Pencils | None) -> tuple[Pencils, ColumnFilter]:
+        transform = replace(self._transform, real=real)
+        pencils, count, length = Pencils(self._ranks, transform, twin), transform.shape[0], transform.lengths[0]
+        if not transform.cosine and columns.is_supported(length):
+            return pencils, columns.FusedColumns(self.layout.comm, count, length, self._symbol, real)
+        return pencils, pencils.column_filter(self._symbol)
+
+    def load_single(self) -> None:
+        if SINGLE not in self._pipelines:
+            self._pipelines[SINGLE] = self._pipeline(SINGLE, self._pipelines[DOUBLE][0])
+
+    def average(self, x: np.ndarray, y: np.ndarray) -> None:
+        with OPERATOR:
+            self._convolve(x, y, 1 / self.diagonal, 1.0)
+        count_cells(len(x))
 
     @staticmethod
     def memory(spec: "OperatorSpec", partition: Partition) -> Memory:
@@ -128,13 +145,15 @@ class Convolution(DiscreteOperator):
     def _marginals(self) -> list[tuple[np.ndarray, np.ndarray]]:
         return self._sums
 
-    def _convolve(self, x: np.ndarray, y: np.ndarray) -> None:
+    def _convolve(self, x: np.ndarray, y: np.ndarray, factor: float, shift: float) -> None:
+        """y = factor L x + shift x."""
+        (pencils, along_z), gains = self._pipelines[x.dtype], (factor * self._normaliser, shift * self._normaliser)
         if self._move is None:
-            self._pencils.convolve(x, y, self._along_z)
+            pencils.convolve(x, y, along_z, *gains)
         else:
-            self._move.forward(x, self._buffer)
-            self._pencils.convolve(self._buffer, self._buffer, self._along_z)
-            self._move.backward(self._buffer, y)
+            self._move.forward(x, buffer := recast(self._buffer, x.dtype))
+            pencils.convolve(buffer, buffer, along_z, *gains)
+            self._move.backward(buffer, y)
 
     def destroy(self) -> None:
         super().destroy()

@@ -31,7 +31,7 @@ class Scipy:
         """Fourier for complex values, cosine for real ones. `out` may be `values`."""
         if out is not values:
             out[...] = values
-        if out.dtype == float:
+        if out.dtype.kind == "f":
             result = self._fft.dct(out, 2 if forward else 3, axis=axis, overwrite_x=True)
         elif forward:
             result = self._fft.fft(out, axis=axis, overwrite_x=True)
@@ -58,7 +58,7 @@ class Ducc(Scipy):
         self._fft.c2r(modes, axes=(1,), lastsize=rows.shape[1], forward=False, out=rows)
 
     def transform(self, values: np.ndarray, out: np.ndarray, axis: int, forward: bool) -> None:
-        if values.dtype == float:
+        if values.dtype.kind == "f":
             self._fft.dct(values, 2 if forward else 3, axes=(axis,), out=out)
         else:
             self._fft.c2c(values, axes=(axis,), forward=forward, out=out)

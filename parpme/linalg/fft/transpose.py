@@ -1,12 +1,13 @@
 """The all-to-all exchanges between the stages of a pencil transform."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from parpme.distributed.communicator import Communicator
+from parpme.distributed.runtime import MPI
 from parpme.distributed.timing import COMMUNICATION, count_message
 
 
@@ -27,13 +28,14 @@ class RankGrid:
 class Transpose:
     """An all-to-all from a flat buffer, cut at `cuts`, into `pieces` of these shapes, and back.
 
-    This rank's own piece is not copied, but shared.
+    This rank's own piece is not copied, but shared. The others lie in `theirs`.
     """
 
-    def __init__(self, comm: Any, mine: np.ndarray, cuts: np.ndarray, shapes: Sequence[tuple[int, ...]]) -> None:
+    def __init__(
+        self, comm: Any, mine: np.ndarray, theirs: np.ndarray, cuts: np.ndarray, shapes: Sequence[tuple[int, ...]]
+    ) -> None:
         counts = np.array([math.prod(shape) * (r != comm.rank) for r, shape in enumerate(shapes)])
         starts = np.cumsum(counts) - counts
-        theirs = np.empty(counts.sum(), mine.dtype)
         own = mine[cuts[comm.rank] : cuts[comm.rank + 1]]
         self.pieces = [
             (own if r == comm.rank else theirs[start : start + count]).reshape(shape)
@@ -55,5 +57,49 @@ class Transpose:
         if self._comm.size > 1:
             with COMMUNICATION:
                 self._comm.Alltoallv(send, receive)
-            for count in send[1][0]:
-                count_message(count * send[0].itemsize)
+            _count(send)
+
+    def in_rounds(self, rounds: int, rows: np.ndarray, *, back: bool) -> Iterator[range]:
+        """Fill the pieces a range of their rows at a time, while the caller works on the range before.
+
+        With `back`, each range then returns to the buffer. `rows` is the count that each rank's pieces have.
+        """
+        comm, parts = self._comm, []
+        for k in range(rounds):
+            first, stop = rows * k // rounds, rows * (k + 1) // rounds
+            own = range(first[comm.rank], stop[comm.rank])
+            parts.append(
+                (
+                    own,
+                    _rows_of(self._mine, rows, first, stop),
+                    _rows_of(self._theirs, rows[comm.rank], own.start, own.stop),
+                )
+            )
+        arriving, returning = [self._start(mine, theirs) for _, mine, theirs in parts], []
+        for (own, mine, theirs), request in zip(parts, arriving):
+            with COMMUNICATION:
+                request.Wait()
+            yield own
+            if back:
+                returning.append(self._start(theirs, mine))
+        with COMMUNICATION:
+            MPI.Request.Waitall(returning)
+
+    def _start(self, send: list[Any], receive: list[Any]) -> Any:
+        if self._comm.size == 1:
+            return MPI.Request()
+        _count(send)
+        with COMMUNICATION:
+            return self._comm.Ialltoallv(send, receive)
+
+
+def _rows_of(message: list[Any], rows: Any, first: Any, stop: Any) -> list[Any]:
+    """The part of a message, in which each rank's share has so many `rows`, from one of them up to another."""
+    buffer, (counts, starts) = message
+    widths = counts // np.maximum(rows, 1)
+    return [buffer, (widths * (stop - first), starts + widths * first)]
+
+
+def _count(message: list[Any]) -> None:
+    for count in message[1][0]:
+        count_message(count * message[0].itemsize)

@@ -1,0 +1,180 @@
+"""Leaving out the cells where nothing happens changes no answer."""
+
+import functools
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import parpme as pm
+from parpme.distributed import timing
+from parpme.distributed.communicator import Communicator
+from parpme.solvers import cropping, jacobian
+from tests.launch import on_ranks, parpme
+from tests.reference import second_difference
+from tests.tools import BOUNDARIES, box
+
+SIZES = [(701,), (131, 97), (160, 23), (53, 41, 37)]
+U = np.linspace(0, 3, 31)
+PHIS = [
+    (pm.Power(2), np.square),
+    (pm.Power(2.5), lambda u: np.abs(u) ** 2.5),
+    (pm.Stefan(0.4), lambda u: np.maximum(u - 0.4, 0)),
+    (pm.Table(U, U * U), lambda u: np.interp(u, U, U * U)),
+    (pm.Linear(), lambda u: u),
+    (lambda u: np.maximum(u - 0.3, 0) ** 2, lambda u: np.maximum(u - 0.3, 0) ** 2),
+]
+
+
+def laplacian(grid):
+    parts = [sparse.csr_matrix(second_difference(n, grid.boundary)) for n in grid.cells]
+    return functools.reduce(lambda a, b: sparse.kronsum(b, a), parts) / grid.h**2
+
+
+def blob(grid, random, anywhere):
+    """Some rough values in a small ball."""
+    centre = np.array(grid.cells) * random.uniform(*((0, 1) if anywhere else (0.4, 0.6)), grid.dimension)
+    distance = sum((i - c) ** 2 for i, c in zip(np.indices(grid.cells), centre))
+    return (distance < random.uniform(2, 5) ** 2) * random.uniform(0.5, 1, grid.cells)
+
+
+def drawn(seed):
+    random = np.random.default_rng(seed)
+    grid, (phi, plain) = box(SIZES[seed % 4], BOUNDARIES[seed // 4 % 3]), PHIS[random.integers(len(PHIS))]
+    start = blob(grid, random, seed % 5 < 2)
+    if isinstance(phi, pm.Stefan):  # Ice that is partly thawed is at rest too.
+        start = np.maximum(start, random.uniform(0, 0.4, grid.cells))
+    rate, source = np.zeros(grid.cells), None
+    if seed % 3 == 0:
+        cell = tuple(random.integers(n // 3, 2 * n // 3) for n in grid.cells)
+        rate[cell], centre = 1.0, [x[i] for x, i in zip(grid.centres, cell)]
+
+        def source(*x):
+            return functools.reduce(np.logical_and, [np.abs(a - c) < grid.h / 2 for a, c in zip(x, centre)]) * 1.0
+
+    problem = pm.Problem(grid=grid, operator=pm.Laplacian(), phi=phi, initial=start, source=source)
+    return problem, plain, rate.ravel()
+
+
+def share_of_work(problem, **options):
+    """A solution, and the share of the cells that its operator was applied to."""
+    before = timing.work["cells"]
+    solution = pm.solve(problem, **options)
+    cells = Communicator.of().sum(timing.work["cells"] - before)[0]
+    return solution, cells / (solution.summary["operator_applications"] * problem.grid.size)
+
+
+def explicit_steps_are_exact(seeds):
+    shares = []
+    for seed in seeds:
+        problem, phi, rate = drawn(seed)
+        matrix, u, step = laplacian(problem.grid), problem.initial.ravel(), problem.grid.h**2 / 20
+        for _ in range(25):
+            u = u + step * (matrix @ phi(u) + rate)
+        solution, share = share_of_work(problem, end=25 * step, step=step, theta=0)
+        np.testing.assert_allclose(solution.gather().ravel(), u, rtol=0, atol=1e-7 if rate.any() else 1e-14)
+        assert solution.summary["mass"]["final"] == pytest.approx(u.sum() * problem.grid.cell_volume, rel=1e-7)
+        assert (solution.summary["min"], solution.summary["max"]) == pytest.approx((u.min(), u.max()), abs=1e-7)
+        shares.append(share)
+    assert np.median(shares) < 0.3
+
+
+def implicit_steps_solve_their_equations(seeds):
+    """By L1 contraction the residual bounds the error."""
+    shares = []
+    for seed in seeds:
+        problem, phi, rate = drawn(seed)
+        matrix, step = laplacian(problem.grid), problem.grid.h**2 * 10 ** (seed % 7 / 2 - 1.5)
+        fields = [problem.initial.ravel()]
+        with patch.object(cropping, "FEWEST", 0), patch.object(jacobian, "FEWEST_SINGLE", seed % 2 * 10**9):
+            shares.append(
+                share_of_work(
+                    problem, end=5 * step, step=step, tolerance=1e-10,
+                    callback=lambda solution, fields=fields: fields.append(solution.gather().ravel()),
+                )[1]
+            )  # fmt: skip
+        assert len(fields) == 6
+        for old, new in zip(fields, fields[1:]):
+            residual = new - old - step * (matrix @ phi(new) + rate)
+            assert np.abs(residual).sum() < 2e-9 * old.sum() + 1e-6 * step * rate.sum(), seed
+    assert min(shares) < 0.2 and np.median(shares) < 1
+
+
+@pytest.mark.parametrize("check", [explicit_steps_are_exact, implicit_steps_solve_their_equations])
+def test_against_sparse_matrices(check):
+    check(range(24))
+    on_ranks(3, check, range(24, 36))
+
+
+def with_everything_else():
+    """The assembled backend skips nothing in explicit stages, and no solver does on a small grid."""
+    grid = pm.Grid((-6, -5), (6, 5), (96, 80))
+    disc = pm.Domain(inside=lambda x, y: x * x + y * y < 23, walls=pm.Dirichlet(lambda x, y, t: (x > 4) * 20 * t))
+    for changes in [
+        {"domain": disc},
+        {"domain": pm.Domain(inside=disc.inside)},
+        {"domain": pm.Domain(x_lower=pm.Neumann(3), y_upper=pm.Robin(2, 1))},
+        {"domain": pm.Domain(walls=pm.Neumann(0)), "phi": pm.Stefan(0.3)},
+        {"operator": pm.Diffusion([[1, 0.5], [0, 1]])},
+        {"reaction": lambda u: 3 * u * (1 - u)},
+        {"source": lambda x, y, t: np.maximum(1 - (x - 3 + 30 * t) ** 2 - y * y, 0) ** 3},
+        {"grid": pm.Grid(grid.lower, grid.upper, grid.cells, exterior=273.15), "phi": pm.Table([0, 273.4, 275], [0, 0, 2]),
+         "initial": lambda x, y: 273.15 + np.maximum(1 - x * x - y * y, 0)},
+    ]:  # fmt: skip
+        plain = {"grid": grid, "operator": pm.Laplacian(), "phi": pm.Power(2)}
+        problem = pm.Problem(**plain | {"initial": lambda x, y: np.maximum(1 - x * x - y * y, 0)} | changes)
+        for time in ({"theta": 0, "step": 5e-4}, {"theta": 0.5, "step": 1e-3}, {"method": "rkl2", "step": 2.5e-3},
+                     {"method": "bdf2", "step": 2.5e-3}):  # fmt: skip
+            expected = pm.solve(problem, end=0.01, backend="aij", tolerance=1e-11, **time)
+            with patch.object(cropping, "FEWEST", 0):
+                found = pm.solve(problem, end=0.01, tolerance=1e-11, **time)
+            np.testing.assert_allclose(
+                found.gather(), expected.gather(), rtol=0, atol=1e-8, err_msg=f"{changes} {time}"
+            )
+            assert found.summary["mass"] == pytest.approx(expected.summary["mass"], abs=1e-7)
+
+
+def test_with_walls_shapes_sources_and_reactions():
+    with_everything_else()
+    on_ranks(3, with_everything_else)
+
+
+def test_a_front_outgrows_its_box_and_the_users_snes_goes_along():
+    grid = pm.Grid((-8, -8), (8, 8), 256)
+    problem = pm.Problem(grid=grid, operator=pm.Laplacian(), phi=pm.Power(2), initial=lambda x, y: x * x + y * y < 1)
+    options, sizes = {"end": 30.0, "step": 3.0}, []
+    with pm.Simulation(problem, **options) as simulation:
+        simulation.snes.setMonitor(lambda snes, *_: sizes.append(snes.getSolution().getSize()))
+        simulation.ksp.setType("gmres")
+        while not simulation.finished:
+            simulation.step()
+        assert simulation.ksp.getType() == "gmres"
+    with patch.object(cropping, "FEWEST", 10**9):
+        expected = pm.solve(problem, **options).gather()
+    np.testing.assert_allclose(simulation.solution.gather(), expected, rtol=0, atol=1e-6)
+    assert sizes == sorted(sizes) and sizes[0] < 0.6 * grid.size and sizes[-1] == grid.size
+
+
+def test_a_box_that_proves_too_small_is_widened():
+    """φ is so flat at the largest value that the front goes further than its mean slope suggests."""
+    grid = box((3000,))
+    start = 1e4 * (np.arange(3000) == 1500)
+    problem = pm.Problem(
+        grid=grid, operator=pm.Laplacian(), phi=pm.Table([0, 0.1, 0.2, 1], [0, 0, 1, 1]), initial=start
+    )
+    with patch.object(cropping, "FEWEST", 0):
+        u = pm.solve(problem, end=100.0, step=100.0, tolerance=1e-12).gather()
+    assert np.abs(u - start - 100 * laplacian(grid) @ np.interp(u, [0.1, 0.2], [0, 1])).sum() < 1e-7
+    assert np.count_nonzero(u > 0.1) > 200
+
+
+def test_scale_shows_the_imbalance(tmp_path):
+    (tmp_path / "corner.toml").write_text(
+        'grid = { lower = [0, 0], upper = [1, 1], cells = 64 }\noperator = { kind = "laplacian" }\n'
+        'phi = { kind = "power", m = 2 }\ninitial = { expression = "x < 0.2 and y < 0.2" }\n'
+        "time = { end = 1e-4, theta = 0 }\n"
+    )
+    table = parpme("scale", "corner.toml", "--ranks", "1,2", "--output", "study", cwd=tmp_path).stdout
+    rows = np.genfromtxt(tmp_path / "study" / "scaling.csv", delimiter=",", names=True)
+    assert "imbalance" in table and rows["imbalance"].tolist() == [1, 2]
