@@ -1,6 +1,7 @@
 """Requests to stop: signals and the wall clock."""
 
 import datetime
+import math
 import numbers
 import re
 import signal
@@ -16,20 +17,21 @@ SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 
 
 def duration(key: str, value: float | str) -> float:
-    """Seconds from a number, from "1h30m", or from Slurm's "[days-]hours:minutes:seconds"."""
+    """Seconds from a number, from "1h30m", or from one of Slurm's forms that has a colon or a dash."""
     if not isinstance(value, str | datetime.time):  # TOML reads 01:30:00 as a time of day.
         if isinstance(value, bool) or not (isinstance(value, numbers.Real) and 0 < float(value) < 1e12):
             raise InputError(f"{value!r} is not a duration. Give a positive one, as 30m.", key)
         return float(value)
     text, figure = str(value).lower().replace(" ", ""), r"(\d+\.?\d*|\.\d+)"
     part = figure + r"(d|h|m|s)(?:ays?|ours?|in(?:utes?)?|ec(?:onds?)?)?"
-    if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text):
-        return duration(key, sum(int(n or 0) * unit for n, unit in zip(clock.groups(), _UNITS.values())))
+    for form in (r"(\d+)-(\d+)(?::(\d\d?))?(?::(\d\d?))?", r"()(?:(\d+):)?(\d+):(\d\d?)"):
+        if clock := re.fullmatch(form, text):
+            return duration(key, sum(int(n or 0) * unit for n, unit in zip(clock.groups(), _UNITS.values())))
     if re.fullmatch(figure, text):
         return duration(key, float(text))
     if re.fullmatch(f"(?:{part})+", text):
         return duration(key, sum(float(n) * _UNITS[unit] for n, unit in re.findall(part, text)))
-    raise InputError(f"{value!r} is not a duration. Write it as 90s, 30m, 1h30m or 01:30:00.", key)
+    raise InputError(f"{value!r} is not a duration. Write it as 90s, 30m, 1h30m, 30:00 or 01:30:00.", key)
 
 
 def _insists(first: float | None) -> bool:
@@ -41,7 +43,7 @@ class StopRequest:
     """Turns signals into a note that the time loop reads between steps."""
 
     def __init__(self, wall_time: float | None = None) -> None:
-        self._deadline = None if wall_time is None else time.monotonic() + wall_time
+        self.wall_time, self._began = wall_time, time.monotonic()
         self._signalled: float | None = None
         self._earlier: dict[int, Any] = {}
 
@@ -67,9 +69,14 @@ class StopRequest:
         """Whether a signal came."""
         return self._signalled is not None
 
+    @property
+    def seconds_left(self) -> float:
+        """Of the wall time, if there is one."""
+        return math.inf if self.wall_time is None else self._began + self.wall_time - time.monotonic()
+
     def is_late(self, reserve: float) -> bool:
         """Whether less than `reserve` seconds of the wall time are left."""
-        return self._deadline is not None and time.monotonic() + reserve > self._deadline
+        return reserve > self.seconds_left
 
 
 class HeldInterrupt:

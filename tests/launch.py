@@ -1,6 +1,7 @@
 """Start programs, alone or under mpirun, always with a timeout."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -32,6 +33,12 @@ def family(pid):
         with suppress(OSError):
             found += [member for child in file.read_text().split() for member in family(int(child))]
     return found
+
+
+def is_rank(pid):
+    with suppress(OSError):
+        return bool(re.search(rb"(^|\0)(OMPI_COMM_WORLD|PMI)_RANK=", Path(f"/proc/{pid}/environ").read_bytes()))
+    return False
 
 
 def kill(process, members=None):

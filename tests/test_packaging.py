@@ -21,6 +21,7 @@ LAYERS = [
     "errors",
     "scope",
     "notices",
+    "remedies",
     "launcher",
     "stopping",
     "discretisation",

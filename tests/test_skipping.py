@@ -119,7 +119,8 @@ def with_everything_else():
         {"operator": pm.Diffusion([[1, 0.5], [0, 1]])},
         {"reaction": lambda u: 3 * u * (1 - u)},
         {"source": lambda x, y, t: np.maximum(1 - (x - 3 + 30 * t) ** 2 - y * y, 0) ** 3},
-        {"grid": pm.Grid(grid.lower, grid.upper, grid.cells, exterior=273.15), "phi": pm.Table([0, 273.4, 275], [0, 0, 2]),
+        {"grid": pm.Grid(grid.lower, grid.upper, grid.cells, exterior=273.15),
+         "phi": pm.Table([0, 273.4, 275], [0, 0, 2]),
          "initial": lambda x, y: 273.15 + np.maximum(1 - x * x - y * y, 0)},
     ]:  # fmt: skip
         plain = {"grid": grid, "operator": pm.Laplacian(), "phi": pm.Power(2)}

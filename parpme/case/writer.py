@@ -11,8 +11,8 @@ import tomli_w
 from parpme.case.case import Case
 from parpme.case.document import Document
 from parpme.discretisation.integration import evaluate
-from parpme.io.directory import MARK
 from parpme.io.fields import FieldFile
+from parpme.io.text import MARK
 from parpme.model.domain import Domain
 from parpme.model.exact import SOLUTIONS, ExactSolution
 from parpme.model.fields import takes

@@ -10,6 +10,9 @@ def main(arguments: Namespace) -> int:
     """Print, store and draw errors and orders."""
     with world(arguments) as comm:
         from parpme.case.document import read_document
+        from parpme.case.reader import Reader
+        from parpme.io.visibility import read_alike
+        from parpme.run.options import digests
         from parpme.run.warning_log import WarningLog
         from parpme.studies.convergence import NORMS, converge
         from parpme.studies.report import table, write_csv
@@ -18,8 +21,13 @@ def main(arguments: Namespace) -> int:
             raise InputError("give 2 to 20 levels.", "--levels")
         doubts = WarningLog(comm)
         with doubts.collecting():
-            document = read_document(arguments.case, arguments.set)
-            rows = converge(document, arguments.case.absolute().parent, arguments.levels, comm)
+            folder = arguments.case.absolute().parent
+            document = read_alike(
+                comm,
+                lambda: read_document(arguments.case, arguments.set),
+                lambda found: digests(Reader(found, folder).case(), from_file=True),
+            )
+            rows = converge(document, folder, arguments.levels, comm)
         doubts.tell(doubts.gather())
 
         def report() -> None:

@@ -7,12 +7,23 @@ from argparse import Namespace
 
 from parpme.cli.world import world
 from parpme.errors import RunError
-from parpme.launcher import THREAD_VARIABLES, default_launcher, launcher_size
+from parpme.launcher import THREAD_VARIABLES, default_launcher, is_alone
+
+_TRIAL = """
+from parpme import launcher
+try:
+    launcher.start([], launcher.shortcuts())
+except RuntimeError as error:
+    print(error)
+"""
 
 
 def main(arguments: Namespace) -> int:
     """Report on the ranks that this runs on. Without a launcher, run again on two."""
-    if launcher_size() is None and "PMIX_RANK" not in os.environ and "PARPME_DOCTOR" not in os.environ:
+    if is_alone() and "PARPME_DOCTOR" not in os.environ:
+        # In a process of its own, as one that has started MPI cannot start mpirun.
+        if trouble := subprocess.run([sys.executable, "-c", _TRIAL], stdout=subprocess.PIPE, text=True).stdout.strip():
+            raise RunError(trouble)
         launcher = default_launcher()
         print(f"launcher  {launcher[0]}")
         command = [*launcher, "-n", "2", sys.executable, "-m", "parpme", "doctor"]

@@ -12,13 +12,17 @@ def main(arguments: Namespace) -> int:
     stop.listen()
     with world(arguments) as comm:
         stop.listen()
+        from parpme.distributed.watchdog import watching
         from parpme.run.options import Command
         from parpme.run.simulation import Simulation
         from parpme.run.stored import load
         from parpme.run.summary import closing_lines
 
         command, output = Command(arguments.case, arguments.set), arguments.output
-        with Simulation(command, output=output, resume=arguments.resume, overwrite=arguments.overwrite) as simulation:
+        with (
+            watching(stop),
+            Simulation(command, output=output, resume=arguments.resume, overwrite=arguments.overwrite) as simulation,
+        ):
             simulation._run(None, True, stop)
         summary = simulation.solution.summary
         finished = summary["status"] == "finished"
@@ -27,5 +31,8 @@ def main(arguments: Namespace) -> int:
                 *closing_lines(summary), f"  output  {output}" + "; continue with --resume" * (not finished), sep="\n"
             )
         if finished and simulation._case.output.picture:
-            comm.on_root(lambda: load(output).plot(output / "solution.png") and None)
+            if simulation.solution.grid.dimension == 1:  # With the earlier profiles.
+                comm.on_root(lambda: load(output).plot(output / "solution.png") and None)
+            else:  # From memory: a cut across x would touch every page of the snapshot.
+                simulation.solution.plot(output / "solution.png")
     return 0 if finished else 3

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 def world(arguments: Namespace) -> Iterator["Communicator"]:
     """Start PETSc. An error on any rank inside becomes the error of all."""
     # With -options_left, PETSc names at the end any option that nothing has read, such as a misspelt one.
-    launcher.start([*arguments.petsc, "-options_left"] if arguments.petsc else [])
+    launcher.start([*arguments.petsc, "-options_left"] if arguments.petsc else [], launcher.shortcuts())
     from parpme.distributed.communicator import Communicator
     from parpme.distributed.runtime import PETSc
 

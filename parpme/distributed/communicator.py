@@ -5,6 +5,7 @@ import pickle
 import sys
 import time
 import traceback
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from parpme.distributed.runtime import MPI, PETSc, check_installation, is_shared, mark_shared
+from parpme.distributed.runtime import MPI, PETSc, check_installation, default_world, is_shared, mark_shared
 from parpme.distributed.timing import COMMUNICATION
 from parpme.errors import InputError, RunError, describe
 
@@ -59,12 +60,13 @@ class Communicator:
         self.size: int = comm.size
         self._postponed: Exception | None = None
         self._rider: Rider | None = None
+        self._alike: Any = None
 
     @staticmethod
     def of(comm: Any = None) -> "Communicator":
-        """That of an mpi4py or PETSc communicator, by default the world. It lives as long as that."""
+        """That of an mpi4py or PETSc communicator, by default PETSc's world. It lives as long as that."""
         check_installation()
-        comm = MPI.COMM_WORLD if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+        comm = default_world() if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
         if comm in (MPI.COMM_WORLD, MPI.COMM_SELF):  # Their attributes would be deleted after Python has gone.
             if comm.name not in _lasting:
                 _lasting[comm.name] = Communicator(comm)
@@ -77,6 +79,14 @@ class Communicator:
         """Release the communicators."""
         self.mpi.Free()
         self._alarm.Free()
+        if self._alike is not None:
+            self._alike.Free()
+
+    def alike(self, kind: str) -> Any:
+        """The mpi4py communicator of the ranks with the same kind of processor."""
+        if self._alike is None:
+            self._alike = self.mpi.Split(zlib.crc32(kind.encode()) // 2, self.rank)
+        return self._alike
 
     def _reduce(self, values: Any, operation: Any) -> np.ndarray:
         result = np.array(values, dtype=float)

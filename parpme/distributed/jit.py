@@ -1,16 +1,20 @@
 """Compile kernels with Numba, once, and keep them on disk."""
 
 import inspect
+import pickle
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import serialize
 from numba.extending import intrinsic
 from numpy.typing import DTypeLike, NDArray
 
+from parpme.distributed import pulse
+from parpme.distributed.cache import Store, processor
 from parpme.distributed.communicator import Communicator
 from parpme.distributed.fingerprint import fingerprint
 
@@ -62,7 +66,10 @@ def _numba_type(hint: Any, real: Any) -> Any:
 class Kernel:
     """A function that becomes machine code when it is loaded or first called. It is called with keywords."""
 
+    defined: ClassVar[list["Kernel"]] = []
+
     def __init__(self, function: Callable[..., Any]) -> None:
+        Kernel.defined.append(self)
         self._function, self._name = function, function.__qualname__
         self._hints = {name: p.annotation for name, p in inspect.signature(function).parameters.items()}
         self._chooser = next((name for name, hint in self._hints.items() if hint in (RealIn, RealOut)), None)
@@ -72,27 +79,45 @@ class Kernel:
         dtype = arguments[self._chooser].dtype if self._chooser else DOUBLE
         return (self._compiled.get(dtype) or self.compile(dtype))(**arguments)
 
-    def compile(self, dtype: np.dtype = DOUBLE) -> Any:
-        """The code for a precision, from Numba's cache or newly made."""
+    def is_ready(self, dtype: np.dtype) -> bool:
+        """Whether this process has it for a precision."""
+        return (dtype if self._chooser else DOUBLE) in self._compiled
+
+    def compile(self, dtype: np.dtype = DOUBLE, code: Any = None) -> Any:
+        """The function for a precision: from another rank's `code`, from the cache, or newly made."""
         dtype = dtype if self._chooser else DOUBLE
         if dtype not in self._compiled:
             function = self._function
-            signature = tuple(_numba_type(hint, numba.from_dtype(dtype)) for hint in self._hints.values())
-            # Numba names its cache files after this, so code that was compiled from other sources is never found.
+            # The cache's files are named after this, so code that was compiled from other sources is never found.
             function.__qualname__ = f"{self._name}_{dtype}_{fingerprint(function.__module__)}"
-            try:
-                self._compiled[dtype] = numba.njit([signature], cache=True, **_OPTIONS)(function)
-            except Exception:  # No writable cache, or a damaged one. A fault in the kernel is raised again below.
-                self._compiled[dtype] = numba.njit([signature], **_OPTIONS)(function)
+            compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+            compiled._cache = Store(function, code)
+            with pulse.excused():
+                compiled.compile(tuple(_numba_type(hint, numba.from_dtype(dtype)) for hint in self._hints.values()))
+            compiled.disable_compile()
+            self._compiled[dtype] = compiled
         return self._compiled[dtype]
 
 
 def load(comm: Communicator, *kernels: Kernel, dtype: DTypeLike = DOUBLE) -> None:
-    """Make kernels ready ahead of their use. Rank 0 goes first, so that it alone writes to a shared cache."""
-    for turn in (True, False):
-        with comm.sharing_errors():
-            for kernel in kernels if (comm.rank == 0) == turn else ():
-                kernel.compile(np.dtype(dtype))
+    """Make kernels ready ahead of their use. One rank for each kind of processor finds them, and tells the others."""
+    real = np.dtype(dtype)
+    if not comm.max(not all(kernel.is_ready(real) for kernel in kernels))[0]:
+        return
+    alike, codes = comm.alike(processor()), None
+    with pulse.excused(), comm.sharing_errors():
+        if alike.rank == 0:
+            codes = serialize.dumps([kernel.compile(real)._cache.code for kernel in kernels])
+    if (codes := alike.bcast(codes)) and alike.rank:
+        for kernel, code in zip(kernels, pickle.loads(codes)):
+            kernel.compile(real, code)
+
+
+def compile_all() -> None:
+    """Fill the cache with all the kernels that have been imported."""
+    for kernel in Kernel.defined:
+        for dtype in (DOUBLE, SINGLE):
+            kernel.compile(dtype)
 
 
 def _vectorisable(name: str) -> Any:

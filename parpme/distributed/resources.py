@@ -1,10 +1,13 @@
 """How much memory this process has used, and how much its node has."""
 
+import math
 import os
 import resource
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from parpme.errors import InputError
+from parpme.errors import InputError, RunError
 
 
 def _kilobytes(path: str, name: str) -> float | None:
@@ -33,6 +36,28 @@ def capacity() -> float:
                 if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
                     limits.append(float(text))
     return min(limits)
+
+
+def room_in_limits() -> tuple[float, str]:
+    """How many more bytes this process may reserve, and the command that has set that limit."""
+    rooms = [(math.inf, "")]
+    for kind, used, name in (
+        (resource.RLIMIT_AS, "VmSize", "ulimit -v"),
+        (resource.RLIMIT_DATA, "VmData", "ulimit -d"),
+    ):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            rooms.append((limit - (_kilobytes("/proc/self/status", used) or 0.0), name))
+    return min(rooms)
+
+
+@contextmanager
+def explaining_shortage() -> Iterator[None]:
+    """Turn a lack of memory into a message."""
+    try:
+        yield
+    except MemoryError:
+        limit = room_in_limits()[1] or "its limit"
+        raise RunError(f"a rank has run out of memory. Use more ranks or fewer cells, or raise {limit}.") from None
 
 
 def available() -> float:

@@ -1,14 +1,18 @@
 """MPI and PETSc, started and checked. Other modules import them from here."""
 
+import ctypes
 import os
 import sys
 import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from types import TracebackType
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from parpme import launcher
+from parpme import launcher, remedies
 from parpme.errors import InputError, RunError
 
 launcher.start(launcher.split_options(sys.argv[1:])[1])
@@ -16,7 +20,32 @@ launcher.start(launcher.split_options(sys.argv[1:])[1])
 from mpi4py import MPI  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
 
-__all__ = ["MPI", "PETSc", "check_index_width", "check_installation", "is_shared", "mark_shared"]
+__all__ = ["MPI", "PETSc"]
+
+
+def _share_one_mpi() -> bool:
+    """Whether mpi4py and PETSc call the same library. Then a smaller world is from `petsc4py.init(comm=...)`."""
+    functions = [getattr(ctypes.CDLL(module.__file__), "MPI_Initialized", None) for module in (MPI, PETSc)]
+    return len({function and ctypes.cast(function, ctypes.c_void_p).value for function in functions}) == 1
+
+
+def default_world() -> Any:
+    """The ranks that PETSc was started on."""
+    return MPI.COMM_WORLD if PETSc.COMM_WORLD.size == MPI.COMM_WORLD.size else PETSc.COMM_WORLD.tompi4py()
+
+
+@contextmanager
+def default_options(prefix: str | None, defaults: Mapping[str, str]) -> Iterator[None]:
+    """Lend PETSc's database the options that the user has not set, and leave it as it was."""
+    options = PETSc.Options(prefix or None)
+    ours = [name for name in defaults if not options.hasName(name)]
+    for name in ours:
+        options[name] = defaults[name]
+    try:
+        yield
+    finally:
+        for name in ours:
+            del options[name]
 
 
 def check_installation() -> None:
@@ -28,10 +57,10 @@ def check_installation() -> None:
             "separate copies. Use the mpirun of the MPI that mpi4py was built with (.venv/bin/mpirun), "
             "or give srun the matching --mpi option."
         )
-    if PETSc.COMM_WORLD.size != size:
+    if PETSc.COMM_WORLD.size != size and not _share_one_mpi():
         raise RunError(
-            f"mpi4py sees {size} ranks, but PETSc sees {PETSc.COMM_WORLD.size}. Build both with the same MPI; "
-            "scripts/setup --from-source does."
+            f"mpi4py sees {size} ranks, but PETSc sees {PETSc.COMM_WORLD.size}. They were built with "
+            f"different MPIs. {remedies.for_missing()}"
         )
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise RunError(f"this PETSc computes in {np.dtype(PETSc.ScalarType)}. Use a real, double precision build.")
@@ -41,8 +70,8 @@ def check_index_width(cells: int) -> None:
     """Refuse a grid with more cells than PETSc can number."""
     if cells > np.iinfo(PETSc.IntType).max:
         raise InputError(
-            f"{cells:.3g} cells are more than this PETSc can number. "
-            "Use fewer, or a PETSc configured with --with-64-bit-indices.",
+            f"{cells:.3g} cells are more than this PETSc can number. Use fewer, or a PETSc with 64-bit indices. "
+            + remedies.for_wide_indices(),
             "grid.cells",
         )
 

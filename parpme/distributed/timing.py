@@ -4,6 +4,7 @@ import functools
 from time import perf_counter
 from typing import Any
 
+from parpme.distributed import pulse
 from parpme.distributed.runtime import PETSc
 
 seconds = dict.fromkeys(("operator", "communication", "solver", "output"), 0.0)
@@ -31,6 +32,7 @@ class Section:
 
     def __enter__(self) -> None:
         _switch()
+        pulse.beat()
         _open.append(self)
         self._since = perf_counter()
         self._event.begin()

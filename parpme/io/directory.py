@@ -15,13 +15,11 @@ from weakref import WeakValueDictionary
 
 from parpme.errors import InputError
 from parpme.io.snapshot import is_snapshot
-from parpme.io.text import writing
-
-MARK = "# Written by parpme"
-"""How our case.toml begins. Without it, nothing in a directory is taken to be ours."""
+from parpme.io.text import MARK, writing
 
 _OWN = re.compile(
-    r"\.?(case\.toml|history\.csv|summary\.json|run\.xdmf|(solution|phi|history)\.png|(solution|phi)\.gif)(\.partial)?"
+    r"\.?(case\.toml|history\.csv|summary\.json|run\.xdmf|table_[0-9a-f]{16}\.csv"
+    r"|(solution|phi|history)\.png|(solution|phi)\.gif)(\.partial)?"
 )
 _NUMBERED = re.compile(r"\.?\d{6,}\.h5(\.partial|\.damaged)?")
 log = logging.getLogger("parpme")

@@ -88,14 +88,14 @@ class FieldFile:
         """Pieces of a block of a grid, each with its place in it. Missing values are NaN."""
         return read_block(self, grid, block, holes=True)
 
-    def fingerprint(self) -> int | None:
-        """A checksum of the file, or of 64 megabytes spread over a larger one. None if it cannot be read."""
+    def fingerprint(self, piece: int = SLAB) -> int | None:
+        """A checksum of the file, or of 64 pieces of so many bytes spread over it. None if it cannot be read."""
         try:
             with self.file.open("rb") as file:
                 size, total = file.seek(0, 2), 0
-                for start in range(0, size, max(SLAB, size // 64)):
+                for start in range(0, size, max(piece, size // 64)):
                     file.seek(start)
-                    total = zlib.crc32(file.read(SLAB), total)
+                    total = zlib.crc32(file.read(piece), total)
         except OSError:
             return None
         return total

@@ -15,8 +15,9 @@ def open_hdf5(path: Path) -> Iterator[Any]:
 
     Given a name, HDF5 refuses a file that this process has open with other flags. Given a stream it knows of no
     other use, takes no lock, and leaves the system's errors to Python, which reports them with their number.
+    The stream has no buffer, which would read far more than the short rows of a block.
     """
-    with path.open("rb") as stream:
+    with path.open("rb", buffering=0) as stream:
         try:
             file = h5py.File(stream, "r")
         except BaseException as error:

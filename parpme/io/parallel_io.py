@@ -3,18 +3,27 @@
 Rank 0 lays out an ordinary HDF5 file, and MPI-IO fills in the fields. So h5py need not be parallel.
 """
 
+import errno
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from parpme.distributed.layout import Layout
+from parpme.distributed.redistribution import Redistribution
 from parpme.distributed.runtime import MPI
 from parpme.errors import RunError
 from parpme.io import snapshot
 from parpme.io.text import commit, partial, writing
+
+SLAB = 2**20
+"""Cells that a rank trades and writes at a time."""
+LONG_ROW = 2**13
+"""Cells in a piece that is worth writing by itself."""
 
 
 def field_checksum(layout: Layout, field: np.ndarray) -> int:
@@ -53,14 +62,46 @@ def write(path: Path, layout: Layout, fields: Mapping[str, np.ndarray], header: 
 
 
 def _reserve(path: Path, size: int) -> None:
-    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)
+    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)  # Without fallocate(2), glibc reads the file too.
     try:
         space = os.statvfs(path)
         # Where a file system cannot reserve space, the C library would write the whole file; skip huge ones.
         if hasattr(os, "posix_fallocate") and (size < 2**30 or size > space.f_bavail * space.f_frsize / 2):
             os.posix_fallocate(descriptor, 0, size)
+    except OSError as error:
+        if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS):  # Other C libraries just say so.
+            raise
     finally:
         os.close(descriptor)
+
+
+def whole_rows(layout: Layout, field: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Boxes [axis, end] with their values, which over all ranks make up a field. Collective.
+
+    In a collective write, Open MPI tells every rank of every contiguous piece. So ranks that share short rows first
+    trade them for whole ones, a slab at a time.
+    """
+    boxes, across = layout.partition.boxes(), layout.partition.parts[2]
+    if across == 1 or layout.dimension == 1 or layout.partition.largest[2] >= LONG_ROW:
+        yield layout.box, field
+        return
+    slowest, place = 3 - layout.dimension, np.arange(len(boxes)) % across
+    rounds = -(-math.prod(layout.partition.largest) // SLAB)
+    for k in range(rounds):
+        slabs = boxes.copy()
+        slabs[:, slowest] = _part(boxes[:, slowest], k, rounds)
+        rows = slabs.copy()
+        rows[:, 1], rows[:, 2] = _part(slabs[:, 1], place, across), (0, layout.partition.shape[2])
+        mine, own = rows[layout.comm.rank], slabs[layout.comm.rank] - layout.box[:, :1]
+        values, slab = np.empty(np.diff(mine).prod()), field.reshape(layout.shape)[tuple(map(slice, *own.T))]
+        Redistribution(layout.comm, slabs, rows).forward(slab, values)
+        yield mine, values
+
+
+def _part(ranges: np.ndarray, k: int | np.ndarray, count: int) -> np.ndarray:
+    """The k-th of so many parts of each range."""
+    start, length = ranges[:, 0], ranges[:, 1] - ranges[:, 0]
+    return np.column_stack([start + length * k // count, start + length * (k + 1) // count])
 
 
 def _fill(path: Path, layout: Layout, fields: Mapping[int, np.ndarray]) -> None:
@@ -72,24 +113,34 @@ def _fill(path: Path, layout: Layout, fields: Mapping[int, np.ndarray]) -> None:
         return
     # ROMIO takes whatever stands before a colon for the name of a driver.
     name = f"ufs:{path}" if ":" in str(path) and MPI.get_vendor()[0] != "Open MPI" else str(path)
-    block = MPI.DOUBLE.Create_subarray(layout.partition.shape, layout.shape, layout.start).Commit()
-    row = MPI.DOUBLE.Create_contiguous(layout.shape[2]).Commit()  # Counting rows keeps counts within 32 bits.
-    status, short = MPI.Status(), False
     try:
         file = MPI.File.Open(layout.comm.mpi, name, MPI.MODE_WRONLY)
-        for offset, field in fields.items():
-            file.Set_view(offset, MPI.DOUBLE, block)
-            file.Write_all([field, layout.size // layout.shape[2], row], status)
-            short = short or status.Get_count(row) != layout.size // layout.shape[2]
+        are_written = [
+            _write_box(file, offset, layout.partition.shape, box, values)
+            for offset, field in fields.items()
+            for box, values in whole_rows(layout, field)
+        ]
         file.Sync()
         file.Close()
     except MPI.Exception as error:
         raise OSError(error.Get_error_string().splitlines()[0]) from None
+    if not all(are_written):
+        raise OSError("only part of the field was written")
+
+
+def _write_box(file: Any, offset: int, shape: tuple[int, ...], box: np.ndarray, values: np.ndarray) -> bool:
+    """Whether all of a box has been written. It may be empty."""
+    sides, start = (np.diff(box).ravel().tolist(), box[:, 0].tolist()) if values.size else ([1, 1, 1], [0, 0, 0])
+    block = MPI.DOUBLE.Create_subarray(shape, sides, start).Commit()
+    row = MPI.DOUBLE.Create_contiguous(sides[2]).Commit()  # Counting rows keeps counts within 32 bits.
+    status, count = MPI.Status(), values.size // sides[2]
+    try:
+        file.Set_view(offset, MPI.DOUBLE, block)
+        file.Write_all([values, count, row], status)
+        return not count or status.Get_count(row) == count
     finally:
         block.Free()
         row.Free()
-    if short:
-        raise OSError("only part of the field was written")
 
 
 def read(path: Path, header: snapshot.Header, layout: Layout, name: str, field: np.ndarray) -> None:

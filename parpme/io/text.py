@@ -8,6 +8,8 @@ from pathlib import Path
 
 from parpme.errors import InputError, RunError, format_bytes
 
+MARK = "# Written by parpme"
+"""How our case.toml begins. Without it, nothing in a directory is taken to be ours."""
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
@@ -15,13 +17,17 @@ _MARKS = {
 
 
 def read_text(path: Path, limit: int) -> str:
-    """The text of a file in UTF-8, UTF-16 or a Windows code page, with plain line ends."""
+    """The text of a file in UTF-8, UTF-16 or a Windows code page, with plain line ends.
+
+    It may have up to `limit` bytes, unless we have written it.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(limit + 1)
+            data += file.read() if (is_ours := data.startswith(MARK.encode())) else b""
     except OSError as error:
         raise InputError(f"cannot read {path} ({error.strerror}). Check the path.") from None
-    if len(data) > limit:
+    if len(data) > limit and not is_ours:
         raise InputError(f"{path} is larger than {format_bytes(limit)}. Put large arrays in a .npy file.")
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 4:

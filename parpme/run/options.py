@@ -11,6 +11,8 @@ from parpme import scope
 from parpme.case.case import Case, Output
 from parpme.case.document import Document, apply_change, read_document
 from parpme.case.reader import Reader, read_case
+from parpme.case.tables import abridged
+from parpme.case.writer import describe
 from parpme.errors import InputError, suggest, under
 from parpme.io.fields import files_of, with_files
 from parpme.model.grid import InH
@@ -97,6 +99,12 @@ def interpret(subject: Subject, options: Options) -> tuple[Case, Wording]:
     wording = _wording(names, [*paths, folder, *files])
     with wording.errors():
         return _read(document, folder, changes), wording
+
+
+def digests(case: Case, *, from_file: bool) -> dict[str, object]:
+    """What all ranks must agree on: a glance at each data file, and what a case file and its tables came to."""
+    found: dict[str, object] = {f"{key}.file": file.fingerprint(2**12) for key, file in files_of(case.problem).items()}
+    return (_leaves(abridged(describe(case))) if from_file else {}) | found
 
 
 def problem_wording(paths: Sequence[object] = ()) -> Wording:

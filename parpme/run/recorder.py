@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from parpme.case import tables
 from parpme.case.case import Case
 from parpme.case.writer import case_text, describe, first_difference
+from parpme.distributed import pulse
 from parpme.distributed.communicator import Communicator
 from parpme.distributed.timing import OUTPUT
 from parpme.errors import InputError, RunError
@@ -20,6 +22,7 @@ from parpme.io import parallel_io, snapshot
 from parpme.io.directory import Directory, log
 from parpme.io.fields import files_of
 from parpme.io.text import write_text, writing
+from parpme.io.visibility import require_shared
 from parpme.io.xdmf import xdmf
 from parpme.run.warning_log import WarningLog
 from parpme.semidiscrete.state import State
@@ -45,6 +48,8 @@ class Recorder:
     ----------
     saved
         The time and the file of the newest state on the disk.
+    save_seconds
+        How long the next save should take; 0 until this job has made one.
     """
 
     def __init__(
@@ -60,6 +65,7 @@ class Recorder:
     ) -> None:
         self._directory, self._case, self._comm, self._resume = Directory(path), case, comm, resume
         self._document = describe(case)
+        self._abridged = tables.abridged(self._document)
         self._columns = COLUMNS | ({"reaction": "reaction_mass"} if case.problem.reaction else {})
         self._output_times = set(case.output_times)
         self._times: dict[str, float] = {}
@@ -76,6 +82,7 @@ class Recorder:
             )
             self._origin = self._inputs.pop("initial", None)
             comm.on_root(lambda: self._claim(resume or overwrite))
+            require_shared(comm, path)
             self._newest = comm.on_root(self._find_newest) if resume else None
         except BaseException:
             self.close()
@@ -104,7 +111,7 @@ class Recorder:
                 raise InputError(f"no snapshot in {self._directory.path} is whole. Restore one, or use --overwrite.")
             return None
         path, header = max(found, key=lambda item: item[1].state["step"])
-        if difference := first_difference(header.case, self._document):
+        if difference := first_difference(tables.abridged(header.case), self._abridged):
             key, old, new = difference
             raise InputError(
                 f"this was {old!r:.60} in the run to be resumed, and is now {new!r:.60}. "
@@ -176,7 +183,7 @@ class Recorder:
             for path in directory.own_files():
                 if path.suffix == ".partial" or path == directory.summary:
                     path.unlink()
-            write_text(directory.case, case_text(self._document))
+            write_text(directory.case, case_text(tables.filed(self._document, directory.path)))
             if self._saved_step < 0:
                 directory.history.unlink(missing_ok=True)
             elif not directory.cut_history(state.step):
@@ -265,10 +272,18 @@ class Recorder:
                 os.fsync(rows.fileno())
         fields = {"u": stepper.u} | dict(zip(snapshot.PAST, stepper.past))
         state, raised = asdict(stepper.state), self._warning_log.gather()
-        header = snapshot.Header(self._document, state, count, {}, self._seconds, self._origin, self._inputs, raised)
+        header = snapshot.Header(self._abridged, state, count, {}, self._seconds, self._origin, self._inputs, raised)
+        pulse.beat(2 * self.save_seconds)
         parallel_io.write(path, stepper.system.layout, fields, header)
         self._saved_step, self._last_save = stepper.state.step, time.monotonic()
-        self.save_seconds, self.saved = self._last_save - began, (stepper.state.time, path)
+        self.saved = stepper.state.time, path
+        self.save_seconds = (self._last_save - began) * (1 + stepper.scheme.kept) / len(fields)
+
+    def time_a_save(self, stepper: Stepper) -> None:
+        """Find `save_seconds` for a resumed job, whose ranks and disks may be others, by saving its state again."""
+        if not self.save_seconds:
+            self._saved_step = -1
+            self.checkpoint(stepper)
 
     def step_times(self, steps: int) -> list[float] | None:
         """The start and the ends of the first so many steps, if the history has them all."""

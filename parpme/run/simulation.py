@@ -12,13 +12,17 @@ from typing import Any, Self, Unpack
 import numpy as np
 
 from parpme.accuracy.estimate import TimeError
+from parpme.case.case import Case
 from parpme.distributed import timing
 from parpme.distributed.communicator import Communicator, Rider
+from parpme.distributed.resources import explaining_shortage
 from parpme.distributed.runtime import is_shared, mark_shared
+from parpme.distributed.watchdog import watching
 from parpme.errors import RunError, add_sentence, describe
+from parpme.io.visibility import read_alike
 from parpme.model.problem import Problem
 from parpme.run.initial import initial_field
-from parpme.run.options import Options, Subject, interpret
+from parpme.run.options import Options, Subject, digests, interpret
 from parpme.run.progress import Progress
 from parpme.run.recorder import Recorder
 from parpme.run.solution import Solution
@@ -51,9 +55,12 @@ class Simulation:
         self._warning_log, self._interrupt = WarningLog(comm), HeldInterrupt()
         self._stopped = ""  # The warning that a signal or the wall time has ended the run.
         with ExitStack() as stack, self._warning_log.collecting():
-            with comm.sharing_errors():
-                self._case, self._warning_log.wording = interpret(problem, options)
-            with self._warning_log.wording.errors(), comm.sharing_errors():
+            self._case, self._warning_log.wording = read_alike(
+                comm,
+                lambda: interpret(problem, options),
+                lambda found: digests(found[0], from_file=not isinstance(problem, Problem | Case)),
+            )
+            with self._warning_log.wording.errors(), comm.sharing_errors(), explaining_shortage():
                 self._set_up(options, stack)
             self._cleanup = stack.pop_all()
         self._warning_log.tell(self._warning_log.gather())
@@ -158,7 +165,7 @@ class Simulation:
         is_brief = comm.size > 1 and self._stepper.scheme.integrator.in_place
         with self._warning_log.wording.errors(), self._warning_log.collecting(), self._interrupt:
             try:
-                with comm.sharing_errors(likely=not is_brief):
+                with comm.sharing_errors(likely=not is_brief), explaining_shortage():
                     self._record()  # The last step, if that was cut short.
                     with comm.carrying(rider):
                         self._advance(keep_copy)
@@ -198,6 +205,8 @@ class Simulation:
         longest, wish, causes = 0.0, None, [0.0, 0.0, 0.0]
         if self._recorder:
             self._recorder.keep()
+            if stop.wall_time and not self.finished:
+                self._recorder.time_a_save(self._stepper)
 
         def is_late() -> bool:
             step = max(longest, time.monotonic() - began)
@@ -315,6 +324,8 @@ def solve(
         if options.get("output") is not None:  # With nowhere to save to, Ctrl-C keeps its usual meaning.
             stop.listen()
             stack.callback(stop.release)
+        if Communicator.of(options.get("comm")).size > 1:  # One rank may be a notebook, and waits for no other.
+            stack.enter_context(watching(stop))
         with Simulation(problem, **options) as simulation:
             simulation._run(callback, progress, stop)
     if raise_on_stop and simulation._stopped:

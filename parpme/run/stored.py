@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from parpme.case import tables
 from parpme.case.reader import Reader
 from parpme.errors import InputError, RunError
 from parpme.io import snapshot
@@ -122,7 +123,15 @@ class Run:
 
         box = {"grid": self._case["grid"] | {"exterior": 0}}
         try:
-            phi = Reader({k: v for k, v in self._case.items() if k in ("parameters", "phi")} | box, self.path).phi()
+            phi = Reader(
+                {
+                    k: tables.filed(v) if k == "phi" and isinstance(v.get("u"), str) else v
+                    for k, v in self._case.items()
+                    if k in ("parameters", "phi")
+                }
+                | box,
+                self.path,
+            ).phi()
         except InputError:  # It was a Python function.
             phi = None
         local = all(

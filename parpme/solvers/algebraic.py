@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parpme.distributed.runtime import PETSc
+from parpme.distributed.runtime import PETSc, default_options
 from parpme.linalg.entries import negated_weights
 from parpme.linalg.operator import DiscreteOperator
 from parpme.solvers.preconditioner import Cycle, Multilevel
@@ -77,16 +77,11 @@ class AlgebraicMultigrid(Multilevel):
         pc.setOptionsPrefix(PREFIX)
         pc.setType("gamg")
         pc.setOperators(matrix)
-        options = PETSc.Options(PREFIX)
-        ours = [name for name in self._defaults if not options.hasName(name)]
-        for name in ours:
-            options[name] = self._defaults[name]
         try:
-            pc.setFromOptions()
-            pc.setUp()
+            with default_options(PREFIX, self._defaults):
+                pc.setFromOptions()
+                pc.setUp()
         finally:
-            for name in ours:
-                del options[name]
             for term in terms:
                 term.destroy()
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from parpme.distributed.jit import NOTHING, SINGLE, load
 from parpme.distributed.layout import recast
-from parpme.distributed.runtime import PETSc
+from parpme.distributed.runtime import PETSc, default_options
 from parpme.errors import InputError
 from parpme.linalg.confined import Confined
 from parpme.linalg.operator import Shell
@@ -102,7 +102,9 @@ class Jacobian:
             ksp.setTolerances(atol=0.0, divtol=1e30, max_it=SLOW if self._may_change else MAX_ITERATIONS)
             if not PETSc.Options(ksp.getOptionsPrefix()).hasName("ksp_type"):
                 ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-            ksp.setFromOptions()
+            galerkin = {"pc_mg_galerkin": "pmat", "pc_use_amat": "false"} if krylov.pc_type == "mg" else {}
+            with default_options(ksp.getOptionsPrefix(), galerkin):
+                ksp.setFromOptions()
 
     @staticmethod
     def fields(terms: int) -> float:

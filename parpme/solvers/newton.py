@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from parpme.distributed.jit import load
-from parpme.distributed.runtime import PETSc
+from parpme.distributed.runtime import PETSc, default_options
 from parpme.model.phi.base import EPS
 from parpme.solvers.graph import Graph, restrain
 from parpme.solvers.jacobian import Jacobian, Krylov, MixedJacobian
@@ -142,11 +142,8 @@ class Newton:
         self._has_own_search = own_search = not any(
             options.hasName(f"snes_{name}") for name in ("linesearch_type", "linesearch_damping", "type")
         )
-        if own_search:
-            options["snes_linesearch_type"] = "basic"
-        snes.setFromOptions()
-        if own_search:
-            del options["snes_linesearch_type"]
+        with default_options(prefix, {"snes_linesearch_type": "none"} if own_search else {}):
+            snes.setFromOptions()
 
     @staticmethod
     def fields(terms: int) -> float:

@@ -74,11 +74,6 @@ class AssembledSystem:
         pc = ksp.getPC()
         pc.setDM(dmda)
         pc.destroy()
-        options = PETSc.Options(ksp.getOptionsPrefix())
-        if not options.hasName("pc_mg_galerkin"):
-            options["pc_mg_galerkin"] = "pmat"
-        if not options.hasName("pc_use_amat"):
-            options["pc_use_amat"] = "false"
 
     def fill(self, root: np.ndarray, inverse: np.ndarray) -> None:
         """Set the entries for this √τ. On a domain, `inverse` is 1/N."""

@@ -17,7 +17,7 @@ from parpme.distributed.timing import OPERATOR, count_cells
 from parpme.linalg.fft import columns
 from parpme.linalg.fft.axes import Transform
 from parpme.linalg.fft.engine import fast_length
-from parpme.linalg.fft.pencils import ColumnFilter, Pencils
+from parpme.linalg.fft.pencils import ColumnFilter, Pencils, buffer_modes
 from parpme.linalg.fft.transpose import RankGrid
 from parpme.linalg.operator import DiscreteOperator, Memory, Shell
 
@@ -76,7 +76,7 @@ class Convolution(DiscreteOperator):
 
     @staticmethod
     def memory(spec: "OperatorSpec", partition: Partition) -> Memory:
-        """The x-transform of the field, the symbol and the exit rates; while it is built, the table of weights."""
+        """The x-transform of the field, the symbol, buffers and the exit rates; while it is built, the weights."""
         grid, boundary, even = spec.domain.grid, spec.domain.boundary, spec.weights.even
         cells, ranks, lengths = math.prod(partition.largest), math.prod(partition.parts), transform_lengths(spec)
         share = cells * (ranks if grid.dimension == 1 else 1)
@@ -85,7 +85,11 @@ class Convolution(DiscreteOperator):
         symbol = 8 * share if boundary.mirrors else padded * (2 if even and grid.dimension == 3 else 4)
         table = 24 * (padded / 2**grid.dimension if even else padded / 2)
         rows = 64 * share if grid.dimension == 1 else 0
-        return Memory(spectrum + symbol + rows + 8 * cells * (not boundary.is_closed), table)
+        # They are kept in double precision, and for implicit steps in single too.
+        sizes, (pz, py, px) = partition.shape if boundary.mirrors else stored(lengths), partition.parts
+        planes = (12 if boundary.mirrors else 24) * buffer_modes(partition.shape, sizes, (pz, py * px))
+        moved = 24 * cells * (px > 1)
+        return Memory(spectrum + symbol + rows + planes + moved + 8 * cells * (not boundary.is_closed), table)
 
     def _transform_weights(
         self, weights: Weights, periods: tuple[int, ...], modes: Sequence[int]

@@ -6,7 +6,7 @@ multiplied and taken back, all in cache. The zero halves are never stored, sent,
 another axis.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -24,16 +24,27 @@ The two numbers are a factor on the symbol, and what is then added to it.
 """
 
 
+def _depth(shape: Sequence[int], lengths: Sequence[int], z_parts: int) -> int:
+    """How many kx are taken at a time."""
+    plane = -(-shape[0] // z_parts) * lengths[1]
+    return max(8 if lengths[0] == 1 else 1, (MESSAGE if z_parts > 1 else CACHE) // plane)
+
+
+def buffer_modes(shape: Sequence[int], lengths: Sequence[int], parts: Sequence[int]) -> float:
+    """How many modes the buffers of planes hold. They do not shrink as y is cut among more ranks."""
+    depth = min(_depth(shape, lengths, parts[0]), -(-lengths[2] // parts[1]))
+    planes = shape[0] + lengths[0] if parts[0] == 1 else (4 * shape[0] + lengths[0]) / parts[0]
+    return depth * lengths[1] * planes
+
+
 class Pencils:
     """A transform of an array that is cut evenly along z and y. It may borrow the memory of a `twin`."""
 
     def __init__(self, ranks: RankGrid, transform: Transform, twin: "Pencils | None" = None) -> None:
-        along_z, (height, length, _) = ranks.along_z, transform.lengths
+        along_z, height = ranks.along_z, transform.lengths[0]
         self._transform, nz = transform, int(np.diff(even_cuts(transform.shape[0], along_z.size))[along_z.rank])
         self._x: AlongX = AlongX(transform, ranks.along_y, nz, twin._x.room if twin else None)
-        plane = -(-transform.shape[0] // along_z.size) * length
-        depth = max(8 if height == 1 else 1, (MESSAGE if along_z.size > 1 else CACHE) // plane)
-        self._depth = min(max(1, self._x.count), depth)
+        self._depth = min(max(1, self._x.count), _depth(transform.shape, transform.lengths, along_z.size))
         self._y = AlongY(transform, self._depth, nz, height if along_z.size == 1 else nz)
         self._z = AlongZ(transform, along_z, self._depth, nz)
         load(ranks.comm, _multiply, dtype=transform.real)
