@@ -6,7 +6,7 @@ from benchmarks.gallery import draw
 from benchmarks.pages import DOCS, ROOT
 from parpme.case.document import read_document
 from parpme.distributed.communicator import Communicator
-from parpme.plots.views import new_picture
+from parpme.plots.figures import new_picture
 from parpme.studies.convergence import converge
 
 CASE = ROOT / "examples" / "paper_stefan_1d.toml"

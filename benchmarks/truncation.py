@@ -137,7 +137,7 @@ def other_costs() -> list[list[str]]:
 
 def main() -> None:
     """Measure every rule."""
-    from parpme.plots.views import new_picture
+    from parpme.plots.figures import new_picture
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", action="store_true")

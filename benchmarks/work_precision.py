@@ -104,7 +104,7 @@ def contests(shrink: int) -> list[list[str]]:
 
 def draw() -> Any:
     """The figure."""
-    from parpme.plots.views import new_picture
+    from parpme.plots.figures import new_picture
 
     figure = new_picture(12, 3.8)
     for axes, (name, (title, n, _)) in zip(figure.subplots(1, 3, sharey=True), WORKLOADS.items()):

@@ -1,6 +1,19 @@
 """Solve ∂t u - L[φ(u)] = f in parallel, for any symmetric Lévy operator L and any nondecreasing φ.
 
-Names are imported when first used, so only `solve`, `Simulation`, `Solution` and `matrix` start MPI.
+Describe the equation as a `Problem`, and give that to `solve`. The same script runs under mpirun, where all ranks
+must make the same calls. Arrays are indexed [x, y, z]. Names are imported when first used, so only `solve`,
+`Simulation`, `Solution` and `matrix` start MPI.
+
+Examples
+--------
+All examples begin with the first two lines of this one.
+
+>>> import numpy as np
+>>> import parpme as pm
+>>> grid = pm.Grid(lower=-4, upper=4, cells=64)
+>>> problem = pm.Problem(grid=grid, operator=pm.Laplacian(), phi=pm.Power(2), initial=lambda x: abs(x) < 1)
+>>> pm.solve(problem, end=0.5)
+<Solution at t = 0.5 on 64 cells>
 """
 
 import importlib

@@ -9,7 +9,23 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """The input cannot be used. The message names the key, the cause and the remedy."""
+    """The input cannot be used. The message names the key, the cause and the remedy.
+
+    Parameters
+    ----------
+    message
+        The cause and the remedy.
+    key
+        The argument, or the case file's key, that is at fault. It is kept as the attribute `key`.
+
+    Examples
+    --------
+    >>> try:
+    ...     pm.Power(-1)
+    ... except pm.InputError as error:
+    ...     print(error)
+    m: -1 is out of range. Give a number above 0.
+    """
 
     def __init__(self, message: str, key: str = "") -> None:
         super().__init__(message)
@@ -20,7 +36,19 @@ class InputError(ValueError):
 
 
 class RunError(RuntimeError):
-    """A run on valid input could not go on."""
+    """A run on valid input could not go on. With `output`, the message says where its last state is saved.
+
+    Examples
+    --------
+    u′ = u² blows up at t = 1:
+
+    >>> grid = pm.Grid(0, 1, 4, "reflect")
+    >>> try:
+    ...     pm.solve(pm.Problem(grid=grid, operator=pm.Laplacian(), reaction=np.square, initial=1.0), end=2)
+    ... except pm.RunError as error:
+    ...     print("blows up" in str(error))
+    True
+    """
 
 
 @contextmanager

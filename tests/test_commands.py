@@ -32,6 +32,14 @@ def test_examples_run_small(path):
     assert solution.summary["max"] < solution.summary["bounds"]["upper"]
 
 
+@pytest.mark.parametrize("ranks", [None, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
+def test_scripts_meet_their_reference_values(path, ranks, tmp_path):
+    (script := tmp_path / path.name).write_text(parpme("example", path.stem).stdout)
+    result = launch.finish(launch.start([script], ranks, cwd=tmp_path))
+    assert result.returncode == 0 and "assert " in script.read_text(), result.stderr
+
+
 def test_there_is_an_example_for_each_operator():
     from parpme.model.operators import OPERATORS
 

@@ -10,7 +10,6 @@ import xarray
 from PIL import Image
 
 import parpme as pm
-from parpme.plots.charts import history_chart
 from tests.launch import parpme
 from tests.tools import box
 
@@ -91,7 +90,7 @@ def test_the_plot_command(cells, tmp_path):
 
     # The files are the figures below, whose content is known.
     run = pm.load(tmp_path)
-    still, chart = run.plot(field="phi", time=0.15), history_chart(run.history)
+    still, chart = run.plot(field="phi", time=0.15), run.plot_history()
     for name, figure in {"phi.png": still, "history.png": chart}.items():
         np.testing.assert_array_equal(Image.open(tmp_path / name), Image.open(io.BytesIO(figure._repr_png_())))
         assert np.ptp(np.array(Image.open(tmp_path / name))[..., :3], axis=2).max() > 50  # Empty axes are grey.

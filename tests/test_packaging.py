@@ -19,6 +19,7 @@ from tests.launch import ROOT
 LAYERS = [
     "version",
     "errors",
+    "helptext",
     "scope",
     "notices",
     "remedies",

@@ -117,7 +117,7 @@ class Reader:
         known = {key: value for item in (terms[0], phi) for key, value in vars(item).items() if value is not None}
         with under("initial"):
             initial = self._initial(self._required("initial"), known, settings["time"].start)
-        source = reaction = exact = within = None
+        source = reaction = None
         times = []
         if "source" in self._document:
             with under("source"):
@@ -131,9 +131,7 @@ class Reader:
                 reaction = self._formula(
                     _check_keys(self._document["reaction"], ["expression"]), ["u", *self._axes, "t"]
                 )
-        if "exact" in self._document:
-            with under("exact"):
-                exact, within = self._exact(self._document["exact"], known)
+        exact, within = self.exact(known)
         problem = Problem(
             grid=self.grid,
             domain=self._domain(),
@@ -152,6 +150,11 @@ class Reader:
         """The problem's nonlinearity."""
         with under("phi"):
             return self._phi(self._document.get("phi", {}))
+
+    def exact(self, known: Mapping[str, Any]) -> tuple[Any, float | None]:
+        """The exact solution, if any, and how far it is to be compared. A named one takes missing keys from `known`."""
+        with under("exact"):
+            return self._exact(self._document["exact"], known) if "exact" in self._document else (None, None)
 
     def _required(self, name: str) -> Any:
         if not self._document.get(name):

@@ -24,6 +24,21 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _cut(text: str) -> dict[str, float]:
+    try:
+        return {name.strip(): float(value) for name, value in (part.split("=") for part in text.split(","))}
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a plane such as z=0, or a line such as y=0,z=0") from None
+
+
+def _limits(text: str) -> tuple[float | None, float | None]:
+    try:
+        low, high = (float(part) if part.strip() else None for part in text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not LOW,HIGH, of which one may be empty") from None
+    return low, high
+
+
 def _parser() -> _Parser:
     parser = _Parser(
         prog="parpme",
@@ -71,12 +86,21 @@ def _parser() -> _Parser:
 
     plot = command("plot", "draw a run's field and history", case=False)
     plot.add_argument("directory", type=Path, metavar="DIR")
-    plot.add_argument("--field", choices=("u", "phi"), default="u")
+    plot.add_argument("--field", choices=("u", "phi", "exact", "error"), default="u")
     plot.add_argument("--time", type=float, metavar="T", help="default: the last stored state")
+    plot.add_argument(
+        "--cut", type=_cut, action="append", metavar="z=0", help="a plane, or a line as y=0,z=0; may be repeated"
+    )
+    plot.add_argument("--log", action="store_true", help="a logarithmic scale")
+    plot.add_argument("--limits", type=_limits, metavar="LOW,HIGH", help="of the scale; one may be empty")
+    plot.add_argument("--cmap", metavar="NAME", help="a Matplotlib colour map")
     plot.add_argument("--animate", action="store_true", help="also write a GIF")
     plot.add_argument("--output", type=Path, metavar="DIR", help="default: the run's directory")
 
-    command("example", "list the shipped cases, or print one", case=False).add_argument(
+    for drawing in (converge, scale, plot):
+        drawing.add_argument("--format", choices=("png", "pdf", "svg"), default="png", help="of pictures")
+
+    command("example", "list the shipped cases and scripts, or print one", case=False).add_argument(
         "name", nargs="?", metavar="NAME"
     )
     command("doctor", "check that mpirun, mpi4py and PETSc belong together", case=False)
@@ -92,6 +116,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     if not argv:
         parser.print_help(sys.stderr)
         parser.exit(2)
+    for i in reversed(range(len(ours) - 1)):
+        if ours[i] in ("--limits", "--time"):  # Or a value such as -1e-3 would be taken for a flag.
+            ours[i : i + 2] = [f"{ours[i]}={ours[i + 1]}"]
     arguments = parser.parse_args(ours)
     arguments.petsc = petsc
     if "ending" in arguments and arguments.output is None:

@@ -14,7 +14,7 @@ def main(arguments: Namespace) -> int:
         from parpme.io.visibility import read_alike
         from parpme.run.options import digests
         from parpme.run.warning_log import WarningLog
-        from parpme.studies.convergence import NORMS, converge
+        from parpme.studies.convergence import NORMS, converge, fitted_orders
         from parpme.studies.report import table, write_csv
 
         if not 2 <= arguments.levels <= 20:
@@ -32,13 +32,15 @@ def main(arguments: Namespace) -> int:
 
         def report() -> None:
             from parpme.plots.charts import convergence_chart
-            from parpme.plots.views import save
+            from parpme.plots.figures import save
 
             columns = {key: form for name in NORMS for key, form in ((name, ".3e"), (f"{name}_order", ".2f"))}
             print("Errors against", "the exact solution." if "exact" in document else "the next finer grid.")
             print(table(rows, {"cells": "", "h": ".4g", "steps": "d"} | columns))
+            if orders := fitted_orders(rows):
+                print("Fitted orders:", ", ".join(f"{name} {order:.2f}" for name, order in orders.items()))
             write_csv(arguments.output / "convergence.csv", rows)
-            save(convergence_chart(rows, NORMS), arguments.output / "convergence.png")
+            save(convergence_chart(rows, NORMS, orders), arguments.output / f"convergence.{arguments.format}")
             print(f"Table and plot are in {arguments.output}.")
 
         comm.on_root(report)

@@ -8,13 +8,15 @@ from parpme.errors import choice
 
 
 def main(arguments: Namespace) -> int:
-    """List the shipped cases by their first lines, or print one."""
+    """List the shipped cases and scripts by their first lines, or print one."""
     package = Path(__file__).parents[1]
     folder = package / "examples" if (package / "examples").is_dir() else package.parent / "examples"
-    cases = {path.stem: path.read_text(encoding="utf-8") for path in sorted(folder.glob("*.toml"))}
+    paths = [*sorted(folder.glob("*.toml")), *sorted(folder.glob("*.py"))]
+    texts = {path.name.removesuffix(".toml"): path.read_text(encoding="utf-8") for path in paths}
     if arguments.name is None:
-        for name, text in cases.items():
-            print(f"{name:<{max(map(len, cases))}}  {text.splitlines()[0].removeprefix('# ')}")
+        for name, text in texts.items():
+            print(f"{name:<{max(map(len, texts))}} ", text.splitlines()[0].strip('#" '))
     else:
-        sys.stdout.write(cases[choice("example", arguments.name.removesuffix(".toml"), cases)])
+        name = arguments.name.removesuffix(".toml")
+        sys.stdout.write(texts[choice("example", f"{name}.py" if f"{name}.py" in texts else name, texts)])
     return 0

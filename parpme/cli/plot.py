@@ -5,26 +5,34 @@ from argparse import Namespace
 from parpme.errors import InputError
 from parpme.io.directory import log
 from parpme.io.text import writing
-from parpme.plots.charts import history_chart
-from parpme.plots.views import animate, save
+from parpme.plots.figures import save
+from parpme.plots.scales import Style
+from parpme.plots.views import animate, picture
 from parpme.run.stored import load
+
+_NAMES = {"u": "solution", "phi": "phi", "exact": "solution_exact", "error": "solution_error"}
 
 
 def main(arguments: Namespace) -> int:
     """Draw a run, and print the names of the pictures."""
     run, folder = load(arguments.directory), arguments.output or arguments.directory
-    still = folder / ("solution.png" if arguments.field == "u" else "phi.png")
-    figures = {still: run.plot(field=arguments.field, time=arguments.time)}
+    still = folder / f"{_NAMES[arguments.field]}.{arguments.format}"
     try:
-        figures[folder / "history.png"] = history_chart(run.history)
-    except (InputError, KeyError):
-        log.warning("history.csv is missing or incomplete, and is not drawn.")
+        style = Style(arguments.log, arguments.limits, arguments.cmap)
+        figures = {still: picture(run._scene(arguments.field, arguments.time), arguments.cut, style)}
+    except InputError as error:
+        error.key = f"--{error.key}" if error.key in vars(arguments) else error.key
+        raise
+    try:
+        figures[still.with_stem("history")] = run.plot_history(cut=arguments.cut)
+    except InputError as error:
+        log.warning(f"the history is not drawn: {error}")
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
     for path, figure in figures.items():
         save(figure, path)
         print(path)
     if arguments.animate:
-        animate(run._scene(arguments.field), still.with_suffix(".gif"))
+        animate(run._scene(arguments.field), arguments.cut, style, still.with_suffix(".gif"))
         print(still.with_suffix(".gif"))
     return 0

@@ -1,6 +1,8 @@
 """`parpme run`."""
 
 from argparse import Namespace
+from pathlib import Path
+from typing import Any
 
 from parpme.cli.world import world
 from parpme.stopping import StopRequest, duration
@@ -15,7 +17,6 @@ def main(arguments: Namespace) -> int:
         from parpme.distributed.watchdog import watching
         from parpme.run.options import Command
         from parpme.run.simulation import Simulation
-        from parpme.run.stored import load
         from parpme.run.summary import closing_lines
 
         command, output = Command(arguments.case, arguments.set), arguments.output
@@ -31,8 +32,29 @@ def main(arguments: Namespace) -> int:
                 *closing_lines(summary), f"  output  {output}" + "; continue with --resume" * (not finished), sep="\n"
             )
         if finished and simulation._case.output.picture:
-            if simulation.solution.grid.dimension == 1:  # With the earlier profiles.
-                comm.on_root(lambda: load(output).plot(output / "solution.png") and None)
-            else:  # From memory: a cut across x would touch every page of the snapshot.
-                simulation.solution.plot(output / "solution.png")
+            _draw(comm, simulation.solution, output)
     return 0 if finished else 3
+
+
+def _draw(comm: Any, solution: Any, output: Path) -> None:
+    """Write the closing picture. All ranks give their samples, and only the first loads Matplotlib."""
+    from parpme.plots import cuts
+    from parpme.run.stored import load
+
+    path, scene = output / "solution.png", solution._scene("u")
+    if scene.grid.dimension == 1:  # With the earlier profiles.
+        comm.on_root(lambda: load(output).plot(path) and None)
+        return
+    # From memory: a cut across x would touch every page of the snapshot.
+    (frame,) = scene.frames
+    panels = [scene.panel(frame, cut) for cut in cuts.default(scene.grid, frame)]
+    data = scene.range(frame, panels)
+
+    def write() -> None:
+        from parpme.plots.figures import save
+        from parpme.plots.maps import maps
+        from parpme.plots.scales import Scale, Style
+
+        save(maps(scene, panels, scene.fronts(frame), Scale.of(data, Style())), path)
+
+    comm.on_root(write)

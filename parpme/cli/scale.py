@@ -8,7 +8,7 @@ from parpme.case.document import read_document
 from parpme.errors import InputError
 from parpme.launcher import default_launcher, launcher_size
 from parpme.plots.charts import scaling_chart
-from parpme.plots.views import save
+from parpme.plots.figures import save
 from parpme.studies.report import table, write_csv
 from parpme.studies.scaling import SECTIONS, Study
 
@@ -41,7 +41,7 @@ def main(arguments: Namespace) -> int:
         times = dict.fromkeys(("stepping", *SECTIONS, "imbalance", "speedup"), ".2f")
         print(table(marked, {"ranks": "d", "cells": "", "steps": "d", **times, "efficiency": ".0%", "note": ""}))
         write_csv(arguments.output / "scaling.csv", rows)
-        save(scaling_chart(rows, SECTIONS), arguments.output / "scaling.png")
+        save(scaling_chart(rows, SECTIONS), arguments.output / f"scaling.{arguments.format}")
         print(
             "Times are in seconds. Imbalance is the busiest rank's work over the mean; skipping quiet cells raises it."
         )

@@ -16,6 +16,7 @@ import numpy as np
 
 from parpme import notices
 from parpme.errors import InputError
+from parpme.helptext import brief
 from parpme.io import containers, snapshot
 from parpme.io.arrays import Index, StoredArray, in_memory, require_real
 from parpme.io.delimited import Column, as_columns
@@ -35,9 +36,13 @@ Filler = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Given values, and which of them are missing, returns those to be used."""
 
 
+@brief
 @dataclass(frozen=True, init=False)
 class FieldFile:
-    """A file of cell values, and how to read it. See docs/data-files.md.
+    """A file of cell values, and how to read it.
+
+    It serves as initial data, as a domain's mask or as a conductivity. It may be NumPy's .npy or .npz, netCDF, HDF5,
+    a snapshot, MATLAB's .mat, CSV or an ESRI ASCII grid. Without coordinates or names of axes, it is indexed [x, y, z].
 
     Parameters
     ----------
@@ -52,6 +57,15 @@ class FieldFile:
         Which of several times to read, counted from 0; -1 is the last.
     resample
         Average values on other cells of the same box over the grid's cells. This keeps their mass and bounds.
+
+    Examples
+    --------
+    >>> np.save("coarse.npy", [0.0, 3.0, 0.0])
+    >>> initial = pm.FieldFile("coarse.npy", resample=True)
+    >>> problem = pm.Problem(grid=pm.Grid(0, 1, 6), operator=pm.Laplacian(), initial=initial)
+    >>> with pm.Simulation(problem, end=1) as simulation:
+    ...     print(simulation.solution.gather())
+    [0. 0. 3. 3. 0. 0.]
     """
 
     file: Path

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from parpme.errors import InputError, choice
+from parpme.helptext import brief
 from parpme.model.grid import AXES
 from parpme.model.walls import Dirichlet, Neumann, Wall
 
@@ -14,6 +15,7 @@ PLACES = ("x", "x_lower", "x_upper", "y", "y_lower", "y_upper", "z", "z_lower", 
 DEFINITIONS = ("restricted", "regional", "spectral")
 
 
+@brief
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Domain:
     """The equation holds inside walls: the faces of the grid's box, and the edge of a shape.
@@ -37,6 +39,16 @@ class Domain:
     nonlocal_
         What becomes of a nonlocal jump that would leave: "restricted" meets the walls' one value, "regional"
         does not happen, and "spectral" is mirrored with its sign changed.
+
+    Examples
+    --------
+    A disc with u = 0 on its edge. Cells outside it hold NaN.
+
+    >>> disc = pm.Domain(inside=lambda x, y: x**2 + y**2 < 1, walls=pm.Dirichlet(0))
+    >>> problem = pm.Problem(grid=pm.Grid((-1, -1), 1, 32), domain=disc, operator=pm.Laplacian(), initial=0, source=4)
+    >>> u = pm.solve(problem, end="steady").gather()  # 1 - x² - y²
+    >>> print(round(np.nanmax(u), 2), u[0, 0])
+    1.0 nan
     """
 
     inside: Any = None
@@ -72,10 +84,6 @@ class Domain:
                 raise InputError(f"{key[0]} is periodic, and so has no walls. Keep one of the two.", key)
         if self.edge is not None and self.inside is None:
             raise InputError("there is no shape to have an edge. Give one with inside, or remove this.", "edge")
-
-    def __repr__(self) -> str:
-        shown = {key: value for key, value in vars(self).items() if value is not None}
-        return f"Domain({', '.join(f'{key}={value!r:.60}' for key, value in shown.items())})"
 
     def given(self) -> Iterator[str]:
         """The places that have a condition of their own."""

@@ -35,7 +35,20 @@ def _tail(x: list[np.ndarray], scale: float, alpha: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Barenblatt(ExactSolution):
-    """Solves ∂t u = Δ(u^m) for m > (N - 2)/N, m ≠ 1. u(0, 1) is `constant` to the power 1/(m - 1)."""
+    """The solution of ∂t u = Δ(u^m) in N dimensions that is a point mass at t = 0.
+
+    Parameters
+    ----------
+    m
+        The exponent, with m > (N - 2)/N and m ≠ 1.
+    constant
+        It sets the mass: u(0, 1) is this to the power 1/(m - 1).
+
+    Examples
+    --------
+    >>> print(pm.exact.Barenblatt(m=2)(np.array([0.0, 3.0, 4.0]), 1.0))
+    [1.   0.25 0.  ]
+    """
 
     m: float
     constant: float = 1.0
@@ -55,7 +68,13 @@ class Barenblatt(ExactSolution):
 
 @dataclass(frozen=True)
 class PoissonKernel(ExactSolution):
-    """Solves ∂t u + (-Δ)^(1/2) u = 0 with unit mass."""
+    """The solution of ∂t u + (-Δ)^(1/2) u = 0 that is a unit point mass at t = 0.
+
+    Examples
+    --------
+    >>> print((np.pi * pm.exact.PoissonKernel()(np.array([0.0, 1.0]), 1.0)).round(6))
+    [1.  0.5]
+    """
 
     def _value(self, x: list[np.ndarray], t: float) -> np.ndarray:
         _after_zero(t)
@@ -65,7 +84,20 @@ class PoissonKernel(ExactSolution):
 
 @dataclass(frozen=True)
 class FractionalBarenblatt(ExactSolution):
-    """Solves ∂t u + (-Δ)^(α/2) u^m = 0 for m = (N + 2 - α)/(N + α) (Y. Huang, arXiv:1312.0469)."""
+    """A solution of ∂t u + (-Δ)^(α/2) u^m = 0 for m = (N + 2 - α)/(N + α) (Y. Huang, arXiv:1312.0469).
+
+    It is a point mass at t = 0.
+
+    Parameters
+    ----------
+    alpha
+        The order α, with 0 < α ≤ 2.
+
+    Examples
+    --------
+    >>> pm.exact.FractionalBarenblatt(alpha=1.5).exponent(dimension=1)
+    0.6
+    """
 
     alpha: float
 
@@ -88,7 +120,20 @@ class FractionalBarenblatt(ExactSolution):
 
 @dataclass(frozen=True)
 class Extinction(ExactSolution):
-    """Solves ∂t u + (-Δ)^(α/2) u^m = 0 for m = (N - α)/(N + α), α < N, and vanishes at `time`."""
+    """A solution of ∂t u + (-Δ)^(α/2) u^m = 0 for m = (N - α)/(N + α), which vanishes in finite time.
+
+    Parameters
+    ----------
+    alpha
+        The order α, below the dimension N and at most 2.
+    time
+        When it vanishes.
+
+    Examples
+    --------
+    >>> print(pm.exact.Extinction(alpha=0.5, time=2)(np.array([0.0, 1.0]), 2.0))
+    [0. 0.]
+    """
 
     alpha: float
     time: float = 1.0
@@ -111,7 +156,22 @@ class Extinction(ExactSolution):
 
 @dataclass(frozen=True)
 class NeumannStefan(ExactSolution):
-    """Solves ∂t u = Δφ(u) for Stefan's φ. At t = 0, φ(u) is `hot` for x < 0 and `cold` for x > 0."""
+    """Neumann's solution of ∂t u = Δφ(u) for a two-phase `Stefan` φ, with a plane front that starts at x = 0.
+
+    Parameters
+    ----------
+    latent, liquid, solid
+        As for `Stefan`, and all above 0.
+    hot, cold
+        φ(u) at t = 0, for x < 0 and for x > 0.
+
+    Examples
+    --------
+    With equal heat on both sides the front stands still:
+
+    >>> abs(pm.exact.NeumannStefan(latent=1, hot=2, cold=-2).speed) < 1e-12
+    True
+    """
 
     latent: float
     liquid: float = 1.0

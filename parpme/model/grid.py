@@ -9,6 +9,7 @@ import numpy as np
 from parpme.discretisation.boundaries import BOUNDARIES
 from parpme.discretisation.integration import Function
 from parpme.errors import InputError, choice
+from parpme.helptext import brief
 from parpme.model.checks import array, integer, number
 
 AXES = "xyz"
@@ -28,18 +29,27 @@ _WALL_WORDS = {
 }
 
 
+@brief
 @dataclass(frozen=True, init=False)
 class Grid:
-    """A box of cubic cells in 1, 2 or 3 dimensions.
+    """A box of cubic cells in 1, 2 or 3 dimensions. The unknowns are the means of u over the cells.
 
     Parameters
     ----------
     lower, upper, cells
         Corners and cell counts, one entry for each axis; a single number serves for all.
+        They must give the same spacing on every axis.
     boundary
-        "exterior" (u is given outside), "periodic" or "reflect" (no flux). For walls, see `Domain`.
+        "exterior" (u is given outside), "periodic" or "reflect" (no flux).
+        For Dirichlet, Neumann and Robin walls, see `Domain`.
     exterior
-        The value outside: a number, or a function of (x, ..., t).
+        The value of u outside the box: a number, or a function of (x, ..., t).
+
+    Examples
+    --------
+    >>> grid = pm.Grid(lower=(0, 0), upper=(2, 1), cells=(8, 4))
+    >>> grid.h, grid.size, grid.centres[1].tolist()
+    (0.25, 32, [0.125, 0.375, 0.625, 0.875])
     """
 
     lower: tuple[float, ...]

@@ -11,6 +11,7 @@ import numpy as np
 from parpme import scope
 from parpme.discretisation.integration import Function
 from parpme.errors import InputError, under
+from parpme.helptext import brief
 from parpme.model.checks import array, number
 from parpme.model.domain import Domain
 from parpme.model.exact import ExactSolution
@@ -21,18 +22,22 @@ from parpme.model.operators import Operator
 from parpme.model.phi import Linear, Phi, as_phi
 
 
+@brief
 @dataclass(frozen=True, kw_only=True)
 class Problem(scope.AnswersKeywords):
-    """What to solve. Functions take and return NumPy arrays.
+    """The equation ∂t u - L[φ(u)] = f with its data. Functions take and return NumPy arrays; t is a float.
 
     Parameters
     ----------
-    grid, operator
-        The box and L.
+    grid
+        The box and its cells, as a `Grid`.
+    operator
+        L, such as `Laplacian()`. Operators add, and scale by numbers that are not negative.
     domain
         Walls and a shape. Without it, the box is a window on the infinite lattice, or closed by its `boundary`.
     phi
         A nonlinearity such as `Power(2)` or `Diffusivity(D)`, or any continuous nondecreasing function of u.
+        By default φ(u) = u.
     initial
         A function of (x, ...) or an exact solution, whose cell averages are taken; or the cell values,
         as a number, an array indexed [x, y, z], the path of a file, or a `FieldFile`.
@@ -43,9 +48,21 @@ class Problem(scope.AnswersKeywords):
     reaction
         A further term f(u), or f(u, x, ..., t), on the right-hand side. It is taken at the cell centres.
     exact
-        u(x, ..., t), against whose cell averages errors are measured.
+        u(x, ..., t), against whose cell averages errors are measured, into the summary's "error".
     within
         Measure errors only in cells whose centres are this close to the middle of the box, on every axis.
+
+    Examples
+    --------
+    >>> problem = pm.Problem(
+    ...     grid=pm.Grid(0, 1, 16, "periodic"),
+    ...     operator=pm.FractionalLaplacian(1.0) + 0.1 * pm.Laplacian(),
+    ...     phi=pm.Power(2),
+    ...     initial=lambda x: 1 + np.sin(2 * np.pi * x),
+    ...     source=lambda x, t: 2 * t,
+    ... )
+    >>> print(round(pm.solve(problem, end=1).gather().mean(), 5))
+    2.0
     """
 
     grid: Grid

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from parpme.discretisation.integration import Function
+from parpme.helptext import brief
 from parpme.model.checks import number
 
 Data = float | Function
@@ -20,31 +21,67 @@ class Wall:
             vars(self)[field.name] = as_data(field.name, getattr(self, field.name))
 
 
+@brief
 @dataclass(frozen=True)
 class Dirichlet(Wall):
-    """u = `value` on the wall. Nonlocal operators see that value everywhere outside.
+    """A wall on which u is given. Nonlocal operators see that value everywhere outside.
 
-    The value is a number, or a function of (x, ...) or of (x, ..., t).
+    Parameters
+    ----------
+    value
+        u, and not φ(u): a number, or a function of (x, ...) or of (x, ..., t).
+
+    Examples
+    --------
+    >>> rod = pm.Domain(x_lower=pm.Dirichlet(8), x_upper=pm.Dirichlet(0))
+    >>> problem = pm.Problem(grid=pm.Grid(0, 1, 4), domain=rod, operator=pm.Laplacian(), initial=0)
+    >>> print(pm.solve(problem, end="steady").gather().round(3))
+    [7. 5. 3. 1.]
     """
 
     value: Data = 0.0
 
 
+@brief
 @dataclass(frozen=True)
 class Neumann(Wall):
-    """The amount `flux` of u enters for each unit of area and time; 0 insulates.
+    """A wall through which a given flux enters. By default it insulates.
 
-    The flux is a number, or a function of (x, ...) or of (x, ..., t).
+    Parameters
+    ----------
+    flux
+        The amount of u that enters for each unit of area and time:
+        a number, or a function of (x, ...) or of (x, ..., t).
+
+    Examples
+    --------
+    >>> rod = pm.Domain(x_lower=pm.Neumann(8), x_upper=pm.Dirichlet(0))
+    >>> problem = pm.Problem(grid=pm.Grid(0, 1, 4), domain=rod, operator=pm.Laplacian(), initial=0)
+    >>> print(pm.solve(problem, end="steady").gather().round(3))
+    [7. 5. 3. 1.]
     """
 
     flux: Data = 0.0
 
 
+@brief
 @dataclass(frozen=True)
 class Robin(Wall):
-    """The entering flux is `transfer` · (φ(`value`) - φ(u)), as in Newton's law of cooling.
+    """A wall through which the flux transfer · (φ(value) - φ(u)) enters, as in Newton's law of cooling.
 
-    Each is a number, or a function of (x, ...) or of (x, ..., t).
+    Parameters
+    ----------
+    transfer
+        The transfer coefficient, at least 0: a number, or a function of (x, ...) or of (x, ..., t).
+    value
+        The u of the surroundings, in the same forms.
+
+    Examples
+    --------
+    >>> rod = pm.Domain(x_lower=pm.Robin(transfer=1, value=16), x_upper=pm.Dirichlet(0))
+    >>> problem = pm.Problem(grid=pm.Grid(0, 1, 4), domain=rod, operator=pm.Laplacian(), initial=0)
+    >>> print(pm.solve(problem, end="steady").gather().round(3))
+    [7. 5. 3. 1.]
     """
 
     transfer: Data

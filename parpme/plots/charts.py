@@ -1,42 +1,23 @@
-"""Line charts: a run's history, and the results of studies."""
+"""The results of studies, as charts."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from parpme.plots.views import Picture, new_picture
+from parpme.plots.figures import Picture, new_picture
+
+Rows = Sequence[Mapping[str, Any]]
 
 
-def history_chart(history: Mapping[str, np.ndarray]) -> Picture:
-    """Mass, range and step size against time."""
-    figure = new_picture(10.5, 3.3)
-    mass, extremes, steps = figure.subplots(1, 3)
-    t = history["time"]
-    mass.plot(t, history["mass"], label="in the box")
-    mass.plot(t, history["mass"] + history["outflow"] - history["source"], "--", label="plus outflow, less source")
-    for column, bound, colour in (("max", "upper_bound", "C3"), ("min", "lower_bound", "C0")):
-        extremes.plot(t, history[column], color=colour, label=column)
-        extremes.plot(t, history[bound], ":", color=colour, label="its a priori bound")
-    if len(t) > 1:
-        steps.semilogy(t[1:], history["dt"][1:], ".-" if len(t) < 200 else "-")
-        steps.set_ylim(history["dt"][1:].min() / 2, history["dt"][1:].max() * 2)
-    if np.ptp(history["mass"]) < 1e-3 * abs(history["mass"][0]):  # Or rounding would fill the axis.
-        mass.set_ylim(sorted(history["mass"][0] * np.array([0.99, 1.01])))
-    for axes, label in ((mass, "mass"), (extremes, "u"), (steps, "step size")):
-        axes.set(xlabel="t", ylabel=label, xscale="log" if t[-1] > 100 * t[0] > 0 else "linear")
-    for axes in (mass, extremes):
-        axes.legend(frameon=False, ncols=2, fontsize=8, loc="lower left", bbox_to_anchor=(0, 1))
-    return figure
-
-
-def convergence_chart(rows: Sequence[Mapping[str, Any]], labels: Mapping[str, str]) -> Picture:
-    """Errors against h, with slopes of order 1 and 2."""
-    figure = new_picture(7.4, 4.2)
+def convergence_chart(rows: Rows, labels: Mapping[str, str], orders: Mapping[str, float]) -> Picture:
+    """Errors against h, with their fitted orders and slopes of order 1 and 2."""
+    figure = new_picture(8.2, 4.2)
     axes = figure.add_subplot(xlabel="h", ylabel="error", xscale="log", yscale="log")
     h = np.array([row["h"] for row in rows])
     for key, label in labels.items():
-        axes.plot(h, [row[key] or np.nan for row in rows], "o-", label=label)
+        fit = f": order {orders[key]:.2f}" if key in orders else ""
+        axes.plot(h, [row[key] or np.nan for row in rows], "o-", label=label + fit)
     for order, style in ((1, "--"), (2, ":")):
         axes.plot(h, (rows[0]["l1"] or 1) / 2 * (h / h[0]) ** order, style, color="grey", label=f"order {order}")
     axes.set_xticks(h, [f"{value:.3g}" for value in h])
@@ -45,11 +26,20 @@ def convergence_chart(rows: Sequence[Mapping[str, Any]], labels: Mapping[str, st
     return figure
 
 
-def scaling_chart(rows: Sequence[Mapping[str, Any]], sections: Sequence[str]) -> Picture:
-    """Efficiency, and where the time goes."""
-    figure = new_picture(9.5, 3.8)
-    left, right = figure.subplots(1, 2)
+def scaling_chart(rows: Rows, sections: Sequence[str]) -> Picture:
+    """Speed-up, efficiency, and where the time goes."""
+    figure = new_picture(12.5, 3.8)
+    gain, left, right = figure.subplots(1, 3)
     names = [f"{row['ranks']}{'*' * row['oversubscribed']}" for row in rows]
+    ranks = np.array([row["ranks"] for row in rows])
+    gain.plot(ranks, [row["speedup"] for row in rows], "o-", label="measured")
+    gain.plot(ranks, ranks / ranks[0], ":", color="grey", label="ideal")
+    gain.set_xscale("log", base=2)
+    gain.set_yscale("log", base=2)
+    gain.set_xticks(ranks, names)
+    gain.yaxis.set_major_formatter("{x:g}")
+    gain.set_ylabel(f"speed-up over {ranks[0]} rank{'s' * int(ranks[0] > 1)}")
+    gain.legend(frameon=False)
     left.plot(names, [row["efficiency"] for row in rows], "o-")
     left.axhline(1, color="grey", linestyle=":")
     left.set(ylabel="efficiency", ylim=(0, max(1.1, *(1.05 * row["efficiency"] for row in rows))))
@@ -59,6 +49,6 @@ def scaling_chart(rows: Sequence[Mapping[str, Any]], sections: Sequence[str]) ->
         bottom += [row[section] for row in rows]
     right.set(ylabel="seconds, mean over ranks")
     right.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    for axes in (left, right):
+    for axes in (gain, left, right):
         axes.set_xlabel("ranks" + " (* oversubscribed)" * any(row["oversubscribed"] for row in rows))
     return figure

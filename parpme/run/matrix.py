@@ -23,10 +23,30 @@ from parpme.timestepping.scheme import check_fit
 def matrix(
     operator: Operator, grid: Grid, *, domain: Domain | None = None, backend: str = "auto", comm: Any = None
 ) -> Iterator[Any]:
-    """L on the box as a PETSc Mat, for fields that vanish outside it; use it in a `with` statement.
+    """L as a PETSc Mat, for fields that vanish outside the box. Use it in a `with` statement, which destroys it.
 
-    `mat.getDM()` is the DMDA whose global vectors it acts on. With a `domain`, the walls' values and fluxes
-    count as 0, a transfer is that at t = 0, and the rows and columns of cells outside are 0.
+    Parameters
+    ----------
+    operator
+        L, or a sum of operators.
+    grid
+        The box. `mat.getDM()` is the DMDA that lays out its vectors, with x running fastest.
+    domain
+        Walls and a shape. Their values and fluxes count as 0, a transfer is that at t = 0, and the rows and columns
+        of cells outside are 0.
+    backend
+        By default the Mat only multiplies. "aij" assembles it; "stencil" and "fft" choose how it multiplies.
+    comm
+        An mpi4py or PETSc communicator, by default the world.
+
+    Examples
+    --------
+    >>> with pm.matrix(pm.Laplacian(), pm.Grid(0, 4, 4)) as mat:
+    ...     ones, image = mat.createVecs()
+    ...     ones.set(1.0)
+    ...     mat.mult(ones, image)
+    ...     print(image.sum())
+    -2.0
     """
     if any(term.phi or term.split or term.theta is not None for term in operator.terms):
         raise InputError("a matrix has no theta, phi or split. Leave them out.", "operator")

@@ -22,7 +22,55 @@ from parpme.run.wording import FLAGS, Wording
 
 
 class Options(TypedDict, total=False):
-    """See docs/python.md."""
+    """The options of a run. With a case file they replace its keys, and None removes one.
+
+    Parameters
+    ----------
+    start
+        The time of the initial data, by default 0.
+    end
+        The final time, or "steady" for the steady state that the initial data tend to.
+    step
+        The length of a step: a number, a function of h, or by default "auto".
+    time_grid
+        The times of all steps, instead of `start`, `end` and `step`.
+    theta
+        The implicitness of the method "theta": 0 is explicit, 0.5 Crank-Nicolson, and 1, the default, implicit.
+    time_tolerance
+        The relative L1 error of one automatic step, by default 1e-3. The error at the end is larger: see `accuracy`.
+    monotone
+        False allows θ ≥ 0.5 beyond the CFL limit, and gives up the bounds and the comparison principle there.
+    epsilon
+        Where φ has infinite slope, explicit steps take chords of this width: a number, or a function of h.
+        By default it follows the range of u and the cell count.
+    method
+        "theta", the default, is monotone and as a rule first order. "bdf2" (implicit) and "rkl2" (stabilised
+        explicit) are second order, and "fastest" chooses between those two.
+    accuracy
+        The relative L1 error that the steps may leave at the end, instead of `step` and `time_tolerance`.
+    error_estimate
+        Whether to estimate that error when the run ends, as by default, into the summary's "time_error_estimate".
+    tolerance
+        The relative L1 residual of an implicit step, by default 1e-8, or what `accuracy` needs.
+    backend
+        How operators are applied: "stencil", "fft", "aij" (assembled), or by default "auto".
+    every
+        The time between snapshots. The start and the end are always written.
+    times
+        The times of snapshots, instead of `every`.
+    checkpoint
+        Save also when this much wall time has passed since the last save: seconds, or a duration such as "30m".
+    keep
+        How many checkpoints to keep, by default 2.
+    output
+        The run directory, which `load` opens. By default nothing is written.
+    resume
+        Continue the run in `output`, on any number of ranks, if there is one.
+    overwrite
+        Replace the run in `output`. Without this or `resume`, an earlier run is never touched.
+    comm
+        An mpi4py or PETSc communicator, by default the world.
+    """
 
     start: float
     end: float | str

@@ -19,6 +19,7 @@ from parpme.distributed.resources import explaining_shortage
 from parpme.distributed.runtime import is_shared, mark_shared
 from parpme.distributed.watchdog import watching
 from parpme.errors import RunError, add_sentence, describe
+from parpme.helptext import with_keywords_of, with_parameters_of
 from parpme.io.visibility import read_alike
 from parpme.model.problem import Problem
 from parpme.run.initial import initial_field
@@ -39,12 +40,29 @@ from parpme.timestepping.stepper import Stepper
 Callback = Callable[[Solution], object]
 
 
+@with_parameters_of(Options)
 class Simulation:
-    """A run in progress; use it in a `with` statement. It takes the options of `solve`.
+    """A run that you step by hand. Use it in a `with` statement, which writes the summary and releases PETSc's objects.
 
     All ranks must create it and call its methods together.
+
+    Parameters
+    ----------
+    problem
+        A `Problem`, or the path of a case file, whose keys the options then replace.
+
+    Examples
+    --------
+    >>> problem = pm.Problem(grid=pm.Grid(0, 1, 8, "reflect"), operator=pm.Laplacian(), initial=0.0, source=1.0)
+    >>> with pm.Simulation(problem, end=1, step=0.5) as simulation:
+    ...     while not simulation.finished:
+    ...         simulation.step()
+    ...         print(simulation.time, simulation.solution.gather().mean().round(6))
+    0.5 0.5
+    1.0 1.0
     """
 
+    @with_keywords_of(Options)
     def __init__(self, problem: Subject, **options: Unpack[Options]) -> None:
         began, written = time.perf_counter(), timing.seconds["output"]
         self._comm = comm = Communicator.of(options.get("comm"))
@@ -101,6 +119,9 @@ class Simulation:
             self._recorder.begin(self._stepper)
         self._recorded_step = self._stepper.state.step
         self._watch = ErrorWatch(self._stepper, self._recorder)
+
+    def __repr__(self) -> str:
+        return f"<Simulation at t = {self.time:g}, step {self._stepper.state.step}{', closed' * (not self._is_open)}>"
 
     def __enter__(self) -> Self:
         return self
@@ -295,6 +316,8 @@ class Simulation:
         }
 
 
+@with_parameters_of(Options)
+@with_keywords_of(Options)
 def solve(
     problem: Problem | str | PathLike[str],
     *,
@@ -308,16 +331,36 @@ def solve(
 
     Parameters
     ----------
+    problem
+        A `Problem`, or the path of a case file, whose keys the options then replace. None removes a key.
     callback
-        Called with the solution after each step. If it returns True on any rank, the run stops.
+        Called with the `Solution` after each step. If it returns True on any rank, the run stops.
     progress
         Show a progress bar.
     wall_time
         Stop in time to be done within this many seconds, or a duration such as "2h".
     raise_on_stop
-        If a signal or the wall time stops the run, save it and raise RunError. By default it warns and returns.
-    options
-        `end`, `step`, `theta`, `tolerance`, `output`, `comm` and the others in docs/python.md.
+        If a signal or the wall time stops the run, save it and raise `RunError`. By default it warns and returns.
+
+    Returns
+    -------
+    Solution
+        The field at the end, with the run's summary.
+
+    Raises
+    ------
+    InputError
+        If the problem or an option cannot be used.
+    RunError
+        If the run cannot go on.
+
+    Examples
+    --------
+    >>> grid = pm.Grid(0, 2 * np.pi, 128, "periodic")
+    >>> problem = pm.Problem(grid=grid, operator=pm.FractionalLaplacian(1.0), initial=np.sin)
+    >>> solution = pm.solve(problem, end=1, method="fastest", accuracy=1e-4)
+    >>> np.allclose(solution.gather(), np.exp(-1) * np.sin(grid.centres[0]), atol=1e-3)
+    True
     """
     stop = StopRequest(None if wall_time is None else duration("wall_time", wall_time))
     with ExitStack() as stack:

@@ -1,6 +1,6 @@
 """The result of a run, spread over the ranks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -8,23 +8,40 @@ import numpy as np
 
 from parpme.distributed.layout import Layout
 from parpme.distributed.redistribution import Redistribution
-from parpme.model.phi import as_phi
 from parpme.model.problem import Problem
+from parpme.run.frames import LiveFrame
 
 
 class Solution:
-    """The field at one time. `gather` and `plot` must be called on all ranks.
+    """The field at one time, as `solve` and `Simulation` give it. `gather` and `plot` must be called on all ranks.
 
     Attributes
     ----------
-    local, slices
-        This rank's block, indexed [x, y, z], and its place in the whole field.
-    grid, time, step
-        Where and when.
+    local
+        This rank's block of cell values, indexed [x, y, z]. It is NaN outside a domain's shape.
+    slices
+        The place of that block in the whole field.
+    grid
+        The problem's `Grid`.
+    time
+        The time reached.
+    step
+        The number of steps taken.
     finished
         Whether that time is the end of the run.
     summary
-        The content of summary.json once the run has ended, and empty before.
+        The content of summary.json once the run has ended, and empty before. Among its keys are "status", "steps",
+        "min", "max", "mass", "time_error_estimate", "error", "walls", "warnings" and "seconds".
+
+    Examples
+    --------
+    >>> problem = pm.Problem(grid=pm.Grid(0, 1, 8, "reflect"), operator=pm.Laplacian(), initial=0.0, source=1.0)
+    >>> solution = pm.solve(problem, end=2, step=1)
+    >>> solution.step, round(solution.summary["mass"]["final"], 6)
+    (2, 2.0)
+    >>> np.array_equal(solution.gather()[solution.slices], solution.local)
+    True
+    >>> figure = solution.plot("heated.pdf", limits=(0, 3))
     """
 
     def __init__(
@@ -54,21 +71,54 @@ class Solution:
         Redistribution(layout.comm, boxes, everything).forward(self._field, whole)
         return whole.reshape(self.grid.cells[::-1]).T
 
-    def _sample(self, index: Sequence[slice]) -> np.ndarray:
-        """A small, strided part of the whole field."""
-        picks = [np.arange(n)[part] for n, part in zip(self.grid.cells, index)]
-        mine = [(pick >= own.start) & (pick < own.stop) for pick, own in zip(picks, self.slices)]
-        values = np.zeros([len(pick) for pick in picks])
-        values[np.ix_(*mine)] = self.local[np.ix_(*(p[m] - own.start for p, m, own in zip(picks, mine, self.slices)))]
-        return self._layout.comm.sum_array(values)
+    def plot(
+        self,
+        path: str | PathLike[str] | None = None,
+        *,
+        field: str = "u",
+        cut: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
+        log: bool = False,
+        limits: Sequence[float | None] | None = None,
+        cmap: Any = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the field, with its walls and free boundaries. Every rank gets the figure, and rank 0 saves it.
 
-    def plot(self, path: str | PathLike[str] | None = None, *, field: str = "u") -> Any:
-        """A Matplotlib figure of "u" or "phi". It shows itself in a notebook, and is saved if a path is given."""
-        from parpme.plots.scene import Scene
-        from parpme.plots.views import picture, save
+        Parameters
+        ----------
+        path
+            A file to save the figure in. Its ending chooses the format, such as .png, .pdf or .svg.
+        field
+            "u"; "phi" for φ(u); "exact" for the exact solution; or "error" for u less that.
+        cut
+            The coordinates to hold: {"z": 0.5} is a plane in 3D, and {"y": 0, "z": 0} a line. A list gives several.
+            By default the whole field, or in 3D the three planes in which u varies most.
+        log
+            Use a logarithmic scale.
+        limits
+            The ends of the scale, of which one may be None. By default those of the whole field.
+        cmap
+            A Matplotlib colour map. By default viridis, and for signed values one that is white at 0.
+        ax
+            Matplotlib axes to draw on, in place of a new figure. They hold one plane, or any lines.
 
-        local = self._problem.operator.is_local
-        figure = picture(Scene(self.grid, as_phi(self._problem.phi), local, field, [(self.time, self._sample)]))
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It shows itself in a notebook.
+        """
+        from parpme.plots.figures import save
+        from parpme.plots.scales import Style
+        from parpme.plots.views import picture
+
+        with self._layout.comm.sharing_errors():
+            figure = picture(self._scene(field), cut, Style(log, limits, cmap), ax)
         if path is not None:
             self._layout.comm.on_root(lambda: save(figure, path))
         return figure
+
+    def _scene(self, field: str) -> Any:
+        from parpme.plots.equation import Equation
+        from parpme.plots.scene import Scene
+
+        return Scene(self.grid, Equation.of(self._problem), [LiveFrame(self.time, self._layout, self._field)], field)

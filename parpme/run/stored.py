@@ -3,33 +3,51 @@
 import bisect
 import json
 import warnings
-from collections.abc import Sequence
-from functools import cached_property, partial
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from parpme.case import tables
-from parpme.case.reader import Reader
 from parpme.errors import InputError, RunError
 from parpme.io import snapshot
 from parpme.io.directory import Directory, log
 from parpme.io.tables import read_table
+from parpme.model.region import Range
+from parpme.run.frames import StoredFrame
 
 
 class Run:
-    """The stored results of a run. `run[i]` is the whole field of snapshot i, indexed [x, y, z].
+    """The stored results of a run, as `load` gives them.
+
+    `len(run)` counts the snapshots, and `run[i]` is the whole field of one, indexed [x, y, z].
+
+    Parameters
+    ----------
+    path
+        The run's directory.
 
     Attributes
     ----------
-    path, grid
-        The directory and the grid.
+    path
+        That directory.
+    grid
+        The run's `Grid`.
     times
         The time of each snapshot.
     last_time
         How far `at` and `plot` reach: beyond the snapshots, if the run saved a later state as it stopped or failed.
+
+    Examples
+    --------
+    >>> problem = pm.Problem(grid=pm.Grid(0, 1, 8, "reflect"), operator=pm.Laplacian(), initial=0.0, source=1.0)
+    >>> _ = pm.solve(problem, end=2, every=1, output="heated.out")
+    >>> run = pm.load("heated.out")
+    >>> print(run.times, run[1].max().round(6), run.at(1.5).max().round(6))
+    [0. 1. 2.] 1.0 1.5
+    >>> figure = run.plot_history(quantity="mass")
     """
 
     def __init__(self, path: str | PathLike[str]) -> None:
@@ -37,32 +55,36 @@ class Run:
         self._directory = Directory(self.path)
         self._files: list[Path] = []
         self._times: list[float] = []
+        self._ranges: list[Range] = []
         for file in self._directory.listing("snapshots"):
             try:
                 header = snapshot.read_header(file)
             except snapshot.Damaged as error:
                 log.warning(error.as_skipped())
             else:
-                self._files.append(file)
-                self._times.append(header.state["time"])
+                self._add(file, header.state)
         if not self._times:
             raise InputError(f"{self.path} has no snapshots. Name the output directory of a run.")
         self._case, self.grid, self.times = header.case, header.grid, np.array(self._times)
         self._add_checkpoint()
         self.last_time = self._times[-1]
 
+    def _add(self, file: Path, state: Mapping[str, Any]) -> None:
+        self._files.append(file)
+        self._times.append(state["time"])
+        self._ranges.append((state["minimum"], state["maximum"]))
+
     def _add_checkpoint(self) -> None:
         """Put the newest whole checkpoint after the snapshots, if it is later than they are."""
         for file in reversed(self._directory.listing("checkpoints")):
             try:
-                time = snapshot.read_header(file).state["time"]
+                state = snapshot.read_header(file).state
             except (InputError, RunError) as error:  # The snapshots are of use without it.
                 if file.exists():  # A job that is running deletes its older checkpoints.
                     log.warning(error.as_skipped() if isinstance(error, snapshot.Damaged) else str(error))
                 continue
-            if time > self._times[-1]:
-                self._files.append(file)
-                self._times.append(time)
+            if state["time"] > self._times[-1]:
+                self._add(file, state)
             return
 
     def __repr__(self) -> str:
@@ -76,7 +98,13 @@ class Run:
         return snapshot.read_whole(self._files[range(len(self))[index]])
 
     def at(self, time: float) -> np.ndarray:
-        """The field at any time, linearly interpolated between the stored states around it."""
+        """The field at any time, linearly interpolated between the stored states around it.
+
+        Parameters
+        ----------
+        time
+            From the start of the run to `last_time`.
+        """
         before, share = self._locate(time)
         first = snapshot.read_whole(self._files[before])
         return first if share == 0 else (1 - share) * first + share * snapshot.read_whole(self._files[before + 1])
@@ -109,43 +137,124 @@ class Run:
             names, rows = read_table(self._directory.history)
         return dict(zip(names, rows.T)) if len(rows) else {}
 
-    def plot(self, path: str | PathLike[str] | None = None, *, field: str = "u", time: float | None = None) -> Any:
-        """A Matplotlib figure of "u" or "phi" at a time, by default the last; in 1D, of several times."""
-        from parpme.plots.views import picture, save
+    def plot(
+        self,
+        path: str | PathLike[str] | None = None,
+        *,
+        field: str = "u",
+        time: float | None = None,
+        cut: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
+        log: bool = False,
+        limits: Sequence[float | None] | None = None,
+        cmap: Any = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the field, with its walls and free boundaries. Only what is drawn is read.
 
-        figure = picture(self._scene(field, time))
-        if path is not None:
-            save(figure, path)
-        return figure
+        Parameters
+        ----------
+        path
+            A file to save the figure in. Its ending chooses the format, such as .png, .pdf or .svg.
+        field
+            "u"; "phi" for φ(u); "exact" for the exact solution; or "error" for u less that.
+        time
+            By default `last_time`; on a single line, up to six stored times.
+        cut
+            The coordinates to hold: {"z": 0.5} is a plane in 3D, and {"y": 0, "z": 0} a line. A list gives several.
+            By default the whole field, or in 3D the three planes in which u varies most.
+        log
+            Use a logarithmic scale.
+        limits
+            The ends of the scale, of which one may be None. By default those of the whole field.
+        cmap
+            A Matplotlib colour map. By default viridis, and for signed values one that is white at 0.
+        ax
+            Matplotlib axes to draw on, in place of a new figure. They hold one plane, or any lines.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It shows itself in a notebook.
+        """
+        from parpme.plots.scales import Style
+        from parpme.plots.views import picture
+
+        return _saved(picture(self._scene(field, time), cut, Style(log, limits, cmap), ax), path)
+
+    def plot_history(
+        self,
+        path: str | PathLike[str] | None = None,
+        *,
+        quantity: str | None = None,
+        cut: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the run against time.
+
+        Parameters
+        ----------
+        path
+            A file to save the figure in. Its ending chooses the format, such as .png, .pdf or .svg.
+        quantity
+            "mass"; "range" for the extremes of u and their bounds; "step"; "iterations" for the counts of Newton's
+            and the Krylov method; or "front" for the free boundary in each snapshot. By default all that the run has.
+        cut
+            The lines on which fronts are located, as for `plot`. By default those along the axes through the solution.
+        ax
+            Matplotlib axes to draw one quantity on, in place of a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It shows itself in a notebook.
+        """
+        from parpme.plots.history import COLUMNS, history_chart
+
+        if missing := sorted(COLUMNS - set(self.history)):
+            raise InputError(f"{self._directory.history} has no values of {missing[0]}. Restore the file.")
+        return _saved(history_chart(self.history, self._scene("u"), quantity, cut, ax), path)
 
     def _scene(self, field: str, time: float | None = None) -> Any:
+        from parpme.plots.equation import Equation
         from parpme.plots.scene import Scene
 
-        box = {"grid": self._case["grid"] | {"exterior": 0}}
-        try:
-            phi = Reader(
-                {
-                    k: tables.filed(v) if k == "phi" and isinstance(v.get("u"), str) else v
-                    for k, v in self._case.items()
-                    if k in ("parameters", "phi")
-                }
-                | box,
-                self.path,
-            ).phi()
-        except InputError:  # It was a Python function.
-            phi = None
-        local = all(
-            term["kind"] in ("laplacian", "diffusion") or term.get("alpha") == 2 for term in self._case["operator"]
-        )
-        times = self._times if time is None else [time]
-        return Scene(self.grid, phi, local, field, [(t, partial(self._sample, t)) for t in times])
+        frames = [self._frame(t) for t in (self._times if time is None else [time])]
+        return Scene(self.grid, Equation.stored(self._case, self.path), frames, field)
 
-    def _sample(self, time: float, index: Sequence[slice]) -> np.ndarray:
+    def _frame(self, time: float) -> StoredFrame:
         before, share = self._locate(time)
-        parts = [(before, 1 - share), (before + 1, share)]
-        return np.transpose(sum(w * snapshot.read_part(self._files[i], index[::-1]) for i, w in parts if w))
+        weights = {before: 1 - share, before + 1: share}
+        return StoredFrame(
+            time, self.grid.cells, [(w, self._files[i], self._ranges[i]) for i, w in weights.items() if w]
+        )
+
+
+def _saved(figure: Any, path: str | PathLike[str] | None) -> Any:
+    from parpme.plots.figures import save
+
+    if path is not None:
+        save(figure, path)
+    return figure
 
 
 def load(path: str | PathLike[str]) -> Run:
-    """Open the output directory of a run."""
+    """Open the output directory of a run. This needs neither MPI nor PETSc.
+
+    Parameters
+    ----------
+    path
+        What was given as `output`. The run may have finished, failed, or be going on.
+
+    Returns
+    -------
+    Run
+        Its snapshots, history and summary.
+
+    Examples
+    --------
+    >>> problem = pm.Problem(grid=pm.Grid(0, 1, 8, "reflect"), operator=pm.Laplacian(), initial=0.0, source=1.0)
+    >>> _ = pm.solve(problem, end=1, output="heated.out")
+    >>> pm.load("heated.out")
+    <Run in heated.out: 2 snapshots up to t = 1>
+    """
     return Run(path)

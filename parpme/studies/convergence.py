@@ -104,6 +104,12 @@ def _against_finer(steppers: list[Stepper]) -> list[list[dict[str, float]]]:
     return errors
 
 
+def fitted_orders(rows: list[dict[str, Any]]) -> dict[str, float]:
+    """For each norm with errors on two grids or more, the least-squares slope of their logarithm against log h."""
+    points = {name: np.log([(row["h"], row[name]) for row in rows if row[name]]) for name in NORMS}
+    return {name: float(np.polyfit(xy[:, 0], xy[:, 1], 1)[0]) for name, xy in points.items() if len(xy) > 1}
+
+
 def converge(document: Document, folder: Path, levels: int, comm: Communicator) -> list[dict[str, Any]]:
     """A row for each level that has a reference: the exact solution, or else the next level."""
     Reader(document, folder).case()

@@ -46,6 +46,9 @@ class Sum(Operator):
 
     parts: "tuple[Term, ...]"
 
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
     @property
     def terms(self) -> "tuple[Term, ...]":
         return self.parts
@@ -58,11 +61,13 @@ class Term(Operator):
     Parameters
     ----------
     coefficient
-        A factor.
-    theta, phi
-        This term's own implicitness and nonlinearity, in place of the problem's.
+        A factor, at least 0.
+    theta
+        This term's own implicitness, from 0 (explicit) to 1 (implicit). By default that of the run.
+    phi
+        This term's own nonlinearity. By default that of the problem.
     split
-        A length: jumps up to it are implicit, and longer ones explicit.
+        A length, or a function of h: jumps up to it are implicit, and longer ones explicit (IMEX).
     """
 
     coefficient: float = 1.0

@@ -14,6 +14,7 @@ from parpme.discretisation.weights.selling import diffusion_stencil
 from parpme.discretisation.weights.stencil import combine
 from parpme.discretisation.weights.survey import survey
 from parpme.errors import InputError, choice
+from parpme.helptext import brief, with_parameters_of
 from parpme.model.checks import integer, number
 from parpme.model.grid import Grid, InH, length_at
 from parpme.model.operators.base import Term
@@ -29,15 +30,18 @@ class _WithDensity(Term):
     Parameters
     ----------
     method
-        "power" (of the discrete Laplacian, where there is one), "midpoint", "multilinear" or "lagrange".
+        How the operator becomes weights. "power" takes it as a function of the discrete Laplacian, which is second
+        order, and the default where it exists. The quadrature rules are "multilinear" (otherwise the default),
+        "midpoint" and "lagrange". The next four parameters are for these alone.
     order
-        Of the Lagrange rule, 2 to 7.
+        Of the Lagrange rule, 2 (the default) to 7.
     singular
-        What stands in for the jumps shorter than `radius`: "viscosity" (the default) or "none".
+        What stands in for the jumps shorter than `radius`: "viscosity" (the default), a diffusion with their
+        variance, or "none".
     radius
-        At least h; by default chosen for the best order.
+        A length, or a function of h. It counts as at least h, and by default is chosen for the best order.
     horizon
-        Longer jumps are dropped.
+        A length, or a function of h. Longer jumps are dropped; by default none are.
     conductivity
         k(x) ≥ 0, as for `Laplacian`. The weight of a jump from x to y is multiplied by √(k(x) k(y)).
     """
@@ -172,14 +176,52 @@ class _Subordinate(_Stable):
     method: str = "power"
 
 
+@brief
+@with_parameters_of(_WithDensity, Term)
 @dataclass(frozen=True)
 class FractionalLaplacian(_Subordinate):
-    """-(-Δ)^(α/2), for 0 < α ≤ 2."""
+    """-(-Δ)^(α/2), the generator of the symmetric α-stable process. It is often written with s = α/2.
+
+    Parameters
+    ----------
+    alpha
+        The order α, with 0 < α ≤ 2. α = 2 gives the Laplacian.
+
+    Examples
+    --------
+    cos 2x decays at the rate 2^α:
+
+    >>> grid = pm.Grid(0, 2 * np.pi, 256, "periodic")
+    >>> problem = pm.Problem(grid=grid, operator=pm.FractionalLaplacian(1.5), initial=lambda x: np.cos(2 * x))
+    >>> u = pm.solve(problem, end=0.1, step=0.01, method="rkl2").gather()
+    >>> print(round(-np.log(u.max()) / 0.1, 1))
+    2.8
+    """
 
 
+@brief
+@with_parameters_of(_WithDensity, Term)
 @dataclass(frozen=True)
 class Relativistic(_Subordinate):
-    """m^α - (m² - Δ)^(α/2), where m is `mass`."""
+    """m^α - (m² - Δ)^(α/2), which is fractional below the length 1/m and diffusive above it.
+
+    Parameters
+    ----------
+    alpha
+        The order α, with 0 < α ≤ 2. α = 2 gives the Laplacian.
+    mass
+        m, an inverse length, at least 0.
+
+    Examples
+    --------
+    cos 2x decays at the rate √(1.5² + 2²) - 1.5:
+
+    >>> grid = pm.Grid(0, 2 * np.pi, 256, "periodic")
+    >>> problem = pm.Problem(grid=grid, operator=pm.Relativistic(1, mass=1.5), initial=lambda x: np.cos(2 * x))
+    >>> u = pm.solve(problem, end=0.1, step=0.01, method="rkl2").gather()
+    >>> print(round(-np.log(u.max()) / 0.1, 1))
+    1.0
+    """
 
     mass: float
 
@@ -202,9 +244,29 @@ class Relativistic(_Subordinate):
         return lambda r: spline(np.log(np.clip(self.mass * r, x[0], x[-1]))) * np.exp(-self.mass * r)
 
 
+@brief
+@with_parameters_of(_WithDensity, Term)
 @dataclass(frozen=True)
 class Tempered(_Stable):
-    """The fractional Laplacian's density times exp(-decay |z|): the symmetric CGMY process."""
+    """The fractional Laplacian with its long jumps damped: the symmetric CGMY process, with Y = α and G = M = decay.
+
+    Parameters
+    ----------
+    alpha
+        The order α, with 0 < α ≤ 2. α = 2 gives the Laplacian.
+    decay
+        An inverse length, at least 0. The density of a jump z is multiplied by exp(-decay · ‖z‖).
+
+    Examples
+    --------
+    cos 2x decays at the rate 1 - (2/π) log 2:
+
+    >>> grid = pm.Grid(0, 2 * np.pi, 256, "periodic")
+    >>> problem = pm.Problem(grid=grid, operator=pm.Tempered(1, decay=2), initial=lambda x: np.cos(2 * x))
+    >>> u = pm.solve(problem, end=0.1, step=0.01, method="rkl2").gather()
+    >>> print(round(-np.log(u.max()) / 0.1, 1))
+    0.6
+    """
 
     decay: float
 
@@ -220,11 +282,30 @@ class Tempered(_Stable):
         return lambda r: np.exp(-self.decay * r)
 
 
+@brief
+@with_parameters_of(_WithDensity, Term)
 @dataclass(frozen=True)
 class Density(_WithDensity):
-    """∫ (ψ(x + z) - ψ(x)) μ(z) dz, where `expression` gives μ as a function of (x, ...).
+    """Jumps with a density μ of your own: L ψ(x) = ∫ (ψ(x + z) - ψ(x)) μ(z) dz.
 
-    `alpha` is the order of the singularity at 0; it is measured if not given.
+    Parameters
+    ----------
+    expression
+        μ, as a function of the jump's coordinates (x, ...). It must be even and at least 0, and min(1, ‖z‖²) μ must
+        be integrable.
+    alpha
+        If μ grows like ‖z‖^(-N - α) at 0 in N dimensions, that α. It sets the default radius, and is measured if
+        not given.
+
+    Examples
+    --------
+    cos 2x decays at the rate ∫ (1 - cos 2z) μ dz = 8/5:
+
+    >>> grid = pm.Grid(0, 2 * np.pi, 256, "periodic")
+    >>> problem = pm.Problem(grid=grid, operator=pm.Density(lambda z: np.exp(-abs(z))), initial=lambda x: np.cos(2 * x))
+    >>> u = pm.solve(problem, end=0.1, step=0.01, method="rkl2").gather()
+    >>> print(round(-np.log(u.max()) / 0.1, 1))
+    1.6
     """
 
     expression: Function

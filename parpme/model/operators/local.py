@@ -11,16 +11,33 @@ from parpme import notices
 from parpme.discretisation.weights.selling import diffusion_stencil, wide_stencil
 from parpme.discretisation.weights.stencil import Stencil, axis_stencil, combine, interpolated
 from parpme.errors import InputError
+from parpme.helptext import brief, with_parameters_of
 from parpme.model.checks import array
 from parpme.model.grid import Grid, InH, length_at
 from parpme.model.operators.base import Term
 
 
+@brief
+@with_parameters_of(Term)
 @dataclass(frozen=True)
 class Laplacian(Term):
-    """Δ, by the 3-, 5- or 7-point stencil; with a `conductivity` k, div(k ∇).
+    """Δ, by the 3-, 5- or 7-point stencil.
 
-    k ≥ 0 is a function of (x, ...), an array indexed [x, y, z], the path of a file, or a `FieldFile`.
+    Parameters
+    ----------
+    conductivity
+        k(x) ≥ 0, which makes the operator div(k ∇): a function of (x, ...), an array indexed [x, y, z], the path of
+        a file, or a `FieldFile`.
+
+    Examples
+    --------
+    cos 2x decays at the rate 0.5 · 2²:
+
+    >>> grid = pm.Grid(0, 2 * np.pi, 256, "periodic")
+    >>> problem = pm.Problem(grid=grid, operator=0.5 * pm.Laplacian(), initial=lambda x: np.cos(2 * x))
+    >>> u = pm.solve(problem, end=0.1, step=0.01, method="rkl2").gather()
+    >>> print(round(-np.log(u.max()) / 0.1, 1))
+    2.0
     """
 
     conductivity: Any = field(default=None, kw_only=True)
@@ -33,12 +50,30 @@ class Laplacian(Term):
         return axis_stencil([grid.h**-2] * grid.dimension)
 
 
+@brief
+@with_parameters_of(Term)
 @dataclass(frozen=True)
 class Diffusion(Term):
-    """tr(σσᵀD²) for σ with one row for each axis; a plain list is one column.
+    """tr(σσᵀD²): anisotropic diffusion with the matrix σσᵀ, which may be degenerate.
 
-    A compact second-order stencil is used where there is one, unless `eta` is given. Otherwise it is the
-    interpolated wide stencil, which jumps by η times each column; by default by √(n/8) of a side's n cells.
+    Parameters
+    ----------
+    sigma
+        σ, with one row for each axis; a plain list is one column.
+    eta
+        A number, or a function of h. It asks for the first-order wide stencil, which jumps by η times each column
+        of σ. By default a compact second-order stencil is used where there is one, and otherwise the jumps span
+        √(n/8) of the longest side's n cells.
+
+    Examples
+    --------
+    cos 2x decays at the rate (2σ)²:
+
+    >>> grid = pm.Grid(0, 2 * np.pi, 256, "periodic")
+    >>> problem = pm.Problem(grid=grid, operator=pm.Diffusion([0.5]), initial=lambda x: np.cos(2 * x))
+    >>> u = pm.solve(problem, end=0.1, step=0.01, method="rkl2").gather()
+    >>> print(round(-np.log(u.max()) / 0.1, 1))
+    1.0
     """
 
     sigma: Sequence[Sequence[float]] | Sequence[float] | np.ndarray
@@ -68,11 +103,31 @@ class Diffusion(Term):
         return wide_stencil(sigma, grid.h, np.full(sigma.shape[1], eta))
 
 
+@brief
+@with_parameters_of(Term)
 @dataclass(frozen=True)
 class Jumps(Term):
-    """Σ w (ψ(x + z) + ψ(x - z) - 2ψ(x)). The offsets z are lengths; those off the grid are interpolated.
+    """Finitely many jumps: L ψ(x) = Σ w (ψ(x + z) + ψ(x - z) - 2ψ(x)).
 
-    Interpolation would make a jump within a cell h/|z| times too strong, so it acts as the diffusion w (z·∇)².
+    Jumps off the grid are interpolated. That would make one within a cell too strong, so such a one acts as the
+    diffusion w (z·∇)².
+
+    Parameters
+    ----------
+    offsets
+        The jumps z, as lengths: a row for each, with an entry for each axis.
+    weights
+        Their rates w, at least 0.
+
+    Examples
+    --------
+    cos 2x decays at the rate 2w (1 - cos 2z):
+
+    >>> grid = pm.Grid(0, 2 * np.pi, 256, "periodic")
+    >>> problem = pm.Problem(grid=grid, operator=pm.Jumps([np.pi / 2], [0.75]), initial=lambda x: np.cos(2 * x))
+    >>> u = pm.solve(problem, end=0.1, step=0.01, method="rkl2").gather()
+    >>> print(round(-np.log(u.max()) / 0.1, 1))
+    3.0
     """
 
     offsets: Sequence[Sequence[float]] | Sequence[float] | np.ndarray

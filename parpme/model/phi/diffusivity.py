@@ -9,6 +9,7 @@ import numpy as np
 from parpme import notices, scope
 from parpme.discretisation.integration import Function
 from parpme.errors import InputError
+from parpme.helptext import brief
 from parpme.model.checks import array
 from parpme.model.phi.base import EPS, Phi
 from parpme.model.phi.general import General
@@ -20,6 +21,7 @@ from parpme.model.phi.panels import HUGE, Panels
 _SHARES = np.concatenate([[0], (np.arange(2048) + 0.5**0.5) / 2048, [1]])
 
 
+@brief
 @dataclass(frozen=True, eq=False)
 class Diffusivity(General):
     """φ(u) = ∫ D from 0 to u, so that Δφ(u) = div(D(u) ∇u). Calling it gives φ.
@@ -33,6 +35,11 @@ class Diffusivity(General):
         D, as a function of u.
     u, diffusivity
         Or a table. D is linear between its points and constant beyond them, and jumps where a u is repeated.
+
+    Examples
+    --------
+    >>> print(pm.Diffusivity(lambda u: 3 * u**2)(np.array([1.0, 2.0])).round(6))
+    [1. 8.]
     """
 
     expression: Function | None = None

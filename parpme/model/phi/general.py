@@ -8,10 +8,12 @@ import numpy as np
 
 from parpme.discretisation.integration import Function, evaluate
 from parpme.errors import InputError
+from parpme.helptext import brief
 from parpme.model.phi.base import Elementwise, Phi
 from parpme.model.phi.sampled import Sampled
 
 
+@brief
 @dataclass(frozen=True, eq=False)
 class General(Phi):
     """A formula or Python function. It is only evaluated on the range that u can take.

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from parpme.errors import InputError
+from parpme.helptext import brief
 from parpme.model.checks import array, number
 from parpme.model.phi.base import ClosedForm, Elementwise, Factor, Phi, turning_points
 from parpme.model.phi.inverse import locate
@@ -118,7 +119,13 @@ def _interpolate(x: np.ndarray, knots: np.ndarray, values: np.ndarray, slopes: n
 
 @dataclass(frozen=True)
 class Linear(Piecewise):
-    """φ(u) = u."""
+    """φ(u) = u, which gives the heat equation and its nonlocal relatives.
+
+    Examples
+    --------
+    >>> print(pm.Linear()(np.array([-1.0, 2.0])))
+    [-1.  2.]
+    """
 
     @cached_property
     def _pieces(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -129,9 +136,26 @@ class Linear(Piecewise):
         return ClosedForm(solid=1.0, liquid=1.0)
 
 
+@brief
 @dataclass(frozen=True)
 class Stefan(Piecewise):
-    """φ(u) = liquid · max(u - latent, 0) + solid · min(u, 0)."""
+    """φ(u) = liquid · max(u - latent, 0) + solid · min(u, 0): melting and freezing, in the enthalpy form.
+
+    u is the enthalpy, from 0 for solid at the melting point, and φ the temperature above that point.
+
+    Parameters
+    ----------
+    latent
+        The latent heat for each unit of volume. Between u = 0 and this, the material is melting.
+    liquid, solid
+        The slopes in the two phases: their thermal diffusivities, if the Laplacian has the coefficient 1.
+        With solid = 0 it is the one-phase problem.
+
+    Examples
+    --------
+    >>> print(pm.Stefan(latent=2, solid=0.5)(np.array([-2.0, 1.0, 5.0])))
+    [-1.  0.  3.]
+    """
 
     latent: float
     liquid: float = 1.0
@@ -150,9 +174,23 @@ class Stefan(Piecewise):
         return ClosedForm(solid=float(self.solid), liquid=float(self.liquid), latent=float(self.latent))
 
 
+@brief
 @dataclass(frozen=True)
 class Table(Piecewise):
-    """φ through the points (u, phi), in any order. The end pieces continue beyond them."""
+    """A φ that is linear between given points. The end pieces continue beyond them.
+
+    Parameters
+    ----------
+    u
+        The points, at least two, in any order.
+    phi
+        The values there. They may not fall as u rises.
+
+    Examples
+    --------
+    >>> print(pm.Table(u=[0, 1, 2], phi=[0, 0, 4])(np.array([0.5, 1.5, 3.0])))
+    [0. 2. 8.]
+    """
 
     u: Sequence[float]
     phi: Sequence[float]

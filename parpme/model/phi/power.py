@@ -18,7 +18,18 @@ _CLOSED_FORMS: dict[float, ClosedForm] = {
 
 @dataclass(frozen=True)
 class Power(Phi):
-    """φ(u) = u |u|^(m - 1), for any m > 0."""
+    """φ(u) = sign(u) abs(u)^m.
+
+    Parameters
+    ----------
+    m
+        Any exponent above 0. m > 1 gives the porous medium equation, and m < 1 fast diffusion.
+
+    Examples
+    --------
+    >>> print(pm.Power(2)(np.array([-3.0, 2.0])))
+    [-9.  4.]
+    """
 
     m: float
 

@@ -1,0 +1,87 @@
+"""From values to colours, or to heights."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from matplotlib import colormaps, colors
+
+from parpme.errors import InputError, suggest
+from parpme.model.checks import number
+from parpme.model.region import Range
+
+DECADES = 8
+"""How far a logarithmic scale reaches below the largest value. Less is within the solver's default tolerance."""
+SIGNED = 0.02
+"""Values count as signed if both signs reach this share of the largest."""
+
+
+@dataclass(frozen=True)
+class Style:
+    """What the user has asked for."""
+
+    log: bool = False
+    limits: Sequence[float | None] | None = None
+    cmap: Any = None
+
+    def __post_init__(self) -> None:
+        if self.limits is not None and not (hasattr(self.limits, "__len__") and len(self.limits) == 2):
+            raise InputError(
+                f"cannot use {self.limits!r:.60}. Give a lower and an upper one; None keeps one.", "limits"
+            )
+        if isinstance(self.cmap, str) and self.cmap not in colormaps:
+            raise InputError(f"Matplotlib has no map {self.cmap!r}. {suggest(self.cmap, colormaps)}", "cmap")
+
+
+@dataclass(frozen=True)
+class Scale:
+    """From `low` to `high`, for values that cover `data`. It is logarithmic beyond ±`linear`, which may be 0 or ∞."""
+
+    low: float
+    high: float
+    linear: float
+    data: Range
+    cmap: Any
+
+    @staticmethod
+    def of(data: Range, style: Style, *, centred: bool | None = None) -> "Scale":
+        """That for a range of values. If it is `centred`, as by default for signed values, 0 lies in the middle."""
+        low, high = data
+        size = max(-low, high)
+        floor = size * 10.0**-DECADES
+        centred = min(-low, high) > SIGNED * size if centred is None else centred
+        if size and (centred or style.log and low < -floor):
+            low, high = -size, size
+        elif high - low <= 1e-12 * size:  # Or rounding would fill the scale.
+            low, high = (low - 0.05 * size, high + 0.05 * size) if size else (0.1 * style.log, 1.0)
+        elif style.log:
+            low = max(low, floor)
+        if style.limits is not None:
+            low, high = (
+                own if given is None else number("limits", given) for own, given in zip((low, high), style.limits)
+            )
+            if not low < high:
+                raise InputError(f"{low:g} is not below {high:g}. Give a lower and an upper one.", "limits")
+        linear = math.inf if not style.log else 0.0 if low > 0 else max(-low, high) * 10.0 ** -(DECADES // 2)
+        return Scale(low, high, linear, data, style.cmap or ("RdBu_r" if low == -high else "viridis"))
+
+    @property
+    def norm(self) -> Any:
+        """Matplotlib's map from values to [0, 1]."""
+        if self.linear == math.inf:
+            return colors.Normalize(self.low, self.high)
+        if self.linear:
+            return colors.SymLogNorm(self.linear, vmin=self.low, vmax=self.high)
+        return colors.LogNorm(self.low, self.high)
+
+    @property
+    def extend(self) -> str:
+        """The ends of a colour bar beyond which there are values."""
+        return ("neither", "min", "max", "both")[(self.data[0] < self.low) + 2 * (self.data[1] > self.high)]
+
+    def apply_to_y(self, axes: Any, *, exactly: bool) -> None:
+        """Make it the vertical scale of a chart, `exactly` or with a margin."""
+        if self.linear < math.inf:
+            axes.set_yscale(**{"value": "symlog", "linthresh": self.linear} if self.linear else {"value": "log"})
+        axes.set_ylim(*self.norm.inverse([0, 1] if exactly else [-0.05, 1.05]))
