@@ -62,7 +62,7 @@ def large_grids() -> list[list[str]]:
         rows.append([
             f"{kind}, {n}³", f"{times[1]:.3g}", f"{times[1] / times[0]:.1f}", f"{peak / 1e9:.2f}",
             f"{(peak - base['peak_memory_bytes']) / n**3:.0f}",
-            " / ".join(f"{s['estimate'] / s['peak_memory_bytes']:.2f}" for s in (base, tenth, full)),
+            *(f"{s['estimate'] / s['peak_memory_bytes']:.2f}" for s in (base, tenth, full)),
         ])  # fmt: skip
     return rows
 
@@ -104,12 +104,8 @@ def small_things() -> list[list[str]]:
         for name in ("barenblatt_2d", "fractional_stefan_2d"):
             command = ["run", EXAMPLES / f"{name}.toml", "--set", "grid.cells=64", "--overwrite"]
             seconds = [best_of(4, lambda c=command, r=r: parpme(*c, cwd=folder, ranks=r)) for r in (None, 2)]
-            rows.append(
-                [
-                    f"Launch to exit, `{name}` at 64², picture included; alone / 2 ranks",
-                    f"{seconds[0]:.1f} s / {seconds[1]:.1f} s",
-                ]
-            )
+            for how, value in zip(("alone", "on 2 ranks"), seconds):
+                rows.append([f"Launch to exit, `{name}` at 64² {how}, picture included", f"{value:.1f} s"])
     for name, operator, theta in (
         ("explicit local", pm.Laplacian(), 0),
         ("implicit fractional", pm.FractionalLaplacian(1.5), 1),
@@ -122,7 +118,8 @@ def main() -> None:
     """Measure."""
     tables = {
         "large": (
-            ["Run", "s per step", "Over a tenth of the cells", "Peak, GB", "Bytes per cell", "Estimate over peak"],
+            ["Run", "s per step", "Over a tenth of the cells", "Peak, GB", "Bytes per cell"]
+            + [f"Estimate over peak, {size}" for size in ("tiny", "tenth", "full")],
             large_grids,
         ),
         "ranks": (["Run", "1 rank", "4 ranks", "16 ranks"], largest_rank),

@@ -1,6 +1,6 @@
 """L1 truncation errors of every rule on a Gaussian, and the cost of its weights.
 
-With --write, updates the table and the figure of docs/operators.md.
+With --write, updates the tables and the figure of docs/operators.md.
 """
 
 import argparse
@@ -114,24 +114,45 @@ def print_setup_time(keys: dict[str, Any], dimension: int, n: int) -> None:
 
 
 def other_costs() -> list[list[str]]:
-    """The cost of other densities and boundaries, and the gain from sharing the work."""
-    from benchmarks import truncation  # Under its own name, so that the ranks can import it.
+    """The cost of other densities and boundaries."""
 
     def oblique(*z: np.ndarray) -> np.ndarray:
         return (sum(c * c for c in z) + z[0] * z[1]) ** (-(len(z) + 1) / 2)
 
     rows = []
     for name, operator, boundary in [
-        ("tempered", pm.Tempered(1.0, 1.0), "exterior"),
-        ("relativistic, multilinear", pm.Relativistic(1.0, 1.0, method="multilinear"), "exterior"),
-        ("an oblique density", pm.Density(oblique), "exterior"),
-        ("fractional, multilinear, periodic", pm.FractionalLaplacian(1.0, method="multilinear"), "periodic"),
+        ("Tempered", pm.Tempered(1.0, 1.0), "exterior"),
+        ("Relativistic, multilinear", pm.Relativistic(1.0, 1.0, method="multilinear"), "exterior"),
+        ("An oblique density", pm.Density(oblique), "exterior"),
+        ("Fractional, multilinear, periodic", pm.FractionalLaplacian(1.0, method="multilinear"), "periodic"),
     ]:
-        costs = [setup_cost(operator, *size, boundary) for size in ((2, 1024), (3, 128))]
-        rows.append([f"Cost, {name}", " / ".join(f"{built / applied:.0f}" for built, applied in costs)])
+        rows.append([name, *_costs(operator, boundary)])
+    return rows
+
+
+def _costs(operator: Any, boundary: str = "exterior") -> list[str]:
+    return [f"{np.divide(*setup_cost(operator, *size, boundary)):.0f}" for size in ((2, 1024), (3, 128))]
+
+
+def sharing() -> list[list[str]]:
+    """The gain from sharing the work of building."""
+    from benchmarks import truncation  # Under its own name, so that the ranks can import it.
+
+    rows = []
     for name in ("power", "multilinear"):
         one, two = (float(on_ranks(n, truncation.print_setup_time, RULES[name].keys, 3, 192)) for n in (1, 2))
-        rows.append([f"Gain from 2 ranks in building {name} at 192³", f"{one / two:.1f}"])
+        rows.append([name, f"{one / two:.1f}"])
+    return rows
+
+
+def multilinear_orders(sizes: list[int]) -> list[list[str]]:
+    """The order between each of some 1D grids and the next."""
+    rows, rule = [], RULES["multilinear"]
+    for alpha in ALPHAS:
+        operator = pm.FractionalLaplacian(alpha, **rule.keys)
+        errors = [truncation_error(operator, 1, n, lambda x, a=alpha: _closed_form(a, 1, x.size)) for n in sizes]
+        orders = [*-np.diff(np.log(errors)) / np.diff(np.log(sizes)), rule.order(alpha)]
+        rows.append([f"{alpha:g}", *(f"{order:.2f}" for order in orders)])
     return rows
 
 
@@ -144,20 +165,24 @@ def main() -> None:
     write = parser.parse_args().write
     figure = new_picture(11, 3.8)
     panels = figure.subplots(1, 3, sharey=True)
-    rows = []
+    rows, orders = [], []
     for name, rule in RULES.items():
         errors = {(d, a): fractional_errors(rule, a, d) for d in (1, 2) for a in ALPHAS}
-        orders = [" / ".join(f"{observed_order(errors[d, a], d):.2f}" for a in ALPHAS) for d in (1, 2)]
-        costs = [setup_cost(pm.FractionalLaplacian(1.0, **rule.keys), *size) for size in ((2, 1024), (3, 128))]
-        theory = f"{rule.formula}: {' / '.join(f'{rule.order(a):.2f}' for a in ALPHAS)}"
-        cost = " / ".join(f"{built / applied:.0f}" for built, applied in costs)
-        rows.append([name, theory, *orders, f"{errors[2, 1.0][-1]:.0e}", cost, rule.advice])
+        for a in ALPHAS:
+            found = [rule.order(a), *(observed_order(errors[d, a], d) for d in (1, 2))]
+            orders.append([name * (a == ALPHAS[0]), f"{a:g}", *(f"{order:.2f}" for order in found)])
+        costs = _costs(pm.FractionalLaplacian(1.0, **rule.keys))
+        rows.append([name, rule.formula, f"{errors[2, 1.0][-1]:.0e}", *costs, rule.advice])
         for axes, alpha in zip(panels, ALPHAS if name[-1] not in "356" else ()):
             axes.loglog(16 / np.array(SIZES[1]), errors[1, alpha], "o-", label=name)
             axes.set(title=f"α = {alpha:g}", xlabel="h")
-    heads = ["Rule", "Order in theory", "Measured, 1D", "Measured, 2D", "Error", "Cost", "Choose it for"]
-    publish("operators", "rules", heads, rows, write)
-    publish("operators", "costs", ["Measure", "Value"], other_costs(), write)
+    costs, sizes = ["Cost, 1024²", "Cost, 128³"], [256 * 4**k for k in range(6)]
+    publish("operators", "rules", ["Rule", "Order in theory", "Error", *costs, "Choose it for"], rows, write)
+    publish("operators", "orders", ["Rule", "α", "Order in theory", "Measured, 1D", "Measured, 2D"], orders, write)
+    publish("operators", "costs", ["Operator", *costs], other_costs(), write)
+    publish("operators", "sharing", ["Rule", "Gain from 2 ranks at 192³"], sharing(), write)
+    heads = ["α", *(f"Up to {n:,} cells" for n in sizes[1:]), "Theory"]
+    publish("operators", "multilinear", heads, multilinear_orders(sizes), write)
     if write:
         panels[0].set_ylabel("L1 truncation error in 1D")
         panels[-1].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

@@ -20,7 +20,7 @@ problem = pm.Problem(
     phi=pm.Stefan(latent=LATENT, liquid=CONDUCTIVITY / CAPACITY),
     initial=0.0,
 )
-solution = pm.solve(problem, end=3600 * HOURS, method="fastest", accuracy=1e-3)
+solution = pm.solve(problem, end=3600 * HOURS, method="bdf2", accuracy=1e-3)
 depth = np.clip(solution.gather() / LATENT, 0, 1).sum() * problem.grid.h
 solution.plot("melting_ice.png")
 

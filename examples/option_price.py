@@ -16,18 +16,18 @@ REFERENCE = {0.5: 19.812948843, 1.5: 49.790905469}
 
 
 def payoff(x: np.ndarray) -> np.ndarray:
-    """That of the put, at the log price x. Far from the strike, it also stands for the solution."""
+    """That of the put, at the log price x. It is level far from the strike, so the box may reflect."""
     return STRIKE * -np.expm1(np.minimum(x, 0))
 
 
-def call_price(y: float, cells: int = 2001) -> float:
+def call_price(y: float, cells: int = 4001) -> float:
     """The price for the order Y. With an odd count, today's price is the centre of the middle cell."""
     drift = RATE - C * gamma(-y) * ((G - 1) ** y + (G + 1) ** y - 2 * G**y)
     today = log(SPOT / STRIKE) + drift * MATURITY
     # The density of pm.Tempered has the fractional Laplacian's constant, which is to be replaced by C.
     constant = 2**y * gamma((1 + y) / 2) / (sqrt(pi) * abs(gamma(-y / 2)))
     problem = pm.Problem(
-        grid=pm.Grid(lower=today - 8, upper=today + 8, cells=cells, exterior=lambda x, t: payoff(x)),
+        grid=pm.Grid(lower=today - 8, upper=today + 8, cells=cells, boundary="reflect"),
         operator=C / constant * pm.Tempered(y, decay=G, method="lagrange", order=4),
         initial=payoff,
     )

@@ -102,6 +102,10 @@ def test_every_public_name_exists_and_is_documented(monkeypatch):
     assert unmatched_names(pm, manual) == {"load", "duration"}
 
 
+def test_the_citation_names_this_release():
+    assert f"\nversion: {pm.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
 def pip(*arguments):
     subprocess.run(
         [sys.executable, "-m", "pip", "--quiet", *map(str, arguments)], check=True, timeout=300, env=launch.ENVIRONMENT

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from parpme.errors import InputError
 from parpme.io.text import writing
 
-FRONT = "#ff3b30"
+FRONT, FRONT_ON_RED = "#ff3b30", "#00b341"
 OUTSIDE = "#d9d9d9"
 WALLS = {"Dirichlet": "black", "Neumann": "#ff9500", "Robin": "#d633ff"}
 """The colour of each kind."""

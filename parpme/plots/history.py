@@ -53,7 +53,7 @@ def history_chart(
         charts[name](chart, history)
         chart.set(xlabel="t", xscale="log" if t[-1] > 100 * t[0] > 0 else "linear")
         if chart.get_legend_handles_labels()[0]:
-            chart.legend(frameon=False, ncols=2, fontsize=8, loc="lower right", bbox_to_anchor=(1, 1))
+            chart.legend(frameon=False, ncols=2, fontsize=8, loc="lower right", bbox_to_anchor=(1, 1.04))
     return getattr(figure, "figure", figure)  # The whole of a subfigure.
 
 

@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from parpme.model.grid import AXES
-from parpme.plots.figures import FRONT, OUTSIDE, WALLS, Picture
+from parpme.plots.figures import FRONT, FRONT_ON_RED, OUTSIDE, WALLS, Picture
 from parpme.plots.scales import Scale
 from parpme.plots.scene import Panel, Scene
 
@@ -83,8 +83,8 @@ def _draw(axes: Any, scene: Scene, panel: Panel, levels: Sequence[float], scale:
     marks, inside = _walls(axes, scene, panel), panel.u[~np.isnan(panel.u)]
     levels = [level for level in levels if inside.size and inside.min() < level < inside.max()]
     if levels and min(panel.u.shape) > 1:
-        axes.contour(*panel.coordinates, panel.u.T, levels=levels, colors=FRONT, linewidths=1, linestyles="-")
-        marks["free boundary"] = FRONT
+        marks["free boundary"] = colour = FRONT_ON_RED if scale.low == -scale.high else FRONT
+        axes.contour(*panel.coordinates, panel.u.T, levels=levels, colors=colour, linewidths=1, linestyles="-")
     axes.set(xlim=extent[:2], ylim=extent[2:])
     return image, marks
 

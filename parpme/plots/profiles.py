@@ -28,9 +28,8 @@ def draw_profiles(axes: Any, scene: Scene, frames: Sequence[Frame], cuts: Sequen
         if scene.field == "u" and scene.equation.exact:
             with suppress(InputError):  # It may not exist yet at the start.
                 exact.append(replace(scene, field="exact").panel(frame, cut))
-        if scene.field in ("u", "phi"):
-            for level in scene.fronts(frame):
-                fronts += [(place, scene.of_u(np.array([level]))[0]) for place in crossings(x, panel.u, level)]
+        for level in scene.fronts(frame):
+            fronts += [(place, scene.of_u(np.array([level]))[0]) for place in crossings(x, panel.u, level)]
     for k, panel in enumerate(exact):
         axes.plot(*panel.coordinates, panel.values, "k--", linewidth=0.8, label="exact" * (k == 0))
     if fronts:

@@ -63,7 +63,8 @@ class Scale:
             )
             if not low < high:
                 raise InputError(f"{low:g} is not below {high:g}. Give a lower and an upper one.", "limits")
-        linear = math.inf if not style.log else 0.0 if low > 0 else max(-low, high) * 10.0 ** -(DECADES // 2)
+        top = math.ceil(math.log10(max(-low, high)))
+        linear = math.inf if not style.log else 0.0 if low > 0 else 10.0 ** (top - DECADES // 2)
         return Scale(low, high, linear, data, style.cmap or ("RdBu_r" if low == -high else "viridis"))
 
     @property

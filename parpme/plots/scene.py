@@ -130,8 +130,8 @@ class Scene:
         return float(values.min()), float(values.max())
 
     def fronts(self, frame: Frame) -> list[float]:
-        """The values of u on a frame's free boundaries."""
-        return front_levels(self.equation, *frame.range)
+        """The values of u on a frame's free boundaries, if they belong to what is shown."""
+        return front_levels(self.equation, *frame.range) if self.field in ("u", "phi") else []
 
 
 def _place(coordinate: float, h: float) -> str:

@@ -72,8 +72,8 @@ def _draw(
         panels, levels = [scene.panel(frames[0], cut) for cut in cuts], scene.fronts(frames[0])
         scale = Scale.of(data or scene.range(frames[0], panels), style, centred=scene.field == "error" or None)
         if is_new:
-            return maps(scene, panels, levels * (scene.field != "exact"), scale)
-        map_on(axes, scene, panels[0], levels * (scene.field != "exact"), scale)
+            return maps(scene, panels, levels, scale)
+        map_on(axes, scene, panels[0], levels, scale)
     else:
         axes = new_picture(7.6, 4.0).add_subplot() if is_new else axes
         earlier = [axes.get_ylim()] if axes.lines else []
