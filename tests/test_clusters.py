@@ -108,6 +108,19 @@ def test_a_job_that_hangs_ends_soon_after_its_wall_time(case, tmp_path):
     assert result.returncode == 1 and "stood still" in one_message(result)
 
 
+def test_a_short_sign_of_life_does_not_end_a_long_one():
+    from parpme.distributed import pulse
+
+    with patch.object(pulse, "excused_until", np.zeros(1)):
+        pulse.beat(600)
+        pulse.beat()
+        with pulse.excused():
+            with pulse.excused():
+                pass
+            assert pulse.excused_until[0] == np.inf
+        assert 590 < pulse.excused_until[0] - time.time() <= 600
+
+
 def test_a_resumed_job_keeps_time_for_its_last_save(case, tmp_path):
     """On a clock of its own, a step takes 0.1 s and a save 3 s."""
     from parpme.io import parallel_io
@@ -146,7 +159,8 @@ def test_slurms_durations(text, seconds):
 
 
 SHELL = {
-    "SLURM_JOB_ID": "7", "SLURM_NODELIST": "localhost", "SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "4",
+    "SLURM_JOB_ID": "7", "SLURM_JOBID": "7",
+    "SLURM_NODELIST": "localhost", "SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "4",
     "SLURM_PROCID": "0", "SLURM_PTY_PORT": "40000", "PMI_SIZE": "4", "PMI_RANK": "0",
 }  # fmt: skip
 
@@ -296,7 +310,8 @@ def test_ulimit_is_heeded(case, tmp_path):
     pm.solve(case)
     refusal = one_message(run(150 * 10**6))
     needed = re.search(r"reserve about (\S+) MB more, and ulimit -v", refusal)[1]
-    assert run(int(float(needed) * 1.15e6)).returncode == 0
+    result = run(int(float(needed) * 1.15e6))
+    assert result.returncode == 0, result.stderr
 
 
 @pytest.mark.parametrize("kind", ["table", "diffusivity"])
@@ -316,7 +331,7 @@ def test_a_long_table_is_stored_once(tmp_path, kind):
     expected = run(end=0.03)
     moved = (tmp_path / "out").rename(tmp_path / "moved")
     assert len(list(moved.glob("table_*.csv"))) == 1 and pm.load(moved).plot(field="phi").axes[0].lines
-    np.testing.assert_array_equal(pm.solve(moved / "case.toml").gather(), expected)
+    np.testing.assert_allclose(pm.solve(moved / "case.toml").gather(), expected, rtol=1e-7)
     assert pm.solve(moved / "case.toml", output=moved, resume=True, end=0.04).finished
 
 

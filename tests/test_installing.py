@@ -69,6 +69,13 @@ def test_one_rank_compiles_for_each_kind_of_processor(compiles, tmp_path):
     assert [compiles(2) for _ in range(2)] == ["[1, 0]", "[0, 0]"]
 
 
+def test_precompiled_kernels_are_found(case, tmp_path):
+    launch.finish(launch.start(["-m", "parpme.run.precompile"]))
+    options = ["--wall-time", "1h", "--set", "operator={kind='laplacian'}", "--set", "reaction.expression=u"]
+    launch.parpme("run", case, *options, cwd=tmp_path, env={"NUMBA_CACHE_DIR": str(tmp_path / "cache")})
+    assert not list(tmp_path.rglob("*.nbc"))
+
+
 @pytest.mark.parametrize("command", ["doctor", "check"])
 @pytest.mark.parametrize(
     ("fault", "remedy"),

@@ -96,6 +96,7 @@ def test_scales():
     signed, tail = still(grid, lambda x, y: x - 1), still(grid, lambda x, y: 10 ** (1 - 2 * x) * (x < 3))
     image = signed.plot().axes[0].images[0]
     assert image.get_clim() == pytest.approx((-2.5, 2.5)) and min(image.to_rgba(0.0)) > 0.95
+    assert min(signed.plot(limits=(-1, 3)).axes[0].images[0].to_rgba(0.0)) > 0.95
     image = signed.plot(limits=(0, None), cmap="magma").axes[0].images[0]
     assert image.get_clim() == pytest.approx((0, 2.5)) and (image.cmap.name, image.colorbar.extend) == ("magma", "min")
     image = tail.plot(log=True).axes[0].images[0]
@@ -132,6 +133,41 @@ def test_the_error_and_the_walls(tmp_path):
         assert len(lines(axes, WALLS["Robin"])) == 2 * 8 and len(lines(axes, WALLS["Dirichlet"])) == 2 * (16 + 12 + 4)
 
 
+def test_the_error_on_a_shape_is_that_of_the_summary(tmp_path):
+    (case := tmp_path / "case.toml").write_text(CASE.replace("x < 3 or y < 1", "r < 3.1").replace("x^2 + y", "x^2"))
+    for result in (pm.solve(case, output=tmp_path / "out"), pm.load(tmp_path / "out")):
+        assert np.abs(result.plot(field="error").axes[0].images[0].get_array()).max() < 1e-8
+
+
+def test_titles_say_what_is_not_plain(tmp_path):
+    def labels(figure):
+        return [line.get_label() for line in figure.axes[0].lines]
+
+    problem = pm.Problem(grid=pm.Grid(0, 1, 5000), operator=pm.Laplacian(), initial=1.0, source=1.0)
+    options = {"output": tmp_path, "overwrite": True, "step": 0.25, "every": 0.25}
+    pm.solve(problem, start=1e6, end=1e6 + 1, callback=lambda solution: solution.step == 2, **options)
+    run = pm.load(tmp_path)
+    assert labels(run.plot()) == ["t = 1e+06", "t = 1000000.25", "t = 1000000.5, stopped"]
+    assert labels(run.plot(time=1e6 + 0.1)) == ["t = 1000000.1, blend of two snapshots"]
+    assert run.plot().axes[0].get_xlabel() == "x (1 cell in 2 is shown)"
+    for result in (pm.solve(problem, end="steady", **options), pm.load(tmp_path)):
+        assert labels(result.plot()) == ["steady state"]
+    axes = result.plot_history(quantity="range").axes[0]
+    assert axes.get_xlabel() == "step" and axes.get_ylim()[1] < 3
+
+
+def test_the_zero_of_u_moves_neither_front_nor_mass_chart(tmp_path):
+    grid, found = pm.Grid(-2, 2, 64), []
+    for zero in (0, 300):
+        problem = pm.Problem(
+            grid=pm.Grid(grid.lower, grid.upper, grid.cells, exterior=zero), operator=pm.Laplacian(),
+            phi=lambda u, zero=zero: (u - zero) * abs(u - zero), initial=zero + 1e-2 * (abs(grid.centres[0] - 1) < 1),
+        )  # fmt: skip
+        front = pm.solve(problem, end=1, step=0.5, output=tmp_path, overwrite=True).plot().axes[0].lines[1].get_xdata()
+        found.append([*front, np.ptp(pm.load(tmp_path).plot_history(quantity="mass").axes[0].get_ylim())])
+    np.testing.assert_allclose(*found, rtol=1e-3)
+
+
 def test_axes_of_the_users_own():
     figure = Figure()
     left, right = figure.subplots(1, 2)
@@ -149,7 +185,7 @@ def test_axes_of_the_users_own():
     ("keys", "message"),
     [
         ({"cut": {"z": 0}}, "cut: 'z' is not known"), ({"cut": {"x": 9}}, "cut: 9 is out of range"),
-        ({"cut": {"x": 1, "y": 1}}, "all lines"), ({"cut": "x=1"}, "cut: cannot use"),
+        ({"cut": {"x": 1, "y": 1}}, "a point"), ({"cut": "x=1"}, "cut: cannot use"),
         ({"limits": (2, 1)}, "limits: 2 is not below"), ({"limits": 3}, "limits: cannot use"),
         ({"cmap": "virdis"}, "viridis"), ({"field": "error"}, "no exact solution"),
     ],

@@ -144,3 +144,27 @@ def fused():
 
 def test_maxima_sums_and_errors_travel_together():
     on_ranks(3, fused)
+
+
+def one_rank_acts_alone():
+    from matplotlib.figure import Figure
+
+    from parpme.distributed.communicator import Communicator
+
+    comm, grid = Communicator.of(), pm.Grid((0, 0, 0), 1, 6)
+    problem = pm.Problem(grid=grid, operator=pm.Laplacian(), initial=1.0)
+    with pytest.raises(KeyError), comm.sharing_errors():
+        with comm.postponing_errors():
+            raise ValueError("of earlier work")
+        if comm.rank == 0:
+            raise KeyError
+    with pm.Simulation(problem, end=1, step=0.5, theta=1) as simulation:
+        while not simulation.finished:
+            simulation.step()
+            assert comm.rank or simulation.ksp.getIterationNumber() > 0
+        figure = simulation.solution.plot(ax=None if comm.rank else Figure().add_subplot())
+    assert len(figure.axes[0].images) == 1 and pm.solve(problem, end=0.01, theta=0).finished
+
+
+def test_one_rank_may_ask_for_the_ksp_or_give_axes():
+    on_ranks(2, one_rank_acts_alone)

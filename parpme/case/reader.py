@@ -156,6 +156,11 @@ class Reader:
         with under("exact"):
             return self._exact(self._document["exact"], known) if "exact" in self._document else (None, None)
 
+    def shape(self) -> Formula | None:
+        """The formula of the domain's shape, if it has one."""
+        table = self._document.get("domain", {})
+        return self._formula(table, self._axes, key="inside") if "inside" in table else None
+
     def _required(self, name: str) -> Any:
         if not self._document.get(name):
             raise InputError(f"it is missing. Add the table [{name}]; 'parpme example' prints whole cases.")
@@ -171,7 +176,7 @@ class Reader:
             if "inside" in table and "file" in table:
                 raise InputError("there is also a formula for the shape. Keep one of the two.", "file")
             if "inside" in table:
-                given["inside"] = self._formula(table, self._axes, key="inside")
+                given["inside"] = self.shape()
             if files := {key: value for key, value in table.items() if key in _FILE_KEYS}:
                 given["inside"] = self._file(files)
             for place in PLACES:

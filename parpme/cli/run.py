@@ -38,23 +38,18 @@ def main(arguments: Namespace) -> int:
 
 def _draw(comm: Any, solution: Any, output: Path) -> None:
     """Write the closing picture. All ranks give their samples, and only the first loads Matplotlib."""
-    from parpme.plots import cuts
+    from parpme.plots.sampling import choose_cuts, sample
     from parpme.run.stored import load
 
-    path, scene = output / "solution.png", solution._scene("u")
-    if scene.grid.dimension == 1:  # With the earlier profiles.
-        comm.on_root(lambda: load(output).plot(path) and None)
-        return
-    # From memory: a cut across x would touch every page of the snapshot.
-    (frame,) = scene.frames
-    panels = [scene.panel(frame, cut) for cut in cuts.default(scene.grid, frame)]
-    data = scene.range(frame, panels)
+    scene = solution._scene("u")
+    samples = sample(scene, choose_cuts(scene, None))  # From memory: a cut across x touches all of a snapshot.
 
     def write() -> None:
         from parpme.plots.figures import save
-        from parpme.plots.maps import maps
-        from parpme.plots.scales import Scale, Style
+        from parpme.plots.scales import Style
+        from parpme.plots.views import draw
 
-        save(maps(scene, panels, scene.fronts(frame), Scale.of(data, Style())), path)
+        # In 1D the stored run has the earlier profiles too.
+        save(load(output).plot() if scene.grid.dimension == 1 else draw(samples, Style()), output / "solution.png")
 
     comm.on_root(write)

@@ -165,12 +165,13 @@ class Communicator:
             self.share(error)
             raise
         if likely and (first := self._first_failed(None)) < self.size:
-            copy = pickle.loads(self._alarm.bcast(None, first))
+            copy, self._postponed = pickle.loads(self._alarm.bcast(None, first)), None
             mark_shared(copy)
             raise copy
 
     def share(self, error: BaseException) -> None:
         """Tell the others of an error. If they are stuck waiting for this rank, end the program."""
+        self._postponed = None  # It belongs to the work that has now failed.
         if self.size > 1 and not is_shared(error):
             first = self._first_failed(error)
             self._alarm.bcast(self._portable(error) if first == self.rank else None, first)

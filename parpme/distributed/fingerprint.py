@@ -35,12 +35,12 @@ def _home(value: Any) -> str:
 
 
 def _content(module: ModuleType) -> bytes:
-    """The source of a module, and the values of its constants, which it may have imported."""
+    """The source of a module, and the values of its constants, which it may have imported and names in capitals."""
     source = Path(module.__file__).read_bytes() if module.__file__ else b""
     constants = [
         (name, value.tobytes() if isinstance(value, np.ndarray) else value)
         for name, value in sorted(vars(module).items())
-        if _is_constant(value) and not name.startswith("__")
+        if _is_constant(value) and name.isupper()
     ]
     return source + repr(constants).encode()
 

@@ -13,14 +13,14 @@ excused_until = np.zeros(1)
 
 def beat(expected: float = 0.0) -> None:
     """Say that this rank is at work, and is `expected` to be silent for so many seconds."""
-    excused_until[0] = time.time() + expected
+    excused_until[0] = max(excused_until[0], time.time() + expected)
 
 
 @contextmanager
 def excused() -> Iterator[None]:
     """For work of unknown length that says nothing meanwhile."""
-    beat(math.inf)
+    earlier, excused_until[0] = excused_until[0], math.inf
     try:
         yield
     finally:
-        beat()
+        excused_until[0] = max(earlier, time.time())

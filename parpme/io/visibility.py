@@ -30,7 +30,7 @@ def require_shared(comm: Communicator, folder: Path) -> None:
 
     def leave_mark() -> Path:
         with writing(folder):
-            (mark := folder / f".{secrets.token_hex(8)}.mark").touch()
+            (mark := folder / f".mark_{secrets.token_hex(8)}.partial").touch()
         return mark
 
     name = comm.on_root(leave_mark).name

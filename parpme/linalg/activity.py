@@ -32,6 +32,8 @@ def support(block: Block, field: np.ndarray) -> np.ndarray:
 class Activity:
     """Follows a field through a sequence of passes, between which nothing else may change it.
 
+    Each pass begins with `window`, and may end with `rest`, which refers to that window.
+
     Attributes
     ----------
     quiet

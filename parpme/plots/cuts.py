@@ -21,10 +21,11 @@ def named(grid: Grid, cuts: Cuts) -> list[Cut]:
     if not (isinstance(listed, Sequence) and listed and all(isinstance(cut, Mapping) for cut in listed)):
         raise InputError(f'cannot use {cuts!r:.60}. Give the coordinates to hold, as {{"y": 0}}, or a list.', "cut")
     found = [dict(_cell(grid, name, value) for name, value in cut.items()) for cut in listed]
+    if any(len(cut) == grid.dimension for cut in found):
+        raise InputError("holding every axis leaves a point, and no line. Leave one out.", "cut")
     left = {grid.dimension - len(cut) for cut in found}
     if left not in ({1}, {2}):
-        advice = {1: "A 1D field needs none.", 2: "Hold x or y.", 3: "Hold one axis in each, or two in each."}
-        raise InputError(f"the cuts must be all lines, or all planes. {advice[grid.dimension]}", "cut")
+        raise InputError("the cuts must be all lines, or all planes. Hold as many axes in each.", "cut")
     return list(found)
 
 

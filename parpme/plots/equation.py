@@ -1,7 +1,6 @@
 """What a picture needs to know of the equation, from a problem or from a stored case."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,13 +15,17 @@ from parpme.model.phi import Phi, as_phi
 from parpme.model.problem import Problem
 from parpme.model.walls import Dirichlet, Neumann, Robin, Wall
 
+_NO_EXACT = "the run has no exact solution. Add [exact] to the case, or exact= to the problem."
+
 
 @dataclass(frozen=True)
 class Equation:
-    """`phi` and `exact` are None if they were Python functions of a stored run.
+    """φ, the exact solution and the shape, as far as they are known as functions.
 
     Attributes
     ----------
+    missing
+        Why there is no `phi` or no `exact`, by these names.
     uses_phi
         Whether some operator acts on that φ, and not on one of its own.
     is_local
@@ -33,6 +36,8 @@ class Equation:
 
     phi: Phi | None
     exact: Function | None
+    shape: Function | None
+    missing: Mapping[str, str]
     uses_phi: bool
     is_local: bool
     walls: Mapping[str, str]
@@ -40,28 +45,37 @@ class Equation:
     @staticmethod
     def of(problem: Problem) -> "Equation":
         """That of a problem."""
-        shares = [term.phi is None for term in problem.operator.terms]
-        walls = _kinds(problem.domain, problem.grid.dimension) if problem.domain else {}
-        is_local = all(shares) and problem.operator.is_local
-        return Equation(as_phi(problem.phi), problem.exact, any(shares), is_local, walls)
+        shares, domain = [term.phi is None for term in problem.operator.terms], problem.domain
+        return Equation(
+            phi=as_phi(problem.phi),
+            exact=problem.exact,
+            shape=domain.inside if domain and callable(domain.inside) else None,
+            missing={} if problem.exact else {"exact": _NO_EXACT},
+            uses_phi=any(shares),
+            is_local=all(shares) and problem.operator.is_local,
+            walls=_kinds(domain, problem.grid.dimension) if domain else {},
+        )
 
     @staticmethod
     def stored(case: Document, folder: Path) -> "Equation":
         """That of the case in a snapshot. No file is read but the run's own."""
-        parts = {key: value for key, value in case.items() if key in ("parameters", "phi", "exact")}
+        parts = {key: value for key, value in case.items() if key in ("parameters", "phi", "exact", "domain")}
         if isinstance(case["phi"].get("u"), str):
             parts["phi"] = tables.filed(case["phi"])
-        reader, phi, exact = Reader(parts | {"grid": case["grid"] | {"exterior": 0}}, folder), None, None
-        with suppress(InputError):
-            phi = reader.phi()
-        with suppress(InputError):
-            exact = reader.exact({})[0]
-        shares = ["phi" not in term for term in case["operator"]]
-        is_local = all(
-            term["kind"] in ("laplacian", "diffusion") or term.get("alpha") == 2 for term in case["operator"]
-        )
+        reader = Reader(parts | {"grid": case["grid"] | {"exterior": 0}}, folder)
+        found: dict[str, Any] = dict.fromkeys(("phi", "exact", "shape"))
+        missing = {} if "exact" in case else {"exact": _NO_EXACT}
+        for name, read in {"phi": reader.phi, "exact": lambda: reader.exact({})[0], "shape": reader.shape}.items():
+            try:
+                found[name] = read()
+            except InputError as error:
+                note = f"this run's {name} was a Python function, which is not stored. Plot the result of pm.solve."
+                missing[name] = note if "<Python" in str(case.get(name)) else str(error)
+        terms = case["operator"]
+        shares = ["phi" not in term for term in terms]
+        is_local = all(term["kind"] in ("laplacian", "diffusion") or term.get("alpha") == 2 for term in terms)
         walls = _kinds(_outline(case["domain"]), reader.grid.dimension) if "domain" in case else {}
-        return Equation(phi, exact, any(shares), all(shares) and is_local, walls)
+        return Equation(**found, missing=missing, uses_phi=any(shares), is_local=all(shares) and is_local, walls=walls)
 
 
 def _kinds(domain: Domain, dimension: int) -> dict[str, str]:

@@ -3,6 +3,7 @@
 import io
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -29,10 +30,16 @@ def new_picture(width: float, height: float) -> Picture:
     return Picture(figsize=(width, height), dpi=110, layout="constrained")
 
 
+def figure_of(axes: Any) -> Any:
+    """The whole figure, also of axes in a subfigure."""
+    return axes.figure.figure
+
+
 def save(figure: Figure, path: str | PathLike[str]) -> None:
     """Write a figure in the format that the path's ending names."""
-    formats = figure.canvas.get_supported_filetypes()
-    if Path(path).suffix[1:].lower() not in formats:
+    path = Path(path)
+    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise InputError(f"{path} does not name a picture format. End it in .png, .pdf or .svg.")
-    with writing(Path(path)):
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path)

@@ -22,7 +22,10 @@ def front_levels(equation: Equation, low: float, high: float) -> list[float]:
         return []
     levels = [level for start, end in _plateaus(phi, low, high) for level in (start - margin, end + margin)]
     if equation.is_local:
-        levels += [side * margin for side in (-1, 1) if low < side * margin < high and _is_slow(phi, side * margin)]
+        # u may rest at 0, or at one end of its range. Beside 0, a tail that is all but 0 is no such end.
+        bases = {0.0, *(end for end in (low, high) if abs(end) > margin)}
+        steps = [(base, side * margin) for base in bases for side in (-1, 1) if low < base + side * margin < high]
+        levels += [base + step for base, step in steps if _is_slow(phi, base, step)]
     return sorted({level for level in levels if low < level < high})
 
 
@@ -40,11 +43,13 @@ def _plateaus(phi: Phi, low: float, high: float) -> list[tuple[float, float]]:
     return found
 
 
-def _is_slow(phi: Phi, u: float) -> bool:
-    """Whether φ leaves φ(0), towards a small u, like a power above 1. The support then spreads at a finite speed."""
+def _is_slow(phi: Phi, base: float, step: float) -> bool:
+    """Whether φ leaves a base, in a small step, like a power above 1. The support then spreads at a finite speed."""
     with suppress(InputError):  # A formula need not be defined at 0.
-        zero, near, far = phi(np.array([0, 1e-4 * u, 2e-4 * u]))
-        return bool(abs(near - zero) > 1e4 * EPS * abs(zero) and abs(far - zero) > 2.005 * abs(near - zero))
+        level, near, far = phi(base + np.array([0, 1e-3, 2e-3]) * step)
+        rise = abs(near - level)
+        is_resolved = rise > 1e4 * EPS * abs(level) and abs(step) > 1e7 * EPS * abs(base)
+        return bool(is_resolved and abs(far - level) > 2.005 * rise)
     return False
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from parpme.errors import InputError, choice
 from parpme.model.grid import AXES
 from parpme.plots import cuts as cutting
-from parpme.plots.figures import new_picture
+from parpme.plots.figures import figure_of, new_picture
 from parpme.plots.fronts import crossings
 from parpme.plots.scene import Scene
 from parpme.plots.views import MOST_FRAMES
@@ -26,17 +26,24 @@ COLUMNS = {
 
 
 def history_chart(
-    history: History, scene: Scene, quantity: str | None = None, cut: cutting.Cuts | None = None, axes: Any = None
+    history: History, scene: Scene, quantity: str | None, cut: cutting.Cuts | None, axes: Any, *, is_steady: bool
 ) -> Any:
-    """One of the `QUANTITIES`, or all that the run has. Returns the figure, which is new unless axes are given."""
+    """One of the `QUANTITIES`, or all that the run has. Returns the figure, which is new unless axes are given.
+
+    On the way to a steady state time means nothing, so steps are counted instead.
+    """
     if quantity is None and axes is not None:
         raise InputError(f"one pair of axes holds one chart. Choose from: {', '.join(QUANTITIES)}.", "quantity")
     wanted = QUANTITIES if quantity is None else [choice("quantity", quantity, QUANTITIES)]
-    fronts = _find_fronts(scene, cut) if "front" in wanted else {}
+    fronts = _find_fronts(scene, cut) if "front" in wanted and not is_steady else {}
     if not fronts and quantity and "front" in wanted:
-        raise InputError("no snapshot has a free boundary on these lines. Try another cut.", "quantity")
+        raise InputError(
+            "no free boundary moves along these lines. If the run's picture shows one, give a cut across it.",
+            "quantity",
+        )
+    history = {**history, "time": history["step" if is_steady else "time"]}
     charts: dict[str, Callable[[Any, History], None]] = {
-        "mass": _mass,
+        "mass": partial(_mass, scene.grid.size * scene.grid.cell_volume),
         "range": _range,
         "step": _step,
         "iterations": _iterations,
@@ -47,24 +54,26 @@ def history_chart(
         wanted = [name for name in wanted if not absent.get(name)]
     columns = len(wanted) if len(wanted) <= 3 else (len(wanted) + 1) // 2
     rows, t = -(-len(wanted) // columns), history["time"]
-    figure = new_picture(max(3.7 * columns, 6), 3.4 * rows) if axes is None else axes.figure
+    figure = new_picture(max(3.9 * columns, 6), 3.4 * rows) if axes is None else figure_of(axes)
     for k, name in enumerate(wanted):
         chart = figure.add_subplot(rows, columns, k + 1) if axes is None else axes
         charts[name](chart, history)
-        chart.set(xlabel="t", xscale="log" if t[-1] > 100 * t[0] > 0 else "linear")
+        chart.set(xlabel="step" if is_steady else "t", xscale="log" if t[-1] > 100 * t[0] > 0 else "linear")
         if chart.get_legend_handles_labels()[0]:
             chart.legend(frameon=False, ncols=2, fontsize=8, loc="lower right", bbox_to_anchor=(1, 1.04))
-    return getattr(figure, "figure", figure)  # The whole of a subfigure.
+    return figure
 
 
-def _mass(axes: Any, history: History) -> None:
+def _mass(volume: float, axes: Any, history: History) -> None:
     t, mass = history["time"], history["mass"]
     kept = mass + history["outflow"] - history["source"] - history.get("reaction", 0)
-    axes.plot(t, mass, label="in the box")
-    axes.plot(t, kept, "--", label="less gains and losses")
+    axes.plot(t, mass, label="mass")
+    axes.plot(t, kept, "--", label="plus outflow, less sources")
     axes.set_ylabel("mass")
-    if np.ptp(mass) < 1e-3 * abs(mass[0]):  # Or rounding would fill the axis.
-        axes.set_ylim(sorted(mass[0] * np.array([0.99, 1.01])))
+    low, high = history["min"].min(), history["max"].max()
+    noise = volume * (1e-8 * (high - low) + 1e-12 * max(-low, high))
+    if np.ptp(mass) < noise:  # Or rounding would fill the axis.
+        axes.set_ylim(mass[0] - 1e5 * noise, mass[0] + 1e5 * noise)
 
 
 def _range(axes: Any, history: History) -> None:
@@ -72,6 +81,9 @@ def _range(axes: Any, history: History) -> None:
         axes.plot(history["time"], history[column], color=colour, label=column)
         axes.plot(history["time"], history[bound], ":", color=colour, label="its a priori bound")
     axes.set_ylabel("u")
+    low, high = history["min"].min(), history["max"].max()
+    if low < high:  # A bound may be far away.
+        axes.set_ylim(np.clip(axes.get_ylim(), 2 * low - high, 2 * high - low))
 
 
 def _step(axes: Any, history: History) -> None:
@@ -100,14 +112,19 @@ def _find_fronts(scene: Scene, cut: cutting.Cuts | None) -> Fronts:
     grid, frames = scene.grid, [(frame, scene.fronts(frame)) for frame in scene.spread(MOST_FRAMES)]
     frames = [(frame, levels) for frame, levels in frames if levels]
     lines = [] if cut is None else [line for line in cutting.named(grid, cut) if len(line) == grid.dimension - 1]
+    origin = np.zeros(grid.dimension)
     if frames and not lines:
         cell = cutting.focus(grid, frames[-1][0])
+        if grid.dimension > 1:  # The axes' coordinates may be far apart.
+            origin = np.array([centres[i] for centres, i in zip(grid.centres, cell)])
         lines = [{axis: i for axis, i in enumerate(cell) if axis != along} for along in range(grid.dimension)]
     found: dict[str, list[tuple[float, float]]] = {}
     for line in lines:
         for frame, levels in frames:
             panel = scene.panel(frame, line)
-            label = " at ".join(filter(None, [AXES[panel.axes[0]], panel.where]))
+            zero = origin[axis := panel.axes[0]]
+            name = AXES[axis] + f" {'−+'[int(zero < 0)]} {abs(zero):.6g}" * bool(zero)
+            label = " at ".join(filter(None, [name, panel.where * (not origin.any())]))
             for place in np.concatenate([crossings(panel.coordinates[0], panel.u, level) for level in levels]):
-                found.setdefault(label, []).append((frame.time, place))
+                found.setdefault(label, []).append((frame.time, place - zero))
     return found

@@ -14,11 +14,11 @@ from parpme.plots.scene import Panel, Scene
 
 THINNEST = 1 / 25
 """A side that is a smaller share of the longest is stretched to this, and its label says so."""
-WIDTH, HEIGHT, GAP, BELOW, ABOVE, BAR = 10.0, 4.0, 0.85, 0.6, 0.6, 1.25
+WIDTH, HEIGHT, GAP, BELOW, ABOVE, BAR = 10.0, 4.0, 0.85, 0.6, 0.75, 1.5
 """Inches: the most for all maps, and the room before, below and above each, and for the colour bar."""
 
 
-def maps(scene: Scene, panels: Sequence[Panel], levels: Sequence[float], scale: Scale) -> Picture:
+def maps(scene: Scene, panels: Sequence[Panel], scale: Scale) -> Picture:
     """Panels side by side, with one scale of lengths and one of colours.
 
     They are placed by hand: a layout engine would draw everything twice, and let an animation's frames jitter.
@@ -35,28 +35,32 @@ def maps(scene: Scene, panels: Sequence[Panel], levels: Sequence[float], scale: 
 
     for panel, size, left in zip(panels, sizes, np.cumsum(rooms) - rooms + GAP):
         axes = place(left, *size)
-        image, marks = _draw(axes, scene, panel, levels, scale)
+        image, marks = _draw(axes, scene, panel, scale)
         axes.set_title(panel.where, fontsize=10, y=1)
         for axis, inches in zip((axes.xaxis, axes.yaxis), size * (1, 1.6)):
             axis.set_major_locator(
                 MaxNLocator(int(np.clip(inches / 0.6, 1, 8)), steps=[1, 2, 2.5, 5, 10], min_n_ticks=1)
             )
         legend |= marks
-    figure.colorbar(image, place(rooms.sum() + 0.2, 0.15, tallest), label=scene.label, extend=scale.extend)
-    figure.text(0.12 / width, 1 - 0.1 / height, f"t = {panels[0].time:.4g}", fontsize=11, va="top")
+    scale.colour_bar(image, place(rooms.sum() + 0.2, 0.15, tallest), scene.label)
+    figure.text(
+        0.12 / width, 1 - 0.1 / height, panels[0].when + max(panel.thinning for panel in panels), fontsize=11, va="top"
+    )
     if legend:
         look = {"frameon": False, "fontsize": 8, "handlelength": 1.2, "columnspacing": 1.0}
-        figure.legend(handles=_handles(legend), ncols=len(legend), loc="upper right", **look)
+        figure.legend(
+            handles=_handles(legend), ncols=len(legend), loc="upper right", bbox_to_anchor=(1, 1 - 0.2 / height), **look
+        )
     return figure
 
 
-def map_on(axes: Any, scene: Scene, panel: Panel, levels: Sequence[float], scale: Scale) -> None:
+def map_on(axes: Any, scene: Scene, panel: Panel, scale: Scale) -> None:
     """One panel on the user's axes. Its lines have labels, for a legend of the user's own."""
-    image, marks = _draw(axes, scene, panel, levels, scale)
+    image, marks = _draw(axes, scene, panel, scale)
     for handle in _handles(marks):
         axes.add_line(handle)
-    axes.set_title(", ".join(filter(None, [f"t = {panel.time:.4g}", panel.where])))
-    axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.04, 1)), label=scene.label, extend=scale.extend)
+    axes.set_title(panel.title + panel.thinning)
+    scale.colour_bar(image, axes.inset_axes((1.04, 0, 0.04, 1)), scene.label)
 
 
 def _handles(marks: Mapping[str, str]) -> list[Any]:
@@ -70,20 +74,20 @@ def _sides(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
     return sides * stretch, stretch
 
 
-def _draw(axes: Any, scene: Scene, panel: Panel, levels: Sequence[float], scale: Scale) -> tuple[Any, dict[str, str]]:
+def _draw(axes: Any, scene: Scene, panel: Panel, scale: Scale) -> tuple[Any, dict[str, str]]:
     """Returns the image, and the colour of each kind of line."""
     grid, stretch, (a, b) = scene.grid, _sides(scene)[1], panel.axes
     labels = [AXES[axis] + f", stretched {stretch[axis]:.0f} times" * int(stretch[axis] > 1) for axis in panel.axes]
     # On a logarithmic scale 0 would be left blank, like the outside.
     values = np.maximum(panel.values, scale.low / 2) if scale.linear == 0 else panel.values
     extent = (grid.lower[a], grid.upper[a], grid.lower[b], grid.upper[b])
-    look = {"norm": scale.norm, "cmap": scale.cmap, "aspect": stretch[b] / stretch[a], "interpolation": "nearest"}
+    look = {"norm": scale.norm, "cmap": scale.colours, "aspect": stretch[b] / stretch[a], "interpolation": "nearest"}
     image = axes.imshow(values.T, origin="lower", extent=extent, **look)
     axes.set(xlabel=labels[0], ylabel=labels[1], facecolor=OUTSIDE)
     marks, inside = _walls(axes, scene, panel), panel.u[~np.isnan(panel.u)]
-    levels = [level for level in levels if inside.size and inside.min() < level < inside.max()]
+    levels = [level for level in panel.fronts if inside.size and inside.min() < level < inside.max()]
     if levels and min(panel.u.shape) > 1:
-        marks["free boundary"] = colour = FRONT_ON_RED if scale.low == -scale.high else FRONT
+        marks["free boundary"] = colour = FRONT_ON_RED if scale.is_diverging else FRONT
         axes.contour(*panel.coordinates, panel.u.T, levels=levels, colors=colour, linewidths=1, linestyles="-")
     axes.set(xlim=extent[:2], ylim=extent[2:])
     return image, marks

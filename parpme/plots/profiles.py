@@ -1,45 +1,36 @@
 """A field on lines, as curves."""
 
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 
-from parpme.errors import InputError
 from parpme.model.grid import AXES
 from parpme.plots.figures import FRONT, OUTSIDE, WALLS
 from parpme.plots.fronts import crossings
-from parpme.plots.scene import Cut, Frame, Panel, Scene
+from parpme.plots.sampling import Samples
+from parpme.plots.scene import Panel, Scene
 
 
-def draw_profiles(axes: Any, scene: Scene, frames: Sequence[Frame], cuts: Sequence[Cut]) -> list[Panel]:
-    """A curve for each frame and cut, with its fronts and any exact solution. Returns what has been drawn."""
-    pairs = [(frame, cut) for frame in frames for cut in cuts]
+def draw_profiles(axes: Any, samples: Samples) -> None:
+    """A curve for each panel, with its fronts and any exact solution; and the walls, if all lie on one line."""
+    scene, panels, fronts = samples.scene, samples.panels, []
     # A single curve takes the axes' next colour, so that several runs can share them.
-    colours = colormaps["viridis"](np.linspace(0, 0.85, len(pairs))) if len(pairs) > 1 else [None]
-    panels, exact, fronts = [], [], []
-    for (frame, cut), colour in zip(pairs, colours):
-        panels.append(panel := scene.panel(frame, cut))
-        x = panel.coordinates[0]
-        axes.plot(x, panel.values, color=colour, label=", ".join(filter(None, [f"t = {frame.time:.4g}", panel.where])))
-        if scene.field == "u" and scene.equation.exact:
-            with suppress(InputError):  # It may not exist yet at the start.
-                exact.append(replace(scene, field="exact").panel(frame, cut))
-        for level in scene.fronts(frame):
-            fronts += [(place, scene.of_u(np.array([level]))[0]) for place in crossings(x, panel.u, level)]
-    for k, panel in enumerate(exact):
-        axes.plot(*panel.coordinates, panel.values, "k--", linewidth=0.8, label="exact" * (k == 0))
+    colours = colormaps["viridis"](np.linspace(0, 0.85, len(panels))) if len(panels) > 1 else [None]
+    for panel, colour in zip(panels, colours):
+        axes.plot(*panel.coordinates, panel.values, color=colour, label=panel.title)
+        for level in panel.fronts:
+            height = scene.of_u(np.array([level]))[0]
+            fronts += [(place, height) for place in crossings(panel.coordinates[0], panel.u, level)]
+    for panel in samples.exact:
+        axes.plot(*panel.coordinates, panel.values, "k--", linewidth=0.8, label="exact")
     if fronts:
         axes.plot(*zip(*fronts), "o", color=FRONT, markersize=4, label="free boundary")
     along = sorted({panel.axes[0] for panel in panels})
     ends = min(scene.grid.lower[axis] for axis in along), max(scene.grid.upper[axis] for axis in along)
-    if len(cuts) == 1:
+    if len({panel.where for panel in panels}) == 1:
         _walls(axes, scene, panels[0])
-    axes.set(xlabel=", ".join(AXES[axis] for axis in along), ylabel=scene.label, xlim=ends)
-    return panels + exact
+    axes.set(xlabel=", ".join(AXES[axis] for axis in along) + panels[0].thinning, ylabel=scene.label, xlim=ends)
 
 
 def _walls(axes: Any, scene: Scene, panel: Panel) -> None:

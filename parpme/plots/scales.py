@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from matplotlib import colormaps, colors
 
-from parpme.errors import InputError, suggest
+from parpme.errors import InputError
 from parpme.model.checks import number
 from parpme.model.region import Range
 
@@ -30,8 +31,8 @@ class Style:
             raise InputError(
                 f"cannot use {self.limits!r:.60}. Give a lower and an upper one; None keeps one.", "limits"
             )
-        if isinstance(self.cmap, str) and self.cmap not in colormaps:
-            raise InputError(f"Matplotlib has no map {self.cmap!r}. {suggest(self.cmap, colormaps)}", "cmap")
+        if not (isinstance(self.cmap, colors.Colormap | None) or isinstance(self.cmap, str) and self.cmap in colormaps):
+            raise InputError(f"Matplotlib has no map {self.cmap!r:.60}. Give one such as viridis or RdBu_r.", "cmap")
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Scale:
                 raise InputError(f"{low:g} is not below {high:g}. Give a lower and an upper one.", "limits")
         top = math.ceil(math.log10(max(-low, high)))
         linear = math.inf if not style.log else 0.0 if low > 0 else 10.0 ** (top - DECADES // 2)
-        return Scale(low, high, linear, data, style.cmap or ("RdBu_r" if low == -high else "viridis"))
+        return Scale(low, high, linear, data, style.cmap)
 
     @property
     def norm(self) -> Any:
@@ -77,12 +78,35 @@ class Scale:
         return colors.LogNorm(self.low, self.high)
 
     @property
-    def extend(self) -> str:
-        """The ends of a colour bar beyond which there are values."""
-        return ("neither", "min", "max", "both")[(self.data[0] < self.low) + 2 * (self.data[1] > self.high)]
+    def is_diverging(self) -> bool:
+        """Whether it has both signs, and the default colours for that."""
+        return self.cmap is None and min(-self.low, self.high) > SIGNED * max(-self.low, self.high)
+
+    @property
+    def colours(self) -> Any:
+        """The colour map. A diverging one is white at 0, whatever the limits."""
+        if not self.is_diverging:
+            return self.cmap or "viridis"
+        zero = float(self.norm(0.0))
+        places = 0.5 + (np.linspace(0, 1, 255) - zero) / (2 * max(zero, 1 - zero))
+        return colors.ListedColormap(colormaps["RdBu_r"](places), "RdBu_r")
+
+    def colour_bar(self, image: Any, axes: Any, label: str) -> None:
+        """Draw it, with an arrow at each end beyond which there are values."""
+        extend = ("neither", "min", "max", "both")[(self.data[0] < self.low) + 2 * (self.data[1] > self.high)]
+        self._mark(axes.figure.colorbar(image, cax=axes, label=label, extend=extend).ax.yaxis)
 
     def apply_to_y(self, axes: Any, *, exactly: bool) -> None:
         """Make it the vertical scale of a chart, `exactly` or with a margin."""
         if self.linear < math.inf:
             axes.set_yscale(**{"value": "symlog", "linthresh": self.linear} if self.linear else {"value": "log"})
+        self._mark(axes.yaxis)
         axes.set_ylim(*self.norm.inverse([0, 1] if exactly else [-0.05, 1.05]))
+
+    def _mark(self, axis: Any) -> None:
+        """Ticks that do not crowd round 0, and that show whole values, such as kelvins, while these are short."""
+        if 0 < self.linear < math.inf:
+            powers = self.linear * 10.0 ** np.arange(DECADES // 2 + 1)
+            axis.set_ticks([tick for tick in (*-powers[::-1], 0, *powers) if self.low <= tick <= self.high])
+        elif hasattr(formatter := axis.get_major_formatter(), "set_useOffset"):
+            formatter.set_useOffset(self.high - self.low < 1e-6 * max(-self.low, self.high))

@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from parpme.discretisation.geometry import NEAREST
 from parpme.discretisation.integration import evaluate, gauss
 from parpme.errors import InputError, choice, under
 from parpme.model.grid import AXES, Grid
@@ -31,6 +32,10 @@ class Frame(Protocol):
         """When."""
 
     @property
+    def label(self) -> str:
+        """The same, for a title."""
+
+    @property
     def range(self) -> Range:
         """Bounds of the whole field, which are its extremes unless it is interpolated."""
 
@@ -45,14 +50,29 @@ class Frame(Protocol):
 
 @dataclass(frozen=True)
 class Panel:
-    """u, and the values to be shown, at the points of a cut. Both are NaN outside the domain."""
+    """u, and the values to be shown, at the points of a cut. Both are NaN outside the domain.
 
-    time: float
+    Attributes
+    ----------
+    fronts
+        The values of u on free boundaries, if these belong to what is shown.
+    when, where, thinning
+        Texts for a title. The last is empty if no cell has been left out.
+    """
+
     axes: tuple[int, ...]
     coordinates: tuple[np.ndarray, ...]
     u: np.ndarray
     values: np.ndarray
+    fronts: Sequence[float]
+    when: str
     where: str
+    thinning: str
+
+    @property
+    def title(self) -> str:
+        """When and where."""
+        return ", ".join(filter(None, [self.when, self.where]))
 
 
 @dataclass(frozen=True)
@@ -66,14 +86,9 @@ class Scene:
 
     def __post_init__(self) -> None:
         vars(self)["field"] = choice("field", self.field, FIELDS)
-        if self.field == "phi" and self.equation.phi is None:
-            raise InputError("this run's φ was a Python function, which is not stored. Plot u.", "field")
-        if self.field in ("exact", "error") and self.equation.exact is None:
-            raise InputError(
-                "the run has no exact solution, or had it as a Python function, which is not stored. "
-                "Add [exact] to the case, or plot the result of pm.solve for a problem with exact=.",
-                "field",
-            )
+        needed = {"phi": "phi", "exact": "exact", "error": "exact"}.get(self.field, "")
+        if needed in self.equation.missing:
+            raise InputError(self.equation.missing[needed], "field")
 
     @property
     def label(self) -> str:
@@ -102,7 +117,10 @@ class Scene:
         else:
             values = self.of_u(u)
         where = ", ".join(f"{AXES[axis]} = {_place(points[axis][0], grid.h)}" for axis in sorted(cut))
-        return Panel(frame.time, axes, tuple(points[axis] for axis in axes), u, values, where)
+        most = max(steps[axis] for axis in axes)
+        fronts = self.fronts(frame) if self.field in ("u", "phi") else []
+        thinning = f" (1 cell in {most} is shown)" * (most > 1)
+        return Panel(axes, tuple(points[axis] for axis in axes), u, values, fronts, frame.label, where, thinning)
 
     def of_u(self, u: np.ndarray) -> np.ndarray:
         """φ(u) if that is shown, and otherwise u."""
@@ -113,15 +131,19 @@ class Scene:
         return values
 
     def _exact(self, centres: Sequence[np.ndarray], time: float) -> np.ndarray:
-        """Its means over the cells, as u holds means; at the centre where it is not defined in the whole cell."""
-        exact, dimension = self.equation.exact, self.grid.dimension
+        """Its means over the cells, as u holds means; its value at the centre of a cell that a shape cuts."""
+        exact, shape, dimension = self.equation.exact, self.equation.shape, self.grid.dimension
         assert exact is not None
         rule, mean = list(zip(*gauss({1: 32, 2: 4, 3: 3}[dimension]))), np.zeros(())
         with under("exact"), np.errstate(invalid="ignore"):
             for node in itertools.product(rule, repeat=dimension):
                 points = np.ix_(*(x + self.grid.h * (share - 0.5) for x, (share, _) in zip(centres, node)))
                 mean = mean + np.prod([weight for _, weight in node]) * evaluate(exact, points, time)
-            return np.where(np.isfinite(mean), mean, evaluate(exact, np.ix_(*centres), time))
+            is_whole, half = np.isfinite(mean), 0.5 * (1 - NEAREST) * self.grid.h
+            if shape:
+                for corner in itertools.product((-half, half), repeat=dimension):
+                    is_whole &= evaluate(shape, np.ix_(*(x + shift for x, shift in zip(centres, corner)))) != 0
+            return np.where(is_whole, mean, evaluate(exact, np.ix_(*centres), time))
 
     def range(self, frame: Frame, panels: Sequence[Panel]) -> Range:
         """What a scale has to cover. It is that of the whole field, so that a cut far from the solution looks empty."""
@@ -130,8 +152,8 @@ class Scene:
         return float(values.min()), float(values.max())
 
     def fronts(self, frame: Frame) -> list[float]:
-        """The values of u on a frame's free boundaries, if they belong to what is shown."""
-        return front_levels(self.equation, *frame.range) if self.field in ("u", "phi") else []
+        """The values of u on a frame's free boundaries."""
+        return front_levels(self.equation, *frame.range)
 
 
 def _place(coordinate: float, h: float) -> str:

@@ -1,87 +1,66 @@
 """A picture of a field, still or animated."""
 
 import io
-from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from parpme.errors import InputError
 from parpme.io.text import writing
-from parpme.model.region import Range
-from parpme.plots import cuts as cutting
-from parpme.plots.figures import new_picture
+from parpme.plots.cuts import Cuts
+from parpme.plots.figures import figure_of, new_picture
 from parpme.plots.maps import map_on, maps
 from parpme.plots.profiles import draw_profiles
+from parpme.plots.sampling import Samples, choose_cuts, sample, union
 from parpme.plots.scales import Scale, Style
-from parpme.plots.scene import Cut, Frame, Scene
+from parpme.plots.scene import Scene
 
-MOST_CURVES, MOST_FRAMES = 6, 120
-
-
-def picture(scene: Scene, cut: cutting.Cuts | None, style: Style, axes: Any = None) -> Any:
-    """The last frame; on a single line, up to six frames. Returns the figure, which is new unless axes are given."""
-    cuts = _cuts(scene, cut)
-    if axes is not None and _are_planes(scene, cuts) and len(cuts) > 1:
-        if cut is not None:
-            raise InputError("there are several planes for one pair of axes. Draw each by a call of its own.", "cut")
-        cuts = cuts[:1]
-    frames = scene.frames[-1:] if _are_planes(scene, cuts) or len(cuts) > 1 else scene.spread(MOST_CURVES)
-    return _draw(scene, frames, cuts, style, axes)
+MOST_FRAMES = 120
 
 
-def animate(scene: Scene, cut: cutting.Cuts | None, style: Style, path: Path) -> None:
+def picture(scene: Scene, cut: Cuts | None, style: Style, axes: Any = None) -> Any:
+    """Returns the figure, which is new unless axes are given. Those get the first of the default planes."""
+    samples = sample(scene, choose_cuts(scene, cut))
+    if axes is not None and cut is not None and len(samples.panels) > 1 and len(samples.panels[0].axes) == 2:
+        raise InputError("there are several planes for one pair of axes. Draw each by a call of its own.", "cut")
+    return draw(samples, style, axes)
+
+
+def draw(samples: Samples, style: Style, axes: Any = None) -> Any:
+    """The same, from samples."""
+    scene, is_new = samples.scene, axes is None
+    if len(samples.panels[0].axes) == 2:
+        scale = Scale.of(samples.range, style, centred=scene.field == "error" or None)
+        if is_new:
+            return maps(scene, samples.panels, scale)
+        map_on(axes, scene, samples.panels[0], scale)
+        return figure_of(axes)
+    axes = new_picture(7.6, 4.0).add_subplot() if is_new else axes
+    scale, earlier = Scale.of(samples.range, style, centred=False), [*axes.get_ylim()] if axes.lines else []
+    draw_profiles(axes, samples)
+    scale.apply_to_y(axes, exactly=style.limits is not None)
+    if style.limits is None:
+        axes.set_ylim(union([axes.get_ylim(), *((end, end) for end in earlier if scale.linear or end > 0)]))
+    handles, labels = axes.get_legend_handles_labels()
+    entries = dict(zip(labels, handles))
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_new else {"fontsize": 8, "framealpha": 0.7}
+    axes.legend(entries.values(), entries, frameon=not is_new, **place)
+    return figure_of(axes)
+
+
+def animate(scene: Scene, cut: Cuts | None, style: Style, path: Path) -> None:
     """Write the frames as a GIF, all on one scale and on the cuts of the last."""
     from PIL import Image
 
-    frames, cuts, images = scene.spread(MOST_FRAMES), _cuts(scene, cut), []
-    data = _union([scene.range(frame, [scene.panel(frame, cut) for cut in cuts]) for frame in frames])
-    for frame in frames:
-        figure = _draw(scene, [frame], cuts, style, data=data)
+    frames, cuts, ranges, images = scene.spread(MOST_FRAMES), choose_cuts(scene, cut), {}, []
+    for k, frame in enumerate(frames):
+        with suppress(*[InputError] * (frame is not frames[-1])):  # An exact solution may not exist yet.
+            ranges[k] = sample(scene, cuts, [frame]).range
+    for k in ranges:
+        figure = draw(replace(sample(scene, cuts, [frames[k]]), range=union([*ranges.values()])), style)
         images.append(Image.open(io.BytesIO(figure._repr_png_())).convert("RGB").quantize())
     with writing(path):
         images[0].save(
             path, save_all=True, append_images=images[1:], duration=min(400, max(60, 4000 // len(images))), loop=0
         )
-
-
-def _cuts(scene: Scene, cut: cutting.Cuts | None) -> list[Cut]:
-    return cutting.default(scene.grid, scene.frames[-1]) if cut is None else cutting.named(scene.grid, cut)
-
-
-def _are_planes(scene: Scene, cuts: Sequence[Cut]) -> bool:
-    return scene.grid.dimension - len(cuts[0]) == 2
-
-
-def _union(ranges: Sequence[Range]) -> Range:
-    return float(np.min(ranges)), float(np.max(ranges))
-
-
-def _draw(
-    scene: Scene,
-    frames: Sequence[Frame],
-    cuts: Sequence[Cut],
-    style: Style,
-    axes: Any = None,
-    data: Range | None = None,
-) -> Any:
-    """The scale covers `data`, by default the frames' own range."""
-    is_new = axes is None
-    if _are_planes(scene, cuts):
-        panels, levels = [scene.panel(frames[0], cut) for cut in cuts], scene.fronts(frames[0])
-        scale = Scale.of(data or scene.range(frames[0], panels), style, centred=scene.field == "error" or None)
-        if is_new:
-            return maps(scene, panels, levels, scale)
-        map_on(axes, scene, panels[0], levels, scale)
-    else:
-        axes = new_picture(7.6, 4.0).add_subplot() if is_new else axes
-        earlier = [axes.get_ylim()] if axes.lines else []
-        panels = draw_profiles(axes, scene, frames, cuts)
-        data = data or _union([scene.range(frame, panels) for frame in frames])
-        Scale.of(data, style, centred=False).apply_to_y(axes, exactly=style.limits is not None)
-        if style.limits is None:
-            axes.set_ylim(_union([axes.get_ylim(), *earlier]))
-        axes.legend(frameon=False, **{"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_new else {})
-    figure = axes.figure
-    return getattr(figure, "figure", figure)  # The whole of a subfigure.

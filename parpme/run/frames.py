@@ -1,10 +1,11 @@
 """Fields as pictures read them: from the ranks' blocks, or from snapshots. Neither is ever held whole."""
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,11 +28,21 @@ def _pieces(block: Sequence[slice], strides: Sequence[int]) -> Iterator[list[sli
             yield [slice(x[0], x[-1] + 1, x.step), slice(part[0], part[-1] + 1, y.step), slice(k, k + 1, 1)]
 
 
+def time_label(time: float, status: Mapping[str, Any], others: Sequence[float] = ()) -> str:
+    """A time, with the digits that tell it from some others. If it ends a run, the `status` is that run's summary."""
+    if status.get("steady"):
+        return "steady state"
+    gap = min((abs(time - other) for other in others if other != time), default=math.inf)
+    digits = next((n for n in range(6, 17) if abs(float(f"{time:.{n}g}") - time) <= gap / 20), 17)
+    return f"t = {time:.{digits}g}" + {"stopped": ", stopped", "failed": ", failed"}.get(status.get("status", ""), "")
+
+
 @dataclass(frozen=True)
 class LiveFrame:
     """A field that is spread over the ranks. All its questions are collective."""
 
     time: float
+    label: str
     layout: "Layout"
     field: np.ndarray
 
@@ -65,6 +76,7 @@ class StoredFrame:
     """A snapshot, or a mean of two. Each of its `parts` is a weight, a file and the extremes in it."""
 
     time: float
+    label: str
     cells: tuple[int, ...]
     parts: Sequence[tuple[float, Path, Range]]
 

@@ -9,7 +9,7 @@ import numpy as np
 from parpme.distributed.layout import Layout
 from parpme.distributed.redistribution import Redistribution
 from parpme.model.problem import Problem
-from parpme.run.frames import LiveFrame
+from parpme.run.frames import LiveFrame, time_label
 
 
 class Solution:
@@ -121,4 +121,5 @@ class Solution:
         from parpme.plots.equation import Equation
         from parpme.plots.scene import Scene
 
-        return Scene(self.grid, Equation.of(self._problem), [LiveFrame(self.time, self._layout, self._field)], field)
+        frame = LiveFrame(self.time, time_label(self.time, self.summary), self._layout, self._field)
+        return Scene(self.grid, Equation.of(self._problem), [frame], field)

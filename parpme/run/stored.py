@@ -15,8 +15,9 @@ from parpme.errors import InputError, RunError
 from parpme.io import snapshot
 from parpme.io.directory import Directory, log
 from parpme.io.tables import read_table
+from parpme.model.checks import number
 from parpme.model.region import Range
-from parpme.run.frames import StoredFrame
+from parpme.run.frames import StoredFrame, time_label
 
 
 class Run:
@@ -158,7 +159,8 @@ class Run:
         field
             "u"; "phi" for φ(u); "exact" for the exact solution; or "error" for u less that.
         time
-            By default `last_time`; on a single line, up to six stored times.
+            One time, by default `last_time`. Between snapshots the picture is a blend of two, and says so.
+            Without it, a single line shows up to six stored times.
         cut
             The coordinates to hold: {"z": 0.5} is a plane in 3D, and {"y": 0, "z": 0} a line. A list gives several.
             By default the whole field, or in 3D the three planes in which u varies most.
@@ -212,21 +214,29 @@ class Run:
 
         if missing := sorted(COLUMNS - set(self.history)):
             raise InputError(f"{self._directory.history} has no values of {missing[0]}. Restore the file.")
-        return _saved(history_chart(self.history, self._scene("u"), quantity, cut, ax), path)
+        chart = history_chart(self.history, self._scene("u"), quantity, cut, ax, is_steady=self._is_steady)
+        return _saved(chart, path)
 
     def _scene(self, field: str, time: float | None = None) -> Any:
         from parpme.plots.equation import Equation
         from parpme.plots.scene import Scene
 
-        frames = [self._frame(t) for t in (self._times if time is None else [time])]
+        stored = self._times[-1:] if self._is_steady else self._times
+        frames = [self._frame(t) for t in (stored if time is None else [number("time", time)])]
         return Scene(self.grid, Equation.stored(self._case, self.path), frames, field)
+
+    @property
+    def _is_steady(self) -> bool:
+        """Whether a steady state was sought. The run's times then mean nothing."""
+        return self._case["time"].get("end") == "steady"
 
     def _frame(self, time: float) -> StoredFrame:
         before, share = self._locate(time)
+        is_last = before == len(self._times) - 1
+        label = time_label(time, self.summary if is_last else {}, self._times[max(before - 1, 0) : before + 2])
         weights = {before: 1 - share, before + 1: share}
-        return StoredFrame(
-            time, self.grid.cells, [(w, self._files[i], self._ranges[i]) for i, w in weights.items() if w]
-        )
+        parts = [(weight, self._files[i], self._ranges[i]) for i, weight in weights.items() if weight]
+        return StoredFrame(time, label + ", blend of two snapshots" * (share > 0), self.grid.cells, parts)
 
 
 def _saved(figure: Any, path: str | PathLike[str] | None) -> Any:

@@ -92,7 +92,7 @@ def warnings(stepper: Stepper) -> list[str]:
         found.append(
             f"{state.outflow_share:.1%} of the mass {crossed} the box. If it stands for all of space, use a larger box."
             + " If its faces are walls, say so with [domain]; without it, they are only first order."
-            * problem.operator.is_local
+            * bool(problem.operator.is_local)
         )
     if state.steps_beyond_cfl:
         found.append(

@@ -18,7 +18,7 @@ FAINT = 1e-12
 
 
 class ConjugateGradients:
-    """It overwrites `scratch`, and expects nothing of it."""
+    """Preconditioned CG with its work fields. It overwrites `scratch`, and expects nothing of it."""
 
     def __init__(self, layout: Layout, scratch: np.ndarray) -> None:
         self._comm, self._count, self._rooms = layout.comm, layout.count, (layout.field(), layout.field(), scratch)
@@ -26,7 +26,7 @@ class ConjugateGradients:
 
     def load(self, dtype: np.dtype) -> None:
         """Make its kernels ready for a precision. Collective."""
-        load(self._comm, narrow, _begin, _dot, _turn, _measure, _advance, dtype=dtype)
+        load(self._comm, narrow, _begin, _dot, _new_direction, _inner_products, _advance, dtype=dtype)
 
     def solve(
         self, f: np.ndarray, delta: np.ndarray, *, size: float, tau: np.ndarray, t: np.ndarray,
@@ -44,9 +44,9 @@ class ConjugateGradients:
             x = cycle(g) if cycle else g
             along, norm = self._comm.sum(_dot(a=q, b=x), own_norm)
             enough = enough or tolerance**2 * norm
-            _turn(p=p, x=x, beta=along / before if count else 0.0)
+            _new_direction(p=p, x=x, beta=along / before if count else 0.0)
             average(p, g)
-            curvature, mixed, square = self._comm.sum(*_measure(image=g, p=p, q=q, tau=tau, t=t))
+            curvature, mixed, square = self._comm.sum(*_inner_products(image=g, p=p, q=q, tau=tau, t=t))
             # Rounding can make a system indefinite that is nearly singular. What has been found then has to do.
             alpha, count = along / curvature if along > 0 and curvature > 0 else 0.0, count + 1
             is_last = not (alpha and norm - alpha * (2 * mixed - alpha * square) > enough and count < most)
@@ -86,14 +86,14 @@ def _dot(a: RealIn, b: RealIn) -> float:
 
 
 @Kernel
-def _turn(p: RealOut, x: RealIn, beta: Real) -> None:
+def _new_direction(p: RealOut, x: RealIn, beta: Real) -> None:
     """p = x + β p. With β = 0, p may hold anything."""
     for i in range(unsigned(len(p))):
         p[i] = x[i] + beta * p[i] if beta else x[i]
 
 
 @Kernel
-def _measure(image: RealOut, p: RealIn, q: RealIn, tau: RealIn, t: RealIn) -> tuple[float, float, float]:
+def _inner_products(image: RealOut, p: RealIn, q: RealIn, tau: RealIn, t: RealIn) -> tuple[float, float, float]:
     """Given image = Ŵ p, make it a = p/τ - Ŵ p. Returns Σ p a, Σ t q a and Σ t a²."""
     curvature = mixed = square = 0.0
     for i in range(unsigned(len(p))):

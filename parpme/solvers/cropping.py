@@ -29,6 +29,10 @@ FEWEST = 2**16
 LARGEST_SHARE = 0.6
 NEGLECTED = 1e-4
 """The share of the tolerance that the cells outside may take."""
+HALVINGS = 120
+"""The range of u is halved so often in the search for values that send too little to matter."""
+DECAY_LENGTHS = 30
+"""After so many, a tail has fallen by 1e-13."""
 
 
 class _Calm(NamedTuple):
@@ -75,7 +79,9 @@ class _Crop:
 
     def take(self, stage: Stage, guess: Guess) -> tuple[Stage, Guess]:
         """Their parts in the box."""
-        for field, part in zip([stage.rho, *(field for _, field in guess)], self._fields):
+        for field, part in zip(
+            [stage.rho, *(field for _, field in guess)], self._fields[: 1 + len(guess)], strict=True
+        ):
             self._move.forward(field, part)
         return replace(stage, rho=self._fields[0]), [
             (factor, part) for (factor, _), part in zip(guess, self._fields[1:])
@@ -118,6 +124,7 @@ class CroppingSolver:
         with SOLVER:
             calm = self._calm(stage) if self._may_crop else None
             while calm and (crop := self._fitting(stage, calm)):
+                self._use(crop)
                 result = self._solver.solve(*crop.take(stage, guess), crop.u)
                 spent += result.work
                 if result.outcome is None:
@@ -130,7 +137,7 @@ class CroppingSolver:
         return StageResult(result.outcome, spent + result.work)
 
     def _calm(self, stage: Stage) -> _Calm | None:
-        """What counts as quiet in a stage. None if nothing is, or all is."""
+        """What counts as quiet in a stage. None if all is; or if nothing is, which ends cropping."""
         layout, around = self._layout, surroundings(self._terms, stage.time)
         low, high = around.enclose(*layout.extremes(stage.rho)[:2])
         if not 0 < high - low < math.inf:
@@ -151,19 +158,19 @@ class CroppingSolver:
         known = around.enclose(*stage.seen) if any(isinstance(t.phi, General) for t in self._terms) else (low, high)
         ends, margin = [], 0.0
         for flat, bound in zip(np.clip(plateau(self._terms, base), low, high), (low, high)):
-            ladder = np.append(flat + (bound - flat) * 0.5 ** np.arange(120), flat)
+            ladder = np.append(flat + (bound - flat) * 0.5 ** np.arange(HALVINGS), flat)
             amounts = sent(ladder)
             rung = int(np.append(amounts[:-1] <= leak, True).argmax())
             ends.append(float(np.clip(ladder[rung], *known)))
             if rung:  # A front moves about a diffusion length, and a tail falls by e in each one of its own.
                 front, tail = (amounts[k] / abs(ladder[k] - base) / (2 * layout.dimension) for k in (0, rung - 1))
-                margin = max(margin, 2 * math.sqrt(front) + 30 * math.sqrt(tail))
+                margin = max(margin, 2 * math.sqrt(front) + DECAY_LENGTHS * math.sqrt(tail))
         is_calm = ends[0] <= base and max(base, around.high) <= ends[1]
         self._may_crop = is_calm and math.isfinite(margin)
         return _Calm(base, ends[0], ends[1], leak, margin) if self._may_crop else None
 
     def _fitting(self, stage: Stage, calm: _Calm) -> _Crop | None:
-        """A crop that has room for a stage, with its solver in use. None if there is none worth having."""
+        """A crop that has room for a stage, new or not. None if there is none worth having, which may end cropping."""
         crop, active = self._crop, _bounding_box(self._layout, stage.rho, (calm.low, calm.high))
         if (active[:, 0] > active[:, 1]).any():
             return crop if crop and calm.low <= crop.base <= calm.high else None
@@ -173,8 +180,8 @@ class CroppingSolver:
             wanted = np.column_stack([np.minimum(wanted, crop.box)[:, 0], np.maximum(wanted, crop.box)[:, 1]])
             if np.array_equal(wanted, crop.box) and calm.low <= crop.base <= calm.high:
                 return crop
-        # Some room to grow into, and sides that multigrid can halve.
-        sides = np.minimum(-(-np.diff(wanted).ravel() * 17 // 256) * 16, self._shape)
+        # A sixteenth more to grow into, and multiples of 16, which multigrid can halve.
+        sides = np.minimum(16 * np.ceil(np.diff(wanted).ravel() * (1 + 1 / 16) / 16).astype(int), self._shape)
         starts = ((wanted.sum(axis=1) - sides) // 2).clip(0, self._shape - sides)
         box = np.column_stack([starts, starts + sides])
         meets_edge = ((box[:, 0] == 0) | (box[:, 1] == self._shape))[3 - self._layout.dimension :].any()
@@ -183,8 +190,7 @@ class CroppingSolver:
         )
         if not self._may_crop:
             return None
-        self._use(_Crop(self._terms, box, calm.base))
-        return self._crop
+        return _Crop(self._terms, box, calm.base)
 
     def _is_inside(self, box: np.ndarray) -> bool:
         layout = self._layout

@@ -48,6 +48,7 @@ class Krylov:
     pc_type: str
     has_fixed_tolerance: bool
     is_set_up: bool = False
+    is_algebraic: bool = False
 
     @staticmethod
     def create(comm: Any, prefix: str) -> "Krylov":
@@ -105,6 +106,8 @@ class Jacobian:
             galerkin = {"pc_mg_galerkin": "pmat", "pc_use_amat": "false"} if krylov.pc_type == "mg" else {}
             with default_options(ksp.getOptionsPrefix(), galerkin):
                 ksp.setFromOptions()
+        if krylov.is_algebraic:
+            self._change_to_algebraic()
 
     @staticmethod
     def fields(terms: int) -> float:
@@ -145,7 +148,9 @@ class Jacobian:
                 if equations.gain:
                     equations.gain.temper(v[cells], cells, pieces, self._divisor[cells])
                 largest = max(largest, np.max(sum(pieces)) if len(pieces) > 1 or equations.gain else most)
-        return layout.comm.reduce(maxima=(largest,))[0][0]
+        (largest, is_wanted), _ = layout.comm.reduce(maxima=(largest, self._krylov.is_wanted))
+        self._krylov.is_wanted = bool(is_wanted)  # One rank may have asked alone.
+        return largest
 
     def _fit_cycle(self, largest: float, t: np.ndarray, shares: list[np.ndarray]) -> None:
         # While the condition number is small, plain CG is the faster.
@@ -168,6 +173,7 @@ class Jacobian:
             self._multigrid.destroy()
         self._multigrid, self._wants_multigrid = AlgebraicMultigrid(self._operators), True
         self._may_change = self._has_single = False
+        self._krylov.is_algebraic = True
         if self._krylov.ksp.getTolerances()[3] == SLOW:
             self._krylov.ksp.setTolerances(max_it=MAX_ITERATIONS)
 
