@@ -20,8 +20,8 @@ from parpme.timestepping.theta import ThetaMethod
 INTEGRATORS: dict[str, type[Integrator]] = {"theta": ThetaMethod, "bdf2": Bdf2, "rkl2": MostlyRkl2, "fastest": Fastest}
 INTERPRETER = 230e6
 """Bytes of Python with PETSc, MPI, Numba and HDF5 loaded."""
-UNTOUCHED, SCRATCH = 6, 100e6
-"""The fields and the bytes that are reserved besides, and take no memory. A limit on the address space counts them."""
+UNTOUCHED, SCRATCH = 16, 100e6
+"""The fields of an implicit solver, and the bytes, that are reserved but take no memory. `ulimit -v` counts them."""
 
 
 class Scheme:
@@ -73,7 +73,8 @@ def refuse_if_too_large(plan: Plan, ranks_on_node: int, available: float) -> Non
             "grid.cells",
         )
     room, limit = resources.room_in_limits()
-    if (needed := memory(plan) - INTERPRETER + 8 * UNTOUCHED * math.prod(plan.partition.largest) + SCRATCH) > room:
+    untouched = 8 * UNTOUCHED * math.prod(plan.partition.largest) * bool(plan.implicit)
+    if (needed := memory(plan) - INTERPRETER + untouched + SCRATCH) > room:
         raise InputError(
             f"each rank needs to reserve about {format_bytes(needed)} more, and {limit} leaves it "
             f"{format_bytes(room)}. Raise that limit, or use more ranks or fewer cells.",

@@ -10,6 +10,8 @@ from parpme.distributed.communicator import Communicator
 from parpme.distributed.runtime import MPI
 from parpme.distributed.timing import COMMUNICATION, count_message
 
+_FORTH, _BACK = 1, 2  # Tags.
+
 
 class RankGrid:
     """The rows and columns of a pz × py grid of ranks."""
@@ -65,32 +67,36 @@ class Transpose:
         With `back`, each range then returns to the buffer. `rows` is the count that each rank's pieces have.
         """
         comm, parts = self._comm, []
+        if rounds == 1:
+            self.forward()
+            yield range(rows[comm.rank])
+            if back:
+                self.backward()
+            return
         for k in range(rounds):
             first, stop = rows * k // rounds, rows * (k + 1) // rounds
             own = range(first[comm.rank], stop[comm.rank])
-            parts.append(
-                (
-                    own,
-                    _rows_of(self._mine, rows, first, stop),
-                    _rows_of(self._theirs, rows[comm.rank], own.start, own.stop),
-                )
-            )
-        arriving, returning = [self._start(mine, theirs) for _, mine, theirs in parts], []
-        for (own, mine, theirs), request in zip(parts, arriving):
+            theirs = _rows_of(self._theirs, rows[comm.rank], own.start, own.stop)
+            parts.append((own, _rows_of(self._mine, rows, first, stop), theirs))
+        arriving, returning = [self._start(mine, theirs, _FORTH) for _, mine, theirs in parts], []
+        for (own, mine, theirs), requests in zip(parts, arriving):
             with COMMUNICATION:
-                request.Wait()
+                MPI.Request.Waitall(requests)
             yield own
             if back:
-                returning.append(self._start(theirs, mine))
+                returning += self._start(theirs, mine, _BACK)
         with COMMUNICATION:
             MPI.Request.Waitall(returning)
 
-    def _start(self, send: list[Any], receive: list[Any]) -> Any:
-        if self._comm.size == 1:
-            return MPI.Request()
+    def _start(self, send: list[Any], receive: list[Any], tag: int) -> list[Any]:
+        """Point to point, as Open MPI 4.1's Ialltoallv can hang if a rank has nothing to send or receive."""
         _count(send)
         with COMMUNICATION:
-            return self._comm.Ialltoallv(send, receive)
+            return [
+                post(buffer[starts[peer] : starts[peer] + counts[peer]], peer, tag)
+                for post, (buffer, (counts, starts)) in ((self._comm.Irecv, receive), (self._comm.Isend, send))
+                for peer in np.flatnonzero(counts).tolist()
+            ]
 
 
 def _rows_of(message: list[Any], rows: Any, first: Any, stop: Any) -> list[Any]:
