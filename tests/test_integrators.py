@@ -170,3 +170,20 @@ def test_a_resumed_run_is_the_whole_run(case, method, changes):
     run = pm.load(out)
     np.testing.assert_allclose(run[-1], whole.gather(), rtol=0, atol=1e-7 if method == "fastest" else 1e-9)
     assert run.summary["steps"] == whole.step and run.summary["method"] == method
+
+
+def test_bdf2_is_second_order_from_rest():
+    def source(x, t):
+        return 0.05 * (abs(x - 50) < 4) * np.cos(np.pi * t / 80) ** 2
+
+    def rate(u, t):
+        return np.diff(np.pad(u * u, 1), 2) + source(np.arange(100) + 0.5, t)
+
+    u, dt = np.zeros(100), 40 / 5000
+    for t in dt * np.arange(5000):
+        u = u + dt * rate(u + dt / 2 * rate(u, t), t + dt / 2)
+    problem = pm.Problem(
+        grid=pm.Grid(0, 100, 100), operator=pm.Laplacian(), phi=pm.Power(2), initial=0.0, source=source
+    )
+    errors = [abs(pm.solve(problem, end=40, step=step, method="bdf2").gather() - u).sum() for step in (2, 0.5)]
+    assert errors[0] > 12 * errors[1]

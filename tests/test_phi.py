@@ -87,3 +87,14 @@ def test_explicit_fast_diffusion_converges(phi):
         return pm.solve(problem, start=1, end=1.2, theta=0).summary["error"]["l1"]
 
     assert error(24) > 3 * error(48) > 9 * error(96)
+
+
+def test_a_kink_within_rounding_of_the_largest_value_is_no_jump():
+    def solve(phi):
+        grid = pm.Grid(0, 2, 2, "reflect")
+        problem = pm.Problem(grid=grid, operator=pm.Laplacian(), phi=phi, initial=np.array([272.65, 273.25]))
+        return pm.solve(problem, end=1, step=1).gather()
+
+    np.testing.assert_allclose(solve(lambda u: np.maximum(u - 273.15 - 0.1, 0) ** 2), [272.65, 273.25], rtol=1e-12)
+    with pytest.raises(pm.InputError, match="jumps"):
+        solve(lambda u: 1.0 * (u >= 273.25))

@@ -179,3 +179,14 @@ def test_scale_shows_the_imbalance(tmp_path):
     table = parpme("scale", "corner.toml", "--ranks", "1,2", "--output", "study", cwd=tmp_path).stdout
     rows = np.genfromtxt(tmp_path / "study" / "scaling.csv", delimiter=",", names=True)
     assert "imbalance" in table and rows["imbalance"].tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("cells", [(1,), (16, 1), (1, 16), (4, 4, 1)])
+def test_a_box_that_is_thinner_than_the_stencil(cells):
+    grid, domain = pm.Grid((0,) * len(cells), cells, cells), pm.Domain(walls=pm.Dirichlet(1))
+    problem = pm.Problem(grid=grid, domain=domain, operator=pm.Laplacian(), initial=0.0)
+    u = np.zeros(cells)
+    for _ in range(10):  # A wall's value lies halfway to the mirror image.
+        ghosts = (np.concatenate([2 - u.take([0], a), u, 2 - u.take([-1], a)], a) for a in range(u.ndim))
+        u = u + 0.05 * sum(np.diff(padded, 2, axis) for axis, padded in enumerate(ghosts))
+    np.testing.assert_allclose(pm.solve(problem, end=0.5, step=0.05, theta=0).gather(), u, rtol=1e-12)

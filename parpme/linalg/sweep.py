@@ -46,6 +46,13 @@ class Sweep:
         coupled = inner_faces | (lattice.boundary.is_closed or at_walls is not None)
         first = np.minimum(reach * coupled[:, 0], shape)
         last = np.maximum(shape - reach * coupled[:, 1], first)
+        # In a box that is thinner than the stencil, jumps that are too long for it meet a wall from anywhere.
+        if (
+            at_walls is not None
+            and layout.inside is None
+            and not np.isin(at_walls, _outside(layout.shape, first, last)).all()
+        ):
+            first = last = shape
         self._block = Block(*(tuple(v.tolist()) for v in (shape, reach, first, last)))
         self._rim, self._clear = _outside(layout.shape, first, last), Runs.within(layout.shape, first, last)
         if layout.inside is not None and at_walls is not None:

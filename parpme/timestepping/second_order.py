@@ -40,10 +40,10 @@ def beyond(system: SemiDiscrete, u: np.ndarray, bounds: Range) -> float:
 
 def negligible(system: SemiDiscrete, state: State) -> float:
     """A sum over the cells that is no more than what the solver may leave."""
-    size = max(state.largest_norm, state.data_norm) / system.grid.cell_volume
-    return min(system.plan.solver_tolerance, 1e-8) * min(
-        size, (state.maximum - state.minimum) * system.layout.population
-    )
+    spread = state.maximum - state.minimum
+    # Given steps do not measure the size. For a run from rest, the spread is at least that of one cell.
+    size = max(max(state.largest_norm, state.data_norm) / system.grid.cell_volume, spread)
+    return min(system.plan.solver_tolerance, 1e-8) * min(size, spread * system.layout.population)
 
 
 class SecondOrder(Integrator):

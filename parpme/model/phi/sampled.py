@@ -6,6 +6,7 @@ is measured.
 
 import functools
 import math
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -138,6 +139,10 @@ class Sampled(Phi):
         # Over nine decimal places a jump keeps its height; even u^0.05 loses most of it.
         visible = 1e9 * width[-1] < self._high - self._low
         jumps = (rise[-1] > 0.7 * (around[1] - around[0])) & (rise[-1] > least) & visible
+        # A rise in the range's last rounding may also be a kink, as that of max(u - 273.15 - 0.1, 0) at 273.25.
+        with suppress(Exception):  # φ need not be defined beyond the range.
+            around = self._phi(left[jumps] + 1e9 * np.array([-width[-1, jumps], width[-1, jumps]]))
+            jumps[jumps] = rise[-1, jumps] > 0.7 * (around[1] - around[0])
         if jumps.any():
             raise InputError(
                 f"φ jumps at u = {round(left[jumps.argmax()], 200) + 0:g}. "
