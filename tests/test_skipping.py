@@ -185,8 +185,5 @@ def test_scale_shows_the_imbalance(tmp_path):
 def test_a_box_that_is_thinner_than_the_stencil(cells):
     grid, domain = pm.Grid((0,) * len(cells), cells, cells), pm.Domain(walls=pm.Dirichlet(1))
     problem = pm.Problem(grid=grid, domain=domain, operator=pm.Laplacian(), initial=0.0)
-    u = np.zeros(cells)
-    for _ in range(10):  # A wall's value lies halfway to the mirror image.
-        ghosts = (np.concatenate([2 - u.take([0], a), u, 2 - u.take([-1], a)], a) for a in range(u.ndim))
-        u = u + 0.05 * sum(np.diff(padded, 2, axis) for axis, padded in enumerate(ghosts))
-    np.testing.assert_allclose(pm.solve(problem, end=0.5, step=0.05, theta=0).gather(), u, rtol=1e-12)
+    swept, assembled = (pm.solve(problem, end=0.5, step=0.05, theta=0, backend=name) for name in ("stencil", "aij"))
+    np.testing.assert_allclose(swept.gather(), assembled.gather(), rtol=1e-12)

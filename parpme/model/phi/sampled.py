@@ -142,7 +142,7 @@ class Sampled(Phi):
         # A rise in the range's last rounding may also be a kink, as that of max(u - 273.15 - 0.1, 0) at 273.25.
         with suppress(Exception):  # φ need not be defined beyond the range.
             around = self._phi(left[jumps] + 1e9 * np.array([-width[-1, jumps], width[-1, jumps]]))
-            jumps[jumps] = rise[-1, jumps] > 0.7 * (around[1] - around[0])
+            jumps[jumps] = rise[-1, jumps] > 1e-3 * (around[1] - around[0])
         if jumps.any():
             raise InputError(
                 f"φ jumps at u = {round(left[jumps.argmax()], 200) + 0:g}. "
