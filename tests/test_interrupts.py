@@ -225,3 +225,16 @@ def test_steps_can_be_taken_outside_the_main_thread():
         thread.start()
         thread.join()
         assert simulation.time == STEP
+
+
+def test_a_failed_run_that_is_closed_by_hand_says_that_it_failed():
+    problem = pm.Problem(
+        grid=pm.Grid(0, 1, 8, "reflect"), operator=pm.Laplacian(), initial=0.0,
+        source=lambda x, t: x + (0 if t < 0.5 else np.nan),
+    )  # fmt: skip
+    simulation = pm.Simulation(problem, end=1, step=0.25)
+    with pytest.raises(pm.InputError, match="source"):
+        while True:
+            simulation.step()
+    simulation.close()
+    assert simulation.solution.summary["status"] == "failed" and "source" in simulation.solution.summary["message"]

@@ -101,3 +101,11 @@ def test_a_lone_argument_may_have_any_name():
 def test_operators(keys, answer):
     with pytest.raises(pm.InputError, match=answer):
         pm.FractionalLaplacian(1.0, **keys)
+
+
+def test_initial_data_may_name_a_coordinate_t(caplog):
+    line, square = pm.Grid(0, 1, 4, "reflect"), pm.Grid((0, 0), 1, 4, "reflect")
+    solution = pm.solve(pm.Problem(grid=line, operator=pm.Laplacian(), initial=lambda t: t), end=1e-3)
+    assert solution.summary["mass"]["final"] == pytest.approx(0.5) and not caplog.text
+    pm.Problem(grid=square, operator=pm.Laplacian(), initial=lambda x, t: x + t)
+    assert "its t would be a coordinate" in caplog.text

@@ -79,7 +79,7 @@ class Copy:
             time = replace(time, theta=max(time.theta, 1 - time.theta), monotone=False)
         self.plan = plan = Plan(problem, time, Solver(tolerance=min(fine.solver_tolerance, 1e-9)), 1)
         totals = [sum(term.operator.weights.total for term in side.terms) or 1.0 for side in (fine, plan)]
-        plan.stand_in_for(fine, totals[0] / totals[1])
+        plan.follow_fine_plan(fine, totals[0] / totals[1])
         plan.adaptive = True  # So that no step works in place.
         self._scheme = Scheme(plan, Communicator.of(MPI.COMM_SELF))
         self.layout, self.destroy = self._scheme.system.layout, self._scheme.destroy

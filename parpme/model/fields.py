@@ -9,7 +9,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from parpme import scope
+from parpme import notices, scope
 from parpme.discretisation.integration import Function, evaluate
 from parpme.discretisation.weights.measure import point_text
 from parpme.errors import InputError, under
@@ -45,7 +45,11 @@ def check_arguments(key: str, function: Any, names: list[str]) -> None:
         raise InputError(f"cannot call this with {call}. Give a function of these.", key) from None
     if any(meanings.get("t") == name for name in names if name != "t"):
         remedy = "Put t last." if "t" in names else "This cannot depend on t."
-        raise InputError(f"this is called with {call}, so its t would be a coordinate. {remedy}", key)
+        doubt = f"this is called with {call}, so its t would be a coordinate. {remedy}"
+        if key != "initial":
+            raise InputError(doubt, key)
+        if len(names) > 1:  # With one argument there is no doubt, and libraries often name it t.
+            notices.warn(f"{key}: {doubt}")
 
 
 def takes(function: Any, count: int) -> bool:
@@ -57,7 +61,7 @@ def takes(function: Any, count: int) -> bool:
     except (ValueError, TypeError):
         return getattr(function, "nin", None) == count  # NumPy's own functions.
     needed = [p for p in parameters if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
-    return len(needed) == count and not any(p.name == "t" or p.kind is p.VAR_POSITIONAL for p in parameters)
+    return len(needed) == count and not any(p.name in ("t", "time") or p.kind is p.VAR_POSITIONAL for p in parameters)
 
 
 @dataclass(frozen=True)

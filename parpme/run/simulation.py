@@ -72,6 +72,7 @@ class Simulation:
         self._is_open = True
         self._warning_log, self._interrupt = WarningLog(comm), HeldInterrupt()
         self._stopped = ""  # The warning that a signal or the wall time has ended the run.
+        self._failure: Exception | None = None  # What the last step raised.
         with ExitStack() as stack, self._warning_log.collecting():
             self._case, self._warning_log.wording = read_alike(
                 comm,
@@ -181,7 +182,7 @@ class Simulation:
         """
         if self.finished or not self._is_open or not self._stepper.intact:
             raise RunError("this run has ended. Check `finished` before stepping, or start another.")
-        comm, recorder = self._comm, self._recorder
+        comm, recorder, self._failure = self._comm, self._recorder, None
         rider = Rider(lambda: self._interrupt.is_pending or must_stop() or bool(recorder and recorder.needs_attention))
         is_brief = comm.size > 1 and self._stepper.scheme.integrator.in_place
         with self._warning_log.wording.errors(), self._warning_log.collecting(), self._interrupt:
@@ -198,6 +199,7 @@ class Simulation:
             except BaseException as error:
                 if is_shared(error):
                     self._undoable.agree()
+                self._failure = error if isinstance(error, Exception) else None
                 raise
         self._warning_log.tell(self._warning_log.found)
         return confers
@@ -254,7 +256,7 @@ class Simulation:
 
     def close(self) -> None:
         """End the run: save its state, write its summary, and release the PETSc objects."""
-        self._close(None)
+        self._close(self._failure)
 
     def _close(self, error: BaseException | None) -> None:
         if not self._is_open:

@@ -11,9 +11,9 @@ from parpme.errors import InputError
 from parpme.model.fields import WallData
 from parpme.model.formula import Formula
 from parpme.model.grid import Grid
-from parpme.model.region import Region
 from parpme.semidiscrete.averages import scattered
-from parpme.semidiscrete.wall_watch import look, probes
+from parpme.semidiscrete.plan import Plan
+from parpme.semidiscrete.probes import look, probes
 from parpme.solvers.reaction import Reaction
 
 _DELAYS = np.append(0, np.pi ** np.arange(-30.0, 31))
@@ -34,9 +34,10 @@ def _refuse_if_varying(data: WallData, points: Sequence[np.ndarray], start: floa
         )
 
 
-def refuse_varying(region: Region, layout: Layout, start: float, reaction: Reaction | None) -> None:
+def refuse_varying(plan: Plan, layout: Layout, reaction: Reaction | None) -> None:
     """Refuse walls, or a reaction, whose data change. Collective."""
-    found = probes(region, layout, reaction)
+    start = plan.time.interval[0]
+    found = probes(plan, layout, reaction, start + _DELAYS)
     with layout.comm.sharing_errors():
         for data, points in found:
             _refuse_if_varying(data, points, start)

@@ -111,7 +111,7 @@ class Plan:
         following = min(max(self.tolerance / 30, 1e-14), 1e-5) if self.time.accuracy else SOLVER_TOLERANCE
         return self.solver.tolerance or following
 
-    def stand_in_for(self, fine: "Plan", stiffening: float) -> None:
+    def follow_fine_plan(self, fine: "Plan", stiffening: float) -> None:
         """Make the choices that a plan on a finer grid would, out of reach of the user's options for PETSc."""
         self.prefix, self.stiffening, self.cells_for_work = "estimate_", stiffening, fine.cells_for_work
 

@@ -65,7 +65,7 @@ class SemiDiscrete:
         source, moments, interval = plan.problem.source, plan.problem.source_times, plan.time.interval
         reaction = plan.problem.reaction
         if plan.time.is_steady:
-            refuse_varying(self.domain, layout, interval[0], reaction and Reaction(reaction, layout))
+            refuse_varying(plan, layout, reaction and Reaction(reaction, layout))
             source, interval = source and frozen_source(source, self.grid, comm, interval[0]), (0.0, 1.0)
         self.source = source_on(source, self.averager, interval, moments) if callable(source) else None
         self.reaction = None if reaction is None else Reaction(reaction, layout)

@@ -7,39 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from parpme import notices
-from parpme.discretisation.geometry import OUTSIDE, WALLS
+from parpme.discretisation.geometry import WALLS
 from parpme.distributed.layout import Layout
-from parpme.model.fields import WallData
 from parpme.model.formula import Formula
 from parpme.model.region import Region, Surroundings
-from parpme.semidiscrete.averages import scattered
 from parpme.semidiscrete.plan import Plan
+from parpme.semidiscrete.probes import look, probes
 from parpme.semidiscrete.survey import WINDOWS, graded, uneven_times
 from parpme.solvers.reaction import Reaction
 
 LOOKS = 4096
-PROBES = 64
-
-
-def probes(region: Region, layout: Layout, reaction: Reaction | None) -> list[tuple[WallData, list[np.ndarray]]]:
-    """Each of the data that may depend on t, with some points of its wall. Any ranks find the same. Collective.
-
-    A reaction is watched too. How it changes in time shows at almost any u, so a few values of all sizes serve.
-    """
-    geometry, found = layout.geometry, []
-    if reaction and reaction.varies:
-        levels, call = np.resize([0.37, -0.61, 297.0, 1.3e6], PROBES), reaction.call
-        data = WallData("reaction", lambda *point: call(levels, point[:-1], point[-1]), layout.dimension)
-        found.append((data, scattered(region.grid, PROBES)))
-    for wall, condition in region.conditions.items():
-        if not (varying := [data for data in condition if data and data.varies]):
-            continue
-        with layout.comm.sharing_errors():
-            cuts = [geometry.cuts(geometry.step(*direction)) for direction in geometry.directions]
-        own = _scattered(np.hstack([cut.crossing[:, (cut.walls == wall) | (wall == OUTSIDE)] for cut in cuts]))
-        points = geometry.frame.points(_scattered(np.hstack(layout.comm.mpi.allgather(own))))
-        found += [(data, points) for data in varying if len(points[0])]
-    return found
 
 
 def warn_of_idle_walls(region: Region, layout: Layout) -> None:
@@ -59,24 +36,6 @@ def warn_of_idle_walls(region: Region, layout: Layout) -> None:
             )
 
 
-def _scattered(crossings: np.ndarray) -> np.ndarray:
-    """Those that come first in an order that looks random."""
-    keys = sum(np.round(4 * index) * root for index, root in zip(crossings, np.sqrt([2, 3, 7]))) % 1
-    return crossings[:, np.lexsort([*crossings, keys])[:PROBES]]
-
-
-def look(data: WallData, points: Sequence[np.ndarray], times: np.ndarray) -> np.ndarray:
-    """The values [time, point], with NaN where there are none. If the run gets there, that step says so."""
-    values = np.full((len(times), len(points[0])), math.nan)
-    with notices.collecting([]):
-        for row, t in zip(values, times.tolist()):
-            try:
-                row[:] = data.unchecked(points, t)
-            except Exception:
-                continue
-    return np.where(np.isfinite(values), values, math.nan)
-
-
 class WallWatch:
     """The run, cut into pieces on each of which all data are straight in t to within √tolerance of their ranges.
 
@@ -92,7 +51,8 @@ class WallWatch:
 
     def __init__(self, plan: Plan, layout: Layout, reaction: Reaction | None) -> None:
         region, time, moments = plan.domain, plan.time, plan.problem.source_times
-        found, interval = [] if time.is_steady else probes(region, layout, reaction), time.interval
+        interval = time.interval
+        found = [] if time.is_steady else probes(plan, layout, reaction, _search_times(interval, moments))
         valued = [condition.value for condition in region.conditions.values()]
 
         def survey() -> tuple[list[float], Surroundings]:
@@ -124,6 +84,13 @@ class WallWatch:
         piece = min(bisect.bisect_right(self.edges, t), len(self.edges) - 1)
         lengths = np.diff(self.edges[piece - 1 : piece + 2])
         return max(self.edges[piece] - t, float(lengths.min()))
+
+
+def _search_times(interval: tuple[float, float], moments: Sequence[float] | np.ndarray) -> np.ndarray:
+    """Times that meet whatever lasts 1/`WINDOWS` of the run; and some of the moments, with the times between them."""
+    (start, end), listed = interval, np.array(moments[:: len(moments) // WINDOWS + 1])
+    listed = np.concatenate([listed, (listed[1:] + listed[:-1]) / 2])
+    return np.append(uneven_times(start, end, 3 * WINDOWS // 2), listed[(start <= listed) & (listed <= end)])
 
 
 def _straight_pieces(times: np.ndarray, curves: np.ndarray, share: float) -> list[float]:

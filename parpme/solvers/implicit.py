@@ -16,10 +16,10 @@ from parpme.errors import InputError
 from parpme.linalg.surrogate import is_multiscale
 from parpme.model.region import Range
 from parpme.solvers.aggregation import AggregationMultigrid
+from parpme.solvers.assembly import Assembler, Data
 from parpme.solvers.graph import Graph
 from parpme.solvers.multigrid import GeometricMultigrid
 from parpme.solvers.newton import Attempt, Newton, Patience
-from parpme.solvers.posing import Data, Poser
 from parpme.solvers.reaction import Reaction
 from parpme.solvers.sequencing import Coarser
 from parpme.solvers.smoothing import continue_smoothly
@@ -51,7 +51,7 @@ class StageSolver:
         if earlier:
             earlier._destroy_coarser()
         self._can_coarsen = max(self._layout.cells) > COARSEST and any(is_multiscale(t.operator) for t in terms)
-        self._poser = Poser(terms, reaction)
+        self._assembler = Assembler(terms, reaction)
 
     @staticmethod
     def fields(terms: int) -> float:
@@ -66,7 +66,7 @@ class StageSolver:
     def solve(self, stage: Stage, guess: Guess, u: np.ndarray) -> StageResult:
         """Put the solution in `u`, which may be one of the fields of the guess."""
         with SOLVER:
-            data = self._poser.measure(stage)
+            data = self._assembler.measure(stage)
             if not math.isfinite(data.high - data.low):
                 return StageResult(None, Work())
             if data.is_at_rest:
@@ -113,14 +113,14 @@ class StageSolver:
 
     def search(self, stage: Stage, guess: Guess, v: np.ndarray) -> Attempt | None:
         """The last attempt at a stage, with u - ū in `v`; None if u is ū."""
-        data = self._poser.measure(stage)
+        data = self._assembler.measure(stage)
         if data.is_at_rest or not math.isfinite(data.high - data.low):
             return None
         return self._iterate(stage, data, guess, v, Work())
 
     def _iterate(self, stage: Stage, data: Data, guess: Guess, v: np.ndarray, spent: Work) -> Attempt:
         """Try ever surer ways, until one arrives. Each guess at w is laid out in `v`, which ends as u - ū."""
-        equations, graph, size = self._poser.pose(stage, data)
+        equations, graph, size = self._assembler.assemble(stage, data)
         newton, target = self.newton, self._tolerance * size
         patience = HASTY if self._can_coarsen else PATIENT
         if guess:

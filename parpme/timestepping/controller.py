@@ -11,7 +11,7 @@ from parpme.semidiscrete.source import NO_FORCING
 from parpme.semidiscrete.state import State
 from parpme.semidiscrete.survey import WINDOWS
 from parpme.semidiscrete.system import SemiDiscrete
-from parpme.solvers.posing import NEGLIGIBLE
+from parpme.solvers.assembly import NEGLIGIBLE
 from parpme.timestepping.clock import Clock, cfl_refusal
 from parpme.timestepping.history import History
 from parpme.timestepping.integrator import Integrator, Step, Trial

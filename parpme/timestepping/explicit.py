@@ -37,7 +37,7 @@ class ExplicitStage:
         self._activity: Activity | None = None
 
     def advance(
-        self, u: np.ndarray, terms: Terms, t: float, dt: float, forcing: Forcing, before: Range, bounds: Range
+        self, u: np.ndarray, terms: Terms, t: float, dt: float, forcing: Forcing, *, before: Range, bounds: Range
     ) -> Outcome:
         """Take the step from time t and values in the range `before`, and clip the result to the `bounds`."""
         system = self._system

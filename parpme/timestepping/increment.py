@@ -63,7 +63,7 @@ class Increment:
         load(
             system.comm,
             fill_potential,
-            *[_mend] * (not system.domain.is_plain),
+            *[_correct_at_walls] * (not system.domain.is_plain),
             *[mix] * (system.plan.method != "theta"),
         )
         self._profile = system.profile
@@ -131,7 +131,7 @@ class Increment:
             v, beyond = phi(seen) - level, phi(links.values) - level
 
         def mend() -> None:
-            _mend(
+            _correct_at_walls(
                 u=out, old=old, v=v, beyond=beyond, dt=dt, links=links, stiff=diagonal.stiff, excess=diagonal.excess,
                 walls=diagonal.walls, gains=np.zeros(len(old)), inflows=inflows,
             )  # fmt: skip
@@ -186,7 +186,7 @@ class Increment:
 
 
 @Kernel
-def _mend(
+def _correct_at_walls(
     u: Out, old: In, v: In, beyond: In, dt: float, links: Links, stiff: Indices, excess: In, walls: Indices,
     gains: Out, inflows: Out,
 ) -> None:  # fmt: skip

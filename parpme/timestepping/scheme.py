@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import ExitStack
 
 from parpme.distributed import resources
 from parpme.distributed.communicator import Communicator
@@ -34,12 +35,16 @@ class Scheme:
         ]
         clock = Clock(plan.time, plan.domain.grid.h, [*stops, *landings])
         check_fit(plan, comm)
-        self.system = SemiDiscrete(plan, comm)
-        self.integrator = INTEGRATORS[plan.method](self.system)
         controller = (
             SteadyController if plan.time.is_steady else AdaptiveController if plan.adaptive else StepController
         )
-        self.controller = controller(self.system, self.integrator, clock)
+        with ExitStack() as until_built:
+            self.system = SemiDiscrete(plan, comm)
+            until_built.callback(self.system.destroy)
+            self.integrator = INTEGRATORS[plan.method](self.system)
+            until_built.callback(self.integrator.destroy)
+            self.controller = controller(self.system, self.integrator, clock)
+            until_built.pop_all()
 
     @property
     def kept(self) -> int:

@@ -80,7 +80,12 @@ class Stepper:
             if verdict.accepted:
                 return self._accept(step, trial, verdict)
             self.state, proposal = _counted(self.state, trial, rejected=True), verdict.proposal
-            if failures > (60 if trial.method == "rkl2" else MAX_HALVINGS):
+            if trial.method == "rkl2" and failures > 60:
+                raise RunError(
+                    f"RKL2 could not take a step at t = {self.state.time:g}, even one of {step.dt:.3g}. "
+                    'Use time.method = "bdf2".'
+                )
+            if trial.method != "rkl2" and failures > MAX_HALVINGS:
                 raise RunError(
                     f"Newton's method did not converge at t = {self.state.time:g}, even with a step of {step.dt:.3g}. "
                     "Raise solver.tolerance, or remove PETSc options that limit the solver; -snes_monitor shows more."

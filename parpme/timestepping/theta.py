@@ -85,7 +85,7 @@ class ThetaMethod(Integrator):
                 end + reacting * system.reaction.extreme(end, state.time, s) for end, s in zip(before, (-1, 1))
             )
         bounds = (low + forcing.low, high + forcing.high) if step.courant <= 1 else (-math.inf, math.inf)
-        outcome = stage.advance(rho, step.cfl.terms, state.time, step.dt, forcing, before, bounds)
+        outcome = stage.advance(rho, step.cfl.terms, state.time, step.dt, forcing, before=before, bounds=bounds)
         return replace(outcome, reacted=reacted) if reacted else outcome
 
     def _solve(self, stage: Stage, guess: Guess, new: np.ndarray) -> StageResult:

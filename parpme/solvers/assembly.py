@@ -36,8 +36,8 @@ class Data(NamedTuple):
         return self.high - self.low <= NEGLIGIBLE
 
 
-class Poser:
-    """Poses the stages of some terms, and perhaps a reaction. All methods are collective."""
+class Assembler:
+    """Assembles the equations for the stages of some terms, and perhaps a reaction. All methods are collective."""
 
     def __init__(self, terms: Terms, reaction: Reaction | None) -> None:
         self._terms, self._reaction, self._layout = terms, reaction, terms[0].operator.layout
@@ -56,7 +56,7 @@ class Poser:
         centre = around.equilibrium(min(max(mean, low), high))
         return Data(*around.enclose(low, high), centre, self._layout.distance(stage.rho, centre), around, total)
 
-    def pose(self, stage: Stage, data: Data) -> tuple[Equations, Graph, float]:
+    def assemble(self, stage: Stage, data: Data) -> tuple[Equations, Graph, float]:
         """The equations, their graph, and the size of the solution. The next call overwrites their ρ."""
         phis, contacts = (
             [compiled(term.phi.on(*stage.seen)) for term in self._terms],
