@@ -1,7 +1,8 @@
-"""Data that change in time only in a small region are neither stepped over nor taken for steady."""
+"""Data that change only briefly, or in a small region, are neither stepped over nor taken for steady."""
 
 import numpy as np
 import pytest
+from scipy.fft import dst, idst
 
 import parpme as pm
 from tests.launch import on_ranks
@@ -61,3 +62,26 @@ def test_time_may_have_a_default():
     domain = pm.Domain(walls=pm.Dirichlet(lambda x, time=0.0: time + 0 * x))
     problem = pm.Problem(grid=pm.Grid(0, 1, 8), domain=domain, operator=pm.Laplacian(), initial=0.0, source=1.0)
     np.testing.assert_allclose(pm.solve(problem, end=1, step=0.25).gather(), 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("on", "off"), [(0.5, 0.502), (0.97, 2.0)])
+def test_rkl2_loses_nothing_of_a_wall_that_is_switched(on, off):
+    """The sine transform solves the lattice's equation exactly in time."""
+    n, k = 50, 0.01
+    rates, inflow = 4 * k * (n * np.sin(np.pi * np.arange(1, n + 1) / (2 * n))) ** 2, 2 * k * n**2 * np.eye(n)[0]
+    expected = idst(dst(inflow) * (np.exp(-rates * max(1 - off, 0)) - np.exp(-rates * (1 - on))) / rates)
+    domain = pm.Domain(x_lower=pm.Dirichlet(lambda x, t: 1.0 * (on < t < off)))
+    problem = pm.Problem(grid=pm.Grid(0, 1, n), domain=domain, operator=k * pm.Laplacian(), initial=0.0)
+    u = pm.solve(problem, end=1, method="rkl2", accuracy=1e-4).gather()
+    assert np.abs(u - expected).sum() < 3e-4 * expected.sum()
+
+
+@pytest.mark.parametrize("method", ["rkl2", "fastest"])
+def test_nor_of_a_reaction(method):
+    problem = pm.Problem(
+        grid=pm.Grid(0, 1, 8), domain=pm.Domain(), operator=0.01 * pm.Laplacian(),
+        initial=np.sin(np.pi * (np.arange(8) + 0.5) / 8), reaction=lambda u, x, t: -500 * u * (0.5 < t < 0.502),
+    )  # fmt: skip
+    decay = np.exp(-1 - 0.01 * (16 * np.sin(np.pi / 16)) ** 2)
+    u = pm.solve(problem, end=1, method=method, accuracy=1e-4).gather()
+    np.testing.assert_allclose(u, decay * problem.initial, rtol=3e-4)

@@ -41,6 +41,8 @@ class Scheme:
         with ExitStack() as until_built:
             self.system = SemiDiscrete(plan, comm)
             until_built.callback(self.system.destroy)
+            for jump in self.system.watch.jumps:
+                clock.add_stop(jump)
             self.integrator = INTEGRATORS[plan.method](self.system)
             until_built.callback(self.integrator.destroy)
             self.controller = controller(self.system, self.integrator, clock)
