@@ -24,6 +24,7 @@ def tight(problem, **options):
     return pm.solve(problem, method="bdf2", time_tolerance=2e-8, tolerance=1e-11, **options).gather()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_estimate_on_the_verification_cases(name):
     case = Reader(CASES[name][0], Path()).case()
@@ -49,6 +50,7 @@ def stefan(half, cells=40):
     )
 
 
+@pytest.mark.slow
 def test_inert_mass_does_not_loosen_the_steps():
     errors = [abs(pm.solve(stefan(half), end=0.1).gather() - tight(stefan(half), end=0.1)).sum() for half in (4, 200)]
     assert errors[1] < 1.5 * errors[0]
@@ -85,6 +87,7 @@ def problems():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", problems())
 def test_the_accuracy_is_delivered(name):
     problem, end = problems()[name]
@@ -97,6 +100,7 @@ def test_the_accuracy_is_delivered(name):
         assert accuracy / 8 < error < 2 * accuracy and 1 / 3 < estimate / error < 3, (method, accuracy)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("theta", [0, 0.5, 1])
 def test_the_accuracy_of_the_theta_scheme(theta):
     problem = replace(WAVE, grid=pm.Grid(0, 2 * np.pi, 16, "periodic"), operator=pm.FractionalLaplacian(0.3))
@@ -112,6 +116,7 @@ def test_what_a_coarse_grid_cannot_see_is_not_estimated():
     assert summary["time_error_estimate"] is None and "does not resolve" in summary["time_error_doubt"]
 
 
+@pytest.mark.slow
 def test_the_estimate_neither_changes_nor_fails_a_run():
     def picky(x, t):
         assert x.min() > 0 or x.size < 9 or t >= 0 and not ended
@@ -143,6 +148,7 @@ def estimates_alike():
     assert 0.6 < shared.summary["time_error_estimate"] / relative(shared, tight(problem, end=0.02)) < 1.6
 
 
+@pytest.mark.slow
 def test_cell_values_on_odd_grids_and_three_ranks():
     on_ranks(3, estimates_alike)
 

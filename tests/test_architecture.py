@@ -103,6 +103,7 @@ def test_the_fused_z_transform_is_optional(monkeypatch):
     np.testing.assert_allclose(apply(pm.FractionalLaplacian(1), grid, noise(grid)).ravel(), expected, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_cached_kernel_follows_constants_and_inlined_functions_in_other_files(tmp_path):
     sources = {
         "__init__": "",

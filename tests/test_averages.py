@@ -44,6 +44,7 @@ def test_a_removable_or_integrable_singularity():
     assert initial_field(grid, Formula("abs(x)^-0.5", "x")).sum() * grid.h == pytest.approx(4, rel=1e-3)
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize(
     ("source", "mass"),
     [

@@ -10,6 +10,7 @@ from tests.tools import BOUNDARIES, apply, box, noise
 SHAPES = [(13,), (1,), (7, 5), (2, 9), (9, 1), (5, 3, 4), (1, 4, 2)]
 
 
+@pytest.mark.sampled(every=5)
 @pytest.mark.parametrize("engine", ["scipy", "best"])
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("cells", SHAPES)
@@ -36,6 +37,7 @@ def oblique_operators(dimension):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["exterior", "periodic"])
 @pytest.mark.parametrize("cells", [(7, 6), (4, 5, 3)])
 def test_backends_agree_on_oblique_and_short_range_operators(cells, boundary):
@@ -69,6 +71,7 @@ def test_aij_is_refused_with_its_size():
         pm.solve(problem, end=1, backend="aij")
 
 
+@pytest.mark.sampled(every=71)
 @pytest.mark.parametrize(
     "phi", [pm.Power(2), pm.Power(3), pm.Power(4), pm.Power(1.5), pm.Stefan(0.3, 2, 0.5), pm.Linear(), np.tanh]
 )

@@ -47,12 +47,14 @@ def disks(case, tmp_path):
     return tmp_path / "disk0", tmp_path / "disk1"
 
 
+@pytest.mark.slow
 def test_an_output_directory_that_is_not_shared(case, disks, tmp_path):
     result = on_two_disks(tmp_path, "run", case)
     assert result.returncode == 2 and re.search("--output: rank 1 on .* all hosts share", one_message(result))
     assert not list(tmp_path.rglob("small.out"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["no case", "another case", "no field", "another field", "another table"])
 def test_input_that_is_not_shared(disks, tmp_path, fault):
     for rank, disk in enumerate(disks):
@@ -92,6 +94,7 @@ def struck(case, tmp_path, number, *options):
         launch.kill(job, members)
 
 
+@pytest.mark.slow
 def test_a_rank_that_is_killed_is_reported(case, tmp_path):
     result = struck(case, tmp_path, signal.SIGKILL)
     assert result.returncode and re.search("signal 9|Killed", result.stderr + result.stdout)
@@ -204,6 +207,7 @@ def test_a_program_can_spawn(ranks):
     assert result.stdout.split() == ["42"], result.stderr
 
 
+@pytest.mark.slow
 def test_petsc_on_a_part_of_the_ranks(case):
     script = f"""
 import petsc4py
@@ -262,6 +266,7 @@ def rows_are_written_whole(folder):
         boxes.clear()
 
 
+@pytest.mark.slow
 def test_ranks_that_share_rows_write_whole_ones(tmp_path):
     on_ranks(4, rows_are_written_whole, str(tmp_path))
 

@@ -21,6 +21,7 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
 def test_examples_run_small(path):
     cells = [n // 4 for n in read_case(path).problem.grid.cells]
@@ -32,7 +33,8 @@ def test_examples_run_small(path):
     assert solution.summary["max"] < solution.summary["bounds"]["upper"]
 
 
-@pytest.mark.parametrize("ranks", [None, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [None, 4])
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
 def test_scripts_meet_their_reference_values(path, ranks, tmp_path):
     (script := tmp_path / path.name).write_text(parpme("example", path.stem).stdout)
@@ -47,6 +49,7 @@ def test_there_is_an_example_for_each_operator():
     assert used == set(OPERATORS.values())
 
 
+@pytest.mark.slow
 def test_the_main_job(tmp_path):
     command = [ROOT / "scripts" / "run", "-n", 2, EXAMPLES / "fractional_stefan_2d.toml"]
     result = launch.finish(launch.start(command, cwd=tmp_path, python=False))
@@ -66,6 +69,7 @@ def test_a_terminal_gets_a_bar(case, tmp_path):
     os.close(terminal)
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize(
     "arguments", [["--set", "phi.mm=2"], ["--resume", "--overwrite"], ["-resume"], ["--wall-time", "x"]]
 )
@@ -115,6 +119,7 @@ def test_check_plans_a_grid_that_it_could_not_hold(case):
         )
 
 
+@pytest.mark.slow
 def test_converge_against_an_exact_solution(tmp_path):
     parpme("converge", EXAMPLES / "barenblatt_2d.toml", "--set", "grid.cells=32", "--levels", 3, ranks=2, cwd=tmp_path)
     found = rows(tmp_path / "barenblatt_2d.converge" / "convergence.csv")
@@ -123,6 +128,7 @@ def test_converge_against_an_exact_solution(tmp_path):
     assert (tmp_path / "barenblatt_2d.converge" / "convergence.png").exists()
 
 
+@pytest.mark.slow
 def test_converge_against_a_finer_grid(case, tmp_path):
     parpme("converge", case, "--levels", 3, ranks=3, cwd=tmp_path)
     first, second = rows(tmp_path / "small.converge" / "convergence.csv")
@@ -135,6 +141,7 @@ def test_converge_against_a_finer_grid(case, tmp_path):
     assert float(first["max_l1"]) > float(first["l1"]) and 0.8 < float(second["l1_order"]) < 1.5
 
 
+@pytest.mark.slow
 def test_weak_scaling_marks_oversubscription(case, tmp_path):
     crowd = len(os.sched_getaffinity(0)) + 1
     if crowd > 9:
@@ -149,6 +156,7 @@ def test_weak_scaling_marks_oversubscription(case, tmp_path):
     assert float(many["communication"]) > 0
 
 
+@pytest.mark.slow
 def test_slurm_jobs_are_written_and_collected(case, tmp_path):
     folder = tmp_path / "it's $(touch gotcha) here"
     command = [

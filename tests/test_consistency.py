@@ -9,6 +9,7 @@ from benchmarks.truncation import ALPHAS, RULES, fractional_errors, observed_ord
 from tests.tools import apply
 
 
+@pytest.mark.sampled(every=7)
 @pytest.mark.parametrize("dimension", [1, 2])
 @pytest.mark.parametrize("alpha", ALPHAS)
 @pytest.mark.parametrize("name", RULES)
@@ -17,6 +18,7 @@ def test_rules_reach_the_papers_order(name, alpha, dimension):
     assert observed_order(fractional_errors(rule, alpha, dimension), dimension) > rule.order(alpha) - 0.25
 
 
+@pytest.mark.sampled(every=5)
 @pytest.mark.parametrize("name", RULES)
 def test_errors_fall_in_3d(name):
     errors = fractional_errors(RULES[name], 1.0, 3)
@@ -74,6 +76,7 @@ SMOOTH_SYMBOLS = {
 }
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize("name", SMOOTH_SYMBOLS)
 def test_operators_converge_to_their_symbols(name):
     operator, dimension, symbol, order = SMOOTH_SYMBOLS[name]

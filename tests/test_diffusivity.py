@@ -70,6 +70,7 @@ def test_values_do_not_depend_on_the_order_of_calls(name):
     assert [up.at(x) for x in u] == [down.at(x) for x in u[::-1]][::-1] == pm.Diffusivity(function)(u).tolist()
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize("theta", [0, 1])
 @pytest.mark.parametrize("name", PAIRS)
 def test_it_solves_as_its_integral_does(name, theta):
@@ -176,5 +177,6 @@ def as_a_terms_own():
     assert ours is None or np.allclose(ours, exact, rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_as_a_terms_own_on_three_ranks():
     on_ranks(3, as_a_terms_own)

@@ -107,6 +107,7 @@ def test_refusals(case, changes, key, words):
     assert refusal.value.key == key
 
 
+@pytest.mark.slow
 def test_an_error_that_only_one_rank_meets_ends_all(case):
     result = parpme("run", case, "--set", "operator.conductivity=0.9 - y", ranks=3, cwd=case.parent, status=2)
     assert result.stderr.count("operator.0.conductivity") == 1
@@ -132,6 +133,7 @@ def test_files_give_what_formulas_do(case):
     assert np.isnan(found.gather()).sum() == 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [[], ["time.theta=0"], ["domain.value=1", "time.end=steady"], NONLOCAL])
 def test_a_resumed_run_is_the_whole_run(case, changes):
     whole, out = solve(case, *changes), case.parent / "out"
@@ -168,6 +170,7 @@ def test_a_snapshot_with_its_nan_serves_as_initial_data(case):
         solve(case, "initial={file='out/snapshots/000002.h5'}", "domain.inside=r < 2")
 
 
+@pytest.mark.slow
 def test_check_and_converge(case):
     report = parpme("check", case, "--set", "time.theta=0").stdout
     assert "x_upper Neumann" in report and "y_lower Robin" in report and "edge Dirichlet" in report
@@ -199,6 +202,7 @@ def test_a_pulse_on_a_wall_is_not_stepped_over(theta):
     assert run(pm.Dirichlet(pulse)) == pytest.approx(2e-3 * 0.002 * np.pi**0.5, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_pulse_too_brief_to_be_found_is_warned_of_and_can_be_named(case):
     changes = ["domain={flux='1e6 * (0.1 < t < 0.1 + 1e-6)'}"]
     assert "source.times" in solve(case, *changes, "initial.expression=0").summary["warnings"][0]
@@ -235,6 +239,7 @@ def test_the_matrix_of_a_domain(backend):
     np.testing.assert_allclose(columns, [[-2.5, 1.5, 0, 0], [1.5, -4.5, 3, 0], [0, 3, -9, 0], [0, 0, 0, 0]], atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pc", ["lu", "gamg", "jacobi"])
 def test_petscs_preconditioners_see_the_true_matrix(case, pc):
     parpme("run", case, "--set", "time.step=0.1", "-pc_type", pc, cwd=case.parent)

@@ -101,11 +101,13 @@ def agrees(seeds, reaction=None):
         assert abs(summary["mass"]["defect"]) < 1e-9 and all("no effect" in text for text in summary["warnings"])
 
 
+@pytest.mark.sampled(every=13)
 @pytest.mark.parametrize("seed", range(108))
 def test_steps_are_those_of_the_dense_reference(seed):
     agrees([seed])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3, 4])
 def test_also_on_several_ranks(ranks):
     on_ranks(ranks, agrees, list(range(100 * ranks, 100 * ranks + 24)))

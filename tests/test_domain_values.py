@@ -24,6 +24,7 @@ GETOOR = {
 """The errors of an independent prototype of the same rule, for α = 0.5, 1, 1.5 and 2."""
 
 
+@pytest.mark.sampled(every=5)
 @pytest.mark.parametrize("which", range(4))
 @pytest.mark.parametrize("size", GETOOR)
 def test_getoors_solution(size, which):
@@ -92,6 +93,7 @@ def test_exterior_data_give_the_arctan_solution(n, sizes):
     arctan_errors(n, sizes)
 
 
+@pytest.mark.slow
 def test_exterior_data_on_three_ranks():
     on_ranks(3, arctan_errors, 2, (32, 64))
 
@@ -168,6 +170,7 @@ def entering(x, y, t, shape):
     return np.where(abs(x) > abs(y), np.sign(x) * along_x, np.sign(y) * along_y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("theta", [0, 0.5])
 @pytest.mark.parametrize("kind", ["value", "flux", "robin"])
 @pytest.mark.parametrize("shape", [None, ball])
@@ -217,6 +220,7 @@ def test_the_area_of_a_curved_wall_is_not_the_staircases():
             assert summary["walls"]["edge"] == pytest.approx({"inflow": area, "rate": area}, rel=0.012)
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize("gap", [0, 1e-9, 1e-3, 0.3])
 def test_a_wall_close_to_a_centre_hardly_shortens_explicit_steps(gap):
     grid = pm.Grid(0, 1, 20)

@@ -5,6 +5,7 @@ import pytest
 from benchmarks.verification import CASES, study
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_orders(name):
     coarse, fine = study(name, 2)

@@ -30,6 +30,7 @@ def running(process, output):
     return process
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1, signal.SIGINT])
 def test_a_signal_to_one_rank_stops_all(case, tmp_path, number):
     process = running(launch.start(["-m", "parpme", "run", case, *ENDLESS], 2, tmp_path), tmp_path / "small.out")
@@ -37,6 +38,7 @@ def test_a_signal_to_one_rank_stops_all(case, tmp_path, number):
     assert_stopped(launch.finish(process, 60), tmp_path / "small.out")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_scripts_run_stops_on_a_signal_to_its_group(case, tmp_path, number):
     process = launch.start([ROOT / "scripts" / "run", "-n", 3, case, *ENDLESS], cwd=tmp_path, python=False)
@@ -75,6 +77,7 @@ def fail_on_rank_1(where):
     pm.solve(problem, end=1, step=0.01, callback=callback)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["script", "initial", "source", "phi", "callback", "before a collective call"])
 def test_an_exception_on_one_rank_ends_all(where):
     result = launch.finish(launch.start(launch.call(fail_on_rank_1, where), 3), 60)
@@ -87,6 +90,7 @@ def catch_on_all_ranks():
     fail_on_rank_1("nowhere")
 
 
+@pytest.mark.slow
 def test_all_ranks_can_catch_it_and_go_on():
     launch.on_ranks(2, catch_on_all_ranks)
 
@@ -96,6 +100,7 @@ def one_message(result):
     return result.stderr
 
 
+@pytest.mark.slow
 def test_nan_in_a_source_saves_the_last_good_state(case, tmp_path):
     source = "source.expression=where(y > 1, sqrt(0.25 - t), 0)"
     assert "not finite" in one_message(parpme("run", case, "--set", source, ranks=2, cwd=tmp_path, status=2))
@@ -127,6 +132,7 @@ def test_an_unwritable_directory(case):
     assert "cannot write" in one_message(parpme("run", case, "--output", "/proc/parpme", ranks=2, status=1))
 
 
+@pytest.mark.slow
 def test_a_full_disk(case, tmp_path):
     disk = tmp_path / "disk"
     disk.mkdir()

@@ -65,6 +65,7 @@ def broken_properties(problem, options, seed):
     return {name for name, true in holds.items() if not true}
 
 
+@pytest.mark.sampled(every=29)
 @pytest.mark.parametrize("seed", range(60))
 def test_the_theorem(seed):
     assert not broken_properties(*random_scheme(seed), seed)
@@ -75,6 +76,7 @@ def theorem_for_some_seeds():
         test_the_theorem(seed)
 
 
+@pytest.mark.slow
 def test_the_theorem_on_3_ranks():
     on_ranks(3, theorem_for_some_seeds)
 

@@ -36,6 +36,7 @@ def hard_step(seed):
     assert abs(summary["mass"]["defect"]) < 1e-5 * grid.size * grid.cell_volume
 
 
+@pytest.mark.sampled(every=8)
 @pytest.mark.parametrize("seed", range(45))
 def test_no_step_is_retried(seed):
     hard_step(seed)
@@ -46,5 +47,6 @@ def several():
         hard_step(seed)
 
 
+@pytest.mark.slow
 def test_nor_on_three_ranks():
     on_ranks(3, several)

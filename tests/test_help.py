@@ -17,6 +17,7 @@ METHODS |= {"Solution.plot": pm.Solution.plot}
 NOT_CALLED = ("parpme", "exact", "Solution", "RunError")
 
 
+@pytest.mark.sampled(every=5)
 @pytest.mark.parametrize("name", PUBLIC)
 def test_each_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

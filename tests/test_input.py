@@ -230,6 +230,7 @@ def read_on_all_ranks(paths):
         np.testing.assert_array_equal(initial_field(box((4, 3, 5)), path), np.round(100 * noise(box((4, 3, 5)))))
 
 
+@pytest.mark.slow
 def test_each_rank_reads_its_block(tmp_path):
     for name, write in WRITERS.items():
         write(tmp_path / name, np.round(100 * noise(box((4, 3, 5)))))

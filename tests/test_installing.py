@@ -44,6 +44,7 @@ def compiles(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_read_only_cache_is_used(compiles, tmp_path):
     # Permissions do not hold root back, so writing is refused by a hook.
     read_only = textwrap.dedent(f"""
@@ -60,6 +61,7 @@ def test_a_read_only_cache_is_used(compiles, tmp_path):
     assert [compiles(before=read_only) for _ in range(2)] == ["[1]", "[0]"] and list((tmp_path / "home").rglob("*.nbc"))
 
 
+@pytest.mark.slow
 def test_one_rank_compiles_for_each_kind_of_processor(compiles, tmp_path):
     rank = "int(os.getenv('OMPI_COMM_WORLD_RANK') or os.getenv('PMI_RANK'))"
     mixed = f"if {rank} > 1: os.environ['NUMBA_CPU_NAME'] = 'generic'"

@@ -66,6 +66,7 @@ def is_second_order(kind, method):
     assert errors[0] / errors[1] > 11.5 and errors[1] < 2e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("kind", ["plain", "closed", "fractional", "two", "walls", "medium"])
 def test_second_order_against_a_dense_system(kind, method):
@@ -78,10 +79,12 @@ def on_all_kinds():
             is_second_order(kind, method)
 
 
+@pytest.mark.slow
 def test_also_on_three_ranks():
     on_ranks(3, on_all_kinds)
 
 
+@pytest.mark.sampled(every=19)
 @pytest.mark.parametrize("method", [*METHODS, "fastest"])
 @pytest.mark.parametrize("seed", range(24))
 def test_rough_data_keep_mass_sign_and_bounds_in_every_step(seed, method):
@@ -152,6 +155,7 @@ def test_fastest_changes_method_as_the_steps_grow():
     np.testing.assert_array_equal(first.gather(), second.gather())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [["time.step="], ["time.accuracy=1e-4"], []])
 @pytest.mark.parametrize("method", [*METHODS, "fastest"])
 def test_a_resumed_run_is_the_whole_run(case, method, changes):

@@ -84,6 +84,7 @@ def test_no_object_is_left_behind():
     assert len(counts) == 5 and all(made == destroyed for _, made, destroyed in counts), counts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("backend", "theta"), [("stencil", 0), ("fft", 0), ("stencil", 1)])
 def test_an_interrupt_in_any_function_of_a_step(backend, theta, tmp_path):
     options = {"end": END, "step": STEP, "every": STEP, "theta": theta, "backend": backend, "overwrite": True}
@@ -149,6 +150,7 @@ def press_in_all_ways():
     interrupt_products("fft", 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [None, 3])
 def test_ctrl_c_waits_for_the_step_unless_the_user_insists(ranks):
     on_ranks(ranks, press_in_all_ways)
@@ -187,10 +189,12 @@ def test_a_cell_can_run_again(tmp_path, how):
     run_a_cell_again(tmp_path, how)
 
 
+@pytest.mark.slow
 def test_a_cell_can_run_again_on_three_ranks(tmp_path):
     on_ranks(3, run_a_cell_again, str(tmp_path), "resume")
 
 
+@pytest.mark.slow
 def test_the_lock_passes_to_the_later_run(case, tmp_path):
     output = tmp_path / "small.out"
     first, second, third = (pm.Simulation(case, output=output, overwrite=True) for _ in range(3))

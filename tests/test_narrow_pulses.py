@@ -43,6 +43,7 @@ def all_of_them():
     distant_pulse()
 
 
+@pytest.mark.slow
 def test_narrow_pulses_are_followed():
     all_of_them()
 
@@ -64,6 +65,7 @@ def test_time_may_have_a_default():
     np.testing.assert_allclose(pm.solve(problem, end=1, step=0.25).gather(), 1, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("on", "off"), [(0.5, 0.502), (0.97, 2.0)])
 def test_rkl2_loses_nothing_of_a_wall_that_is_switched(on, off):
     """The sine transform solves the lattice's equation exactly in time."""
@@ -76,6 +78,7 @@ def test_rkl2_loses_nothing_of_a_wall_that_is_switched(on, off):
     assert np.abs(u - expected).sum() < 3e-4 * expected.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["rkl2", "fastest"])
 def test_nor_of_a_reaction(method):
     problem = pm.Problem(

@@ -18,18 +18,21 @@ def rounded_table(rows):
     return pm.Table(u, np.round(u * u / 4, 3))
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize("seed", [*range(40), 58, 78, 148, 525, 1170])
 def test_hard_steps_converge_at_once(seed):
     _, label, summary = hard_steps.hard_step(seed)
     assert summary and summary["rejected_steps"] == 0 and summary["newton_iterations"] < 50, label
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize("seed", [*range(36), 156, 252, 527])
 def test_hard_runs_need_no_retry(seed):
     _, label, summary = hard_steps.hard_run(seed)
     assert summary and summary["rejected_steps"] == 0, label
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize("name", hard_steps.REFINED)
 def test_counts_do_not_grow_with_resolution(name):
     coarse, fine = (hard_steps.refined_counts(name, level) for level in (0, 2))
@@ -85,6 +88,7 @@ SECOND = {
 }
 
 
+@pytest.mark.sampled(every=5)
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("name", SECOND)
 @pytest.mark.parametrize("terms", [1, 2])
@@ -134,6 +138,7 @@ def hard_runs_agree():
         assert newton < 12 and krylov < 90, name
 
 
+@pytest.mark.slow
 def test_hard_runs_agree_on_3_ranks():
     on_ranks(3, hard_runs_agree)
 
@@ -147,6 +152,7 @@ def smoothing_on_a_coarse_grid_with_empty_ranks():
     np.testing.assert_allclose(u[0], means, rtol=0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_smoothing_on_a_coarse_grid_with_empty_ranks():
     on_ranks(3, smoothing_on_a_coarse_grid_with_empty_ranks)
 

@@ -50,6 +50,7 @@ CASES = [
 ]
 
 
+@pytest.mark.sampled(every=67)
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize("case", range(len(CASES)), ids=["-".join([k, *map(str, v.values())]) for k, v in CASES])
 def test_units_change_neither_the_operator_nor_the_work(case, dimension):

@@ -53,6 +53,7 @@ def test_vtk_sees_the_axes_the_right_way_round(cells, tmp_path):
     np.testing.assert_array_equal(read(0.2)[1], last.T.ravel())
 
 
+@pytest.mark.slow
 def test_the_directory_is_the_same_on_any_ranks(case, tmp_path):
     names = {1: "alone", 3: "a: <b> & 'c'"}
     for ranks, name in names.items():
@@ -82,6 +83,7 @@ def test_interpolation_in_time(tmp_path):
         pm.load(tmp_path).at(2.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [(9,), (9, 5), (9, 5, 4)])
 def test_the_plot_command(cells, tmp_path):
     ramp(cells, tmp_path)

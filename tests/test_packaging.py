@@ -112,6 +112,7 @@ def pip(*arguments):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_an_installation_runs_outside_the_checkout(route, tmp_path):
     if route == "wheel":
@@ -140,6 +141,7 @@ def test_an_installation_runs_outside_the_checkout(route, tmp_path):
     assert bool(list(site.rglob("*.nbi"))) == (route == "wheel")
 
 
+@pytest.mark.slow
 def test_setup_takes_over_the_active_pythons_petsc(tmp_path):
     env = {"PATH": f"{Path(sys.executable).parent}:{launch.ENVIRONMENT['PATH']}", "PARPME_VENV": str(tmp_path / "venv")}
     first, second = (launch.finish(launch.start([ROOT / "scripts" / "setup"], env=env, python=False)) for _ in range(2))

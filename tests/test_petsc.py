@@ -12,6 +12,7 @@ from tests.launch import parpme
 LOCAL = ["--set", "operator={kind='laplacian'}", "--set", "grid.cells=[48,32]"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "evidence"),
     [
@@ -36,11 +37,13 @@ def test_an_assembled_preconditioner_for_a_nonlocal_operator(case, tmp_path):
     np.testing.assert_allclose(pm.load(tmp_path / "small.out")[-1], pm.solve(case).gather(), rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_bad_option_gets_one_message(case, tmp_path):
     result = parpme("run", case, "-pc_type", "gamgg", ranks=2, cwd=tmp_path, status=2)
     assert result.stderr.count("parpme: error") == 1 and "gamgg" in result.stderr and "Traceback" not in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [[], [*LOCAL, "--set", "time.step=1", "--set", "phi={kind='stefan',latent=0.1}"]])
 def test_log_view_shows_our_events_and_no_leaks(case, tmp_path, changes):
     log = parpme("run", case, *changes, "-log_view", ranks=2, cwd=tmp_path).stdout

@@ -37,6 +37,7 @@ def planes_meet_the_solution(folder):
         assert all(axes.images[0].get_array().max() > 0.9 for axes in figure.axes[:3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [None, 3])
 def test_planes_meet_the_solution(tmp_path, ranks):
     on_ranks(ranks, planes_meet_the_solution, str(tmp_path))

@@ -44,6 +44,7 @@ def test_against_the_dense_scheme(engine, monkeypatch):
     agrees_with_the_dense_scheme()
 
 
+@pytest.mark.slow
 def test_on_ranks():
     on_ranks(4, agrees_with_the_dense_scheme)
 

@@ -36,6 +36,7 @@ def same_as_alone():
         assert shared.local.size < problem.grid.size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3, 4, 6])
 def test_fields_agree(ranks):
     on_ranks(ranks, same_as_alone)
@@ -59,6 +60,7 @@ def backends_agree():
             np.testing.assert_allclose(*fields, rtol=0, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_more_ranks_than_an_axis_has_cells_and_jumps_over_several_blocks():
     on_ranks(6, backends_agree)
 
@@ -78,6 +80,7 @@ def multigrid_converges_alike():
         assert shared["krylov_iterations"] < 5 * shared["newton_iterations"]
 
 
+@pytest.mark.slow
 def test_multigrid_converges_alike():
     on_ranks(4, multigrid_converges_alike)
 
@@ -99,6 +102,7 @@ def halves_solve_their_own_problems():
     half.Free()
 
 
+@pytest.mark.slow
 def test_subcommunicators():
     on_ranks(4, halves_solve_their_own_problems)
 
@@ -114,5 +118,6 @@ def transposes_in_rounds():
             np.testing.assert_allclose(found.ravel(), dense_power(grid, 1.2) @ noise(grid).ravel(), rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_transposes_in_rounds():
     on_ranks(3, transposes_in_rounds)

@@ -25,11 +25,13 @@ def agrees_with_a_reaction(seeds):
     agrees(seeds, patchy)
 
 
+@pytest.mark.sampled(every=11)
 @pytest.mark.parametrize("seed", range(36))
 def test_steps_are_those_of_the_dense_reference(seed):
     agrees_with_a_reaction([seed])
 
 
+@pytest.mark.slow
 def test_also_on_three_ranks():
     on_ranks(3, agrees_with_a_reaction, list(range(500, 518)))
 
@@ -81,6 +83,7 @@ def test_a_dead_core(sink):
     assert solution.summary["steps"] < 25 and solution.summary["newton_iterations"] < 200
 
 
+@pytest.mark.slow
 def test_steady_states_do_not_depend_on_the_step():
     problem = pm.Problem(
         grid=pm.Grid(0, 8, 20), domain=pm.Domain(), operator=pm.Laplacian(), initial=0.1, reaction=logistic
@@ -95,6 +98,7 @@ def test_steady_states_do_not_depend_on_the_step():
         assert ("shorter than given" in str(solution.summary["warnings"])) == (options["step"] == 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"theta": 0}, {"theta": 1, "step": 0.002}])
 def test_the_travelling_wave(options):
     def exact(x, t):
@@ -138,6 +142,7 @@ def test_the_bounds_solve_the_ordinary_differential_equation(theta):
     assert summary["mass"]["reaction"] == pytest.approx(summary["mass"]["final"] - 0.25, rel=1e-6)
 
 
+@pytest.mark.sampled(every=9)
 @pytest.mark.parametrize(
     "reaction",
     [lambda u: -u, logistic, lambda u: np.sqrt(u), lambda u: (u > 0.1) * (1 - u), lambda u: 0 * u + 1,
@@ -157,6 +162,7 @@ def test_constant_data_follow_the_ordinary_differential_equation(reaction, scale
     assert (solution.gather() - offset) / scale == pytest.approx([exact] * 4, rel=0.05) and solution.step < 1500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("reaction", "time", "options"),
     [("u^2", 1, {}), ("u^2", 1, {"theta": 0}), ("u^2", 1, {"step": 0.001}), ("-u^4 * 9 - 9", 0.21974, {}),

@@ -56,14 +56,14 @@ def explicit_steps(folder):
         {"domain": pm.Domain(inside=lambda x, y: x + y < 2, x_lower=pm.Neumann(1), y_upper=pm.Robin(1, 0.5))},
     ]:
         counts = []
-        for steps in (10, 50):
+        for steps in (1, 10, 50):  # The first run also loads the kernels.
             calls.clear()
             pm.solve(
                 problem(**changes), end=steps * 2.0**-12, step=2.0**-12, theta=0, comm=world, output=folder,
                 overwrite=True, checkpoint=3600, wall_time="1h",
             )  # fmt: skip
             counts.append(calls.total())
-        assert counts[1] - counts[0] == 40, changes
+        assert counts[2] - counts[1] == 40, changes
 
 
 def test_an_explicit_step_makes_one(tmp_path):

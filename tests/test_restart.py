@@ -38,6 +38,7 @@ def test_a_resumed_run_is_the_uninterrupted_one(case, tmp_path, options):
     assert_same_run(pm.load(tmp_path / "parts"), pm.load(tmp_path / "whole"))
 
 
+@pytest.mark.slow
 def test_a_later_end_on_other_ranks(case, tmp_path):
     pm.solve(case, output=tmp_path / "whole", end=0.6)
     parpme("run", case, cwd=tmp_path, ranks=3)
@@ -46,10 +47,12 @@ def test_a_later_end_on_other_ranks(case, tmp_path):
         assert_same_run(pm.load(tmp_path / "small.out"), pm.load(tmp_path / "whole"))
 
 
+@pytest.mark.slow
 def test_sigkill_at_random_moments(tmp_path):
     run_rounds(tmp_path, 4)
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize(
     "change",
     [
@@ -91,6 +94,7 @@ DAMAGE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_a_damaged_snapshot_is_skipped(case, tmp_path, damage):
     pm.solve(case, output=tmp_path / "whole")

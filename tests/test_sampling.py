@@ -74,6 +74,7 @@ def test_a_thin_annulus_between_radius_and_horizon(n, method, thickness, warned)
     assert not warned or exact < 1e-9
 
 
+@pytest.mark.sampled(every=17)
 @pytest.mark.parametrize("n", [1, 2, 3])
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("shape", ["sharp", "smooth"])
@@ -104,6 +105,7 @@ def test_a_ring_too_far_to_wrap_is_warned_of(warned):
     assert "too far away" in warned[0]
 
 
+@pytest.mark.sampled(every=5)
 @pytest.mark.parametrize(("n", "width"), [(2, 0.02), (3, 0.1)])
 @pytest.mark.parametrize("distance", [0.6, 1.7, 30])
 def test_a_pair_of_spots_off_the_axes(n, width, distance, warned):
@@ -116,6 +118,7 @@ def test_a_pair_of_spots_off_the_axes(n, width, distance, warned):
     assert rate == pytest.approx(2 * (np.pi**0.5 * width) ** n, rel=1e-4) and not warned
 
 
+@pytest.mark.sampled(every=5)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("centre", [(0.3, 0.2), (4.3, -2.6)])
 def test_a_pair_of_spots_wraps_round(method, centre, warned):
@@ -150,6 +153,7 @@ def test_an_oscillating_kernel(n, cells, frequency, method, warned):
     assert rate == pytest.approx(exact, rel=3e-3) and not warned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 2, 3])
 def test_a_tail_that_oscillates_for_ever(n):
     density = Radial(lambda r: (2 + np.cos(5 * r)) * r ** -(n + 0.5))

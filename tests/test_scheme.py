@@ -17,6 +17,7 @@ def stefan(u):
     return np.maximum(u - 0.4, 0) + 0.5 * np.minimum(u, 0)
 
 
+@pytest.mark.sampled(every=5)
 @pytest.mark.parametrize("theta", [0, 0.5, 1])
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("cells", [(11,), (7, 5), (3, 5, 4)])
@@ -161,6 +162,7 @@ def test_fast_diffusion_runs_through_extinction(alpha, step):
     assert summary["mass"]["outflow"] == pytest.approx(summary["mass"]["initial"], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_adaptive_steps_span_six_decades():
     exact = pm.exact.Barenblatt(2)
     problem = pm.Problem(

@@ -101,6 +101,7 @@ def implicit_steps_solve_their_equations(seeds):
     assert min(shares) < 0.2 and np.median(shares) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", [explicit_steps_are_exact, implicit_steps_solve_their_equations])
 def test_against_sparse_matrices(check):
     check(range(24))
@@ -136,6 +137,7 @@ def with_everything_else():
             assert found.summary["mass"] == pytest.approx(expected.summary["mass"], abs=1e-7)
 
 
+@pytest.mark.slow
 def test_with_walls_shapes_sources_and_reactions():
     with_everything_else()
     on_ranks(3, with_everything_else)

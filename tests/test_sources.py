@@ -27,6 +27,7 @@ def solve(source, grid=BAR, initial=0.0, coefficient=1.0, source_times=(), **opt
 KINDS = pytest.mark.parametrize("kind", ["product", "function"])
 
 
+@pytest.mark.slow
 @KINDS
 @pytest.mark.parametrize("theta", [0, 1])
 @pytest.mark.parametrize("periods", [100, 200, 3100])
@@ -40,6 +41,7 @@ def test_no_step_pattern_aliases_a_periodic_source(kind, periods, theta):
     np.testing.assert_allclose(solution.gather() - 20, expected * WAVE, rtol=0, atol=0.06 / w)
 
 
+@pytest.mark.slow
 @KINDS
 def test_a_small_cycle_is_followed_after_a_large_transient(kind):
     w, rate = 2 * np.pi, 0.1 * RATE
@@ -49,6 +51,7 @@ def test_a_small_cycle_is_followed_after_a_large_transient(kind):
     np.testing.assert_allclose(solution.gather(), expected * WAVE, rtol=0, atol=0.06 / np.hypot(w, rate))
 
 
+@pytest.mark.sampled(every=7)
 @KINDS
 @pytest.mark.parametrize("periods", [1, 8, 31, 111.3])
 def test_a_given_step_integrates_many_periods(kind, periods):
@@ -75,6 +78,7 @@ def test_a_step_whose_mean_cancels_costs_no_more_than_others(shape):
     assert counts[2] < 3 * counts[1]
 
 
+@pytest.mark.slow
 @KINDS
 @pytest.mark.parametrize(("theta", "centre"), [(1, 1), (1, 1.9), (0.5, 1)])
 def test_a_pulse_is_not_chased_through_its_tail(kind, theta, centre):
@@ -92,6 +96,7 @@ def test_a_later_pulse_does_not_loosen_the_steps_before_it():
 MOMENTS = [0.0713, 0.44444, 0.9512]
 
 
+@pytest.mark.sampled(every=5)
 @KINDS
 @pytest.mark.parametrize("step", ["auto", 0.25])
 @pytest.mark.parametrize("shift", [0, 1])
@@ -110,6 +115,7 @@ def test_steps_resolve_what_follows_a_moment(kind):
     np.testing.assert_allclose(solution.gather(), np.exp(-0.02 * RATE) * WAVE, rtol=0.03)
 
 
+@pytest.mark.sampled(every=5)
 @pytest.mark.parametrize("kind", ["product", "function"])
 @pytest.mark.parametrize("width", [2e-3, 1e-4, 1e-5, 1e-9])
 def test_unannounced_pulses_are_found_or_warned_of(kind, width):
@@ -125,6 +131,7 @@ def test_a_source_that_never_acts_is_reported():
     assert not solve(0.0, end=1).summary["warnings"]
 
 
+@pytest.mark.slow
 @KINDS
 def test_a_source_too_rough_to_integrate_ends_with_a_warning(kind):
     solution = solve(as_kind(kind, "sin(1e9 * t * t) > 0"), pm.Grid(0, 1, 2, "periodic"), end=1, step=1)
@@ -152,6 +159,7 @@ def test_steps_that_grow_from_almost_nothing_have_not_collapsed():
     assert not pm.solve(problem, start=1e-6, end=1000, time_tolerance=1e-5).summary["warnings"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("source", "end"), [(None, 1e5), (Formula("exp(-t) * x", "xt"), 1e9)])
 def test_level_steps_of_a_passing_phase_have_not_collapsed(source, end):
     solution = solve(source, initial=WAVE * (source is None), end=end, time_tolerance=1e-3 if source else 1e-4)
@@ -235,5 +243,6 @@ def sources_agree():
     assert solution.gather().mean() == pytest.approx(0.5, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_sources_agree_on_3_ranks():
     on_ranks(3, sources_agree)

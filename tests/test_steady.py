@@ -45,6 +45,7 @@ def parts_keep_their_own_mass():
     np.testing.assert_allclose(found[[*range(24), *range(36, 60)]].T, [[0.2] * 24 + [0.8] * 24] * 30, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_insulated_parts_keep_their_own_mass(ranks):
     on_ranks(ranks, parts_keep_their_own_mass)

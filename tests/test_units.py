@@ -102,6 +102,7 @@ def random_units(seed):
     return Units(x, t, u, zero * (seed // 8 % 8 < 5), level)
 
 
+@pytest.mark.sampled(every=31)
 @pytest.mark.parametrize("seed", range(64))
 def test_units_change_neither_answer_nor_work(seed):
     units = random_units(seed)
@@ -119,10 +120,12 @@ def some_seeds():
         test_units_change_neither_answer_nor_work(seed)
 
 
+@pytest.mark.slow
 def test_units_on_3_ranks():
     on_ranks(3, some_seeds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "phi", [pm.Table([0, 1], [273.15, 274.15]), lambda u: 273.15 + u, lambda u: np.exp(1e-3 * u) * 1e3 - 1e3]
 )

@@ -40,6 +40,7 @@ def stop_and_resume(folder):
     assert pm.solve(doubtful(False), **options).summary["warnings"] == first.summary["warnings"][:2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [None, 3])
 def test_warnings_of_any_rank_are_told_once_in_each_job(ranks, tmp_path):
     result = launch.finish(launch.start(launch.call(stop_and_resume, str(tmp_path)), ranks))
@@ -76,6 +77,7 @@ def stop_by(cause, folder):
     assert last.finished and last.summary["warnings"] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cause", "ranks"), [("a signal", 3), ("the wall time", None)])
 def test_a_stop_is_told(cause, ranks, tmp_path):
     result = launch.finish(launch.start(launch.call(stop_by, cause, str(tmp_path)), ranks))

@@ -58,6 +58,7 @@ def test_midpoint_cells_are_exact_next_to_the_singularity_and_the_horizon():
         assert table[i, j] == pytest.approx(exact, rel=2e-6)
 
 
+@pytest.mark.sampled(every=4)
 @pytest.mark.parametrize("n", [1, 2, 3])
 @pytest.mark.parametrize("alpha", [0.1, 1.9])
 @pytest.mark.parametrize("method", ["midpoint", "multilinear"])
