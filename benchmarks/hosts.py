@@ -39,7 +39,7 @@ class Hosts:
             *(f"mount -t tmpfs tmpfs {shlex.quote(str(place))}" for place in ("/dev/shm", folder / "own")),
             'eval "$*"',
         ]
-        self._ssh = folder / "ssh"
+        self._ssh = folder / "enter"  # Open MPI would add flags for a program named ssh.
         script = shlex.quote("; ".join(steps))
         self._ssh.write_text(f'#!/bin/sh\nexec ip netns exec "$1" unshare --uts --mount --ipc bash -ec {script} "$@"\n')
         self._ssh.chmod(0o755)

@@ -29,6 +29,13 @@ def support(block: Block, field: np.ndarray) -> np.ndarray:
     return spans
 
 
+def _hull(block: Block, runs: Runs) -> np.ndarray:
+    """The spans that cover some runs."""
+    spans, rows = no_spans(block), np.flatnonzero(np.diff(runs.starts))
+    spans[2 * rows], spans[2 * rows + 1] = runs.begin[runs.starts[rows]], runs.end[runs.starts[rows + 1] - 1]
+    return spans
+
+
 class Activity:
     """Follows a field through a sequence of passes, between which nothing else may change it.
 
@@ -43,7 +50,7 @@ class Activity:
     def __init__(self, block: Block, rim: np.ndarray, clear: Runs, quiet: Range) -> None:
         self.quiet, self._block, self._rim, self._clear = quiet, block, rim, clear
         self._active, self._spare, self._window = (no_spans(block) for _ in range(3))
-        self._searched = self._active.reshape(-1, 2)[:, ::-1].flatten()
+        self._searched = _hull(block, clear)  # The rim is always searched.
         self._tallied, self._rest = np.full(len(self._active), -1), np.empty(len(self._active) // 2 * 3)
         self._sources, self._cells = self._rim[:0], -1
 
