@@ -58,16 +58,19 @@ def trials(hosts: Hosts) -> Iterator[list[str]]:
         job = hosts.start((1, 1), "run", "explicit.toml", "--output", f"struck{k}", *limit)
         launch.wait_for((hosts.folder / f"struck{k}" / "snapshots" / "000001.h5").exists, job)
         strike()
-        status, seconds = job.wait(120), time.monotonic() - began
-        hosts.clear()
-        hosts.link("up")
+        while hosts.ranks(0) or hosts.ranks(1):
+            assert time.monotonic() < began + 120, f"{name}: the ranks hang"
+            time.sleep(0.1)
+        seconds = time.monotonic() - began
+        hosts.link("up")  # Open MPI's mpirun waits for an answer from its daemon on the far host.
+        status = job.wait(120)
         assert status and words in launch.finish(job).stderr
         assert_same_run(
             _finish(hosts, (1, 2), "explicit", f"struck{k}", "--resume"), pm.load(hosts.folder / "explicit.out")
         )
         yield [
             name,
-            f'Says "{words}", and ends with status {status} at {seconds:.0f} s. Resumes to the one-rank answer',
+            f'Says "{words}", and all ranks end by {seconds:.0f} s. Status {status}. Resumes to the one-rank answer',
         ]
 
     result = launch.finish(hosts.start((1, 1), "run", "explicit.toml", "--output", "own/out"), 60)
