@@ -39,3 +39,8 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], anchor
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_place_for_a_measured_table_has_one(page):
+    assert not re.findall(r"^<!-- \S+ -->\n(?!\n\|.*\n\|.*\n\|)", page.read_text(), re.MULTILINE)
