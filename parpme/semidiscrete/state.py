@@ -48,6 +48,12 @@ class State:
     """Of the last step, as sums over the cells: its outflow, reaction and residual, and each wall's inflow."""
     travelled: float = 0.0
     """The sum of the L1 norms of the adaptive steps' changes."""
+    tolerance: float = 0.0
+    """That of the steps, if it was chosen for an `accuracy`; and how many attempts at that came before this one."""
+    accuracy: float = 0.0
+    attempts: int = 0
+    local_errors: float = 0.0
+    """The sum of the steps' own estimates of their L1 errors, where they made any."""
     rejected_steps: int = 0
     failed_solves: int = 0
     lowest: float = math.inf

@@ -16,9 +16,10 @@ from parpme.semidiscrete.plan import Plan
 from parpme.semidiscrete.state import State
 from parpme.semidiscrete.system import SemiDiscrete
 from parpme.solvers.stage import Outcome, Stage, Work
+from parpme.timestepping.bounds import beyond, bounds_of, negligible
 from parpme.timestepping.history import History
 from parpme.timestepping.integrator import Step, Trial
-from parpme.timestepping.second_order import SecondOrder, beyond, bounds_of, negligible
+from parpme.timestepping.second_order import SecondOrder
 from parpme.timestepping.theta import ThetaMethod
 
 LARGEST_RATIO = 20.0

@@ -27,11 +27,12 @@ from parpme.semidiscrete.source import Forcing
 from parpme.semidiscrete.state import State
 from parpme.semidiscrete.system import SemiDiscrete, step_limit
 from parpme.solvers.stage import Outcome, Work
+from parpme.timestepping.bounds import beyond, bounds_of, negligible, widened
 from parpme.timestepping.explicit import base_of, roundings
 from parpme.timestepping.history import History
 from parpme.timestepping.increment import Increment, Task
 from parpme.timestepping.integrator import Step, Trial
-from parpme.timestepping.second_order import SecondOrder, beyond, bounds_of, negligible, widened
+from parpme.timestepping.second_order import SecondOrder
 
 
 class _Coefficients(NamedTuple):
