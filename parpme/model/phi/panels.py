@@ -22,7 +22,7 @@ HUGE = 1e290
 """Larger values count as infinite, as sums of them would overflow."""
 
 _POWERS = np.arange(DEGREE + 1)
-_NODES = (np.concatenate([[-1], Legendre.basis(DEGREE).deriv().roots(), [1]]) + 1) / 2  # Lobatto's, on [0, 1].
+_NODES = (np.concatenate([[-1], Legendre.basis(DEGREE).deriv().roots().real, [1]]) + 1) / 2  # Lobatto's, on [0, 1].
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * _NODES - 1, DEGREE)).T
 _TO_POWERS = np.array(
     [np.pad(Legendre.basis(n, [0, 1]).convert(kind=Polynomial).coef, (0, DEGREE - n)) for n in range(DEGREE + 1)]
