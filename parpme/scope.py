@@ -70,7 +70,7 @@ def refuse_keys(unknown: Iterable[str], table: str = "") -> None:
             raise InputError(answer, name)
 
 
-def _for_u(key: str) -> str | None:
+def for_u(key: str) -> str | None:
     """What to do instead of letting the value of a key depend on u."""
     words = key.split(".")
     if words[0] == "source":
@@ -85,7 +85,7 @@ def _for_u(key: str) -> str | None:
 def for_names(names: list[str], key: str) -> tuple[str, str] | None:
     """Of the names that the formula or function under a key may not use, one that has an answer, and that answer."""
     words = key.split(".")
-    answers = {f"{_ADVECTION}|{_DERIVATIVE}": ADVECTION, _MEMORY: MEMORY, "u": _for_u(key)}
+    answers = {f"{_ADVECTION}|{_DERIVATIVE}": ADVECTION, _MEMORY: MEMORY, "u": for_u(key)}
     if "phi" in words:
         answers |= {_POSITION: PHI_OF_X, "t": PHI_OF_T}
     if words[0] in ("source", "reaction", "phi", "operator"):

@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from parpme import scope
-from parpme.errors import InputError, suggest
+from parpme.errors import InputError, suggest, under
 from parpme.io.text import read_text
-from parpme.model.formula import names_in
+from parpme.model.formula import names_in, parameter_name
 from parpme.model.operators import OPERATORS
 from parpme.model.phi import PHIS
+from parpme.model.typography import plain
 
 Document = dict[str, Any]
 MAX_BYTES = 10**7
@@ -88,8 +89,20 @@ def _lowered(value: Any) -> Any:
     for key, item in value.items():
         if (name := key.strip().lower()) in result:
             raise InputError("it is given twice, in different letter case. Remove one.", name)
-        result[name] = item if name == "parameters" else _lowered(item)
+        result[name] = _respelt(item) if name == "parameters" else _lowered(item)
     return result
+
+
+def _respelt(parameters: Any) -> Any:
+    """The parameters under their names as formulas read them."""
+    if not isinstance(parameters, dict):
+        return parameters
+    spellings: dict[str, str] = {}
+    with under("parameters"):
+        for written in parameters:
+            if (first := spellings.setdefault(parameter_name(written), written)) != written:
+                raise InputError(f"formulas cannot tell this name from {first!a}. Rename one of them.", written)
+    return {name: parameters[written] for name, written in spellings.items()}
 
 
 def apply_change(document: Document, change: str) -> None:
@@ -97,13 +110,20 @@ def apply_change(document: Document, change: str) -> None:
     key, equals, text = (part.strip() for part in change.partition("="))
     if not equals or not key:
         raise InputError(f"cannot read {change!r}. Write KEY=VALUE, as time.end=2.", "--set")
-    names = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
-    *path, last = [name if i and names[0].lower() == "parameters" else name.lower() for i, name in enumerate(names)]
+    table_name, *names = (name.strip("\"' ") for name in re.sub(r"\[(\d+)\]", r".\1", plain(key)).split("."))
+    with under(table_name):
+        *path, last = (
+            table_name.lower(),
+            *map(parameter_name if table_name.lower() == "parameters" else str.lower, names),
+        )
     try:
-        value = _lowered(_loads(f"value = {text}"))["value"]
+        (value,) = _loads(f"value = {text}").values()
+        value = value if [*path, last] == ["parameters"] else _lowered(value)
     except (ValueError, RecursionError):
         value = text
-    if path[:1] == ["operator"] and not [*path, last][1].isdigit() and len(document.get("operator", ())) == 1:
+    value = _respelt(value) if [*path, last] == ["parameters"] else value
+    is_single = isinstance(operators := document.get("operator"), list) and len(operators) == 1
+    if path[:1] == ["operator"] and not [*path, last][1].isdigit() and is_single:
         path.insert(1, "0")
     table: Any = document
     for name in path:
@@ -125,7 +145,7 @@ def _slot(container: Any, name: str, key: str) -> Any:
         return name
     if not isinstance(container, list):
         raise InputError(f"what stands before '{name}' is a value, not a table. Set it as a whole.", key)
-    if not name.isdigit() or int(name) > len(container):
+    if not re.fullmatch(r"\d{1,9}", name) or int(name) > len(container):
         raise InputError(f"'{name}' is no index of this list. Use 0 to {len(container) - 1}.", key)
     if int(name) == len(container):
         container.append({})

@@ -13,9 +13,9 @@ from parpme.case.document import Document
 from parpme.discretisation.integration import evaluate
 from parpme.io.fields import FieldFile
 from parpme.io.text import MARK
+from parpme.model.arguments import takes
 from parpme.model.domain import Domain
 from parpme.model.exact import SOLUTIONS, ExactSolution
-from parpme.model.fields import takes
 from parpme.model.formula import Formula, names_in
 from parpme.model.grid import Grid
 from parpme.model.operators import OPERATORS

@@ -12,13 +12,16 @@ import numpy as np
 
 from parpme.errors import InputError
 from parpme.io.text import read_text
+from parpme.model.typography import plain, plain_table
 
 MAX_BYTES = 200 * 10**6
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _MISSING = re.compile(r"n/?a|nan|null|none|#.*", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?!N/A|DIV/0!|[A-Z]+[!?])")  # But not the error values of spreadsheets.
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_LIKE_A_NUMBER = re.compile(r"(?!1/[^\W\d]|10\^)(\w+ ?=|[~≈<>$€£(])? ?[-+]?[.,]?\d")  # But not units, as 1/s.
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_LIKE_A_NUMBER = re.compile(
+    r"(?!1/[^\W\d]|10\^)(\w+ ?=|[~≈<>$€£(])? ?[-+]?[.,]?[\d¼-¾⅐-⅞①-⒛]"
+)  # But not units, as 1/s.
 _KNOWN_NAME = re.compile(r"u|phi|[xyzth]|time|temp.*|enthalp.*|lon|lat|longitude|latitude|easting|northing")
 
 Row = tuple[int, list[str]]
@@ -29,7 +32,7 @@ Column = str | int
 
 def first_word(heading: str) -> str:
     """The name in a heading such as 'φ(u) [K]', in lower case."""
-    return re.split(r"\W", heading.lower())[0].replace("φ", "phi")
+    return re.split(r"\W", unicodedata.normalize("NFKC", heading).lower())[0].replace("φ", "phi")
 
 
 def is_number(cell: str) -> bool:
@@ -80,9 +83,9 @@ class Sheet:
 
     def _find(self, wanted: Column) -> int:
         """A whole heading is matched first, then one without its unit, then either in any letter case."""
-        text = _plain(str(wanted)).strip()
+        text = _comparable(str(wanted))
         titles = [
-            (k, title)
+            (k, _comparable(title))
             for header in self.headers
             for k in self.numeric
             for title in (header[k], re.split(r" ?[\[({/,]| in ", header[k])[0])
@@ -113,22 +116,32 @@ class Sheet:
         return np.array([[float(c.lower().replace(",", ".").replace("d", "e")) for c in cells] for _, cells in chosen])
 
     def _check_decimal_marks(self, rows: list[Row]) -> None:
-        commas = [(n, cell) for n, cells in rows for cell in cells if "," in cell]
-        points = any("." in cell for _, cells in rows for cell in cells)
-        if commas and (points or (self.separator != ";" and all(_GROUPED.fullmatch(cell) for _, cell in commas))):
+        if not (commas := [(n, cell) for n, cells in rows for cell in cells if "," in cell]):
+            return
+        points = [(n, cell) for n, cells in rows for cell in cells if "." in cell]
+        remedy = "Write all numbers with a decimal point and no grouping."
+        for name, own, others in (("comma", commas, points), ("point", points, commas)):
+            is_doubtful = others or (name == "comma" and self.separator != ";")
+            if own and is_doubtful and all(_GROUPED.fullmatch(cell) for _, cell in own):
+                line, cell = own[0]
+                raise InputError(
+                    f"{self.path}, line {line}: in {cell!r} the {name} may mark decimals or thousands. {remedy}"
+                )
+        if points:
             raise InputError(
-                f"{self.path}, line {commas[0][0]}: in {commas[0][1]!r} the comma may mark decimals or thousands. "
-                "Write all numbers with a decimal point and no grouping."
+                f"{self.path}, line {commas[0][0]}: {commas[0][1]!r} has a comma, but {points[0][1]!r} in line "
+                f"{points[0][0]} has a point, so the decimal marks are mixed. {remedy}"
             )
 
 
-def _plain(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).translate({0x2212: "-", 0x2013: "-", 0x200B: None})
+def _comparable(heading: str) -> str:
+    """A heading in which m² is m2, for those who cannot type the first."""
+    return plain(unicodedata.normalize("NFKC", plain_table(heading))).strip()
 
 
 def read_lines(path: Path) -> list[str]:
     """The lines of a table, without typographic signs."""
-    return _plain(read_text(path, MAX_BYTES)).split("\n")
+    return plain_table(read_text(path, MAX_BYTES)).split("\n")
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -157,6 +170,8 @@ def _is_heading(cells: list[str], full: list[str]) -> bool:
     if not filled or _MISSING.fullmatch(filled[0]) or is_number(filled[0]) or _LIKE_A_NUMBER.match(filled[0]):
         return bool(filled) and "=" in filled[0] and len(cells) != len(full)
     if len(cells) == len(full):
+        if all(re.fullmatch(r"10\^[-+({\d.})]+", cell) for cell in filled):  # Powers of ten, with no unit.
+            return False
         return not any(_LIKE_A_NUMBER.match(cell) for cell in filled)
     is_labelled_data = not is_number(full[0]) and sum(is_number(a) and is_number(b) for a, b in zip(cells, full)) > 1
     return not is_labelled_data

@@ -1,5 +1,6 @@
 """Open an HDF5 file for reading, whoever else has it open."""
 
+import io
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,6 +8,19 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+
+MOST_BYTES = 2**30
+"""Asked of the system at a time."""
+
+
+class _WholeReads(io.FileIO):
+    """A file without a buffer whose reads are complete. One call to the system reads under 2 GiB, and may read less."""
+
+    def readinto(self, buffer: Any) -> int:
+        target, done = memoryview(buffer).cast("B"), 0
+        while done < len(target) and (count := super().readinto(target[done : done + MOST_BYTES])):
+            done += count
+        return done
 
 
 @contextmanager
@@ -17,7 +31,7 @@ def open_hdf5(path: Path) -> Iterator[Any]:
     other use, takes no lock, and leaves the system's errors to Python, which reports them with their number.
     The stream has no buffer, which would read far more than the short rows of a block.
     """
-    with path.open("rb", buffering=0) as stream:
+    with _WholeReads(path) as stream:
         try:
             file = h5py.File(stream, "r")
         except BaseException as error:

@@ -1,5 +1,6 @@
 """Fields in text files: matrices, lists of points, and ESRI ASCII grids. Each is read whole."""
 
+import itertools
 import math
 import re
 from collections.abc import Sequence
@@ -21,7 +22,8 @@ _ESRI_KEY = re.compile(
 def text_field(path: Path, grid: Grid, columns: Sequence[Column] | None) -> StoredArray:
     """The field in a text file. `columns` chooses the values of a list of points, and perhaps its coordinates."""
     lines = read_lines(path)
-    if columns is None and _ESRI_KEY.fullmatch(next(filter(str.strip, lines), "")):
+    first = next(filter(str.strip, lines), "")
+    if columns is None and (_ESRI_KEY.fullmatch(first) or first.lower().split()[:1] in (["ncols"], ["nrows"])):
         return _esri_grid(lines)
     sheet = read_sheet(path, lines)
     chosen = sheet.find(columns) if columns else []
@@ -169,25 +171,59 @@ def _matrix(sheet: Sheet, grid: Grid) -> StoredArray:
     return in_memory(values[int(above) :, int(beside) :], axes=axes, description=description)
 
 
+def _esri_numbers(line: int, words: list[str]) -> np.ndarray:
+    try:
+        return np.array(words, float)
+    except ValueError:
+        word = next(word for word in words if not is_number(word) or "d" in word.lower())
+        raise InputError(f"line {line}: {word!r:.40} is not a number. Correct it.") from None
+
+
+def _esri_header(rows: list[tuple[int, str]]) -> dict[str, float]:
+    """The values of the numbered lines that begin with a word, checked."""
+    header: dict[str, float] = {}
+    for n, line in itertools.takewhile(lambda row: _begins_with_a_word(row[1]), rows):
+        if not (match := _ESRI_KEY.fullmatch(line)):
+            raise InputError(
+                f"line {n}: {line.strip()!r:.60} is no line of an ESRI header. Give one value after each of "
+                "ncols, nrows, xllcorner, yllcorner, cellsize and NODATA_value."
+            )
+        key, value = match[1].lower(), float(_esri_numbers(n, [match[2]])[0])
+        if key in header:
+            raise InputError(f"line {n}: the header gives {key} twice. Remove one.")
+        if key in ("ncols", "nrows") and not (value >= 1 and value.is_integer()):
+            raise InputError(f"line {n}: {key} is {match[2]}. Give a positive whole number.")
+        if key in ("cellsize", "dx", "dy") and not 0 < value < math.inf:
+            raise InputError(f"line {n}: {key} is {match[2]}. Give a positive length.")
+        if key != "nodata_value" and not math.isfinite(value):
+            raise InputError(f"line {n}: {key} is {match[2]}. Give a finite number.")
+        header[key] = value
+    for choices in ("ncols", "nrows", "xllcorner xllcenter", "yllcorner yllcenter", "cellsize dx", "cellsize dy"):
+        if not any(key in header for key in choices.split()):
+            raise InputError(f"the header of this ESRI ASCII grid lacks {choices.split()[0]!r}. Add it.")
+    return header
+
+
+def _begins_with_a_word(line: str) -> bool:
+    first = line.split(maxsplit=1)[0]
+    return first[0].isalpha() and not is_number(first)
+
+
 def _esri_grid(lines: list[str]) -> StoredArray:
     """A header of keys and values, then the rows from north to south."""
-    lines = [line.replace(",", ".") for line in lines if line.strip()]
-    keys = [match for match in map(_ESRI_KEY.fullmatch, lines[:10]) if match]
-    header = {match[1].lower(): float(match[2]) for match in keys}
-    axes = []
-    try:
-        for role, count in ((Y, "nrows"), (X, "ncols")):
-            name = AXES[role]
-            size = header.get(f"d{name}") or header["cellsize"]
-            start = header[f"{name}llcenter"] - size / 2 if f"{name}llcenter" in header else header[f"{name}llcorner"]
-            edges = start + size * np.arange(header[count] + 1)
-            axes.append(Axis(name, role, edges=edges[::-1] if role == Y else edges, slack=SLACK))
-    except KeyError as error:
-        raise InputError(f"the header of this ESRI ASCII grid lacks {error}. Add it.") from None
-    values = np.array(" ".join(lines[len(keys) :]).split(), float)
+    rows = [(n, line.replace(",", ".")) for n, line in enumerate(lines, 1) if line.strip()]
+    header = _esri_header(rows)
     shape = int(header["nrows"]), int(header["ncols"])
+    values = np.concatenate([[], *(_esri_numbers(n, line.split()) for n, line in rows[len(header) :])])
     if values.size != math.prod(shape):
         raise InputError(f"it has {values.size} values, but its header says {shape[0]} × {shape[1]}. Write it again.")
+    axes = []
+    for role, count in zip((Y, X), shape):
+        name = AXES[role]
+        size = header.get(f"d{name}") or header["cellsize"]
+        start = header[f"{name}llcenter"] - size / 2 if f"{name}llcenter" in header else header[f"{name}llcorner"]
+        edges = start + size * np.arange(count + 1)
+        axes.append(Axis(name, role, edges=edges[::-1] if role == Y else edges, slack=SLACK))
     # Programs print a no-data value of single precision with different numbers of digits.
     mark = header.get("nodata_value", -9999.0)
     missing = np.isclose(values, mark, rtol=1e-5 if abs(mark) > 1e30 else 0, atol=0)

@@ -1,6 +1,5 @@
 """Data that users give as a number, a function or cell values, behind one way of asking for them."""
 
-import inspect
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,10 +8,10 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from parpme import notices, scope
 from parpme.discretisation.integration import Function, evaluate
 from parpme.discretisation.weights.measure import point_text
 from parpme.errors import InputError, under
+from parpme.model.arguments import check_arguments, check_function_at_an_end, check_interpolant, takes
 from parpme.model.formula import Formula
 from parpme.model.grid import AXES, Grid
 from parpme.model.walls import Data
@@ -26,44 +25,6 @@ class StoredField(Protocol):
         """Pieces of a block, each with its place in it. Missing values are NaN."""
 
 
-def check_arguments(key: str, function: Any, names: list[str]) -> None:
-    """Refuse what cannot be called with these arguments, or plainly expects others."""
-    call = f"({', '.join(names)})"
-    try:
-        signature = inspect.signature(function)
-    except ValueError:  # Built-in functions have no signature to check.
-        return
-    except TypeError:
-        raise InputError(f"cannot call this with {call}. Give a function of these.", key) from None
-    filled = [p.name for i, p in enumerate(signature.parameters.values()) if i < len(names) or p.default is p.empty]
-    # Without u among them, any name may stand for a coordinate.
-    if "u" in (*names, *filled):
-        scope.refuse_arguments(key, filled[1:] if "u" in names else filled)
-    try:
-        meanings = signature.bind(*names).arguments
-    except TypeError:
-        raise InputError(f"cannot call this with {call}. Give a function of these.", key) from None
-    if any(meanings.get("t") == name for name in names if name != "t"):
-        remedy = "Put t last." if "t" in names else "This cannot depend on t."
-        doubt = f"this is called with {call}, so its t would be a coordinate. {remedy}"
-        if key != "initial":
-            raise InputError(doubt, key)
-        if len(names) > 1:  # With one argument there is no doubt, and libraries often name it t.
-            notices.warn(f"{key}: {doubt}")
-
-
-def takes(function: Any, count: int) -> bool:
-    """Whether a function is meant for just this many arguments, none of which is t."""
-    if isinstance(function, Formula):
-        return len(function.variables) == count
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except (ValueError, TypeError):
-        return getattr(function, "nin", None) == count  # NumPy's own functions.
-    needed = [p for p in parameters if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
-    return len(needed) == count and not any(p.name in ("t", "time") or p.kind is p.VAR_POSITIONAL for p in parameters)
-
-
 @dataclass(frozen=True)
 class WallData:
     """A number, or a function of position and perhaps of t, under its case key. It may not be below `least`."""
@@ -74,7 +35,11 @@ class WallData:
     least: float = -np.inf
 
     def __post_init__(self) -> None:
-        if callable(self.given):
+        if not callable(self.given) or isinstance(self.given, Formula):
+            return
+        if self.dimension == 1 and not self._takes_time:
+            check_function_at_an_end(self.key, self.given)
+        else:
             check_arguments(self.key, self.given, [*AXES[: self.dimension], *["t"] * self._takes_time])
 
     @cached_property
@@ -137,6 +102,7 @@ def as_field(key: str, given: Any, grid: Grid) -> Function | StoredField | np.nd
         return given
     if callable(given):
         check_arguments(key, given, list(AXES[: grid.dimension]))
+        check_interpolant(key, given, grid)
         return given
     values = np.ma.filled(given.astype(float), np.nan) if np.ma.isMaskedArray(given) else np.asarray(given)
     if values.dtype.kind not in "biuf":

@@ -13,6 +13,7 @@ import numpy as np
 from parpme import scope
 from parpme.errors import InputError, suggest
 from parpme.model.grid import AXES
+from parpme.model.typography import plain_formula
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
@@ -70,10 +71,6 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.BitOr: np.logical_or, ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater,
     ast.GtE: np.greater_equal, ast.Eq: np.equal, ast.NotEq: np.not_equal,
 }  # fmt: skip
-_SPELLINGS: dict[str, Any] = {
-    "^": "**", "−": "-", "–": "-", "‐": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "≤": "<=", "≥": ">=",
-    "π": "pi", "²": "**2", "³": "**3", "\u200b": "",
-}  # fmt: skip
 
 
 class Formula:
@@ -115,22 +112,21 @@ class Formula:
 
     def separate(self, name: str) -> "tuple[Formula, Formula] | None":
         """Formulas in `name` alone and in the other variables whose product this is, if plainly so."""
-        groups: dict[bool, list[str]] = {True: ["(1 < 2)"], False: ["(1 < 2)"]}
-        pending = [(self._tree, "*")]
-        while pending:
-            node, sign = pending.pop()
-            if sign == "*" and isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div):
-                pending += [(node.right, "/" if isinstance(node.op, ast.Div) else "*"), (node.left, "*")]
-                continue
-            uses = Formula(ast.unparse(node), self.variables, self._constants).uses
-            if name in uses and len(uses) > 1:
-                return None
-            groups[name in uses].append(f"{sign} ({ast.unparse(node)})")
-        others = [variable for variable in self.variables if variable != name]
-        return (
-            Formula(" ".join(groups[True]), [name], self._constants),
-            Formula(" ".join(groups[False]), others, self._constants),
-        )
+        if not all(name not in uses or len(uses) == 1 for uses in map(self._uses_of, _factors(self._tree))):
+            return None
+        of_name = _pruned(self._tree, lambda factor: name in self._uses_of(factor))
+        rest = _pruned(self._tree, lambda factor: name not in self._uses_of(factor))
+        return self._part(of_name, [name]), self._part(rest, [other for other in self.variables if other != name])
+
+    def _part(self, tree: ast.expr | None, variables: Sequence[str]) -> "Formula":
+        """The formula of some of this one's nodes, or 1. It keeps the text of the whole, for messages."""
+        part = Formula("1", variables, self._constants)
+        part.text, part._tree = self.text, tree or part._tree
+        part._evaluate = part._compile(part._tree, 0)
+        return part
+
+    def _uses_of(self, node: ast.expr) -> set[str]:
+        return self._part(node, self.variables).uses
 
     def _compile(self, node: ast.expr, depth: int) -> Evaluator:
         if depth > MAX_DEPTH:
@@ -212,6 +208,36 @@ def names_in(text: str) -> set[str]:
     return names | {name.lower() for name in names}
 
 
+def parameter_name(written: str) -> str:
+    """A parameter's name as formulas read it: the micro sign is μ, and x₀ is x0."""
+    name = plain_formula(written)
+    if not name.isidentifier():
+        raise InputError("formulas cannot use this name. Choose another.", written)
+    return _name(ast.Name(unicodedata.normalize("NFKC", name)))  # As Python's parser does with names.
+
+
+def _factors(node: ast.expr) -> list[ast.expr]:
+    """The factors and divisors of a product."""
+    match node:
+        case ast.BinOp(op=ast.Mult()):
+            return _factors(node.left) + _factors(node.right)
+        case ast.BinOp(op=ast.Div()):
+            return [*_factors(node.left), node.right]
+    return [node]
+
+
+def _pruned(node: ast.expr, keeps: Callable[[ast.expr], bool]) -> ast.expr | None:
+    """A product with only some of its `_factors`; None if with none. It is no deeper, and its masks still mask."""
+    match node:
+        case ast.BinOp(op=ast.Mult()):
+            left, right = _pruned(node.left, keeps), _pruned(node.right, keeps)
+            return ast.BinOp(left, node.op, right) if left and right else left or right
+        case ast.BinOp(op=ast.Div()):
+            left = _pruned(node.left, keeps)
+            return ast.BinOp(left or ast.Constant(1), node.op, node.right) if keeps(node.right) else left
+    return node if keeps(node) else None
+
+
 def _constant(value: float) -> Evaluator:
     result = np.asarray(float(value))  # A float, so that 9**9**9 overflows at once.
     return lambda names: result
@@ -225,8 +251,7 @@ def _is_test(node: ast.expr) -> bool:
 def _parse(text: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula is longer than {MAX_LENGTH} characters. Put the values in a file.")
-    plain = " ".join(unicodedata.normalize("NFKC", text.translate(str.maketrans(_SPELLINGS))).split())
-    plain = re.sub(r"\blambda\b", "lambda_", plain)
+    plain = re.sub(r"\blambda\b", "lambda_", plain_formula(text))
     if re.search(r"[∇∂]|\bu'", plain):
         raise InputError(f"{text!r:.80} has a derivative in it, but {scope.ADVECTION}")
     if "#" in plain:

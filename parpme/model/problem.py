@@ -12,10 +12,10 @@ from parpme import scope
 from parpme.discretisation.integration import Function
 from parpme.errors import InputError, under
 from parpme.helptext import brief
+from parpme.model.arguments import check_arguments, check_interpolant, check_reaction
 from parpme.model.checks import array, number
 from parpme.model.domain import Domain
 from parpme.model.exact import ExactSolution
-from parpme.model.fields import check_arguments, takes
 from parpme.model.formula import Formula
 from parpme.model.grid import AXES, Grid
 from parpme.model.operators import Operator
@@ -88,8 +88,6 @@ class Problem(scope.AnswersKeywords):
                 raise InputError(scope.SYSTEMS, key)
         object.__setattr__(self, "phi", as_phi(self.phi))
         axes = list(AXES[: self.grid.dimension])
-        if callable(self.initial) and not isinstance(self.initial, ExactSolution):
-            check_arguments("initial", self.initial, axes)
         if isinstance(self.source, numbers.Real):
             object.__setattr__(self, "source", Formula(repr(number("source", self.source)), [*axes, "t"]))
         listed = not isinstance(self.source_times, Sequence | np.ndarray) or len(np.atleast_1d(self.source_times))
@@ -97,11 +95,7 @@ class Problem(scope.AnswersKeywords):
         if times and self.source is None and self.domain is None and not callable(self.grid.exterior):
             raise InputError("there is no source to act at these times. Give one, or remove them.", "source_times")
         object.__setattr__(self, "source_times", tuple(times))
-        if self.reaction is not None and not takes(self.reaction, 1):
-            check_arguments("reaction", self.reaction, ["u", *axes, "t"])
-        for key in ("source", "exact"):
-            if getattr(self, key) is not None:
-                check_arguments(key, getattr(self, key), [*axes, "t"])
+        check_functions(self)
         if self.within is not None and not self.within >= self.grid.h:
             raise InputError(f"{self.within:g} leaves no cells. Give at least h.", "within")
 
@@ -119,3 +113,16 @@ class Problem(scope.AnswersKeywords):
             )
         with under("domain"):
             self.domain.check_axes(self.grid.dimension)
+
+
+def check_functions(problem: Problem) -> None:
+    """Refuse, or warn of, functions that expect other arguments than they get."""
+    axes = list(AXES[: problem.grid.dimension])
+    if callable(problem.initial) and not isinstance(problem.initial, ExactSolution):
+        check_arguments("initial", problem.initial, axes)
+        check_interpolant("initial", problem.initial, problem.grid)
+    if problem.reaction is not None:
+        check_reaction(problem.reaction, axes)
+    for key in ("source", "exact"):
+        if getattr(problem, key) is not None:
+            check_arguments(key, getattr(problem, key), [*axes, "t"])

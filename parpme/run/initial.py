@@ -12,6 +12,7 @@ from parpme.io.fields import SLAB, FieldFile, read_block
 from parpme.model.exact import ExactSolution
 from parpme.model.fields import values_at
 from parpme.model.grid import Grid
+from parpme.model.problem import check_functions
 from parpme.semidiscrete.averages import Averager, at_time
 from parpme.semidiscrete.system import SemiDiscrete
 
@@ -26,6 +27,7 @@ def initial_function(initial: Any, start: float) -> Any:
 
 def initial_field(system: SemiDiscrete) -> np.ndarray:
     """This rank's initial values."""
+    check_functions(system.plan.problem)  # Once more, so that the warnings become the run's.
     return averaged(initial_function(system.plan.problem.initial, system.plan.time.interval[0]), system.averager)
 
 
