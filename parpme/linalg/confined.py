@@ -173,11 +173,22 @@ class Confined(DiscreteOperator):
     @cached_property
     def stiffness(self) -> float:
         """The largest ν, but no more than walls may make it. Collective."""
-        if self._transfers_vary:
-            return self._allowed
+        return self._allowed if self._transfers_vary else min(self._largest_rate, self._allowed)
+
+    @cached_property
+    def _largest_rate(self) -> float:
         with self.layout.comm.sharing_errors():
             largest = self._diagonal(self._contacts.rates_at(0.0)).relative.max(initial=0) * self.diagonal
-        return min(self.layout.comm.max(largest)[0], self._allowed)
+        return self.layout.comm.max(largest)[0]
+
+    def excess(self, t: float, phi: Phi) -> float:
+        if self._transfers_vary:
+            return self.layout.comm.max(self.exchange(t, phi).diagonal.excess.max(initial=1))[0]
+        return max(self._largest_rate / (self._allowed or math.inf), 1.0)
+
+    def spectral_radius(self, headroom: float) -> float:
+        """By Gershgorin's theorem: the largest ν, and the largest sum of a cell's weights."""
+        return headroom * self.stiffness + min(self.stiffness, self._allowed / WALL_ALLOWANCE)
 
     def _diagonal(self, links: Links) -> Diagonal:
         if self._fixed_diagonal:

@@ -117,9 +117,12 @@ class DiscreteOperator:
         """The ν that limits explicit steps."""
         return self.diagonal
 
-    @property
-    def spectral_radius(self) -> float:
-        """A bound on the size of L's eigenvalues, as explicit steps see it."""
+    def excess(self, t: float, phi: Phi) -> float:
+        """The largest ν at a time over the `stiffness`, and at least 1. Collective."""
+        return 1.0
+
+    def spectral_radius(self, headroom: float) -> float:
+        """A bound on the size of L's eigenvalues, if no cell's ν is over `headroom` times the `stiffness`."""
         return 2 * self.stiffness
 
     def surroundings(self, t: float, phi: Phi) -> Surroundings:

@@ -13,6 +13,7 @@ from parpme.semidiscrete.survey import WINDOWS
 from parpme.semidiscrete.system import SemiDiscrete
 from parpme.solvers.assembly import NEGLIGIBLE
 from parpme.timestepping.clock import Clock, cfl_refusal
+from parpme.timestepping.explicit import SLOWED_COURANT
 from parpme.timestepping.history import History
 from parpme.timestepping.integrator import Integrator, Step, Trial
 from parpme.timestepping.reactions import blow_up, share_out
@@ -110,9 +111,11 @@ class StepController:
         """A step with the shares of its reaction, or the length that the reaction cuts it to."""
         if not self._system.reaction:
             return step
+        has_walls = any(term.operator.excess(state.time, term.phi) > 1 for term in self._system.explicit)
+        courant = max(step.courant, SLOWED_COURANT * has_walls)
         found = share_out(
             self._system, state, step.end, step.forcing, wanted=self._integrator.explicit_share,
-            spare=1 - step.courant if step.courant <= 1 else 1.0, growth=self.most_growth,
+            spare=1 - courant if courant <= 1 else 1.0, growth=self.most_growth,
         )  # fmt: skip
         if isinstance(found, float) and found < _shortest(state.time) + 1e-300:
             raise blow_up(state.time, state, is_steady=self._time.is_steady)

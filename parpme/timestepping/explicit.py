@@ -12,6 +12,9 @@ from parpme.semidiscrete.system import SemiDiscrete
 from parpme.solvers.stage import Outcome, Terms
 from parpme.timestepping.increment import Increment, Task
 
+SLOWED_COURANT = 0.5
+"""A cell that is slowed at a wall takes this share of its own CFL limit, or the step's share if that is more."""
+
 
 def base_of(system: SemiDiscrete, t: float, values: Range) -> float:
     """The equilibrium that φ is measured from. One within the range of u keeps the digits that matter."""
@@ -37,15 +40,20 @@ class ExplicitStage:
         self._activity: Activity | None = None
 
     def advance(
-        self, u: np.ndarray, terms: Terms, t: float, dt: float, forcing: Forcing, *, before: Range, bounds: Range
-    ) -> Outcome:
-        """Take the step from time t and values in the range `before`, and clip the result to the `bounds`."""
+        self, u: np.ndarray, terms: Terms, t: float, dt: float, forcing: Forcing, *, before: Range, bounds: Range,
+        courant: float = 1.0,
+    ) -> Outcome:  # fmt: skip
+        """Take the step from time t and values in the range `before`, and clip the result to the `bounds`.
+
+        `courant` is its length over the CFL limit.
+        """
         system = self._system
         if terms and not system.domain.is_plain and math.isfinite(bounds[0]):
             bounds = min(bounds[0], before[0]), max(bounds[1], before[1])  # A slowed cell gets only part of the source.
         base = base_of(system, t, before)
         self._activity = self._increment.activity(base, before, self._activity if self._is_alone else None)
-        task = Task(terms, t, base, dt, forcing, bounds, activity=self._activity)
+        headroom = max(SLOWED_COURANT / courant, 1.0) if courant else math.inf
+        task = Task(terms, t, base, dt, forcing, bounds, activity=self._activity, headroom=headroom)
         own, inflows, excess = self._increment.add(u, u, task)
         (depth, high), (total, outflow, excess, *by_wall) = system.comm.reduce(
             maxima=(-own.low, own.high), sums=(own.total, own.outflow, excess, *inflows)

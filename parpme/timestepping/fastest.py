@@ -27,7 +27,7 @@ def costs(plan: Plan) -> tuple[float, float, float]:
     phi = sum(1.0 if term.phi.closed_form else 10.0 for term in plan.terms) + 3 * (plan.problem.reaction is not None)
     inverse = sum(100.0 if isinstance(term.phi, General) else 3.0 for term in plan.terms) + 100 * (len(plan.terms) > 1)
     is_fused = len(plan.terms) == 1 and plan.terms[0].operator.fuses
-    cells, calls = plan.cells_for_work, OVERHEAD * (1 if plan.domain.is_plain else 2)
+    cells, calls = plan.problem.grid.size, OVERHEAD * (1 if plan.domain.is_plain else 2)
     return (
         cells * (phi if is_fused else operator + 2 * phi + 2) + calls * (1 if is_fused else 3),
         cells * (2 * operator + 4 * inverse + 5) + 15 * calls,
@@ -70,8 +70,7 @@ class Fastest(SecondOrder):
     def advance(self, history: History, state: State, step: Step) -> Trial:
         stage, newton, krylov = self._costs
         counts = state.usual_iterations or USUAL
-        limits = math.inf if _has_steep_sink(step) else self._rkl2.limits(self._rkl2.range_of(state, step), step)
-        limits *= self._system.plan.stiffening
+        limits = math.inf if _has_steep_sink(step) else self._rkl2.stiffness(state, step).limits
         if limits < 1e9 and stage * stages_for(limits) < LONGER * (newton * counts[0] + krylov * counts[1]):
             trial = self._rkl2.advance(history, state, step)
             if trial.stages:

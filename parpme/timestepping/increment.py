@@ -1,8 +1,8 @@
 """Add Δt times the right-hand side to a field: the work of every explicit stage, on one rank.
 
 On a domain, a cell that lies very close to a wall with a value would set a tiny step limit. Its whole change is
-therefore slowed to what the limit allows, as if it held more. It follows the wall with a lag of order h², its
-steady state is the same, and what it holds back is entered in that wall's account.
+therefore slowed to what the step can take, as if it held more. It follows the wall with a lag of at most about a step,
+its steady state is the same, and what it holds back is entered in that wall's account. Short steps slow no cell.
 """
 
 import math
@@ -30,7 +30,8 @@ class Task(NamedTuple):
     """out = blend + dt Σ weight · L[φ(u)] + forcing, at a time; clipped to the `bounds` if the blend is Euler's.
 
     The `terms` have the φ that is to be used, which is measured from its value at `base`.
-    The `activity` is the one that has followed u so far, if any.
+    The `activity` is the one that has followed u so far, if any. A cell's rate ν may be `headroom` times the operator's
+    `stiffness`, and a cell with a larger one is slowed to that.
     """
 
     terms: Terms
@@ -41,6 +42,7 @@ class Task(NamedTuple):
     bounds: Range
     blend: Blend = EULER
     activity: Activity | None = None
+    headroom: float = 1.0
 
 
 class Sums(NamedTuple):
@@ -131,8 +133,9 @@ class Increment:
             v, beyond = phi(seen) - level, phi(links.values) - level
 
         def mend() -> None:
+            slowing = np.maximum(diagonal.excess / task.headroom, 1)
             _correct_at_walls(
-                u=out, old=old, v=v, beyond=beyond, dt=dt, links=links, stiff=diagonal.stiff, excess=diagonal.excess,
+                u=out, old=old, v=v, beyond=beyond, dt=dt, links=links, stiff=diagonal.stiff, excess=slowing,
                 walls=diagonal.walls, gains=np.zeros(len(old)), inflows=inflows,
             )  # fmt: skip
 
@@ -174,7 +177,7 @@ class Increment:
         cells, excess, walls = (np.concatenate(part) for part in zip(*(e.diagonal[2:] for e in contacts)))
         order = (-excess).argsort()
         chosen = order[np.unique(cells[order], return_index=True)[1]]
-        cells, excess, walls = cells[chosen], excess[chosen], walls[chosen]
+        cells, excess, walls = cells[chosen], np.maximum(excess[chosen] / task.headroom, 1), walls[chosen]
         held = np.zeros(len(cells))
         if task.forcing.factor:
             held += task.forcing.factor * task.forcing.values[cells] * (1 - 1 / excess)

@@ -26,13 +26,35 @@ from parpme.semidiscrete.plan import Plan
 from parpme.semidiscrete.source import Forcing
 from parpme.semidiscrete.state import State
 from parpme.semidiscrete.system import SemiDiscrete, step_limit
-from parpme.solvers.stage import Outcome, Work
+from parpme.solvers.stage import Outcome, Terms, Work
 from parpme.timestepping.bounds import beyond, bounds_of, negligible, widened
 from parpme.timestepping.explicit import base_of, roundings
 from parpme.timestepping.history import History
 from parpme.timestepping.increment import Increment, Task
 from parpme.timestepping.integrator import Step, Trial
 from parpme.timestepping.second_order import SecondOrder
+
+MARGIN = 1.02
+"""The stages are stable for a step this much longer."""
+MOST_LIMITS = 1e13
+"""A step of more explicit limits has met a φ that is as good as vertical."""
+HEADROOM = {False: 3.0, True: 24.0}
+"""By whether the walls' data vary in time, the least `Task.headroom`; the stages go like its root.
+
+Walls between cells need 4/3. Only a cell that a curved wall passes at under a tenth of h needs more, and u is so close to
+the wall's value there that its lag hardly matters. It does if that value moves.
+"""
+FREE_LIMITS = 32.0
+"""Any step may take the stages for this many explicit limits to follow such cells, so short ones slow none."""
+
+
+class Stiffness(NamedTuple):
+    """How many explicit `limits` a step is long, for `terms` whose φ is checked on the `values` that it is to see."""
+
+    terms: Terms
+    values: Range
+    headroom: float
+    limits: float
 
 
 class _Coefficients(NamedTuple):
@@ -79,6 +101,7 @@ class Rkl2(SecondOrder):
     def __init__(self, system: SemiDiscrete) -> None:
         super().__init__(system)
         self._increment = Increment(system, system.implicit)
+        self._walls_vary = any(data.varies for data in system.domain.data)
         self._first_rate, self._other, self._added = (system.layout.field() for _ in range(3))
 
     @staticmethod
@@ -90,16 +113,26 @@ class Rkl2(SecondOrder):
         """The values that φ is to see."""
         return widened(self._system, (state.minimum, state.maximum), state, step)
 
-    def limits(self, values: Range, step: Step) -> float:
-        """How many explicit limits a step is long; infinite if some φ is not Lipschitz."""
-        rates = [(_around(term.phi, *values), term.operator.spectral_radius / 2) for term in self._system.implicit]
-        limit = step_limit(rates, *values)
+    def stiffness(self, state: State, step: Step) -> Stiffness:
+        """That of a step. Collective."""
+        system, values = self._system, self.range_of(state, step)
+        terms = [replace(term, phi=_around(term.phi, *values)) for term in system.implicit]
+
+        def limits(headroom: float) -> float:
+            limit = step_limit([(term.phi, term.operator.spectral_radius(headroom) / 2) for term in terms], *values)
+            return MARGIN * step.dt / limit if limit else math.inf
+
+        times, plain = (state.time, step.end), limits(1.0)
+        headroom = max((term.operator.excess(t, term.phi) for t in times for term in terms), default=1.0)
+        if headroom > 1 and plain:
+            headroom = min(headroom, max(HEADROOM[self._walls_vary], FREE_LIMITS / plain))
         decay = step.shares.slopes.steepest_decay if step.shares else 0.0
-        return (1.02 * step.dt / limit if limit else math.inf) + step.dt * decay
+        return Stiffness(terms, values, headroom, (limits(headroom) if headroom > 1 else plain) + step.dt * decay)
 
     def advance(self, history: History, state: State, step: Step) -> Trial:
-        system, values = self._system, self.range_of(state, step)
-        if not (limits := self.limits(values, step)) < 1e13:
+        system, stiffness = self._system, self.stiffness(state, step)
+        if not stiffness.limits < MOST_LIMITS:
+            values = stiffness.values
             steep = max(system.implicit, key=lambda term: term.phi.on(*values).lipschitz(*values)).phi
             name = "this φ" if isinstance(steep, General) else repr(steep)
             raise InputError(
@@ -107,12 +140,8 @@ class Rkl2(SecondOrder):
                 f'and {values[1]:g}. Use "bdf2" or "fastest".',
                 "time.method",
             )
-        # The error depends on the count of stages while that is small, so a coarse copy takes the fine grid's.
-        new, stages = (
-            history.release_spare(),
-            max(stages_for(limits), min(stages_for(limits * system.plan.stiffening), 6)),
-        )
-        outcome = self._stages(history.now, new, stages, state, step, values)
+        new, stages = history.release_spare(), stages_for(stiffness.limits)
+        outcome = self._stages(history.now, new, stages, state, step, stiffness)
         work, bounds = Work(applications=stages * len(system.implicit)), bounds_of(system, state, step)
         if not math.isfinite(outcome.total):
             return Trial(new, [], work, "rkl2")
@@ -125,10 +154,11 @@ class Rkl2(SecondOrder):
         return Trial(new, [outcome], work, "rkl2")
 
     def _stages(
-        self, start: np.ndarray, new: np.ndarray, count: int, state: State, step: Step, values: Range
+        self, start: np.ndarray, new: np.ndarray, count: int, state: State, step: Step, stiffness: Stiffness
     ) -> Outcome:
         """Set `new` to Y_s. What leaves and what reacts is summed by the same recursion."""
-        system, first, base = self._system, self._first_rate, base_of(self._system, state.time, values)
+        system, first, values = self._system, self._first_rate, stiffness.values
+        base = base_of(system, state.time, values)
         floor, ceiling = map(float, values)
         activity = self._increment.activity(base, values)
 
@@ -137,9 +167,10 @@ class Rkl2(SecondOrder):
         ) -> tuple[np.ndarray, float]:
             t = state.time + at * step.dt
             forcing, reacted = self._forcing(u, t, factor, step, values)
-            sums = self._increment.add(
-                u, out, Task(system.implicit, t, base, factor * step.dt, forcing, values, blend, activity)
+            task = Task(
+                system.implicit, t, base, factor * step.dt, forcing, values, blend, activity, stiffness.headroom
             )
+            sums = self._increment.add(u, out, task)
             return np.array([sums.tally.outflow, reacted, *sums.inflows]), sums.excess
 
         last, before = (new, self._other) if count % 2 else (self._other, new)
@@ -162,9 +193,8 @@ class Rkl2(SecondOrder):
         system.layout.blank(new)
         low, high, total = system.layout.extremes(new)
         excess, outflow, reacted, *inflows = system.comm.sum(excess, *flows)
-        terms = [replace(term, phi=_around(term.phi, *values)) for term in system.implicit]
         rounding, resolution = roundings(
-            Task(terms, 0.0, base, step.dt, step.forcing, values), count**2 * excess, values
+            Task(stiffness.terms, 0.0, base, step.dt, step.forcing, values), count**2 * excess, values
         )
         rounding += 16 * count**2 * EPS * max(-floor, ceiling) * system.layout.population
         return Outcome(

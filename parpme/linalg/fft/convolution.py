@@ -142,8 +142,7 @@ class Convolution(DiscreteOperator):
             )
         return result
 
-    @property
-    def spectral_radius(self) -> float:
+    def spectral_radius(self, headroom: float) -> float:
         return self._radius
 
     def _marginals(self) -> list[tuple[np.ndarray, np.ndarray]]:
