@@ -41,8 +41,8 @@ MOST_LIMITS = 1e13
 HEADROOM = {False: 3.0, True: 24.0}
 """By whether the walls' data vary in time, the least `Task.headroom`; the stages go like its root.
 
-Walls between cells need 4/3. Only a cell that a curved wall passes at under a tenth of h needs more, and u is so close to
-the wall's value there that its lag hardly matters. It does if that value moves.
+Walls between cells need 4/3. Only a cell that a curved wall passes at under a tenth of h needs more, and u is so close
+to the wall's value there that its lag hardly matters. It does if that value moves.
 """
 FREE_LIMITS = 32.0
 """Any step may take the stages for this many explicit limits to follow such cells, so short ones slow none."""
