@@ -12,7 +12,7 @@ from parpme.distributed.communicator import Communicator
 from parpme.distributed.runtime import MPI
 from parpme.solvers.conjugate import ConjugateGradients
 from parpme.timestepping.increment import Increment
-from parpme.timestepping.rkl2 import Rkl2
+from parpme.timestepping.legendre import Rkl2
 from tests.launch import on_ranks, parpme
 
 GRID = pm.Grid((-2, -2), (2, 2), 48)

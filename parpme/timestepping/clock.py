@@ -24,7 +24,7 @@ class Clock:
 
     def __init__(self, time: Time, h: float, stops: Sequence[float]) -> None:
         self._stops = sorted({*time.interval, *stops})
-        self._time, self._step = time, time.fixed_step(h)
+        self.time, self._step = time, time.fixed_step(h)
         self._grid = None if time.grid is None else list(time.grid)
         self.is_given = time.step != "auto"
 
@@ -39,15 +39,15 @@ class Clock:
 
     def check_first_step(self, t: float, limit: float) -> None:
         """Refuse, before any work is done, a run that the CFL limit at time t rules out."""
-        if not self._time.monotone:
+        if not self.time.monotone:
             return
         if not self.is_given:
-            self._time.check_count(limit, "time.theta", "That is the CFL limit: use theta = 1.")
+            self.time.check_count(limit, "time.theta", "That is the CFL limit: use theta = 1.")
             return
         widest = max(b - a for a, b in zip(self._stops, self._stops[1:]))
         step = self.target(t, math.inf) - t if self._step is None else min(self._step, widest)
         if step > limit * (1 + 1e-9) + 4 * math.ulp(t + step):
-            raise cfl_refusal(step, limit, self._time, t)
+            raise cfl_refusal(step, limit, self.time, t)
 
     def target(self, t: float, longest: float) -> float:
         """The end of the step from t, which is to be no longer than `longest`."""

@@ -52,7 +52,7 @@ class StepController:
     """The largest Δt f' of a reaction."""
 
     def __init__(self, system: SemiDiscrete, integrator: Integrator, clock: Clock) -> None:
-        self._system, self._integrator, self.clock, self._time = system, integrator, clock, system.plan.time
+        self._system, self._integrator, self.clock, self._time = system, integrator, clock, clock.time
         self.tolerance, self._faded = system.plan.tolerance, VANISHED if system.plan.time.accuracy else FADED
         self._span = self._time.interval[1] - self._time.interval[0]
 

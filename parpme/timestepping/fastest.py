@@ -10,7 +10,7 @@ from parpme.semidiscrete.system import SemiDiscrete
 from parpme.timestepping.bdf2 import Bdf2
 from parpme.timestepping.history import History
 from parpme.timestepping.integrator import Step, Trial
-from parpme.timestepping.rkl2 import Rkl2, stages_for
+from parpme.timestepping.legendre import Rkl2, stages_for
 from parpme.timestepping.second_order import CONSTANTS, SecondOrder
 
 OVERHEAD = 40_000

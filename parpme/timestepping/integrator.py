@@ -20,7 +20,8 @@ from parpme.timestepping.reactions import Shares
 class Step:
     """A step that may be tried: `courant` is its length over the CFL limit, and `cause` what cut it short.
 
-    With a reaction, it has `shares` for that.
+    With a reaction, it has `shares` for that. If only some connected parts take the step, `moving` flags their cells;
+    the others rest.
     """
 
     end: float
@@ -30,6 +31,7 @@ class Step:
     courant: float
     cause: str | None
     shares: Shares | None = None
+    moving: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
-"""The Runge-Kutta-Legendre method of second order (Meyer, Balsara and Aslam, 2014).
+"""The Runge-Kutta-Legendre methods of first and second order (Meyer, Balsara and Aslam, 2014).
 
-s applications of the operator advance (s² + s - 2)/4 explicit limits, with no solver and no reduction:
+s applications of the operator advance (s² + s)/2 or (s² + s - 2)/4 explicit limits, with no solver and no reduction:
 
     Y_j = μ_j Y_(j-1) + ν_j Y_(j-2) + (1 - μ_j - ν_j) Y_0 + μ_j w Δt (F(Y_(j-1)) - (1 - b_(j-1)) F(Y_0)).
 
@@ -25,13 +25,13 @@ from parpme.model.region import Range
 from parpme.semidiscrete.plan import Plan
 from parpme.semidiscrete.source import Forcing
 from parpme.semidiscrete.state import State
-from parpme.semidiscrete.system import SemiDiscrete, step_limit
+from parpme.semidiscrete.system import Cfl, SemiDiscrete, step_limit
 from parpme.solvers.stage import Outcome, Terms, Work
 from parpme.timestepping.bounds import beyond, bounds_of, negligible, widened
 from parpme.timestepping.explicit import base_of, roundings
 from parpme.timestepping.history import History
 from parpme.timestepping.increment import Increment, Task
-from parpme.timestepping.integrator import Step, Trial
+from parpme.timestepping.integrator import Integrator, Step, Trial
 from parpme.timestepping.second_order import SecondOrder
 
 MARGIN = 1.02
@@ -67,21 +67,26 @@ class _Coefficients(NamedTuple):
     time: float
 
 
-def _coefficients(stages: int) -> Iterator[_Coefficients]:
-    """For j = 2 to s."""
-    w = 4 / (stages**2 + stages - 2)
+def _coefficients(order: int, stages: int) -> Iterator[_Coefficients]:
+    """For j = 1 to s. The first stage is Euler's, and has only the factor on F(Y_0)."""
+
+    def reach(j: int) -> float:
+        """How many explicit limits Y_j lies ahead."""
+        return (j * j + j) / 2 if order == 1 else (j * j + j - 2) / 4 if j > 1 else 1 / 3
 
     def b(j: int) -> float:
-        return (j * j + j - 2) / (2 * j * (j + 1)) if j > 2 else 1 / 3
+        return 1.0 if order == 1 else (j * j + j - 2) / (2 * j * (j + 1)) if j > 2 else 1 / 3
 
+    w = 1 / reach(stages)
+    yield _Coefficients(0.0, 0.0, 0.0, b(1) * w, 0.0)
     for j in range(2, stages + 1):
-        mu, time = (2 * j - 1) / j * b(j) / b(j - 1), w * ((j * j - j - 2) / 4 if j > 2 else 1 / 3)
-        yield _Coefficients(mu, -(j - 1) / j * b(j) / b(j - 2), mu * w, -(1 - b(j - 1)) * mu * w, time)
+        mu = (2 * j - 1) / j * b(j) / b(j - 1)
+        yield _Coefficients(mu, -(j - 1) / j * b(j) / b(j - 2), mu * w, -(1 - b(j - 1)) * mu * w, w * reach(j - 1))
 
 
-def stages_for(limits: float) -> int:
+def stages_for(limits: float, order: int = 2) -> int:
     """How many it takes to advance that many explicit limits."""
-    return max(math.ceil((math.sqrt(9 + 16 * limits) - 1) / 2), 2)
+    return max(math.ceil((math.sqrt(1 + 8 * limits if order == 1 else 9 + 16 * limits) - 1) / 2), 2)
 
 
 def _around(phi: Phi, low: float, high: float) -> Phi:
@@ -95,28 +100,23 @@ def _around(phi: Phi, low: float, high: float) -> Phi:
     return phi.on(low, high)
 
 
-class Rkl2(SecondOrder):
+class RungeKuttaLegendre(Integrator):
     """It takes as many stages as the step needs, and so no φ of infinite slope, and no steep sink."""
 
     def __init__(self, system: SemiDiscrete) -> None:
         super().__init__(system)
-        self._increment = Increment(system, system.implicit)
+        self._increment = Increment(system, system.implicit or system.explicit)
         self._walls_vary = any(data.varies for data in system.domain.data)
         self._first_rate, self._other, self._added = (system.layout.field() for _ in range(3))
 
-    @staticmethod
-    def fields(plan: Plan) -> float:
-        reacts = plan.problem.reaction is not None
-        return 6 + Increment.fields(plan.terms) + reacts * (1 + plan.domain.grid.dimension)
-
-    def range_of(self, state: State, step: Step) -> Range:
-        """The values that φ is to see."""
-        return widened(self._system, (state.minimum, state.maximum), state, step)
+    def _terms(self, step: Step, values: Range) -> Terms:
+        """The terms of a step, each with a φ that has been checked on these values."""
+        raise NotImplementedError
 
     def stiffness(self, state: State, step: Step) -> Stiffness:
         """That of a step. Collective."""
-        system, values = self._system, self.range_of(state, step)
-        terms = [replace(term, phi=_around(term.phi, *values)) for term in system.implicit]
+        values = widened(self._system, (state.minimum, state.maximum), state, step)
+        terms = self._terms(step, values)
 
         def limits(headroom: float) -> float:
             limit = step_limit([(term.phi, term.operator.spectral_radius(headroom) / 2) for term in terms], *values)
@@ -133,16 +133,16 @@ class Rkl2(SecondOrder):
         system, stiffness = self._system, self.stiffness(state, step)
         if not stiffness.limits < MOST_LIMITS:
             values = stiffness.values
-            steep = max(system.implicit, key=lambda term: term.phi.on(*values).lipschitz(*values)).phi
+            steep = max(stiffness.terms, key=lambda term: term.phi.lipschitz(*values)).phi
             name = "this φ" if isinstance(steep, General) else repr(steep)
             raise InputError(
                 f'"rkl2" needs a φ of finite slope, and {name:.40} is as good as vertical between u = {values[0]:g} '
                 f'and {values[1]:g}. Use "bdf2" or "fastest".',
                 "time.method",
             )
-        new, stages = history.release_spare(), stages_for(stiffness.limits)
+        new, stages = history.release_spare(), stages_for(stiffness.limits, self.order)
         outcome = self._stages(history.now, new, stages, state, step, stiffness)
-        work, bounds = Work(applications=stages * len(system.implicit)), bounds_of(system, state, step)
+        work, bounds = Work(applications=stages * len(stiffness.terms)), bounds_of(system, state, step)
         if not math.isfinite(outcome.total):
             return Trial(new, [], work, "rkl2")
         if outcome.low < bounds[0] or outcome.high > bounds[1]:
@@ -157,7 +157,7 @@ class Rkl2(SecondOrder):
         self, start: np.ndarray, new: np.ndarray, count: int, state: State, step: Step, stiffness: Stiffness
     ) -> Outcome:
         """Set `new` to Y_s. What leaves and what reacts is summed by the same recursion."""
-        system, first, values = self._system, self._first_rate, stiffness.values
+        system, values = self._system, stiffness.values
         base = base_of(system, state.time, values)
         floor, ceiling = map(float, values)
         activity = self._increment.activity(base, values)
@@ -168,24 +168,23 @@ class Rkl2(SecondOrder):
             t = state.time + at * step.dt
             forcing, reacted = self._forcing(u, t, factor, step, values)
             task = Task(
-                system.implicit, t, base, factor * step.dt, forcing, values, blend, activity, stiffness.headroom
+                stiffness.terms, t, base, factor * step.dt, forcing, values, blend, activity, stiffness.headroom
             )
             sums = self._increment.add(u, out, task)
             return np.array([sums.tally.outflow, reacted, *sums.inflows]), sums.excess
 
         last, before = (new, self._other) if count % 2 else (self._other, new)
-        first[:], last[:], before[:] = 0.0, 0.0, start
+        first = self._first_rate if self.order > 1 else last  # The first order has no further use for it.
+        euler, *later = _coefficients(self.order, count)
+        first[:], before[:] = 0.0, start
         first_flows, excess = evaluate(start, first, 0.0, 1.0, Blend(0.0, 0.0, 0.0, start, 0.0, start, floor, ceiling))
-        share = 4 / (count**2 + count - 2) / 3
-        mix(
-            u=start,
-            out=last,
-            blend=Blend(0.0, 0.0, 1.0, start, share, first, floor, ceiling),
-            factor=0.0,
-            change=NOTHING,
-        )
-        flows, flows_before = share * first_flows, 0 * first_flows
-        for c in _coefficients(count):
+        if first is not last:
+            last[:] = 0.0
+        blend = Blend(0.0, 0.0, 1.0, start, euler.on_first_rate, first, floor, ceiling)
+        mix(u=start, out=last, blend=blend, factor=0.0, change=NOTHING)
+        flows, flows_before = euler.on_first_rate * first_flows, 0 * first_flows
+        first = first if self.order > 1 else start
+        for c in later:
             blend = Blend(c.mu, c.nu, 1.0, start, c.on_first_rate, first, floor, ceiling)
             added = evaluate(last, before, c.time, c.on_rate, blend)[0]
             flows, flows_before = c.mu * flows + c.nu * flows_before + added + c.on_first_rate * first_flows, flows
@@ -214,3 +213,33 @@ class Rkl2(SecondOrder):
                 self._added[cells] = gains + forcing.factor * forcing.values[cells] if forcing.factor else gains
                 reacted += factor * gains.sum()
         return replace(forcing, values=self._added, factor=factor), reacted
+
+
+class Rkl2(SecondOrder, RungeKuttaLegendre):
+    """The method of second order, for terms that are otherwise implicit."""
+
+    @staticmethod
+    def fields(plan: Plan) -> float:
+        reacts = plan.problem.reaction is not None
+        return 6 + Increment.fields(plan.terms) + reacts * (1 + plan.domain.grid.dimension)
+
+    def _terms(self, step: Step, values: Range) -> Terms:
+        return [replace(term, phi=_around(term.phi, *values)) for term in self._system.implicit]
+
+
+class Rkl1(RungeKuttaLegendre):
+    """The method of first order, which stands in for forward Euler in steps beyond the CFL limit. It has its φ^h."""
+
+    order, depth = 1, 0
+    ERROR_OVER_EULER = 0.53
+    """Its error over that of Euler's step of the same length, were that stable: ½ + 1/(s² + s)."""
+
+    @staticmethod
+    def fields(plan: Plan) -> float:
+        return 3 + Increment.fields(plan.terms) + (plan.problem.reaction is not None)
+
+    def cfl(self, state: State, forcing: Forcing) -> Cfl:
+        return replace(super().cfl(state, forcing), limit=math.inf)
+
+    def _terms(self, step: Step, values: Range) -> Terms:
+        return step.cfl.terms
