@@ -13,7 +13,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from parpme.distributed.runtime import MPI, PETSc, check_installation, default_world, is_shared, mark_shared
+from parpme.distributed.runtime import (
+    MPI,
+    PETSc,
+    cause_of,
+    check_installation,
+    default_world,
+    is_shared,
+    mark_shared,
+    unwrapping,
+)
 from parpme.distributed.timing import COMMUNICATION
 from parpme.errors import InputError, RunError, describe
 
@@ -160,7 +169,8 @@ class Communicator:
     def sharing_errors(self, likely: bool = True) -> Iterator[None]:
         """If any rank raises inside, all ranks raise. An error that is not `likely` aborts them instead."""
         try:
-            yield
+            with unwrapping():
+                yield
         except BaseException as error:
             self.share(error)
             raise
@@ -194,6 +204,7 @@ class Communicator:
         return int(first[0])
 
     def _portable(self, error: BaseException) -> bytes:
+        error = cause_of(error)
         try:
             copy = pickle.loads(pickle.dumps(error))
         except Exception:

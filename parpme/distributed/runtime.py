@@ -86,6 +86,30 @@ def is_shared(error: BaseException) -> bool:
     return "_on_all_ranks" in vars(error)
 
 
+def cause_of(error: BaseException) -> BaseException:
+    """The exception of a Python callback, which newer releases of petsc4py wrap in one of their own; or the error."""
+    while isinstance(error, PETSc.Error) and error.__cause__ is not None:
+        error = error.__cause__
+    return error
+
+
+@contextmanager
+def unwrapping() -> Iterator[None]:
+    """Let an exception that has passed through PETSc, such as KeyboardInterrupt, come out as itself."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if (cause := cause_of(error)) is error:
+            raise
+        if is_shared(error):
+            mark_shared(cause)
+        error.__cause__ = None  # Or the two would form a cycle, which keeps PETSc's objects alive.
+        try:
+            raise cause from None
+        finally:
+            del cause
+
+
 def _end_all_ranks(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
     first = MPI.COMM_WORLD.rank == 0
     if not first:  # If rank 0 has the same error, its message is the only one.
