@@ -176,8 +176,9 @@ class SemiDiscrete:
         """The CFL condition for a step from a state."""
         # φ^h is chosen within the a priori bounds, which are wider if an earlier step was not monotone.
         low, high = self.reachable(state)
-        if not self.reaction:  # With one, they may be far from any value that u takes.
-            low, high = min(state.lower_bound, low), max(state.upper_bound, high)
+        if not self.reaction:  # With one, or with a flux, they may be far from any value that u takes.
+            lower, upper = state.seen if self.flux else (state.lower_bound, state.upper_bound)
+            low, high = min(lower, low), max(upper, high)
         low, high = low + min(forcing.low, 0), high + max(forcing.high, 0)
         grown = (
             default_epsilon(self.plan, *state.seen)

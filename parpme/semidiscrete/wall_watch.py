@@ -69,7 +69,7 @@ class WallWatch:
                 if (swing := np.fmax.reduce(most - least)) > 0:
                     sizes = np.fmax(most - least, 1e-300) if data.key == "reaction" else swing
                     curves.append(np.nan_to_num(values - least) / sizes)
-                    if time.step == "auto" and not any(data is flux for flux in integrated):
+                    if not any(data is flux for flux in integrated):
                         jumps.update(_jumps(data, points, times, curves[-1], share))
                 elif isinstance(data.given, Formula) or np.fmin.reduce(least) == np.fmax.reduce(most):
                     notices.warn(
