@@ -105,7 +105,8 @@ class RungeKuttaLegendre(Integrator):
 
     def __init__(self, system: SemiDiscrete) -> None:
         super().__init__(system)
-        self._increment = Increment(system, system.implicit or system.explicit)
+        self._own_terms = system.implicit or system.explicit
+        self._increment = Increment(system, self._own_terms)
         self._walls_vary = any(data.varies for data in system.domain.data)
         self._first_rate, self._other, self._added = (system.layout.field() for _ in range(3))
 
@@ -133,7 +134,7 @@ class RungeKuttaLegendre(Integrator):
         system, stiffness = self._system, self.stiffness(state, step)
         if not stiffness.limits < MOST_LIMITS:
             values = stiffness.values
-            steep = max(stiffness.terms, key=lambda term: term.phi.lipschitz(*values)).phi
+            steep = max(self._own_terms, key=lambda term: term.phi.on(*values).lipschitz(*values)).phi
             name = "this φ" if isinstance(steep, General) else repr(steep)
             raise InputError(
                 f'"rkl2" needs a φ of finite slope, and {name:.40} is as good as vertical between u = {values[0]:g} '
@@ -224,7 +225,7 @@ class Rkl2(SecondOrder, RungeKuttaLegendre):
         return 6 + Increment.fields(plan.terms) + reacts * (1 + plan.domain.grid.dimension)
 
     def _terms(self, step: Step, values: Range) -> Terms:
-        return [replace(term, phi=_around(term.phi, *values)) for term in self._system.implicit]
+        return [replace(term, phi=_around(term.phi, *values)) for term in self._own_terms]
 
 
 class Rkl1(RungeKuttaLegendre):
