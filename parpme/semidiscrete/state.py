@@ -31,6 +31,8 @@ class State:
     source_mass: float = 0.0
     reaction_mass: float = 0.0
     outflow: float = 0.0
+    grown_outflow: float = 0.0
+    """What the reaction would have made of the outflow by now, had it gone on outside the box."""
     solver_error_bound: float = 0.0
     rounding: float = 0.0
     """How far rounding may have moved the mass balance."""
@@ -67,6 +69,17 @@ class State:
     """The steps in a row that have been taken towards a steady state."""
     last_change: float = 0.0
     """The L1 norm of what the last of them changed."""
+    path: int = 0
+    """Whether they follow the path, in the terms of `timestepping.steady`."""
+    horizon: float = 0.0
+    """The length from which one of them can show that a part is steady."""
+    futile_steps: int = 0
+    """How many of them were lost to rounding, or only let u drift."""
+    checked_change: float = 0.0
+    """The largest change of a cell in the last of them whose count was a power of 2."""
+    unstable_until: int = 0
+    """If u is at an unstable equilibrium, the count up to which it is given the time to leave."""
+    has_resting_parts: int = 0
     is_steady: int = 0
 
     def __post_init__(self) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from parpme.distributed.jit import load
 from parpme.linalg.exchange import Exchange, no_flows
 from parpme.model.phi import General, Phi
-from parpme.model.region import Surroundings
+from parpme.model.region import Range, Surroundings
 from parpme.solvers.compiled import KERNELS, compiled
 from parpme.solvers.graph import Graph
 from parpme.solvers.reacting import Gain, ReactingGraph
@@ -18,6 +18,8 @@ from parpme.solvers.stage import Stage, Terms, exchanges, surroundings
 
 NEGLIGIBLE = 1e-140
 """Deviations whose squares would underflow in a Krylov method."""
+STIFF = 1e7
+"""From this γ ν φ' on, the rounding of φ(u) - φ(ū), times that, nears the solver's tolerance."""
 
 
 class Data(NamedTuple):
@@ -47,14 +49,31 @@ class Assembler:
     def measure(self, stage: Stage) -> Data:
         """What ρ and the surroundings say of the solution."""
         (low, high, total), around = self._layout.extremes(stage.rho), surroundings(self._terms, stage.time)
-        mean = total / self._layout.population
+        mean, near = total / self._layout.population, stage.near or stage.seen
         if self._reaction and stage.reacting:
             known = around.enclose(*stage.seen)
             low, high = self._reaction.reach(known, (low, high), stage.reacting, stage.time)
             if around.is_empty:
                 mean = self._reaction.bound(known, mean, stage.reacting, stage.time, 1)
+            if not self._reaction.is_uniform:  # That may be where a source takes the cells that have no sink.
+                mean = min(max(mean, near[0]), near[1])
+            if stage.moving is not None:  # Cells at rest do not react.
+                low, high = min(low, stage.seen[0]), max(high, stage.seen[1])
         centre = around.equilibrium(min(max(mean, low), high))
-        return Data(*around.enclose(low, high), centre, self._layout.distance(stage.rho, centre), around, total)
+        low, high = around.enclose(low, high)
+        if self._is_far_from(centre, near, stage) and (around.is_empty or exchanges(self._terms, stage.time)):
+            centre = min(max((near[0] + near[1]) / 2, low), high)
+        return Data(low, high, centre, self._layout.distance(stage.rho, centre), around, total)
+
+    def _is_far_from(self, centre: float, near: Range, stage: Stage) -> bool:
+        """Whether a stiff stage would lose digits, as u is nearly level and far from ū. So it is behind weak walls."""
+        gap = max(near[0] - centre, centre - near[1])
+        if gap <= 4 * (near[1] - near[0]):
+            return False
+        low, high = surroundings(self._terms, stage.time).enclose(*stage.seen)
+        rate = sum(t.weight * t.operator.diagonal * (t.phi.at(high) - t.phi.at(low)) for t in self._terms)
+        is_left_behind = stage.moving is not None or not surroundings(self._terms, stage.time).is_empty
+        return is_left_behind and stage.gamma * rate > STIFF * (high - low)
 
     def assemble(self, stage: Stage, data: Data) -> tuple[Equations, Graph, float]:
         """The equations, their graph, and the size of the solution. The next call overwrites their ρ."""
@@ -63,13 +82,19 @@ class Assembler:
             exchanges(self._terms, stage.time),
         )
         factors = [stage.gamma * term.weight * term.operator.diagonal for term in self._terms]
-        graph = Graph(phis, factors, data.centre, data.low, data.high, [c.diagonal.relative for c in contacts])
+        weights = [contact.diagonal.relative for contact in contacts]
+        if stage.moving is not None:
+            weights = [field * stage.moving for field in weights or [np.ones(self._layout.size)] * len(phis)]
+        graph = Graph(phis, factors, data.centre, data.low, data.high, weights)
         may_raise = any(isinstance(term.phi, General) for term in self._terms)
         size = data.surroundings.size_from(data.distance)
         equations = Equations(stage.rho, data.centre, size, graph, may_raise)
         most = (data.high - data.low) * self._layout.population / 16
         if self._reaction and stage.reacting:
-            gain = Gain(self._reaction, stage.reacting, stage.time, data.centre, data.low, data.high)
+            usual = data.surroundings.enclose(*stage.seen)
+            gain = Gain(
+                self._reaction, stage.reacting, stage.time, data.centre, data.low, data.high, usual, stage.moving
+            )
             graph = ReactingGraph(graph, gain) if stage.is_stiff else graph
             with self._layout.comm.sharing_errors():
                 at_centre = (gain(np.zeros(len(stage.rho[cells])), cells) for cells in self._layout.chunks())
@@ -83,19 +108,27 @@ class Assembler:
         if contacts:
             self._right[:] = self._layout.outside_as(data.centre, stage.rho)
             inflows = self._add_inflow(stage, data.centre, contacts, phis, graph)
-            scale = equations.scale + sum(inflows)
+            scale = equations.scale + sum(map(abs, inflows))
             equations = replace(equations, rho=self._right, scale=scale, exchanges=contacts, inflows=inflows)
-            size += min(sum(inflows), most)  # In a long step nearly all that comes in goes out again.
+            size += min(sum(map(abs, inflows)), most)  # In a long step nearly all that comes in goes out again.
         return equations, graph, size
 
     def _add_inflow(
         self, stage: Stage, centre: float, contacts: list[Exchange], phis: list[Phi], graph: Graph
     ) -> list[float]:
-        """Add γ b to the right side, and return its sum for each wall. As ū is the least value, it is not negative."""
+        """Add γ b to the right side, and return its sum for each wall."""
         flows = no_flows()
         with self._layout.comm.sharing_errors():
             for term, exchange, phi, about in zip(self._terms, contacts, phis, graph.phis):
-                flows += exchange.add_inflow(
+                flows += _restricted(exchange, stage.moving).add_inflow(
                     lambda g, about=about: about(g - centre), phi.at(centre), stage.gamma * term.weight, self._right  # type: ignore[misc]
                 )  # fmt: skip
         return self._layout.comm.sum(*flows)
+
+
+def _restricted(exchange: Exchange, moving: np.ndarray | None) -> Exchange:
+    """The contacts of the cells that are moving."""
+    if moving is None:
+        return exchange
+    links = exchange.links._replace(rates=exchange.links.rates * moving[exchange.links.cells][exchange.links.slots])
+    return replace(exchange, links=links, leaps=[j._replace(rates=j.rates * moving) for j in exchange.leaps])

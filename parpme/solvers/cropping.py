@@ -122,7 +122,7 @@ class CroppingSolver:
         """Put the solution in `u`, which may be one of the fields of the guess."""
         spent = Work()
         with SOLVER:
-            calm = self._calm(stage) if self._may_crop else None
+            calm = self._calm(stage) if self._may_crop and stage.moving is None else None
             while calm and (crop := self._fitting(stage, calm)):
                 self._use(crop)
                 result = self._solver.solve(*crop.take(stage, guess), crop.u)

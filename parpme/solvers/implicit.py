@@ -29,6 +29,8 @@ from parpme.solvers.window import widened
 HASTY = Patience(span=4, gain=20.0)
 PATIENT = Patience(span=4, gain=3.0)
 COARSEST = 16
+LOOSEST = 4.0
+"""A residual may be this many times the tolerance of a field that fills the range of the solution."""
 
 
 class StageSolver:
@@ -71,17 +73,25 @@ class StageSolver:
                 return StageResult(None, Work())
             if data.is_at_rest:
                 return StageResult(self._rest(stage, data, u), Work())
-            window, work = data.surroundings.enclose(*stage.seen), Work()
+            window, work, most = data.surroundings.enclose(*stage.seen), Work(), math.inf
+            near = stage.near or stage.seen
             while True:
                 known, window = window, widened(self._terms, stage.gamma, window, (data.low, data.high))
-                attempt = self._iterate(replace(stage, seen=window), data, guess, u, work)
+                attempt = self._iterate(replace(stage, seen=window), data, guess, u, work, most)
                 if not attempt.converged and attempt.equations.gain:
                     stage = replace(stage, is_stiff=True)
-                    attempt = self._iterate(replace(stage, seen=window), data, [], u, attempt.work)
+                    attempt = self._iterate(replace(stage, seen=window), data, [], u, attempt.work, most)
                 if not attempt.converged:
                     self._check_reach(stage, data)
                     return StageResult(None, attempt.work)
                 outcome, work, guess = self._finish(attempt, data, u), attempt.work, [(1.0, u)]
+                # In a long step ρ holds all that the source brings, and is no measure of the solution.
+                low, high = data.surroundings.enclose(min(outcome.low, near[0]), max(outcome.high, near[1]))
+                size = (high - low) * self._layout.population
+                is_loose = attempt.target >= outcome.residual > LOOSEST * self._tolerance * size
+                if is_loose and 0 < LOOSEST * size < most:
+                    window, most = known, size
+                    continue
                 slack = min(outcome.residual + outcome.rounding, 1e-6 * (window[1] - window[0]))
                 if window[0] - slack <= outcome.low and outcome.high <= window[1] + slack:
                     return StageResult(self._within(window, outcome, u), work)
@@ -118,10 +128,15 @@ class StageSolver:
             return None
         return self._iterate(stage, data, guess, v, Work())
 
-    def _iterate(self, stage: Stage, data: Data, guess: Guess, v: np.ndarray, spent: Work) -> Attempt:
-        """Try ever surer ways, until one arrives. Each guess at w is laid out in `v`, which ends as u - ū."""
+    def _iterate(
+        self, stage: Stage, data: Data, guess: Guess, v: np.ndarray, spent: Work, most: float = math.inf
+    ) -> Attempt:
+        """Try ever surer ways, until one arrives. Each guess at w is laid out in `v`, which ends as u - ū.
+
+        The tolerance refers to the L1 size of the data, but to `most` if that is less.
+        """
         equations, graph, size = self._assembler.assemble(stage, data)
-        newton, target = self.newton, self._tolerance * size
+        newton, target = self.newton, self._tolerance * min(size, most)
         patience = HASTY if self._can_coarsen else PATIENT
         if guess:
             self._extrapolate(graph, data.centre, guess, v)
@@ -130,7 +145,7 @@ class StageSolver:
             # The plain guess w = ρ - ū has a residual no larger than the data, however stiff the step.
             plain = np.subtract(equations.rho, data.centre, out=v)
             attempt = newton.solve(equations, plain, v, target, patience, spent)
-        has_front = self._can_coarsen and not attempt.converged and not graph.is_rough
+        has_front = self._can_coarsen and not attempt.converged and not graph.is_rough and stage.moving is None
         if has_front and newton.allows(attempt.work) and self._coarser:
             w = v if self._coarser.guess(stage, equations, graph, v) else attempt.w
             attempt = newton.solve(equations, w, v, target, PATIENT, attempt.work)

@@ -183,6 +183,8 @@ class Jacobian:
         ksp, slope = self._krylov.ksp, self._scratch
         largest = self._linearise(equations, w, v, [slope])
         is_single = self._has_single and largest < STIFFEST_SINGLE and not self._krylov.is_wanted
+        if (equations.gain or equations.is_folded) and self._operators[0].spec.backend == "fft":
+            is_single = False  # Its rounding reaches the empty cells, where a reaction may amplify it.
         tau, t = (recast(room, SINGLE) for room in self._rooms) if is_single else self._rooms
         inverse = equations.exchanges[0].diagonal.inverse if equations.exchanges else NOTHING
         _store(slope, t := t if len(inverse) else tau)

@@ -16,6 +16,7 @@ from parpme.distributed.jit import In, Kernel, Out, larger, smaller, unsigned
 from parpme.distributed.layout import Layout
 from parpme.model.phi.base import EPS, Factor
 from parpme.model.phi.inverse import close_in
+from parpme.model.region import Range
 from parpme.solvers.graph import STEEPEST, Graph, fill_slopes
 from parpme.solvers.preconditioner import NEARLY_ONE
 from parpme.solvers.reaction import Cells, Reaction
@@ -27,7 +28,11 @@ LEAST_SLOPE = 0.05
 
 @dataclass(frozen=True)
 class Gain:
-    """γ f at a time, as a function of v = u - `centre`, for u from `low` to `high`."""
+    """γ f at a time, as a function of v = u - `centre`, for u from `low` to `high`.
+
+    In a long step those bounds can be far from the `usual` values of u, which then give the scale of differences.
+    If only some cells are `moving`, it is 0 in the others.
+    """
 
     reaction: Reaction
     gamma: float
@@ -35,6 +40,16 @@ class Gain:
     centre: float
     low: float
     high: float
+    usual: Range = (-math.inf, math.inf)
+    moving: np.ndarray | None = None
+
+    @property
+    def _width(self) -> float:
+        return min(self.high - self.low, self.usual[1] - self.usual[0] or math.inf)
+
+    def _rates(self, u: np.ndarray, cells: Cells) -> np.ndarray:
+        rates = self.reaction.rates(u, self.time, cells)
+        return rates if self.moving is None else rates * self.moving[cells]
 
     @property
     def is_at_work(self) -> bool:
@@ -43,11 +58,9 @@ class Gain:
 
     @property
     def noise(self) -> float:
-        """How much the rounding of u changes it, at the bounds or the centre. Collective."""
-        levels, points = (
-            np.array([self.low, self.centre, self.high]),
-            self.reaction.strongest_at(self.high, self.time, -1),
-        )
+        """How much the rounding of u changes it, at the centre or the usual extremes. Collective."""
+        levels = np.clip([self.usual[0], self.centre, self.usual[1]], self.low, self.high)
+        points = self.reaction.strongest_at(float(levels[2]), self.time, -1)
         rises = np.subtract(*(self.reaction.table(levels * (1 + side), points, self.time) for side in (1e-7, -1e-7)))
         return self.gamma * EPS * float(np.abs(rises[np.isfinite(rises)]).max(initial=0)) / 2e-7
 
@@ -55,22 +68,23 @@ class Gain:
         return np.minimum(np.maximum(v + self.centre if self.centre else v, self.low), self.high)
 
     def __call__(self, v: np.ndarray, cells: Cells) -> np.ndarray:
-        return self.gamma * self.reaction.rates(self._u(v), self.time, cells)
+        return self.gamma * self._rates(self._u(v), cells)
 
     def slope(self, v: np.ndarray, cells: Cells, share: float = 1e-6) -> np.ndarray:
         """That of v - γ f, by a difference quotient over a `share` of u: fine near 0, where sinks are steep."""
-        u, width = self._u(v), self.high - self.low
+        u, width = self._u(v), self._width
         step = share * np.minimum(np.abs(u), width) + (16 * EPS * (np.abs(u) + np.abs(v)) + 1e-20 * width)
         u, other = np.maximum(u - step, self.low), np.minimum(u + step, self.high)  # A jump may lie on either side.
-        here, there = (self.reaction.rates(x, self.time, cells) for x in (u, other))
+        here, there = (self._rates(x, cells) for x in (u, other))
         rise = np.where(np.abs(there - here) > 8 * EPS * np.abs(here), there - here, 0.0)
         return np.clip(1 - self.gamma * rise / np.where(other == u, 1.0, other - u), LEAST_SLOPE, STEEPEST)
 
     def temper(self, v: np.ndarray, cells: slice, slopes: Sequence[np.ndarray], divisor: np.ndarray) -> None:
         """Fit F' to a mild reaction: fill the `divisor` d = dF/dw of each cell by itself, and divide the t_k by it."""
-        step = min(1e-7 * (self.high - self.low) + 64 * EPS * max(-self.low, self.high), (self.high - self.low) / 2)
+        width = min(max(self._width, float(np.abs(v).max())), self.high - self.low)
+        step = min(1e-7 * width + 64 * EPS * (abs(self.centre) + width), (self.high - self.low) / 2)
         u = np.minimum(np.maximum(v + self.centre if self.centre else v, self.low), self.high - step)
-        here, there = (self.reaction.rates(x, self.time, cells) for x in (u, np.minimum(u + step, self.high)))
+        here, there = (self._rates(x, cells) for x in (u, np.minimum(u + step, self.high)))
         whole = slopes[0] if len(slopes) == 1 else np.sum(slopes, axis=0)
         temper(
             here=np.ascontiguousarray(here), there=np.ascontiguousarray(there),

@@ -73,13 +73,22 @@ class Reaction:
             raise not_finite(float(np.broadcast_to(u, finite.shape)[~finite][0]))
         return values
 
-    def fill(self, u: np.ndarray, t: float, factor: float, out: np.ndarray) -> float:
-        """Set a field to factor f(u), and return its sum."""
+    def rates_if_defined(self, u: np.ndarray, t: float, cells: Cells) -> np.ndarray:
+        """f for values that u may never take; not finite where it is undefined, and in all cells if it raises."""
+        try:
+            return self.call(u, [x[cells] for x in self._points] or self._nowhere, t)
+        except Exception:
+            return np.full(len(u), math.nan)
+
+    def fill(self, u: np.ndarray, t: float, factor: float, out: np.ndarray, where: np.ndarray | None = None) -> float:
+        """Set a field to factor f(u), perhaps only `where` flags say and else to 0, and return its sum."""
         layout = self._layout
         with layout.comm.sharing_errors():
             for cells in layout.chunks():
                 inside = u[cells] if layout.inside is None else np.nan_to_num(u[cells], nan=np.fmax.reduce(u[cells]))
                 np.multiply(self.rates(inside, t, cells), factor, out=out[cells])
+        if where is not None:
+            out *= where
         return layout.comm.sum(out.sum())[0]
 
     def _strongest(self, of: Callable[[Callable[[float], np.ndarray]], np.ndarray], t: float) -> np.ndarray:

@@ -54,7 +54,8 @@ class Stage:
 
     `seen` is the range that u has had so far, on which φ is known to be defined. The walls' data are
     taken at the `time`. If the solver has a reaction, the problem has the further term -`reacting` f(u), which
-    `is_stiff` if Newton's method is likely to stall on it.
+    `is_stiff` if Newton's method is likely to stall on it. u is expected `near` some values, by default those seen.
+    If only some connected parts are `moving`, that flags their cells, and in the others u is ρ.
     """
 
     rho: np.ndarray
@@ -63,6 +64,8 @@ class Stage:
     time: float = 0.0
     reacting: float = 0.0
     is_stiff: bool = False
+    near: Range | None = None
+    moving: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -71,7 +71,7 @@ class Bdf2(SecondOrder, ThetaMethod):
         outflow, reacted, residual, *inflows = (float(beta) * flow for flow in state.last_flows)
         first = Outcome(low, high, total, outflow, tuple(inflows), reacted, residual=residual + clipped)
         gamma, guess, new = float(1 - beta / ratio) * step.dt, history.extrapolation(step.dt), history.release_spare()
-        stage = Stage(rho, gamma, state.seen, step.end)
+        stage = Stage(rho, gamma, state.seen, step.end, near=(state.minimum, state.maximum))
         if step.shares:
             stage = replace(stage, reacting=gamma, is_stiff=step.shares.is_stiff(gamma))
         if not self.solver and not system.reaction:

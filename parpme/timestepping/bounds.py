@@ -1,30 +1,99 @@
-"""The bounds that a step of second order is held to."""
+"""The bounds on u that the data give before a step is taken. Nothing here looks at the step's result."""
+
+import math
 
 import numpy as np
 
+from parpme.errors import InputError
 from parpme.model.region import Range
 from parpme.semidiscrete.state import State
 from parpme.semidiscrete.system import SemiDiscrete
 from parpme.timestepping.integrator import Step
 
+LARGEST = 1e300
+"""A bound beyond this counts as none."""
+
+
+def hull(*ranges: Range) -> Range:
+    """The least range that holds all of these."""
+    return min(low for low, _ in ranges), max(high for _, high in ranges)
+
+
+def _reacted(system: SemiDiscrete, known: Range, bound: float, duration: float, t: float, sign: int) -> float:
+    """Where an implicit step of the strongest reaction takes a bound; infinite if it blows up, or f gives out."""
+    assert system.reaction is not None
+    try:
+        found = system.reaction.bound(known, bound, duration, t, sign) if abs(bound) < LARGEST else math.inf
+    except InputError:
+        found = math.inf
+    return found if abs(found) < LARGEST else sign * math.inf
+
+
+def followed(system: SemiDiscrete, values: Range, state: State, step: Step) -> Range:
+    """Where a step of the θ-scheme takes two bounds, without diffusion and with the extremes of source and reaction."""
+    forcing, reaction, around = step.forcing, system.reaction, system.surroundings(step.end)
+    values = system.surroundings(state.time).enclose(*values)
+    ends = [values[0] + forcing.low, values[1] + forcing.high]
+    share = step.shares.explicit if step.shares else 0.0
+    for k, sign in enumerate((-1, 1)):
+        if reaction and share and abs(ends[k]) < LARGEST:
+            try:
+                ends[k] += share * step.dt * reaction.extreme(values[k], state.time, sign)
+            except InputError:
+                ends[k] = math.inf
+            ends[k] = ends[k] if abs(ends[k]) < LARGEST else sign * math.inf
+        if system.explicit and not system.domain.is_plain:  # Cells at walls get only part of what is added.
+            ends[k] = sign * max(sign * ends[k], sign * values[k])
+        if reaction and share < 1:
+            ends[k] = _reacted(system, around.enclose(*values), ends[k], (1 - share) * step.dt, step.end, sign)
+    return around.enclose(*hull((min(ends), max(ends)), *[values] * (step.moving is not None)))
+
 
 def widened(system: SemiDiscrete, values: Range, state: State, step: Step) -> Range:
     """A range of u, with all that the walls, the source and the reaction can make of it in a step."""
+    known = hull(values, system.reachable(state))
     low, high = system.surroundings(state.time).enclose(*values)
     low, high = system.surroundings(step.end).enclose(low + min(step.forcing.low, 0), high + max(step.forcing.high, 0))
     if system.reaction:
         # Backward Euler lags behind a decay, but over twice the time it is ahead.
-        for t in {step.end, state.time if system.reaction.varies else step.end}:
-            known = system.reachable(state)
-            reach = system.reaction.reach(known, (low, high), 2 * step.dt, t)
-            low, high = min(low, reach[0]), max(high, reach[1])
+        for t in sorted({step.end, state.time if system.reaction.varies else step.end}):
+            reach = [_reacted(system, known, end, 2 * step.dt, t, sign) for end, sign in ((low, -1), (high, 1))]
+            low, high = min(low, *reach), max(high, *reach)
     return low, high
 
 
+def _held_to(system: SemiDiscrete, state: State) -> Range:
+    """With a reaction or a flux the bounds of the whole run may be far off, and values that u has had serve."""
+    if system.reaction:
+        return state.minimum, state.maximum
+    return state.seen if system.flux else (state.lower_bound, state.upper_bound)
+
+
 def bounds_of(system: SemiDiscrete, state: State, step: Step) -> Range:
-    """What a step is held to. With a reaction the a priori bounds may be far off, and u's own range serves."""
-    own = (state.minimum, state.maximum)
-    return widened(system, own if system.reaction else (state.lower_bound, state.upper_bound), state, step)
+    """What a step of RKL2 is held to, and the right side of BDF2."""
+    return widened(system, _held_to(system, state), state, step)
+
+
+def _advanced(system: SemiDiscrete, values: Range, state: State, step: Step, method: str) -> Range:
+    """The range in which a step by a method must end, if it begins within these values."""
+    if method == "theta":
+        return followed(system, values, state, step)
+    low, high = widened(system, values, state, step)
+    if method == "bdf2" and system.reaction:  # Its right side goes on to react.
+        reach = [_reacted(system, (low, high), end, step.dt, step.end, sign) for end, sign in ((low, -1), (high, 1))]
+        return min(low, *reach), max(high, *reach)
+    return low, high
+
+
+def of_step(system: SemiDiscrete, state: State, step: Step, method: str) -> Range:
+    """The range in which a step must end, given where u was before it."""
+    values = (state.minimum, state.maximum) if method == "theta" else _held_to(system, state)
+    return _advanced(system, values, state, step, method)
+
+
+def of_run(system: SemiDiscrete, state: State, step: Step, method: str) -> Range:
+    """The a priori bounds at the end of a step, which follow from the initial range and the data alone."""
+    return _advanced(system, (state.lower_bound, state.upper_bound), state, step, method)
 
 
 def beyond(system: SemiDiscrete, u: np.ndarray, bounds: Range) -> float:

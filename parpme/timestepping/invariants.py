@@ -1,19 +1,30 @@
-"""Hold every step to the paper's estimates: the maximum principle and the mass balance."""
+"""Hold every step to the paper's estimates: the maximum principle and the mass balance.
+
+A step may miss them by what its solver reports of its residual and its rounding, but never by more than a
+ceiling that the data give before the step. So a solver that has gone astray cannot excuse itself.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import zip_longest
 
-import numpy as np
-
 from parpme.errors import RunError
 from parpme.model.phi.base import EPS
+from parpme.model.region import Range
+from parpme.semidiscrete.escape import grown_outflow
 from parpme.semidiscrete.state import State
 from parpme.semidiscrete.system import SemiDiscrete
-from parpme.solvers.stage import Outcome
-from parpme.timestepping.integrator import Step
-from parpme.timestepping.reactions import follow
+from parpme.solvers.assembly import NEGLIGIBLE
+from parpme.timestepping import bounds
+from parpme.timestepping.integrator import Step, Trial
+
+MOST_LOST = 1e-5
+"""The share of the data's mass that one step may lose, however long it is, unless solver.tolerance is looser."""
+ROUNDINGS = 64
+"""The roundings of u that a stage may add up to in a cell."""
+ROOT_ERROR = 1e-8
+"""Bounds with a reaction are roots, which are found to within this share of their distance from the last ones."""
 
 
 def _added(*flows: Sequence[float]) -> list[float]:
@@ -21,26 +32,53 @@ def _added(*flows: Sequence[float]) -> list[float]:
     return [sum(amounts) for amounts in zip_longest(*flows, fillvalue=0.0)]
 
 
-def account(system: SemiDiscrete, state: State, step: Step, stages: Sequence[Outcome]) -> State:
+def _magnitude(values: Range) -> float:
+    return max(-values[0], values[1])
+
+
+def _unexplained(system: SemiDiscrete, state: State, step: Step, trial: Trial) -> float:
+    """What a step's own mass balance leaves over, as a sum over the cells."""
+    gained = step.forcing.net + sum(stage.reacted - stage.outflow for stage in trial.stages)
+    return abs(trial.stages[-1].total - state.mass / system.grid.cell_volume - gained)
+
+
+def is_lost_to_rounding(system: SemiDiscrete, state: State, step: Step, trial: Trial) -> bool:
+    """Whether a trial would break a guarantee only because it is too long for double precision. Collective."""
+    error = max(_unexplained(system, state, step, trial), *(stage.overshoot for stage in trial.stages))
+    rounding, size = sum(stage.rounding for stage in trial.stages), _magnitude(system.reachable(state))
+    return error <= 2 * rounding and _is_beyond_ceiling(system, state, step, trial, error, size)
+
+
+def account(system: SemiDiscrete, state: State, step: Step, trial: Trial) -> State:
     """The state with a step's bounds and mass budget entered. Raises if a guarantee broke."""
-    forcing, courant, last = step.forcing, step.courant, stages[-1]
-    volume, cells, around = system.grid.cell_volume, system.layout.population, system.surroundings(step.end)
-    size = max(map(abs, (*around.enclose(*system.reachable(state)), last.low, last.high)))
-    noise = 64 * EPS * size * max(courant, 1)
-    lower, upper = state.lower_bound + forcing.low, state.upper_bound + forcing.high
-    if system.flux:  # Added up over the steps, what it puts into one layer of cells would be no bound to speak of.
-        lower, upper = min(state.lower_bound, last.low), max(state.upper_bound, last.high)
-    elif step.shares:  # Where the ordinary differential equation gives out, the bounds begin anew.
-        bounds = around.enclose(state.lower_bound, state.upper_bound)
-        lower, upper = follow(system, bounds, state.time, step.dt, step.shares.explicit, forcing)
-        lower, upper = float(np.fmin(lower, last.low)), float(np.fmax(upper, last.high))
-    elif system.explicit and not system.domain.is_plain:  # Cells at walls get only part of what the source adds.
-        lower, upper = min(lower, state.lower_bound), max(upper, state.upper_bound)
-    if system.plan.method != "theta":  # Such a step is held only to the bounds before it, widened by the source.
-        lower, upper = min(lower, last.low), max(upper, last.high)
-    lower, upper = around.enclose(lower, upper)
+    forcing, stages, last = step.forcing, trial.stages, trial.stages[-1]
+    volume, cells = system.grid.cell_volume, system.layout.population
+    outflow, reacted, residual, rounding = (
+        sum(getattr(stage, name) for stage in stages) for name in ("outflow", "reacted", "residual", "rounding")
+    )
+    where = f"in the step from t = {state.time:g}"
+    if not all(math.isfinite(value) for value in (last.total, outflow, reacted, last.low, last.high)):
+        raise RunError(f"the solution became NaN or infinite {where}. Scale the data or the source down.")
+
+    allowed = bounds.of_step(system, state, step, trial.method)
+    before = system.surroundings(step.end).enclose(*system.reachable(state))
+    size = max(_magnitude(before), min(_magnitude(allowed), _magnitude((last.low, last.high))))
+    noise = ROUNDINGS * EPS * size * max(step.courant, 1)
+    lost = _unexplained(system, state, step, trial)
+    overshoot = max(stage.overshoot for stage in stages)
+    # By L1 contraction no cell is further than the residual from the exact step, which keeps the bounds.
+    if overshoot > residual + rounding + 1e3 * noise or _is_beyond_ceiling(system, state, step, trial, overshoot, size):
+        raise _out_of_bounds(overshoot, where)
+
+    lower, upper = bounds.hull(bounds.of_run(system, state, step, trial.method), allowed)
+    if step.courant <= 1:
+        # Stages put their values back within their own bounds, so only rounding may take them beyond these.
+        for excess, end, start in zip((allowed[0] - last.low, last.high - allowed[1]), allowed, before):
+            if excess > 1e3 * noise + NEGLIGIBLE + ROOT_ERROR * bool(system.reaction) * abs(end - start):
+                raise _out_of_bounds(excess, where)
+        lower, upper = bounds.hull((lower, upper), (last.low, last.high))
+
     own = _added(*(stage.inflows for stage in stages))
-    sums = [sum(getattr(stage, name) for stage in stages) for name in ("outflow", "reacted", "residual")]
     new = replace(
         state,
         minimum=last.low,
@@ -52,29 +90,58 @@ def account(system: SemiDiscrete, state: State, step: Step, stages: Sequence[Out
         upper_bound=upper,
         mass=last.total * volume,
         source_mass=state.source_mass + forcing.total * volume,
-        reaction_mass=state.reaction_mass + sums[1] * volume,
-        outflow=state.outflow + (sums[0] - sum(forcing.inflows)) * volume,
-        last_flows=(*sums, *own),
+        reaction_mass=state.reaction_mass + reacted * volume,
+        outflow=state.outflow + (outflow - sum(forcing.inflows)) * volume,
+        grown_outflow=grown_outflow(system, state, step.dt, state.grown_outflow, outflow * volume),
+        last_flows=(outflow, reacted, residual, *own),
         inflows=_added(state.inflows, *([volume * flow for flow in part] for part in (own, forcing.inflows))),
-        solver_error_bound=state.solver_error_bound + sums[2] * volume,
-        rounding=state.rounding + ((noise + 4 * EPS * forcing.size) * cells + sum(s.rounding for s in stages)) * volume,
-        steps_beyond_cfl=state.steps_beyond_cfl + int(courant > 1),
+        solver_error_bound=state.solver_error_bound + residual * volume,
+        rounding=state.rounding + ((noise + 4 * EPS * forcing.size) * cells + rounding) * volume,
+        steps_beyond_cfl=state.steps_beyond_cfl + int(step.courant > 1),
         steps_cut_by_reaction=state.steps_cut_by_reaction + (step.cause == "reaction"),
     )
-    where = f"in the step from t = {state.time:g}"
-    if not all(math.isfinite(value) for value in (new.mass, new.outflow, last.low, last.high)):
-        raise RunError(f"the solution became NaN or infinite {where}. Scale the data or the source down.")
-    for stage in stages:
-        # By L1 contraction no cell is further than the residual from the exact step, which keeps the bounds.
-        if stage.overshoot > stage.residual + stage.rounding + 1e3 * noise:
-            raise RunError(
-                f"the maximum principle was broken by {stage.overshoot:.3g} {where}. If φ is a formula or function, "
-                "it may have a steep piece too narrow to be found: give it as a table, or take shorter steps."
-            )
     # Clipping to the bounds moves no more mass than the residual does.
     if abs(new.mass_defect) > 2 * new.solver_error_bound + new.rounding + 1e-12 * size * cells * volume:
         raise RunError(
             f"the mass balance is off by {new.mass_defect:.3g} {where}, more than the solver's error explains. "
             "Do not change u between steps; if nothing did, please report this case."
         )
+    if _is_beyond_ceiling(system, state, step, trial, lost, size):
+        raise RunError(
+            f"the mass balance is off by {lost * volume:.3g} {where}, more than the data allow for. A step of "
+            f'{step.dt:.3g} may be so long that it is lost to rounding. Take shorter ones, or use time.end = "steady".'
+        )
     return new
+
+
+def _out_of_bounds(amount: float, where: str) -> RunError:
+    return RunError(
+        f"the maximum principle was broken by {amount:.3g} {where}. A φ or a reaction that is a formula or function "
+        "may have a steep piece too narrow to be found: widen it, give φ as a table, or take shorter steps. "
+        "If there is none, please report this case."
+    )
+
+
+def _is_beyond_ceiling(system: SemiDiscrete, state: State, step: Step, trial: Trial, error: float, size: float) -> bool:
+    """Whether an error, summed over the cells, exceeds a small share of what the data hold and bring in a step.
+
+    `size` is that of u, for its rounding. The dearer terms are worked out only if they are needed. Collective.
+    """
+    cells, around, forcing = system.layout.population, system.surroundings(step.end), step.forcing
+    low, high = around.enclose(*bounds.hull(state.seen, system.reachable(state)))
+    share = max(MOST_LOST, 4 * system.plan.solver_tolerance)
+    grain = ROUNDINGS * (EPS * size * max(step.courant, 1) + max(stage.resolution for stage in trial.stages))
+    error -= (share * (high - low) + grain + NEGLIGIBLE) * cells
+    if error <= 0:
+        return False
+    brought = abs(forcing.factor) * system.layout.distance(forcing.values) if forcing.factor else 0.0
+    if system.reaction:
+        field = system.layout.field()
+        for level in (low, high):
+            system.reaction.fill(field + level, step.end, step.dt, rates := system.layout.field())
+            brought += system.layout.distance(rates)
+    if not system.domain.is_plain and around.low < around.high:  # What may flow from one wall to another.
+        rates_of = ((term.weight * term.operator.diagonal, term.phi) for term in (*system.explicit, *system.implicit))
+        through = sum(rate * (phi.at(around.high) - phi.at(around.low)) for rate, phi in rates_of)
+        brought += step.dt * through * system.exposure(step.end)
+    return error > share * brought

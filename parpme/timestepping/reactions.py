@@ -72,25 +72,6 @@ def _decay_ahead(reaction: Reaction, known: Range, t: float, dt: float) -> float
         return math.inf
 
 
-def follow(system: SemiDiscrete, bounds: Range, t: float, dt: float, share: float, forcing: Forcing) -> Range:
-    """Where the same step takes two bounds, without diffusion and with the extremes of source and reaction.
-
-    A bound that blows up, or gets to where f is undefined, is given as NaN.
-    """
-    reaction, found = system.reaction, []
-    assert reaction is not None
-    for bound, added, sign in zip(bounds, (forcing.low, forcing.high), (-1, 1)):
-        try:
-            middle = bound + added + (share * dt * reaction.extreme(bound, t, sign) if share else 0.0)
-            found.append(
-                reaction.bound((bound, bound), middle, (1 - share) * dt, t + dt, sign) if share < 1 else middle
-            )
-        except InputError:
-            found.append(math.nan)
-    low, high = (value if abs(value) < 1e300 else math.nan for value in found)
-    return low, high
-
-
 def blow_up(time: float, state: State, *, is_steady: bool, pole: float | None = None) -> RunError:
     """The error for a solution that ceases to exist."""
     reached = max(state.minimum, state.maximum, key=abs)

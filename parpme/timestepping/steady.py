@@ -1,136 +1,338 @@
-"""Find a steady state by ever longer implicit steps: pseudo-transient continuation.
+"""Find the steady state that the initial data tend to, by implicit steps: pseudo-transient continuation.
 
-The steps begin at the time scale of a cell and follow the run from its initial data, so where there are
-several steady states it finds the one that they tend to. A step that is λ times the slowest time scale leaves
-1/(1 + λ) of the distance, so its change is also an estimate of the error before it.
+Where the limit depends on the path, the steps follow their error. Elsewhere they grow as fast as they can. A connected
+part is steady when the equation says so, and a long step has left it as it was. It then rests, so that the longer
+steps which other parts need do not lose its mass to rounding.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from parpme import notices
+from parpme.discretisation.weights.measure import point_text
 from parpme.errors import RunError
-from parpme.model.phi.base import EPS
-from parpme.semidiscrete.source import NO_FORCING, Forcing
+from parpme.semidiscrete.balance import ROUNDING, Balance, SteadyEquation
+from parpme.semidiscrete.source import NO_FORCING
 from parpme.semidiscrete.state import State
+from parpme.solvers.assembly import NEGLIGIBLE
 from parpme.solvers.stage import exchanges
-from parpme.timestepping.controller import FADED, StepController, Verdict
+from parpme.timestepping.bounds import hull
+from parpme.timestepping.controller import StepController, Verdict
 from parpme.timestepping.history import History
 from parpme.timestepping.integrator import Step, Trial
+from parpme.timestepping.invariants import is_lost_to_rounding
+from parpme.timestepping.outlook import Outlook, may_grow
+from parpme.timestepping.reactions import blow_up
 
-GROWTH = 8.0
-MOST_STEPS = 200
-MOST_FAILURES = 6
+UNDECIDED, FREE, FOLLOWED = range(3)
+"""What `State.path` says of the way to the limit."""
+GROWTH, FASTEST_GROWTH = 8.0, 1e6
+"""Of steps that need not follow the path: as a rule, and where u decays like a power of t."""
+QUICK, SLOW = 0.02, 0.1
+"""If a step changes u by less than the first share of what the last did, longer ones would add only rounding."""
+CROSSINGS = 10
+"""A small change means something only in a step this many times as long as diffusion takes to cross the box."""
+FADED = 1e-3
+"""A solution smaller than this share of what it was is measured against that share."""
+STILL = 1e-3
+"""The share of the tolerance below which a change hides no slower one that matters."""
+FIRST_STEP = 0.1
+"""That of a path which is followed, over the shortest time scale. It has no estimate of its error."""
+CLOSELY = 0.1
+"""The share of the default step tolerance for a limit that moves with every error on the way."""
+IN_ONE_CELL = 30
+"""With a reaction, one cell can decide the limit. Its error may be this many times the tolerance."""
+LOST = 1e13
+"""In a step that is this many times a cell's time scale, rounding hides what is slower still."""
+MOST_FUTILE, FAILED_SOLVE = 24, 4
+"""A run ends after so many steps that are lost, or only let u drift. One that had to be retried counts several."""
+ROUGHLY = (1e-6, 1e-5, 1e-4)
+"""Shares of the range of u, to which a run that has to end may still be steady."""
 FAINTEST = 1e-11
 """Changes that are this much slower than others may be hidden by rounding."""
-BALANCED = 1e-7
-"""A net supply below this share of all that is supplied and taken may be the error of averaging."""
+SEED = 1e-20
+"""The least disturbance of an unstable state, over the range of u, that is given the time to show."""
+FIRST_CHECK, CREEPING, PROGRESS = 4096, 1e-7, 16
+"""From this step on, a run ends if a step moves u by less than that share of its range, and twice the count of steps
+has not changed that by this factor. A front moves u by far more, and exponential convergence gains far more."""
+
+
+@dataclass(frozen=True)
+class _Move:
+    """What a trial did: the `change` of each cell, and for each part its `size` and the size `before` that.
+
+    The step is `growth` times the last. `spread` is the range that tolerances refer to, and `seen` all that u has had.
+    """
+
+    change: np.ndarray
+    size: np.ndarray
+    before: np.ndarray
+    growth: float
+    spread: float
+    seen: tuple[float, float]
+
+    @property
+    def is_growing(self) -> np.ndarray:
+        """Whether a part changes as fast as it did, or faster. A slow process shows so, and noise does not."""
+        return self.size > max(1.0, 0.9 * self.growth) * self.before
 
 
 class SteadyController(StepController):
-    """Lengthens the steps until u has stopped changing."""
+    """Takes steps until every part is steady, or fails and says why one is not."""
 
+    is_adaptive = True
     most_growth = 0.8
+    _resting: np.ndarray | None = None
+    """Flags on the parts, if some rest. A run that is resumed finds them anew."""
 
     @cached_property
-    def _supply(self) -> Forcing:
-        """What the source and the flux add in a unit of time. In a closed domain that must sum to 0."""
-        system, supply = self._system, self._system.forcing(0.0, 1.0)
-        if system.reaction or not (supply.size and system.surroundings(self._time.interval[0]).is_empty):
-            return supply
-        layout, net = system.layout, supply.net
-        share = abs(net) / (abs(supply.factor) * layout.distance(supply.values))
-        # A wall's area, and the cells within it, are right only to first order.
-        if share > (min(1 / max(system.grid.cells), 0.02) if system.flux or layout.inside is not None else BALANCED):
-            raise RunError(
-                "there is no steady state: nothing diffuses in or out, and the source and the flux change the "
-                f"mass at the rate {net * system.grid.cell_volume:.3g} ({share:.2g} of all that they move). "
-                "Balance them, give a wall a value, or give time.end a number."
-            )
-        if share > BALANCED:
-            notices.warn(
-                f"on this grid the source and the flux are out of balance by {share:.2g} of all that they move. "
-                "That is taken for the grid's error, and removed by an even source."
-            )
-        mean = net / layout.population
-        values = layout.outside_as(0.0, supply.factor * supply.values - mean)
-        low, high, _ = layout.extremes(values)
-        return replace(supply, values=values, factor=1.0, low=low, high=high, total=supply.total - net)
+    def _equation(self) -> SteadyEquation:
+        return SteadyEquation(self._system)
+
+    @cached_property
+    def _outlook(self) -> Outlook:
+        return Outlook(self._system, self._integrator, self._equation, self._step)
+
+    @cached_property
+    def _contrast(self) -> float:
+        """The least ν of a cell that conducts, over the largest."""
+        contacts = exchanges(self._system.implicit, self._time.interval[0])
+        least = [np.min(c.diagonal.relative, where=c.diagonal.relative > 0, initial=1.0) for c in contacts]
+        return -self._system.comm.max(-min(least, default=1.0))[0]
 
     def check_start(self, state: State) -> None:
         self.choose(state, self.proposal(state))
-        contacts = exchanges(self._system.implicit, state.time)
-        least = [np.min(c.diagonal.relative, where=c.diagonal.relative > 0, initial=1.0) for c in contacts]
-        if -self._system.comm.max(-min(least, default=1.0))[0] < FAINTEST:
+        if self._contrast < FAINTEST:
             notices.warn(f"k spans more than {1 / FAINTEST:.0e}. Where it is least, u may be far from steady.")
 
-    def choose(self, state: State, proposal: float) -> Step:
-        end, supply = state.time + max(proposal, 1e3 * math.ulp(state.time)), self._supply
-        dt = end - state.time
-        if state.failed_solves > MOST_FAILURES and state.settling_steps:
-            raise RunError(
-                f"no steady state was found: steps of {2 * dt:.3g} are lost to rounding, and u still changes. Some "
-                "part of the domain is very weakly tied to the walls. Strengthen that, or give time.end a number."
-            )
-        forcing = supply.times(dt)
-        step = self._with_shares(state, Step(end, dt, forcing, self._integrator.cfl(state, forcing), 0.0, None))
-        return step if isinstance(step, Step) else self.choose(state, step)
-
     def proposal(self, state: State) -> float:
-        if state.settling_steps:
-            return state.next_step
-        # The shortest time in which diffusion matters, on the range that the source gives u in that time.
-        rate, dt = self._supply, 1e-100
-        while dt < 1e100:
-            forcing = replace(NO_FORCING, low=dt * rate.low, high=dt * rate.high)
-            fastest = self._system.fastest_time(state, forcing)
-            if fastest <= 2 * dt or not rate.size:
-                return fastest if fastest < math.inf else 1.0
-            dt *= 2
-        return 1.0
+        is_known = self._resting is not None or not state.has_resting_parts
+        return state.next_step if state.settling_steps and is_known else self._cell_time(state)
+
+    def _cell_time(self, state: State) -> float:
+        """The shortest time in which diffusion matters, on the range that source and reaction give u in that time."""
+        system, supply = self._system, self._equation.supply
+        low, high = supply.low, supply.high
+        if system.reaction and state.minimum == state.maximum:
+            low += system.reaction.extreme(state.minimum, state.time, -1)
+            high += system.reaction.extreme(state.maximum, state.time, 1)
+        for dt in (4.0 ** np.arange(-166, 166)).tolist():
+            fastest = system.fastest_time(state, replace(NO_FORCING, low=dt * low, high=dt * high))
+            if fastest <= 4 * dt or not (low or high):
+                break
+        return fastest if fastest < math.inf else 1.0
+
+    def choose(self, state: State, proposal: float) -> Step:
+        if state.settling_steps and GROWTH * state.last_step < proposal < state.next_step:  # A bold step has failed.
+            proposal = math.sqrt(proposal * state.last_step)
+        return self._step(
+            state, proposal, None if self._resting is None else ~self._resting[self._equation.parts.labels]
+        )
+
+    def _step(self, state: State, longest: float, moving: np.ndarray | None = None) -> Step:
+        supply, cause = self._equation.supply_to(moving), None
+        while True:
+            end = state.time + max(longest, 1e3 * math.ulp(state.time))
+            forcing = supply.times(dt := end - state.time)
+            step = Step(end, dt, forcing, self._integrator.cfl(state, forcing), 0.0, cause, moving=moving)
+            if isinstance(fitted := self._with_shares(state, step), Step):
+                return fitted
+            if fitted < 1e3 * math.ulp(state.time) >= longest:
+                raise blow_up(state.time, state, is_steady=True)
+            longest, cause = fitted, "reaction"
 
     def review(
         self, history: History, state: State, step: Step, trial: Trial, proposal: float, retried: bool
     ) -> Verdict:
-        system, last, layout = self._system, trial.stages[-1], self._system.layout
-        around, cells = system.surroundings(step.end), layout.population
-        centre = around.equilibrium(last.total / cells)
-        own = sum(layout.norm(trial.u[part] - history.now[part]) for part in layout.chunks())
-        change, norm = (
-            value * system.grid.cell_volume for value in (layout.comm.sum(own)[0], layout.distance(trial.u, centre))
+        if is_lost_to_rounding(self._system, state, step, trial):
+            return Verdict(False, step.dt / GROWTH)
+        move, has_begun = self._move(history, state, step, trial), bool(state.settling_steps and history.gaps)
+        crossing = max(CROSSINGS * max(self._system.grid.cells) ** 2, 1 / max(self._contrast, FAINTEST))
+        horizon = state.horizon if state.settling_steps and state.horizon else crossing * self._cell_time(state)
+        path = self._path(history, state, step, move, horizon)
+        error, norm = self._error(history, state, step, trial, move, has_begun) if path == FOLLOWED else (0.0, 0.0)
+        # The factor is a power of 2^(1/4), so that a solver's rounding does not change it.
+        allowed = 2.0 ** (math.floor(4 * math.log2(max(0.9 / math.sqrt(error), 0.1))) / 4) if error else math.inf
+        if error > 1 and step.dt > 2e3 * math.ulp(state.time):
+            return Verdict(False, step.dt * allowed)
+
+        is_long = has_begun and (step.dt >= horizon or step.cause == "reaction")
+        learnt: dict[str, Any] = {
+            "path": path, "horizon": horizon, "settling_steps": state.settling_steps + 1,
+            "last_change": self._system.layout.distance(move.change) * self._system.grid.cell_volume,
+        }  # fmt: skip
+        is_active = np.ones(len(move.size), dtype=bool)
+        if is_long:
+            is_active, learnt["futile_steps"] = self._unsettled(state, step, trial, move), state.futile_steps
+            if not self._equation.parts.any(is_active):
+                learnt |= self._conclude(state, step, trial, move)
+            else:
+                learnt |= self._persevere(state, step, trial, move, is_active, retried=retried)
+        learnt["has_resting_parts"] = self._resting is not None
+        growth = 1.0 if retried else self._growth(move, is_active) if step.dt >= horizon else GROWTH
+        return Verdict(True, step.dt * min(growth, allowed), None, norm, learnt)
+
+    def _move(self, history: History, state: State, step: Step, trial: Trial) -> _Move:
+        parts, last, around = self._equation.parts, trial.stages[-1], self._system.surroundings(step.end)
+        low, high = around.enclose(last.low, last.high)
+        seen, change = hull(state.seen, (low, high)), trial.u - history.now
+        size = parts.largest(change)
+        before = parts.largest(history.now - history.past[0]) if history.gaps else 0 * size
+        growth = step.dt / history.gaps[0] if history.gaps else GROWTH
+        return _Move(change, size, before, growth, max(high - low, FADED * (seen[1] - seen[0])), seen)
+
+    def _path(self, history: History, state: State, step: Step, move: _Move, horizon: float) -> int:
+        """Whether the steps have to follow the path. That is settled as soon as there is any cause to ask."""
+        if may_grow(step):
+            return FOLLOWED
+        if state.settling_steps and state.path != UNDECIDED:
+            return state.path
+        with self._system.comm.sharing_errors():
+            has_plateau = self._outlook.has_plateau(move.seen)
+        if not (has_plateau or self._system.reaction):
+            return UNDECIDED
+        return FOLLOWED if self._outlook.depends_on_path(history.now, state, horizon, has_plateau=has_plateau) else FREE
+
+    def _error(
+        self, history: History, state: State, step: Step, trial: Trial, move: _Move, has_begun: bool
+    ) -> tuple[float, float]:
+        """A step's error over what the tolerance allows, in the worst part; and the solution's size.
+
+        A part that has begun to rise in all its cells, or to fall, goes on to the nearest steady state on that
+        side. Monotone steps of any length end there too, so its error does not count.
+        """
+        system, parts, last = self._system, self._equation.parts, trial.stages[-1]
+        if not has_begun:
+            slopes = max(step.shares.slopes.growth, step.shares.slopes.decay) if step.shares else 0.0
+            return (step.dt * (slopes + 1 / self._cell_time(state)) / FIRST_STEP) ** 2, 0.0
+        earlier, noise = history.now - history.past[0], last.residual + last.rounding
+        rises, falls = (parts.sum(np.maximum(np.maximum(s * move.change, s * earlier), 0)) for s in (1, -1))
+        is_turning = np.minimum(rises, falls) > noise
+        if not parts.any(is_turning):
+            return 0.0, 0.0
+        errors = np.abs(move.change - move.growth * earlier) * move.growth / (1 + move.growth)  # Milne's device.
+        uneven = np.abs(trial.u - parts.mean(trial.u)[parts.labels])
+        travelled = parts.sum(np.abs(move.change)) * (step.end - self._time.interval[0]) / step.dt
+        faded = FADED * state.largest_norm / system.grid.cell_volume * parts.cells / system.layout.population
+        tolerance = self.tolerance * (1.0 if self._time.tolerance or may_grow(step) else CLOSELY)
+        allowed = tolerance * np.maximum(np.maximum(parts.sum(uneven), travelled), faded) + noise + NEGLIGIBLE
+        shares = parts.sum(errors) / allowed
+        if system.reaction:
+            shares = np.maximum(shares, parts.largest(errors) / (IN_ONE_CELL * tolerance * move.spread + noise))
+        return parts.most(shares, is_turning), system.layout.distance(uneven) * system.grid.cell_volume
+
+    def _judge(self, trial: Trial, move: _Move, share: float) -> Balance:
+        """The balance of a trial, to within a share of its spread."""
+        last = trial.stages[-1]
+        margin = share * move.spread + ROUNDING * max(-last.low, last.high) + 32 * last.resolution + NEGLIGIBLE
+        return self._equation.judge(trial.u, margin, move.seen)
+
+    def _unsettled(self, state: State, step: Step, trial: Trial, move: _Move) -> np.ndarray:
+        """Flags on the parts that are not yet steady after a long step. The others are put to rest."""
+        system, equation, parts = self._system, self._equation, self._equation.parts
+        tolerance = system.plan.solver_tolerance
+        blur = ROUNDING * parts.largest(trial.u) + 32 * trial.stages[-1].resolution + NEGLIGIBLE
+        if not system.reaction:  # The mass of a sealed part is fixed, so its drift shows what rounding does.
+            blur += equation.is_sealed * np.minimum(2 * np.abs(parts.mean(move.change)), tolerance * move.spread)
+        is_small = (move.size <= STILL * tolerance * (move.seen[1] - move.seen[0])) & ~move.is_growing
+        is_noise = (
+            (move.size <= tolerance * move.spread) & (move.size > 0.3 * move.before) & (move.size < 2 * move.before)
         )
-        blur = 32 * (EPS * abs(centre) + last.resolution) * cells * system.grid.cell_volume
-        if around.is_empty and not system.reaction:  # The mass is fixed, so its drift shows what rounding does.
-            blur += 2 * abs(last.total * system.grid.cell_volume - state.mass)
-        tolerance, count = system.plan.solver_tolerance, state.settling_steps + 1
-        before = state.last_change if state.settling_steps else 0.0
-        ratio, growth = change / before if before else math.inf, step.dt / state.last_step if before else GROWTH
-        # Until the steps have reached the time in which heat crosses the box, a small change means nothing.
-        crossing = math.log(10 * max(system.grid.cells) ** 2, GROWTH)
-        # A slow process may hide below the tolerance. But its change would grow with the step, and noise does not.
-        is_noise = change <= tolerance * max(norm, FADED * state.largest_norm) and growth > 2 and 0.3 < ratio < 2
-        is_growing = growth > 2 and abs(ratio / growth - 1) < 0.1 and change > blur
-        is_small = change <= 1e-3 * tolerance * max(norm, state.largest_norm) + blur and not is_growing
-        is_steady = count > crossing and (is_noise or is_small)
-        # A supply that is never drained changes u in proportion to the step, for as long as rounding lets us see.
-        is_spent = count > crossing + 16 or last.rounding * system.grid.cell_volume > 1e-4 * change
-        is_supplied = step.forcing.size or last.reacted
-        is_linear = is_supplied and is_growing and abs(ratio / growth - 1) < 1e-5 and count > crossing + 2 and is_spent
-        if not is_steady and (is_linear or count >= MOST_STEPS * (10 if system.reaction else 1)):
-            cause = "Some part of the domain has a source or a flux, and no way to a wall with a value. Give it one, or"
+        is_still = (move.size <= blur) | is_small | (is_noise & (move.growth > 2))
+        if self._resting is not None and not parts.any(is_still & ~self._resting):
+            return ~self._resting
+        if not parts.any(is_still):
+            return ~is_still
+        balance = self._judge(trial, move, tolerance)
+        is_settled = is_still & balance.is_steady
+        resting = (is_settled & ~balance.has_growth) | (self._resting is not None and self._resting)
+        if system.implicit and parts.any(resting) and parts.any(~resting):
+            self._resting = resting
+        return ~(is_settled | resting)
+
+    def _conclude(self, state: State, step: Step, trial: Trial, move: _Move) -> dict[str, Any]:
+        """End the run, unless the state is unstable and the data may only be passing it."""
+        count = state.settling_steps + 1
+        if count < state.unstable_until:
+            return {}
+        if not (may_grow(step) and self._equation.parts.any(self._judge(trial, move, ROUGHLY[0]).has_growth)):
+            return {"is_steady": True}
+        after = replace(state, lowest=move.seen[0], highest=move.seen[1])
+        if (factor := self._outlook.instability(trial.u, after, step.dt)) == 1:
+            return {"is_steady": True}
+        if not state.unstable_until:
+            return {"unstable_until": count + math.ceil(-math.log(SEED) / math.log(factor))}
+        notices.warn(
+            "this steady state is unstable. The data stay on it, as they may by symmetry or where they are exactly "
+            "at a zero of f, but the least disturbance would lead to another."
+        )
+        return {"is_steady": True}
+
+    def _persevere(
+        self, state: State, step: Step, trial: Trial, move: _Move, is_active: np.ndarray, *, retried: bool
+    ) -> dict[str, Any]:
+        """Take note of a long step after which some parts are active, and end a run that is getting nowhere."""
+        parts, last, count = self._equation.parts, trial.stages[-1], state.settling_steps + 1
+        size, width = parts.most(move.size, is_active), move.seen[1] - move.seen[0]
+        drifts = move.growth > 2 and parts.any(is_active & move.is_growing)
+        is_blurred = last.rounding > ROUGHLY[0] * width * self._system.layout.population
+        cell_time = self._system.fastest_time(replace(state, minimum=move.seen[0], maximum=move.seen[1]))
+        shrinks = parts.any(is_active & (move.size < move.before / 2))
+        is_futile = drifts or is_blurred or (step.dt > LOST * cell_time and not shrinks)
+        learnt: dict[str, Any] = {"futile_steps": state.futile_steps + (FAILED_SOLVE if retried else is_futile)}
+        if size > ROUGHLY[-1] * width:
+            learnt["unstable_until"] = 0
+        creeps = False
+        if count >= FIRST_CHECK // 2 and count.bit_count() == 1:
+            learnt["checked_change"] = size
+            creeps = size < CREEPING * width and size / PROGRESS < state.checked_change < PROGRESS * size
+        if creeps or learnt["futile_steps"] > MOST_FUTILE or step.end > 1 / NEGLIGIBLE:
+            self._give_up(step, trial, move, is_active, creeps=creeps)
+            learnt["is_steady"] = True
+        return learnt
+
+    def _give_up(self, step: Step, trial: Trial, move: _Move, is_active: np.ndarray, *, creeps: bool) -> None:
+        """Raise, and say why there is no steady state or none was found; or warn, if u is roughly steady."""
+        parts = self._equation.parts
+        for share in ROUGHLY:
+            balance = self._judge(trial, move, share)
+            is_off = is_active & ~(balance.is_steady & (move.size <= share * move.spread))
+            if not (creeps or parts.any(is_off)):
+                notices.warn(
+                    f"rounding lets u be steady only to {share:g} of its range, as some part is very weakly tied."
+                )
+                return
+        is_adrift = parts.any(is_off & balance.is_adrift)
+        flags = is_off & balance.is_adrift if is_adrift else is_active if creeps else is_off
+        point, (rate, net) = parts.example(flags, move.size / step.dt, balance.net * self._system.grid.cell_volume)
+        part = f"the part that holds {point_text(point)}"
+        if is_adrift:
             raise RunError(
-                f"{'there is no steady state' if is_linear else 'no steady state was found'}: at t = {step.end:.3g} u "
-                f"still changes at the rate {change / step.dt:.3g} in L1. "
-                f"{cause if is_linear else 'Raise solver.tolerance, or'} give time.end a number."
+                f"there is no steady state: the mass of {part} keeps changing at the rate {net:.3g}, and no wall or "
+                "reaction holds that back. Give it a way to a wall with a value, or give time.end a number."
             )
-        if count <= crossing or ratio >= 1:
-            growth = GROWTH
-        elif ratio < 0.02:  # Longer steps would add only rounding.
-            growth = 1.0
-        else:  # Degenerate diffusion decays like a power of t.
-            growth = min(max(growth, GROWTH / 4) * (4 if ratio > 0.1 else 1), 1e6)
-        learnt = {"last_change": change, "settling_steps": count, "is_steady": is_steady}
-        return Verdict(True, step.dt * (1.0 if retried else growth), None, max(norm, change), learnt)
+        why = (
+            "It creeps, in steps that the reaction's growth keeps short, as it does near a bifurcation. Raise "
+            "solver.tolerance"
+            if creeps
+            else "Either u runs away there, or what holds it is so weak that it is lost to rounding. Strengthen that"
+        )
+        raise RunError(
+            f"no steady state was found: at t = {step.end:.3g}, u in {part} changes at up to the rate {rate:.3g}, and "
+            f"its flows are out of balance by {net:.3g}. {why}, or give time.end a number."
+        )
+
+    def _growth(self, move: _Move, is_active: np.ndarray) -> float:
+        """How much longer the next step is than one that has crossed the box."""
+        parts = self._equation.parts
+        if parts.any(is_active & (move.size < QUICK * move.before)):
+            return 1.0
+        if parts.any(is_active & (move.size >= move.before)):
+            return GROWTH
+        # Degenerate diffusion decays like a power of t.
+        is_slow = not parts.any(is_active & (move.size < SLOW * move.before))
+        return min(max(move.growth, 2.0) * (4 if is_slow else 1), FASTEST_GROWTH)

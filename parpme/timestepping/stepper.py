@@ -13,6 +13,7 @@ from parpme.timestepping import invariants
 from parpme.timestepping.controller import Verdict
 from parpme.timestepping.history import History
 from parpme.timestepping.integrator import Step, Trial
+from parpme.timestepping.noise import without_noise
 from parpme.timestepping.pace import Pace
 from parpme.timestepping.reactions import check_blow_up
 from parpme.timestepping.scheme import Scheme
@@ -73,6 +74,7 @@ class Stepper:
             step = controller.choose(self.state, proposal)
             self.intact = not integrator.in_place
             trial = integrator.advance(self._history, self.state, step)
+            trial = without_noise(self.system, self.u, self.state, step, trial)
             if trial.stages:
                 verdict = controller.review(self._history, self.state, step, trial, proposal, retried=failures > 0)
             else:
@@ -93,7 +95,7 @@ class Stepper:
 
     def _accept(self, step: Step, trial: Trial, verdict: Verdict) -> None:
         before = self.state
-        state = invariants.account(self.system, _counted(self.state, trial, rejected=False), step, trial.stages)
+        state = invariants.account(self.system, _counted(self.state, trial, rejected=False), step, trial)
         if verdict.cause:
             self._pace.note(self.state.time, step.end, verdict.cause, state.maximum - state.minimum)
         if step.cfl.has_chords and step.end == self.scheme.controller.clock.next_stop(self.state.time):

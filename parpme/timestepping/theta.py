@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from parpme.model.region import Range
 from parpme.semidiscrete.plan import Plan
 from parpme.semidiscrete.state import State
 from parpme.semidiscrete.system import SemiDiscrete
@@ -21,6 +22,11 @@ from parpme.timestepping.explicit import ExplicitStage
 from parpme.timestepping.history import History
 from parpme.timestepping.increment import Increment
 from parpme.timestepping.integrator import Estimate, Integrator, Step, Trial, first_order_estimate
+
+
+def _range_of(system: SemiDiscrete, values: np.ndarray) -> Range:
+    depth, high = system.comm.max(-values.min(initial=math.inf), values.max(initial=-math.inf))
+    return -depth, high
 
 
 class ThetaMethod(Integrator):
@@ -57,7 +63,9 @@ class ThetaMethod(Integrator):
     def advance(self, history: History, state: State, step: Step) -> Trial:
         guess, rho, stages, system = history.extrapolation(step.dt), history.now, [], self._system
         new = history.now if self.in_place else history.release_spare()
-        share = step.shares.explicit if step.shares else 0.0
+        share, near = step.shares.explicit if step.shares else 0.0, (state.minimum, state.maximum)
+        if step.moving is not None:
+            near = _range_of(system, history.now[step.moving])
         if self._explicit and (system.explicit or system.is_forced or share or not self.solver):
             rho = self._rho if self.solver else new
             if rho is not history.now:
@@ -67,7 +75,7 @@ class ThetaMethod(Integrator):
         if not all(math.isfinite(stage.total) for stage in stages) or not (self.solver or reacting):
             return Trial(new, stages, Work(applications=len(system.explicit)))
         is_stiff = bool(step.shares and step.shares.is_stiff(reacting))
-        stage = Stage(rho, step.dt, state.seen, step.end, reacting, is_stiff)
+        stage = Stage(rho, step.dt, state.seen, step.end, reacting, is_stiff, near, step.moving)
         result = self._solve(stage, guess, new)
         work = replace(result.work, applications=result.work.applications + len(system.explicit))
         return Trial(new, [*stages, result.outcome] if result.outcome else [], work)
@@ -77,15 +85,19 @@ class ThetaMethod(Integrator):
         system, forcing, reacted = self._system, step.forcing, 0.0
         before = low, high = system.reachable(state)
         if system.reaction and reacting:
-            reacted = system.reaction.fill(rho, state.time, reacting, self._added)
+            reacted = system.reaction.fill(rho, state.time, reacting, self._added, step.moving)
             if forcing.factor:
                 self._added += forcing.factor * forcing.values
             forcing = replace(forcing, values=self._added, factor=1.0)
             low, high = (
                 end + reacting * system.reaction.extreme(end, state.time, s) for end, s in zip(before, (-1, 1))
             )
+            if step.moving is not None:
+                low, high = min(low, before[0]), max(high, before[1])
         bounds = (low + forcing.low, high + forcing.high) if step.courant <= 1 else (-math.inf, math.inf)
-        outcome = stage.advance(rho, step.cfl.terms, state.time, step.dt, forcing, before=before, bounds=bounds)
+        outcome = stage.advance(
+            rho, step.cfl.terms, state.time, step.dt, forcing, before=before, bounds=bounds, courant=step.courant
+        )
         return replace(outcome, reacted=reacted) if reacted else outcome
 
     def _solve(self, stage: Stage, guess: Guess, new: np.ndarray) -> StageResult:

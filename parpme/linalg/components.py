@@ -1,0 +1,174 @@
+"""The connected parts of a domain: the sets of cells between which some operator moves mass.
+
+Each rank labels the pieces within its block. Pieces that touch across blocks then pass on the least of their labels
+until none changes. A part belongs to the rank of that piece, so no rank holds more than its own block's share.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from typing import NamedTuple
+
+import numpy as np
+
+from parpme.distributed.halo import Halo
+from parpme.distributed.layout import Layout
+from parpme.linalg.confined import Confined
+from parpme.linalg.lattice import stored_offsets
+from parpme.linalg.operator import DiscreteOperator
+
+
+class _Graph(NamedTuple):
+    """The jumps of an operator on the `box`, between the cells that are `conducting`."""
+
+    box: DiscreteOperator
+    conducting: np.ndarray
+
+    @property
+    def joins_all(self) -> bool:
+        """Whether these cells are taken for one part unseen. So they are if the weights are too many to be listed.
+
+        That can only join parts that are separate, whose cells are still judged one by one. Collective.
+        """
+        stencil, layout = self.box.stencil, self.box.layout
+        if stencil is None:
+            return True
+        steps = stencil.offsets[np.abs(stencil.offsets).sum(axis=1) == 1]
+        has_all_axes = (steps.any(axis=0) | (np.array(layout.cells) == 1)).all()
+        return bool(has_all_axes) and not layout.comm.max(not self.conducting.all())[0]
+
+    def edges(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each offset, the pairs of cells within the block that it links."""
+        assert self.box.stencil is not None
+        shape = self.box.layout.shape
+        cells, conducting = np.arange(math.prod(shape)).reshape(shape), self.conducting.reshape(shape)
+        for offset in stored_offsets(self.box.stencil).tolist():
+            if offset > [0, 0, 0] and all(abs(step) < n for step, n in zip(offset, shape)):
+                here, there = (
+                    tuple(slice(max(-sign * step, 0), n - max(sign * step, 0)) for step, n in zip(offset, shape))
+                    for sign in (1, -1)
+                )
+                linked = conducting[here] & conducting[there]
+                yield cells[here][linked], cells[there][linked]
+
+
+def _graphs(operator: DiscreteOperator) -> list[_Graph]:
+    if not isinstance(operator, Confined):
+        return [_Graph(operator, np.ones(operator.layout.size, dtype=bool))]
+    return [_Graph(part.box, part.medium.values(operator.layout.geometry.inside()) > 0) for part in operator.parts]
+
+
+def _joined(labels: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """New labels, in which those of each pair of cells are one."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    count = int(labels.max(initial=0)) + 1
+    pairs = sparse.coo_matrix((np.ones(len(first), dtype=bool), (labels[first], labels[second])), (count, count))
+    return connected_components(pairs, directed=False)[1][labels]
+
+
+class Components:
+    """The parts that some operators connect. A cell that conducts nothing is a part by itself. All is collective.
+
+    A figure for each part is an array with one entry for each of this rank's pieces, and the pieces of a part agree.
+
+    Attributes
+    ----------
+    labels
+        The piece of each cell. Cells outside the domain make up a piece with no `cells`.
+    cells
+        How many cells each part has.
+    """
+
+    def __init__(self, layout: Layout, operators: Sequence[DiscreteOperator]) -> None:
+        self._layout, comm = layout, layout.comm
+        graphs = [(graph, graph.joins_all) for operator in operators for graph in _graphs(operator)]
+        labels, outside = np.arange(layout.size), np.flatnonzero(~layout.geometry.inside())
+        labels[outside] = outside[:1]
+        for graph, joins_all in graphs:
+            if joins_all:
+                is_member = np.zeros(layout.size, dtype=bool)
+                is_member[labels[graph.conducting]] = True
+                labels[is_member[labels]] = is_member.argmax() if layout.size else 0
+            else:
+                for first, second in graph.edges():
+                    labels = _joined(labels, first, second)
+        is_used = np.bincount(labels) > 0
+        self.labels, self._count = (is_used.cumsum() - 1)[labels], int(is_used.sum())
+
+        stride = math.prod(layout.partition.largest)
+        names = self._least_names(graphs, comm.rank * stride + np.arange(self._count, dtype=float))
+        owners, places = np.divmod(names.astype(int), stride)
+        self._sent = [np.flatnonzero(owners == rank) for rank in range(comm.size)]
+        self._received = comm.mpi.alltoall([places[pieces] for pieces in self._sent])
+        self.cells = self.sum(np.ones(layout.size))
+
+    def _least_names(self, graphs: Sequence[tuple[_Graph, bool]], names: np.ndarray) -> np.ndarray:
+        """For each piece, the least of the names of its part's pieces."""
+        layout, labels = self._layout, self.labels
+        with ExitStack() as stack:
+            halos, cliques = [], []
+            for (box, conducting), joins_all in graphs:
+                if joins_all:
+                    cliques.append(labels[np.flatnonzero(conducting)[:1]])
+                elif box.stencil is not None:
+                    halo = Halo(layout, box.spec.domain.boundary, stored_offsets(box.stencil), box.stencil.values)
+                    stack.callback(halo.destroy)
+                    halos.append((halo, conducting))
+            while True:
+                before = names.copy()
+                for piece in cliques:
+                    names[piece] = -layout.comm.max(-names[piece].min(initial=math.inf))[0]
+                for halo, conducting in halos:
+                    with halo.exchange(np.where(conducting[halo.needed], names[labels[halo.needed]], math.inf)):
+                        rows, slots, _, ghosts = halo.links
+                    np.minimum.at(names, labels[rows], np.where(conducting[rows], ghosts[slots], math.inf))
+                if not layout.comm.max((names != before).any())[0]:
+                    return names
+
+    def _combined(self, figures: np.ndarray, operation: np.ufunc, neutral: float) -> np.ndarray:
+        """Combine the figures of each part's pieces on the rank that owns it, and send the result back."""
+        mpi, whole = self._layout.comm.mpi, np.full(self._count, neutral)
+        for places, values in zip(self._received, mpi.alltoall([figures[pieces] for pieces in self._sent])):
+            operation.at(whole, places, values)
+        for pieces, values in zip(self._sent, mpi.alltoall([whole[places] for places in self._received])):
+            figures[pieces] = values
+        return figures
+
+    def sum(self, field: np.ndarray) -> np.ndarray:
+        """The sum of a field over each part."""
+        field = self._layout.outside_as(0.0, field)
+        own = np.array([field.sum()]) if self._count == 1 else np.bincount(self.labels, field, self._count)
+        return self._combined(own.astype(float), np.add, 0.0)
+
+    def mean(self, field: np.ndarray) -> np.ndarray:
+        """Its mean over each part."""
+        return self.sum(field) / np.maximum(self.cells, 1)
+
+    def largest(self, field: np.ndarray) -> np.ndarray:
+        """The largest size of a field in each part."""
+        sizes, own = self._layout.outside_as(0.0, np.abs(field, dtype=float)), np.zeros(self._count)
+        if self._count == 1:
+            own[0] = sizes.max()
+        else:
+            np.maximum.at(own, self.labels, sizes)
+        return self._combined(own, np.maximum, 0.0)
+
+    def any(self, flags: np.ndarray) -> bool:
+        """Whether some part is flagged."""
+        return bool(self._layout.comm.max((flags & (self.cells > 0)).any())[0])
+
+    def most(self, figures: np.ndarray, among: np.ndarray | bool = True) -> float:
+        """The largest figure of all parts, or `among` some; 0 if that is more."""
+        return self._layout.comm.max(figures.max(initial=0.0, where=among & (self.cells > 0)))[0]
+
+    def example(self, flags: np.ndarray, *figures: np.ndarray) -> tuple[list[float], list[float]]:
+        """Of the flagged parts' cells, the first in the grid's order: its centre, and its part's figures."""
+        layout, geometry = self._layout, self._layout.geometry
+        cell, own = np.flatnonzero((flags & (self.cells > 0))[self.labels])[:1], []
+        if len(cell):
+            index = geometry.indices_of(cell)
+            point = [float(x[0]) for x in geometry.frame.points(index)]
+            own.append((index[::-1, 0].tolist(), point, [float(figure[self.labels[cell[0]]]) for figure in figures]))
+        return min(found for theirs in layout.comm.mpi.allgather(own) for found in theirs)[1:]

@@ -1,0 +1,204 @@
+"""Judge by the equation whether a field is steady: by the rate in each cell, and the net flow into each connected part.
+
+Both are backward errors. A rate counts as 0 if moving u by a given margin changes its terms by as much. That needs no
+units, and holds where φ is flat or infinitely steep, where f jumps, and where all flows die out together.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parpme import notices
+from parpme.discretisation.weights.measure import point_text
+from parpme.errors import RunError
+from parpme.linalg.components import Components
+from parpme.linalg.confined import Confined
+from parpme.model.phi.base import EPS
+from parpme.model.region import Range
+from parpme.semidiscrete.source import Forcing
+from parpme.semidiscrete.system import SemiDiscrete
+from parpme.solvers.stage import NonlinearTerm
+
+ROUNDING = 32 * EPS
+"""The share of its terms that rounding may leave of a sum."""
+BALANCED = 1e-7
+"""A net supply below this share of all that is supplied and taken may be the error of averaging."""
+MOST_GRID_ERROR = 0.02
+"""The largest such share that is put down to the cells at a wall, however coarse the grid is."""
+
+
+@dataclass(frozen=True)
+class Balance:
+    """What the equation says of each part of a field. Flows are sums over its cells.
+
+    Attributes
+    ----------
+    net, if_lower, if_higher
+        The flow into it from walls, source and reaction; and the same if u were lower, or higher, by the margin.
+    rounding
+        What rounding may leave of those.
+    is_steady
+        Whether the net flow and the rates in all its cells count as 0.
+    has_growth
+        Whether f rises with u in some cell, so that it might be unstable.
+    on_plateau
+        How many cells are within the margin of where a φ is flat.
+    """
+
+    net: np.ndarray
+    if_lower: np.ndarray
+    if_higher: np.ndarray
+    rounding: np.ndarray
+    is_steady: np.ndarray
+    has_growth: np.ndarray
+    on_plateau: np.ndarray
+
+    @property
+    def is_held(self) -> np.ndarray:
+        """Whether the flows would bring the part back from both sides."""
+        return (self.if_lower > self.rounding) & (self.if_higher < -self.rounding)
+
+    @property
+    def is_adrift(self) -> np.ndarray:
+        """Whether mass comes or goes at a rate that does not depend on u."""
+        return (self.if_lower == self.if_higher) & (np.abs(self.net) > self.rounding)
+
+
+class SteadyEquation:
+    """0 = Σ L_k[φ_k(u)] + f + s, for a system whose terms are all implicit. All methods are collective.
+
+    Attributes
+    ----------
+    parts, is_sealed
+        The connected parts, and whether each has no way to a value outside it.
+    supply
+        What the source and the flux add in a unit of time.
+    """
+
+    def __init__(self, system: SemiDiscrete) -> None:
+        self._system, self._layout, self._time = system, system.layout, system.plan.time.interval[0]
+        self.parts = Components(system.layout, [term.operator for term in system.implicit])
+        self._exits = [self._exit_rates(term) for term in system.implicit]
+        self.is_sealed = self.parts.sum(sum(self._exits, system.layout.field())) == 0
+        self.supply = self._balanced(system.forcing(0.0, 1.0))
+
+    def _exit_rates(self, term: NonlinearTerm) -> np.ndarray:
+        """κ, each cell's rate of jumps to walls and to the exterior."""
+        operator, rates = term.operator, self._layout.field()
+        if isinstance(operator, Confined):
+            exchange = operator.exchange(self._time, term.phi, is_checked=True)
+            rates[exchange.links.cells] = exchange.links.by_cell(exchange.links.rates)
+            return sum((leaps.rates for leaps in exchange.leaps), rates)
+        if not self._system.surroundings(self._time).is_empty:
+            operator.apply(np.full(self._layout.size, -1.0), rates)
+        return np.where(rates > ROUNDING * operator.diagonal, rates, 0.0)
+
+    def _balanced(self, supply: Forcing) -> Forcing:
+        """The supply, less the small imbalance that the grid leaves in sealed parts. Refuses a larger one."""
+        system, parts = self._system, self.parts
+        if not (supply.size and parts.any(self.is_sealed)):
+            return supply
+        values = self._layout.outside_as(0.0, supply.factor * supply.values)
+        net, gross = parts.sum(values), parts.sum(np.abs(values))
+        share = self.is_sealed * np.abs(net) / np.where(gross > 0, gross, 1.0)
+        # A wall's area, and the cells within it, are right only to first order.
+        has_walls = system.flux or self._layout.inside is not None
+        allowed = min(1 / max(system.grid.cells), MOST_GRID_ERROR) if has_walls and not system.reaction else BALANCED
+        if not system.reaction and parts.any(share > allowed):
+            point, (rate, found) = parts.example(share > allowed, net * system.grid.cell_volume, share)
+            raise RunError(
+                f"there is no steady state: nothing diffuses in or out of the part that holds {point_text(point)}, and "
+                f"the source and the flux change its mass at the rate {rate:.3g} ({found:.2g} of all that they move "
+                "there). Balance them, give one of its walls a value, or give time.end a number."
+            )
+        if (removed := parts.most(share, share <= allowed)) > BALANCED:
+            notices.warn(
+                f"on this grid the source and the flux are out of balance by {removed:.2g} of all that they move. "
+                "That is taken for the grid's error, and removed by an even source."
+            )
+        even = np.where(self.is_sealed & (share <= allowed), net, 0.0) / np.maximum(parts.cells, 1)
+        return self._with_values(supply, values - even[parts.labels])
+
+    def _with_values(self, supply: Forcing, values: np.ndarray) -> Forcing:
+        """Another supply in the place of one. The walls' accounts stay, and the source's takes the difference."""
+        values = self._layout.outside_as(0.0, values)
+        low, high, net = self._layout.extremes(values)
+        return replace(supply, values=values, factor=1.0, low=low, high=high, total=net - sum(supply.inflows))
+
+    def supply_to(self, moving: np.ndarray | None) -> Forcing:
+        """The supply to the cells that are flagged, or to all."""
+        supply = self.supply
+        if moving is None or not supply.size:
+            return supply
+        return self._with_values(supply, supply.factor * supply.values * moving)
+
+    def reaction_at(self, u: np.ndarray, fallback: np.ndarray | None = None) -> np.ndarray:
+        """f in each cell. If u may lie where f is undefined, there is a `fallback`."""
+        reaction, layout, rates = self._system.reaction, self._layout, self._layout.field()
+        if reaction and fallback is None:
+            reaction.fill(u, self._time, 1.0, rates)
+        elif reaction and fallback is not None:
+            for cells in layout.chunks():
+                found = reaction.rates_if_defined(u[cells], self._time, cells)
+                rates[cells] = np.where(np.isfinite(found), found, fallback[cells])
+        layout.blank(rates, 0.0)
+        return rates
+
+    def judge(self, u: np.ndarray, margin: float, seen: Range) -> Balance:
+        """The balance of a field, whose values have been within the range `seen`."""
+        layout, parts, around = self._layout, self.parts, self._system.surroundings(self._time)
+        low, high, _ = layout.extremes(u)
+        base, u = around.equilibrium((low + high) / 2), layout.outside_as(low, u)
+        reacting = self.reaction_at(u)
+        if_lower, if_higher = (self.reaction_at(u + shift, reacting) - reacting for shift in (-margin, margin))
+        has_growth = if_higher - if_lower > ROUNDING * np.abs(reacting)
+        supplied = self.supply.factor * self.supply.values if self.supply.size else 0.0
+        gain, gross = reacting + supplied, np.abs(reacting) + np.abs(supplied)
+        slack = np.maximum(np.abs(if_lower), np.abs(if_higher))
+        rate, cell_slack, on_plateau = gain.copy(), slack + ROUNDING * gross, np.zeros(layout.size, dtype=bool)
+        for term, exits in zip(self._system.implicit, self._exits):
+            with layout.comm.sharing_errors():
+                phi = term.phi.on(*around.enclose(*seen))
+                level, values = phi.at(base), phi(u)
+                lower, higher = phi(u - margin), phi(u + margin)
+                on_plateau |= (lower == phi(u - margin / 2)) | (higher == phi(u + margin / 2))
+                inflow = layout.field()
+                if isinstance(term.operator, Confined):
+                    exchange = term.operator.exchange(self._time, term.phi)
+                    exchange.add_inflow(lambda g, phi=phi, level=level: phi(g) - level, level, 1.0, inflow)  # type: ignore[misc]
+            potential = values - level
+            # An FFT spreads the rounding of the largest value over all cells.
+            size = (
+                np.abs(values) + abs(level)
+                if term.operator.stencil
+                else layout.comm.max(np.abs(values).max(initial=0))[0]
+            )
+            leeway = np.maximum(higher - values, values - lower) + ROUNDING * size + phi.noise
+            rate += self._applied(term, potential) + inflow
+            cell_slack += np.abs(self._applied(term, leeway) + 2 * self._diagonal(term) * leeway)
+            gain += inflow - exits * potential
+            gross += np.abs(inflow) + exits * np.abs(potential)
+            slack += exits * leeway
+            if_lower += exits * (values - lower)
+            if_higher -= exits * (higher - values)
+        net, rounding = parts.sum(gain), ROUNDING * parts.sum(gross)
+        is_steady = (np.abs(net) <= parts.sum(slack) + rounding) & (parts.sum(~(np.abs(rate) <= cell_slack)) == 0)
+        return Balance(
+            net, net + parts.sum(if_lower), net + parts.sum(if_higher), rounding, is_steady,
+            parts.sum(has_growth) > 0, parts.sum(on_plateau),
+        )  # fmt: skip
+
+    def _diagonal(self, term: NonlinearTerm) -> np.ndarray | float:
+        operator = term.operator
+        if isinstance(operator, Confined):
+            return operator.diagonal * operator.exchange(self._time, term.phi).diagonal.relative
+        return float(operator.diagonal)
+
+    def _applied(self, term: NonlinearTerm, potential: np.ndarray) -> np.ndarray:
+        """(W - ν) times a field."""
+        operator, potential, out = term.operator, self._layout.outside_as(0.0, potential), self._layout.field()
+        if isinstance(operator, Confined):
+            operator.diffuse(operator.exchange(self._time, term.phi), potential, out)
+        else:
+            operator.apply(potential, out)
+        return out
