@@ -99,3 +99,19 @@ def test_a_broken_installation_says_how_to_mend_it(case, tmp_path, command, faul
 def test_containers_ignore_the_users_packages():
     for name in ("Containerfile", "parpme.def"):
         assert "PYTHONNOUSERSITE=1" in (ROOT / "containers" / name).read_text()
+
+
+def test_setup_leaves_a_linked_environment_alone(tmp_path):
+    (tmp_path / "shared" / "bin").mkdir(parents=True)
+    (tmp_path / "shared" / "bin" / "python").symlink_to(sys.executable)
+    (tmp_path / "shared" / "pyvenv.cfg").touch()
+    (tmp_path / "link").symlink_to(tmp_path / "shared")
+    job = launch.start([ROOT / "scripts" / "setup"], env={"PARPME_VENV": str(tmp_path / "link")}, python=False)
+    assert launch.finish(job).returncode == 0
+    assert sorted(path.name for path in (tmp_path / "shared").rglob("*")) == ["bin", "python", "pyvenv.cfg"]
+
+
+@pytest.mark.parametrize(("floor", "status"), [("1.9", 0), ("10.0", 1)])
+def test_an_old_library_fails_the_run_on_the_newest(floor, status):
+    result = launch.finish(launch.start([ROOT / "scripts" / "versions.py", "python", f"numpy>={floor}"]))
+    assert result.returncode == status and ("is older than" in result.stdout) == bool(status)
