@@ -1,5 +1,6 @@
 """Lévy measures with a density, and their integrals near 0 and near infinity."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -12,6 +13,9 @@ from parpme.errors import InputError
 
 OCTAVES = 44  # Beyond every known length by so many, a density is taken to be a power of |z|.
 LAST = 4  # The octaves whose mass, against that of as many before them, gives the power.
+CARTESIAN_OCTAVES = 20  # Fewer, as each adds boxes along every axis.
+SLANTED = "far from 0 the density keeps to a strip that is slanted to the axes"
+SLANTED_REMEDY = "Turn the problem so that the strip lies along an axis, or set a horizon within a few boxes."
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,10 @@ class Measure:
         Whether those are all: they are not if the features are too many, or do not lie on spheres.
     length
         A scale on which it changes its form, however far from the grid's.
+    spacing
+        That of the grid.
+    hugs_axes, slanted
+        Whether its tail keeps to strips along the axes; and to any others.
     """
 
     function: Function
@@ -39,6 +47,9 @@ class Measure:
     breaks: np.ndarray = field(default_factory=lambda: np.zeros(0))
     mapped: bool = True
     length: float = math.inf
+    spacing: float = math.inf
+    hugs_axes: bool = False
+    slanted: bool = False
 
     @broadcasting
     def density(self, *z: np.ndarray) -> np.ndarray:
@@ -61,20 +72,38 @@ class Measure:
         """The mass outside a box with these half-widths. `share`, a function of |z|, weights it."""
         side = max(box)
         density = self._weighted(share)
+        if self.hugs_axes:
+            return self._cartesian_tail(box, density)
         moments, ratio = self._octaves(density, side * self.dimension**0.5, 2.0)
+        self._check_tail(ratio)
+        corners = self._polar(density).round_cube(side, self.radii(), inside=False)
+        return _checked(np.trace(moments + corners)) + self.mass_between(box, [side] * self.dimension, density)
+
+    def _cartesian_tail(self, box: Sequence[float], density: Function) -> float:
+        """The mass outside a box, in cubic shells. Those beyond the last are taken for a geometric series."""
+        cubes = [[max(box) * 2.0 ** (CARTESIAN_OCTAVES - k)] * self.dimension for k in (2, 1, 0)]
+        first, before, last = (self.mass_between(*pair, density) for pair in itertools.pairwise([box, *cubes]))
+        self._check_tail(ratio := last / before if before else 0.0)
+        return first + before + last / (1 - ratio)
+
+    def _check_tail(self, ratio: float) -> None:
+        """Refuse a tail in which each stretch has `ratio` times the mass of the one before, unless that sums up."""
+        if ratio >= 1 - 1e-6 and self.slanted:
+            raise InputError(f"{SLANTED}, where its mass cannot be told. {SLANTED_REMEDY}")
         if ratio >= 1 - 1e-6:
             raise InputError(
                 "the density is not a Lévy measure: its tail has infinite mass. "
                 f"Make it decay faster than 1/|z|^{self.dimension}, or set a horizon."
             )
-        corners = self._polar(density).round_cube(side, self.radii(), inside=False)
-        return _checked(np.trace(moments + corners)) + self.mass_between(box, [side] * self.dimension, density)
 
     def mass_between(self, inner: Sequence[float], outer: Sequence[float], density: Function) -> float:
         """The integral of `density`, a part of this measure's, between two boxes."""
         n, effort = self.dimension, EFFORT[self.dimension]
-        grading = min(width for width in (*inner, *outer) if width > 0) * 2.0 ** np.arange(64)
+        least = min(width for width in (*inner, *outer) if width > 0)
+        grading = least * 2.0 ** np.arange(64)
         steps = np.linspace(0, max(outer), 1 + (2 if self.radial else effort.steps))
+        if self.hugs_axes and max(outer) > 2**10 * self.spacing:  # Far out, only the strips need fine boxes.
+            grading, steps = self.spacing * 2.0 ** np.arange(-2, 64), steps[:1]
         marks = np.concatenate([grading, steps])
         cuts = [np.unique([a, b, *marks[marks < b]]) for a, b in zip(inner, outer)]
         cuts = [c if self.even or axis == 0 else np.union1d(c, -c) for axis, c in enumerate(cuts)]

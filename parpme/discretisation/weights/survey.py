@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from parpme import notices
 from parpme.discretisation.integration import Function
 from parpme.discretisation.spheres import INSET
-from parpme.discretisation.weights.measure import Measure, point_text
+from parpme.discretisation.weights.measure import SLANTED, SLANTED_REMEDY, Measure, point_text
+from parpme.discretisation.weights.strips import has_slanted_strips, hugs_axes
 from parpme.errors import InputError
 
 PANEL = 2048  # Steps of the radial scan in half an octave.
@@ -57,7 +60,14 @@ def survey(density: Function, cells: Sequence[int], h: float, horizon: float) ->
     importance = np.maximum(*(effect / max((effect * values).max(), 1e-290) for effect in effects))
     breaks = _breaks(profile, radii, values, importance)
     mapped = all(radials) and len(breaks) < MOST_BREAKS
-    return Measure(density, n, all(evens), all(radials), horizon=horizon, breaks=breaks, mapped=mapped, length=support)
+    measure = Measure(
+        density, n, all(evens), all(radials), horizon=horizon, breaks=breaks, mapped=mapped, length=support
+    )
+    if measure.radial:
+        return measure
+    if slanted := has_slanted_strips(checked, n, box):
+        notices.warn(f"{SLANTED}, so the rate of jumps out of the box may be far too low. {SLANTED_REMEDY}")
+    return replace(measure, spacing=h, hugs_axes=hugs_axes(checked, n, box), slanted=slanted)
 
 
 def _probe(density: Function, points: Sequence[np.ndarray]) -> tuple[bool, bool, float]:
