@@ -13,12 +13,18 @@ MOST_BYTES = 2**30
 """Asked of the system at a time."""
 
 
-class _WholeReads(io.FileIO):
-    """A file without a buffer whose reads are complete. One call to the system reads under 2 GiB, and may read less."""
+class _WholeReads(io.RawIOBase):
+    """A stream whose reads are complete. One call to the system reads under 2 GiB, and h5py does not ask again."""
+
+    def __init__(self, stream: io.FileIO) -> None:
+        self._stream = stream
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        return self._stream.seek(offset, whence)
 
     def readinto(self, buffer: Any) -> int:
         target, done = memoryview(buffer).cast("B"), 0
-        while done < len(target) and (count := super().readinto(target[done : done + MOST_BYTES])):
+        while done < len(target) and (count := self._stream.readinto(target[done : done + MOST_BYTES])):
             done += count
         return done
 
@@ -31,9 +37,9 @@ def open_hdf5(path: Path) -> Iterator[Any]:
     other use, takes no lock, and leaves the system's errors to Python, which reports them with their number.
     The stream has no buffer, which would read far more than the short rows of a block.
     """
-    with _WholeReads(path) as stream:
+    with path.open("rb", buffering=0) as stream:
         try:
-            file = h5py.File(stream, "r")
+            file = h5py.File(_WholeReads(stream), "r")
         except BaseException as error:
             # The traceback holds HDF5's handle on the stream. If that outlives Python, HDF5 crashes as it exits.
             traceback.clear_frames(error.__traceback__)
