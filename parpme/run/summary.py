@@ -3,6 +3,7 @@
 import math
 import os
 import platform
+import sys
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,18 @@ from parpme.distributed.runtime import MPI, PETSc
 from parpme.errors import under
 from parpme.linalg.fft.engine import best_engine
 from parpme.model.formula import Formula
+from parpme.model.phi.base import EPS
 from parpme.semidiscrete.averages import at_time
+from parpme.semidiscrete.escape import is_window
 from parpme.semidiscrete.system import SemiDiscrete
 from parpme.timestepping.stepper import Stepper
 from parpme.version import __version__
 
 NOTABLE_OUTFLOW = 0.01
+LARGEST = sys.float_info.max
+"""Stands for an infinite bound, which JSON cannot hold."""
+ROUNDINGS = 1e4
+"""A solution within so many roundings of the exterior value has died out."""
 
 
 def versions() -> dict[str, str]:
@@ -83,14 +90,52 @@ def exact_error(stepper: Stepper) -> dict[str, float] | None:
     return norms.result()
 
 
-def warnings(stepper: Stepper) -> list[str]:
-    """What the user should know about the result."""
+def _gross_rate(stepper: Stepper, g: float) -> float:
+    """The rate at which |u - g| leaves the box, for the exterior value g. Collective."""
+    system, layout = stepper.system, stepper.system.layout
+    rate, field = 0.0, layout.field()
+    for term, operator in zip(system.plan.terms, system.operators):
+        with system.comm.sharing_errors():
+            level = term.phi(np.array([g]))
+            for cells in layout.chunks():
+                field[cells] = np.abs(term.phi(stepper.u[cells]) - level)
+        rate += operator.outflow(field)
+    return system.comm.sum(rate)[0] * system.grid.cell_volume
+
+
+def _box_warning(stepper: Stepper, has_failed: bool) -> str | None:
+    """What the box has cost, if that is notable and it stands for all of space. Collective."""
+    system, state = stepper.system, stepper.state
+    if not is_window(system):
+        return None
+    if state.outflow_share > NOTABLE_OUTFLOW:
+        return f"{state.outflow_share:.1%} of the mass {'left' if state.outflow > 0 else 'entered'} the box."
+    g = system.domain.constant_surroundings.low
+    has_both_signs = min(g - state.minimum, state.maximum - g) > NOTABLE_OUTFLOW * (state.maximum - state.minimum)
+    if has_failed or not (state.grown_outflow or has_both_signs):
+        return None
+    (distance,) = system.comm.sum(sum(np.abs(stepper.u[cells] - g).sum() for cells in system.layout.chunks()))
+    held = (distance + ROUNDINGS * EPS * abs(g) * system.grid.size) * system.grid.cell_volume
+    if state.grown_outflow > NOTABLE_OUTFLOW * (held + state.grown_outflow):
+        share = state.grown_outflow / (held + state.grown_outflow)
+        return f"as the reaction acts on the outflow too, up to {share:.1%} of the mass would be outside the box."
+    # As if the rate had risen evenly from 0.
+    lost = _gross_rate(stepper, g) * (state.time - system.plan.time.interval[0]) / 2 if has_both_signs else 0.0
+    if lost > NOTABLE_OUTFLOW * (held + lost):
+        return (
+            f"about {lost / (held + lost):.1%} of the solution may have left the box: "
+            "its parts of both signs cancel in the outflow."
+        )
+    return None
+
+
+def warnings(stepper: Stepper, *, has_failed: bool = False) -> list[str]:
+    """What the user should know about the result. Collective."""
     state, found = stepper.state, []
     problem = stepper.system.plan.problem
-    if state.outflow_share > NOTABLE_OUTFLOW and problem.domain is None and not callable(problem.grid.exterior):
-        crossed = "left" if state.outflow > 0 else "entered"
+    if cost := _box_warning(stepper, has_failed):
         found.append(
-            f"{state.outflow_share:.1%} of the mass {crossed} the box. If it stands for all of space, use a larger box."
+            f"{cost} If it stands for all of space, use a larger box."
             + " If its faces are walls, say so with [domain]; without it, they are only first order."
             * bool(problem.operator.is_local)
         )
@@ -149,7 +194,7 @@ def summarise(stepper: Stepper, status: str, time_error: TimeError) -> dict[str,
         "rejected_steps": state.rejected_steps,
         "min": state.minimum,
         "max": state.maximum,
-        "bounds": {"lower": state.lower_bound, "upper": state.upper_bound},
+        "bounds": {"lower": max(state.lower_bound, -LARGEST), "upper": min(state.upper_bound, LARGEST)},
         "monotone": plan.method == "theta" and not state.steps_beyond_cfl,
         "mass": {
             "initial": state.initial_mass,
@@ -163,7 +208,7 @@ def summarise(stepper: Stepper, status: str, time_error: TimeError) -> dict[str,
         "outflow_share": state.outflow_share,
         "solver_error_bound": state.solver_error_bound,
         "error": None if status == "failed" else exact_error(stepper),
-        "warnings": warnings(stepper),
+        "warnings": warnings(stepper, has_failed=status == "failed"),
         "backends": [term.operator.backend for term in stepper.system.plan.terms],
         "peak_memory_bytes": int(comm.sum(peak)[0]),
         "largest_rank_memory_bytes": int(comm.max(peak)[0]),

@@ -20,15 +20,14 @@ LARGEST_EXPONENT, LARGEST = 300.0, 1e150
 
 def is_window(system: SemiDiscrete) -> bool:
     """Whether the box stands for all of space, with one value outside."""
-    problem = system.plan.problem
-    return problem.domain is None and not callable(problem.grid.exterior)
+    return not system.domain.constant_surroundings.is_empty
 
 
 def _growth_rate(system: SemiDiscrete, state: State) -> float:
     """The largest f′(g) in the cells at the box's corners and at the middles of its edges and faces."""
     grid, (low, high) = system.grid, state.seen
-    g = grid.exterior
-    assert system.reaction and not callable(g)
+    g = system.domain.constant_surroundings.low
+    assert system.reaction
     farthest = high if high - g >= g - low else low
     if (near := g + NEAR * (farthest - g)) == g:
         return 0.0
