@@ -96,14 +96,14 @@ def test_scales():
     grid = pm.Grid((0, 0), 4, 4)
     signed, tail = still(grid, lambda x, y: x - 1), still(grid, lambda x, y: 10 ** (1 - 2 * x) * (x < 3))
     image = signed.plot().axes[0].images[0]
-    assert image.get_clim() == pytest.approx((-2.5, 2.5)) and min(image.to_rgba(0.0)) > 0.95
+    assert image.get_clim() == pytest.approx((-0.5, 2.5)) and min(image.to_rgba(0.0)) > 0.95
     assert min(signed.plot(limits=(-1, 3)).axes[0].images[0].to_rgba(0.0)) > 0.95
     image = signed.plot(limits=(0, None), cmap="magma").axes[0].images[0]
     assert image.get_clim() == pytest.approx((0, 2.5)) and (image.cmap.name, image.colorbar.extend) == ("magma", "min")
     image = tail.plot(log=True).axes[0].images[0]
     np.testing.assert_allclose(image.norm(image.get_array())[0, :3], [1, 0.75, 0.5])
     assert image.to_rgba(image.get_array())[0, 3].tolist() == list(image.cmap(0.0))  # 0 is not left blank.
-    assert signed.plot(log=True).axes[0].images[0].norm([-2.5, 0, 2.5]).tolist() == pytest.approx([0, 0.5, 1])
+    assert signed.plot(log=True).axes[0].images[0].norm([-0.5, 2.5]).tolist() == pytest.approx([0, 1])
     axes = tail.plot(cut={"y": 1}, log=True, limits=(1e-3, 10)).axes[0]
     assert axes.get_yscale() == "log" and axes.get_ylim() == pytest.approx((1e-3, 10))
     level = still(grid, lambda x, y: 273.15 + 1e-13 * x).plot().axes[0].images[0]

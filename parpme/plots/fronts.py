@@ -10,23 +10,45 @@ from parpme.model.phi.base import EPS
 from parpme.plots.equation import Equation
 
 MARGIN = 1e-4
-"""A front is drawn this share of the range of u beyond a plateau, where the tails of implicit steps do not reach."""
+"""A front is drawn this share of the range of u beyond a plateau or a base, where the tails of steps do not reach."""
+NOISE = 1e-7
+"""Values beyond a plateau by less than this share of the range are the solver's error."""
+LEAST = 1e-28
+"""Steps drop tails that are not far below this share of the range."""
+SLOW = 1.004
+"""Where φ rises like a higher power than this, the support spreads at a finite speed."""
 FEW_KNOTS = 20
 """In a table of no more rows, every flat piece is taken to be meant."""
 
 
-def front_levels(equation: Equation, low: float, high: float) -> list[float]:
-    """The values of u, within its range, at the ends of φ's plateaus and at the edge of the support."""
-    phi, margin = equation.phi, MARGIN * (high - low)
-    if phi is None or not equation.uses_phi or margin <= 4 * EPS * max(-low, high):
+def front_levels(equation: Equation, low: float, high: float, cells: int) -> list[float]:
+    """The values of u, within its range, at the ends of φ's plateaus and at the edge of the support.
+
+    The grid has so many `cells` along its longest side.
+    """
+    phi, margin, rounding = equation.phi, MARGIN * (high - low), 4 * EPS * max(-low, high)
+    if phi is None or not equation.uses_phi or margin <= rounding:
         return []
-    levels = [level for start, end in _plateaus(phi, low, high) for level in (start - margin, end + margin)]
+    # Only the range on its own side counts, as a latent heat may be nearly all of the whole.
+    least, levels = max(NOISE * (high - low), rounding), []
+    for start, end in _plateaus(phi, low, high):
+        levels += [start - max(MARGIN * (start - low), least), end + max(MARGIN * (high - end), least)]
     if equation.is_local:
         # u may rest at 0, or at one end of its range. Beside 0, a tail that is all but 0 is no such end.
         bases = {0.0, *(end for end in (low, high) if abs(end) > margin)}
         steps = [(base, side * margin) for base in bases for side in (-1, 1) if low < base + side * margin < high]
-        levels += [base + step for base, step in steps if _is_slow(phi, base, step)]
-    return sorted({level for level in levels if low < level < high})
+        levels += [_edge(base, step, m, cells) for base, step in steps if (m := _exponent(phi, base, step)) > SLOW]
+    return sorted({float(level) for level in levels if low < level < high})
+
+
+def _edge(base: float, step: float, m: float, cells: int) -> float:
+    """The level that marks the edge of the support, where φ rises from a base like the power m.
+
+    What is regular there is the pressure |u - base|^(m-1). Where a front waits, it rises like the square of the
+    distance, and so reaches 1/cells² of its range within a cell. In u that is far less than `MARGIN` if m is near 1.
+    """
+    share = np.clip(float(cells) ** (-2 / (m - 1)), LEAST, MARGIN)
+    return base + np.copysign(max(abs(step) * share / MARGIN, 1e3 * EPS * abs(base)), step)
 
 
 def _plateaus(phi: Phi, low: float, high: float) -> list[tuple[float, float]]:
@@ -43,14 +65,14 @@ def _plateaus(phi: Phi, low: float, high: float) -> list[tuple[float, float]]:
     return found
 
 
-def _is_slow(phi: Phi, base: float, step: float) -> bool:
-    """Whether φ leaves a base, in a small step, like a power above 1. The support then spreads at a finite speed."""
+def _exponent(phi: Phi, base: float, step: float) -> float:
+    """The power like which φ leaves a base in a small step; 1 if that cannot be told."""
     with suppress(InputError):  # A formula need not be defined at 0.
         level, near, far = phi(base + np.array([0, 1e-3, 2e-3]) * step)
         rise = abs(near - level)
-        is_resolved = rise > 1e4 * EPS * abs(level) and abs(step) > 1e7 * EPS * abs(base)
-        return bool(is_resolved and abs(far - level) > 2.005 * rise)
-    return False
+        if rise > 1e4 * EPS * abs(level) and abs(step) > 1e7 * EPS * abs(base):
+            return float(np.log2(abs(far - level) / rise))
+    return 1.0
 
 
 def crossings(x: np.ndarray, u: np.ndarray, level: float) -> np.ndarray:

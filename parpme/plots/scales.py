@@ -16,6 +16,8 @@ DECADES = 8
 """How far a logarithmic scale reaches below the largest value. Less is within the solver's default tolerance."""
 SIGNED = 0.02
 """Values count as signed if both signs reach this share of the largest."""
+SHADES = 2047
+"""Enough for the weaker sign, which may have only the share `SIGNED` of them."""
 
 
 @dataclass(frozen=True)
@@ -46,17 +48,16 @@ class Scale:
     cmap: Any
 
     @staticmethod
-    def of(data: Range, style: Style, *, centred: bool | None = None) -> "Scale":
-        """That for a range of values. If it is `centred`, as by default for signed values, 0 lies in the middle."""
+    def of(data: Range, style: Style, *, centred: bool = False) -> "Scale":
+        """That which covers a range of values. If it is `centred`, 0 lies in the middle."""
         low, high = data
         size = max(-low, high)
         floor = size * 10.0**-DECADES
-        centred = min(-low, high) > SIGNED * size if centred is None else centred
-        if size and (centred or style.log and low < -floor):
+        if size and centred:
             low, high = -size, size
         elif high - low <= 1e-12 * size:  # Or rounding would fill the scale.
             low, high = (low - 0.05 * size, high + 0.05 * size) if size else (0.1 * style.log, 1.0)
-        elif style.log:
+        elif style.log and low >= -floor:
             low = max(low, floor)
         if style.limits is not None:
             low, high = (
@@ -84,17 +85,26 @@ class Scale:
 
     @property
     def colours(self) -> Any:
-        """The colour map. A diverging one is white at 0, whatever the limits."""
+        """The colour map. A diverging one is white at 0 and darkest at both ends, so that each sign shows its shape."""
         if not self.is_diverging:
             return self.cmap or "viridis"
-        zero = float(self.norm(0.0))
-        places = 0.5 + (np.linspace(0, 1, 255) - zero) / (2 * max(zero, 1 - zero))
+        places = np.interp(np.linspace(0, 1, SHADES), [0, float(self.norm(0.0)), 1], [0, 0.5, 1])
         return colors.ListedColormap(colormaps["RdBu_r"](places), "RdBu_r")
 
     def colour_bar(self, image: Any, axes: Any, label: str) -> None:
         """Draw it, with an arrow at each end beyond which there are values."""
         extend = ("neither", "min", "max", "both")[(self.data[0] < self.low) + 2 * (self.data[1] > self.high)]
-        self._mark(axes.figure.colorbar(image, cax=axes, label=label, extend=extend).ax.yaxis)
+        self._mark(axis := axes.figure.colorbar(image, cax=axes, label=label, extend=extend).ax.yaxis)
+        if self.is_diverging and self.linear == math.inf:
+            self._mark_weaker_sign(axis)
+
+    def _mark_weaker_sign(self, axis: Any) -> None:
+        """A tick near its end, if it has none. That of 0 gives way if they would collide."""
+        end, ticks = min(self.low, self.high, key=abs), [t for t in axis.get_ticklocs() if self.low <= t <= self.high]
+        if not any(tick / end > 1e-6 for tick in ticks):
+            unit = 10.0 ** math.floor(math.log10(abs(end)))
+            own = math.trunc(end / unit) * unit
+            axis.set_ticks(sorted([own, *(tick for tick in ticks if abs(tick - own) > 0.05 * (self.high - self.low))]))
 
     def apply_to_y(self, axes: Any, *, exactly: bool) -> None:
         """Make it the vertical scale of a chart, `exactly` or with a margin."""
@@ -107,6 +117,10 @@ class Scale:
         """Ticks that do not crowd round 0, and that show whole values, such as kelvins, while these are short."""
         if 0 < self.linear < math.inf:
             powers = self.linear * 10.0 ** np.arange(DECADES // 2 + 1)
-            axis.set_ticks([tick for tick in (*-powers[::-1], 0, *powers) if self.low <= tick <= self.high])
+            ticks = [tick for tick in (*-powers[::-1], 0, *powers) if self.low <= tick <= self.high]
+            if len(ticks) > 1:
+                axis.set_ticks(ticks)
+            else:
+                axis.set_ticks([self.low, self.high], [f"{self.low:.3g}", f"{self.high:.3g}"])
         elif hasattr(formatter := axis.get_major_formatter(), "set_useOffset"):
             formatter.set_useOffset(self.high - self.low < 1e-6 * max(-self.low, self.high))

@@ -153,7 +153,7 @@ class Scene:
 
     def fronts(self, frame: Frame) -> list[float]:
         """The values of u on a frame's free boundaries."""
-        return front_levels(self.equation, *frame.range)
+        return front_levels(self.equation, *frame.range, max(self.grid.cells))
 
 
 def _place(coordinate: float, h: float) -> str:

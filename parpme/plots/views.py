@@ -31,13 +31,13 @@ def draw(samples: Samples, style: Style, axes: Any = None) -> Any:
     """The same, from samples."""
     scene, is_new = samples.scene, axes is None
     if len(samples.panels[0].axes) == 2:
-        scale = Scale.of(samples.range, style, centred=scene.field == "error" or None)
+        scale = Scale.of(samples.range, style, centred=scene.field == "error")
         if is_new:
             return maps(scene, samples.panels, scale)
         map_on(axes, scene, samples.panels[0], scale)
         return figure_of(axes)
     axes = new_picture(7.6, 4.0).add_subplot() if is_new else axes
-    scale, earlier = Scale.of(samples.range, style, centred=False), [*axes.get_ylim()] if axes.lines else []
+    scale, earlier = Scale.of(samples.range, style), [*axes.get_ylim()] if axes.lines else []
     draw_profiles(axes, samples)
     scale.apply_to_y(axes, exactly=style.limits is not None)
     if style.limits is None:

@@ -1,6 +1,7 @@
 """Errors and observed orders on a sequence of grids, each with half the spacing of the one before."""
 
 import copy
+import itertools
 import math
 from contextlib import ExitStack
 from dataclasses import replace
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from parpme import notices
 from parpme.case.case import Case
 from parpme.case.document import Document
 from parpme.case.reader import Reader
@@ -19,13 +21,20 @@ from parpme.errors import InputError
 from parpme.io.fields import files_of
 from parpme.model.settings import STEP_TOLERANCE
 from parpme.run.initial import initial_field
-from parpme.run.summary import Norms, exact_error
+from parpme.run.summary import Norms, exact_error, warnings
 from parpme.run.time_error import set_tolerance
+from parpme.semidiscrete.escape import is_window
 from parpme.semidiscrete.plan import Plan
 from parpme.timestepping.scheme import Scheme, check_fit
 from parpme.timestepping.stepper import Stepper
 
 NORMS = {"max_l1": "largest L1 over time", "l1": "L1", "l2": "L2", "linf": "L∞"}
+STALLED, HIGHEST = 0.2, 2.5
+"""An error that falls at a lower order than the first is all but level. Few of our schemes reach the second."""
+NOTABLE = 0.2
+"""A floor of this share of an error lowers the order 2 by about a quarter."""
+SETTLED, SLIDE = 0.8, 0.2
+"""The last order may be lower than the others by this factor. If they fall steadily, it may fall by so much."""
 
 
 def refined(document: Document, folder: Path, level: int) -> Case:
@@ -104,10 +113,60 @@ def _against_finer(steppers: list[Stepper]) -> list[list[dict[str, float]]]:
     return errors
 
 
+def _halvings(rows: list[dict[str, Any]], name: str) -> list[float]:
+    """The orders of a norm from each grid to the next."""
+    pairs = [(a, b) for a, b in itertools.pairwise(rows) if a[name] and b[name]]
+    return [math.log(a[name] / b[name]) / math.log(a["h"] / b["h"]) for a, b in pairs]
+
+
+def _is_unsettled(orders: list[float]) -> bool:
+    """Whether the errors meet a floor: their order falls away, or leaps as they cancel against it."""
+    *earlier, last = orders
+    if last < STALLED:
+        return True
+    is_sliding = len(orders) > 2 and last < earlier[-1] < earlier[-2] and last < SETTLED * earlier[-2]
+    is_falling = last < SETTLED * min(earlier, default=last) or (is_sliding and earlier[-1] - last > SLIDE)
+    return is_falling or (last > HIGHEST and SETTLED * last > max(earlier, default=last))
+
+
+def unsettled_orders(rows: list[dict[str, Any]]) -> dict[str, list[float]]:
+    """The norms through which no order can be fitted, each with the orders of its halvings."""
+    return {name: orders for name in NORMS if (orders := _halvings(rows, name)) and _is_unsettled(orders)}
+
+
 def fitted_orders(rows: list[dict[str, Any]]) -> dict[str, float]:
-    """For each norm with errors on two grids or more, the least-squares slope of their logarithm against log h."""
-    points = {name: np.log([(row["h"], row[name]) for row in rows if row[name]]) for name in NORMS}
+    """For each norm that falls steadily on two grids or more, the least-squares slope of its log against log h."""
+    names = [name for name in NORMS if name not in unsettled_orders(rows)]
+    points = {name: np.log([(row["h"], row[name]) for row in rows if row[name]]) for name in names}
     return {name: float(np.polyfit(xy[:, 0], xy[:, 1], 1)[0]) for name, xy in points.items() if len(xy) > 1}
+
+
+def _cost_of_box(stepper: Stepper, error: float) -> list[str]:
+    """A warning, if the box may have caused much of an L1 error over all of it."""
+    outflow, system = abs(stepper.state.outflow), stepper.system
+    if not (is_window(system) and system.plan.problem.within is None and outflow > NOTABLE * error > 0):
+        return []
+    return [
+        f"the mass {outflow:.1e} has left the box, which may account for much of the L1 error of {error:.1e} and "
+        "lower its order. Enlarge the box, or set exact.within."
+    ]
+
+
+def _warn(rows: list[dict[str, Any]], finest: Case) -> None:
+    """Name the norms that get no order, and what in this case does not shrink with h."""
+    if not (unsettled := unsettled_orders(rows)):
+        return
+    problem, causes = finest.problem, ["the grids may be too coarse, or the solution too rough, for this norm"]
+    if problem.exact is not None:
+        causes.insert(0, "[exact] may not solve this equation")
+        if problem.domain is None and problem.grid.boundary == "exterior":
+            causes.insert(0, "the box cuts the solution off (enlarge it, or set exact.within)")
+    causes.append("the error may have reached that of the steps, of solver.tolerance or of rounding")
+    listed = ", ".join(f"{name} ({', '.join(f'{p:.2f}' for p in orders[-3:])})" for name, orders in unsettled.items())
+    notices.warn(
+        f"no order is fitted for {listed}, as these last orders have not settled. "
+        f"An error that does not shrink with h does that: {'; '.join(causes)}."
+    )
 
 
 def converge(document: Document, folder: Path, levels: int, comm: Communicator) -> list[dict[str, Any]]:
@@ -122,10 +181,14 @@ def converge(document: Document, folder: Path, levels: int, comm: Communicator) 
             with ExitStack() as stack:
                 stepper = _started(stack, plan, comm, stops)
                 results.append((_against_exact(stepper), stepper.system.grid, stepper.state.step))
+                doubts = warnings(stepper) + _cost_of_box(stepper, results[-1][0][-1]["l1"])
     else:
         with ExitStack() as stack:
             steppers = [_started(stack, plan, comm, stops) for plan in plans]
             results = [(errors, s.system.grid, s.state.step) for errors, s in zip(_against_finer(steppers), steppers)]
+            doubts = warnings(steppers[-1])
+    for doubt in doubts:
+        notices.warn(f"on the finest grid, {doubt}")
     rows: list[dict[str, Any]] = []
     for errors, grid, steps in results:
         row: dict[str, Any] = {"cells": "x".join(map(str, grid.cells)), "h": grid.h, "steps": steps}
@@ -133,4 +196,5 @@ def converge(document: Document, folder: Path, levels: int, comm: Communicator) 
             row[name] = value
             row[f"{name}_order"] = math.log2(rows[-1][name] / value) if rows and rows[-1][name] and value else None
         rows.append(row)
+    _warn(rows, cases[-1])
     return rows
