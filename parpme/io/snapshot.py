@@ -50,8 +50,8 @@ class Header:
     """What the run had taken, in all its jobs."""
     origin: int | None = None
     """A fingerprint of the file of initial values."""
-    inputs: dict[str, int | None] = field(default_factory=dict)
-    """The same for the files of the shape and of conductivities, by their case keys."""
+    inputs: dict[str, Any] = field(default_factory=dict)
+    """The same for the files of the shape and of conductivities, by their case keys; and further fingerprints."""
     warnings: Sequence[str] = ()
     """Those raised so far. They are stored beside the record, where a reader that does not know them never looks."""
 

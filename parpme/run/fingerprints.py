@@ -1,0 +1,116 @@
+"""Whether the data of a run that is resumed are still those that it has used.
+
+The stored case has only a glance at each Python function, array and file. Here files and arrays count whole, and
+functions are compared on the times and the values of u that the run has been through.
+"""
+
+import math
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parpme.discretisation.integration import evaluate
+from parpme.distributed.communicator import Communicator
+from parpme.errors import InputError
+from parpme.io.fields import FieldFile
+from parpme.model.arguments import takes
+from parpme.model.exact import ExactSolution
+from parpme.model.formula import Formula
+from parpme.model.grid import Grid
+from parpme.model.problem import Problem
+from parpme.semidiscrete.state import State
+
+PREFIX = "whole:"
+"""Keeps these apart from the other entries of a snapshot's `inputs`."""
+PIECE = 2**20
+"""Bytes of a file, or values of an array, that a rank takes at a time."""
+POINTS, TIMES = 2**12, 16
+TOLERANCE = 1e-9
+"""Another processor or library may round a function otherwise."""
+
+Fingerprints = dict[str, list[float]]
+"""For each case key, a weighted sum and the difference from it that is allowed."""
+
+
+def _data(problem: Problem) -> Iterator[tuple[str, Any]]:
+    """All that may be a function, an array or a file, with its case key."""
+    yield from {"initial": problem.initial, "source": problem.source, "reaction": problem.reaction}.items()
+    yield from {"grid.exterior": problem.grid.exterior, "phi": getattr(problem.phi, "expression", None)}.items()
+    for index, term in enumerate(problem.operator.terms):
+        yield f"operator.{index}.conductivity", term.medium
+        yield f"operator.{index}.phi", getattr(term.phi, "expression", None)
+    if problem.domain:
+        yield "domain.inside", problem.domain.inside
+        for table, wall in problem.domain.conditions(problem.grid.dimension).values():
+            yield from ((".".join(filter(None, ("domain", table, key))), data) for key, data in vars(wall).items())
+
+
+def _sums(values: np.ndarray, first: int = 0) -> np.ndarray:
+    """A sum in which each place has a weight of its own, and the sum of the sizes."""
+    finite = np.nan_to_num(np.asarray(values, float).ravel(), nan=0, posinf=0, neginf=0)
+    return np.array([finite @ (1 + (first + np.arange(finite.size)) * math.sqrt(2) % 1), np.abs(finite).sum()])
+
+
+def _share_of_file(path: Path, comm: Communicator) -> float:
+    """The sum of the checksums of this rank's pieces. NaN if it cannot be read."""
+    try:
+        with path.open("rb") as file:
+            total = 0
+            for k in range(comm.rank, -(-file.seek(0, 2) // PIECE), comm.size):
+                file.seek(k * PIECE)
+                total += zlib.crc32(file.read(PIECE), k) // 2**8  # So that the sum is exact in floating point.
+            return total
+    except OSError:
+        return math.nan
+
+
+def of_files_and_arrays(problem: Problem, comm: Communicator) -> Fingerprints:
+    """The ranks share the reading. Collective."""
+    found = {}
+    for key, data in _data(problem):
+        if isinstance(data, FieldFile):
+            found[f"{PREFIX}{key}.file"] = comm.sum(_share_of_file(data.file, comm), 0)
+        elif isinstance(data, np.ndarray) and data.dtype.kind in "biuf":
+            starts = range(comm.rank * PIECE, data.size, comm.size * PIECE)
+            total, size = comm.sum(*sum((_sums(np.asarray(data).flat[k : k + PIECE], k) for k in starts), np.zeros(2)))
+            found[PREFIX + key] = [total, size * 1e-13]
+    return {key: sums for key, sums in found.items() if np.isfinite(sums).all()}
+
+
+def _values(key: str, function: Any, grid: Grid, start: float, state: State) -> np.ndarray:
+    """A function at points that are spread over the box, the times so far and the range of u so far."""
+    shares = np.arange(1, POINTS + 1) * np.sqrt([[2], [3], [5], [7]]) % 1
+    points = [centres[(len(centres) * share).astype(int)] for centres, share in zip(grid.centres, shares)]
+    u = state.seen[0] + (state.seen[1] - state.seen[0]) * shares[-1]
+    if key.endswith("phi") or (key == "reaction" and takes(function, 1)):
+        return evaluate(function, [u])
+    if key in ("initial", "domain.inside") or key.endswith("conductivity") or takes(function, grid.dimension):
+        return evaluate(function, points)
+    times = start + (state.time - start) * (np.arange(TIMES) + 0.5**0.5) / TIMES
+    return np.array([evaluate(function, [u] * (key == "reaction") + points, float(t)) for t in times])
+
+
+def of_functions(problem: Problem, start: float, state: State) -> Fingerprints:
+    """Of the Python functions, on what a run has used of them up to a state. Later values may change."""
+    found: Fingerprints = {}
+    for key, data in _data(problem):
+        if callable(data) and not isinstance(data, Formula | ExactSolution):
+            with suppress(Exception):  # The run may never ask for these points.
+                total, size = _sums(_values(key, data, problem.grid, start, state)).tolist()
+                found |= {PREFIX + key: [total, size * TOLERANCE]} if math.isfinite(total + size) else {}
+    return found
+
+
+def refuse_changes(old: Mapping[str, Any], new: Fingerprints) -> None:
+    """Compare those that are in both. The snapshots of early releases have none."""
+    for key, (now, allowed) in new.items():
+        if key in old and abs(now - old[key][0]) > allowed:
+            raise InputError(
+                "its values are not those that the run to be resumed has used. "
+                "Change them back, or start anew with another --output.",
+                key.removeprefix(PREFIX),
+            )
