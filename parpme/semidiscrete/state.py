@@ -54,8 +54,8 @@ class State:
     """That of the steps, if it was chosen for an `accuracy`; and how many attempts at that came before this one."""
     accuracy: float = 0.0
     attempts: int = 0
-    local_errors: float = 0.0
-    """The sum of the steps' own estimates of their L1 errors, where they made any."""
+    local_errors: Sequence[float] = (0.0, 0.0)
+    """The sums of the adaptive steps' estimated errors, each over what was allowed, and of their squares."""
     rejected_steps: int = 0
     failed_solves: int = 0
     lowest: float = math.inf
