@@ -1,6 +1,7 @@
 """Columns of numbers in a text file, as spreadsheets, instruments and scripts write them."""
 
 import csv
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from parpme import notices
 from parpme.errors import InputError
 from parpme.io.text import read_text
 from parpme.model.typography import plain, plain_table
@@ -211,13 +213,20 @@ def read_sheet(path: Path, raw: list[str]) -> Sheet:
         rows = [(n, _cells(line, separator)) for n, line in lines]
     except csv.Error as error:
         raise InputError(f"cannot read {path} as a table ({error}). Save it as CSV.") from None
-    full = max((cells for _, cells in rows[-5:]), key=_count_numbers, default=[])
+    last = itertools.islice((cells for _, cells in reversed(rows) if _count_numbers(cells)), 5)
+    full = max([*last][::-1], key=_count_numbers, default=[])
     if not _count_numbers(full):
         raise InputError(f"{path} has no rows of numbers. Separate columns by commas, semicolons or tabs.")
 
     # The data begin below the last heading that stands above the first full row.
     first = next(i for i, (_, cells) in enumerate(rows) if _count_numbers(cells) >= _count_numbers(full))
-    rows = rows[max((i + 1 for i in range(first) if _is_heading(rows[i][1], full)), default=0) :]
+    start = max((i + 1 for i in range(first) if _is_heading(rows[i][1], full)), default=0)
+    if len(passed := [n for n, cells in rows[:start] if _count_numbers(cells) == len(cells) > 1]) > 1:
+        notices.warn(
+            f"{path}: only the table from line {rows[start][0]} on is read, and not the numbers in lines {passed[0]} "
+            f"to {passed[-1]}. Keep one table in a file."
+        )
+    rows = rows[start:]
     rows = rows[_is_count(rows, len(full)) :]
     width = max(len(cells) for _, cells in rows)
     numeric = [k for k in range(width) if any(_count_numbers(cells[k : k + 1]) for _, cells in rows)]

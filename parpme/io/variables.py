@@ -17,6 +17,9 @@ Arrays = Mapping[str, StoredArray]
 _LINKS = ("bounds", "climatology", "coordinates", "grid_mapping", "cell_measures", "ancillary_variables")
 _INDICES = {"i": X, "j": Y, "k": Z, "ni": X, "nj": Y, "nk": Z}
 
+MESH_LINES = (0, 0.13, 0.29, 0.5, 0.71, 1)
+"""Where a mesh of coordinates is read. They are uneven, as a warped mesh is often straight at its edges and middle."""
+
 
 def find_field(arrays: Arrays, wanted: str | None, kind: str) -> StoredArray:
     """The array named `wanted`, or else the only field, with its axes. `kind` names the format."""
@@ -159,7 +162,7 @@ def _attach_mesh(arrays: Arrays, name: str, array: StoredArray, free: list[int])
         index = tuple(slice(0, mesh.shape[k]) if k == along else slice(i, i + 1) for k, i in enumerate(at))
         return _filled(mesh.read(index)).ravel()
 
-    spreads = np.array([max(np.ptp(line(k, share)) for share in (0, 0.5, 1)) for k in mesh.long_axes])
+    spreads = np.array([max(np.ptp(line(k, share)) for share in MESH_LINES) for k in mesh.long_axes])
     along = int(spreads.argmax())
     values, k = line(mesh.long_axes[along], 0), places[along]
     if np.sort(spreads)[-2] < Axis.slack * spreads[along] / len(values):
