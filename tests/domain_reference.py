@@ -135,12 +135,27 @@ def fractional(walls, alpha, definition, value=None, k=lambda *x: 1.0):
     return Operator(weights, contacts, plain + weights.sum(axis=1))
 
 
+def patch(walls, cell, name, x):
+    """Points (axis, point) and weights on the tangent plane at x, over the face of the link from a cell to x."""
+    grid, (nodes, weights) = walls.grid, np.polynomial.legendre.leggauss(150)  # The box puts kinks in.
+    axis = np.abs(x - walls.centre(cell)).argmax()
+    normal = x - walls.ball[0] if name == "edge" else np.eye(len(x))[axis]
+    points, shares = x[:, None], np.ones(1)
+    for other in set(range(len(x))) - {axis}:
+        side = np.eye(len(x))[other] - np.eye(len(x))[axis] * np.clip(normal[other] / normal[axis], -4, 4)
+        points = (points[:, :, None] + np.outer(side, grid.h * nodes / 2)[:, None]).reshape(len(x), -1)
+        shares = np.outer(shares, weights / 2).ravel()
+    return points.T.clip(grid.lower, grid.upper).T, shares
+
+
 def flux_integral(walls, t0, t1):
-    """For each cell and wall, by a Gauss rule of high order."""
+    """For each cell and wall, by Gauss rules of high order."""
     nodes, weights = np.polynomial.legendre.leggauss(8)
     for i, _, cut in walls.links():
         if cut and (flux := walls.kinds[cut[0]][1]):
-            mean = sum(w * flux(*cut[3], t0 + (t1 - t0) * (s + 1) / 2) for s, w in zip(nodes, weights)) / 2
+            points, shares = patch(walls, walls.cells[i], cut[0], cut[3])
+            rates = [(shares * flux(*points, t0 + (t1 - t0) * (s + 1) / 2)).sum() for s in nodes]
+            mean = weights @ rates / 2
             yield i, cut[0], (t1 - t0) * mean * cut[2] / walls.grid.h
 
 

@@ -98,7 +98,9 @@ def agrees(seeds, reaction=None):
         assert summary["mass"]["outflow"] == pytest.approx(-sum(inflows.values()), abs=1e-8)
         assert (summary["min"], summary["max"]) == pytest.approx((np.nanmin(expected), np.nanmax(expected)), abs=1e-8)
         assert summary["bounds"]["lower"] <= summary["min"] <= summary["max"] <= summary["bounds"]["upper"]
-        assert abs(summary["mass"]["defect"]) < 1e-9 and all("no effect" in text for text in summary["warnings"])
+        assert abs(summary["mass"]["defect"]) < 1e-9
+        # The conductivity has bands that are thinner than these cells, and the data have kinks where axes wrap.
+        assert all("no effect" in text or "thinner than a cell" in text for text in summary["warnings"])
 
 
 @pytest.mark.sampled(every=13)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parpme.discretisation.holes import small_holes
 from parpme.discretisation.integration import corners, tiles
-from parpme.discretisation.normals import REACH, mask_normals, shape_normals
+from parpme.discretisation.normals import REACH, mask_normals, shape_slopes
 
 WALLS = ("x_lower", "x_upper", "y_lower", "y_upper", "z_lower", "z_upper", "edge", "outside")
 """The faces of the box, the edge of a shape, and all that jumps reach beyond them."""
@@ -91,6 +92,7 @@ class Geometry:
         self._block = [np.arange(part.start, part.stop) for part in block]
         self._start, self._sides = np.array([part.start for part in block]), tuple(map(len, self._block))
         self._cuts: dict[tuple[int, ...], Cuts] = {}
+        self._slopes: dict[tuple[int, int], np.ndarray] = {}
         self._normals: dict[tuple[int, int], np.ndarray] = {}
 
     @property
@@ -144,6 +146,23 @@ class Geometry:
         assert isinstance(self._shape, Shape)
         return self._shape.contains(self.frame.points(indices))
 
+    @property
+    def is_mask(self) -> bool:
+        """Whether the shape is known only by its cells."""
+        return isinstance(self._shape, Mask)
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        """Whether the shape holds some points (axis, point). A mask is not asked."""
+        return self._shape.contains(list(points)) if isinstance(self._shape, Shape) else np.ones(points.shape[1], bool)
+
+    @cached_property
+    def touched(self) -> np.ndarray:
+        """Which cells of the block, indexed [x, y, z], lie in the domain or next to a cell that does."""
+        result = self._around[(slice(REACH - 1, 1 - REACH),) * len(self._sides)]
+        for axis in range(result.ndim):
+            result = np.lib.stride_tricks.sliding_window_view(result, 3, axis).any(axis=-1)
+        return result
+
     @cached_property
     def whole(self) -> np.ndarray:
         """Which cells of the block, indexed [x, y, z], lie in the domain with all their corners."""
@@ -182,19 +201,50 @@ class Geometry:
             before, beyond = np.where(is_in, middle, before), np.where(is_in, beyond, middle)
         return walls, np.where(walls == EDGE, np.maximum(beyond, NEAREST), fraction)
 
+    def slopes(self, axis: int, sign: int) -> np.ndarray:
+        """At the cuts in a direction, the wall's rise along it for a step along each axis; 0 for a mask."""
+        if (axis, sign) not in self._slopes:
+            cuts = self.cuts(self.step(axis, sign))
+            result, curved = np.zeros(cuts.crossing.shape), cuts.walls == EDGE
+            if curved.any() and isinstance(self._shape, Shape):
+                result[:, curved] = shape_slopes(self._contains, cuts.crossing[:, curved], axis, sign)
+            self._slopes[axis, sign] = result
+        return self._slopes[axis, sign]
+
     def normals(self, axis: int, sign: int) -> np.ndarray:
         """|n_axis| for the unit normal n of the wall, at each of the cuts in a direction."""
         if (axis, sign) not in self._normals:
             cuts = self.cuts(self.step(axis, sign))
-            result, curved = np.ones(len(cuts.cells)), cuts.walls == EDGE
-            if curved.any() and isinstance(self._shape, Shape):
-                result[curved] = shape_normals(self._contains, cuts.crossing[:, curved], axis, sign)
-            elif curved.any():
+            result, curved = (1 + (self.slopes(axis, sign) ** 2).sum(axis=0)) ** -0.5, cuts.walls == EDGE
+            if curved.any() and isinstance(self._shape, Mask):
                 places = self.indices_of(cuts.cells[curved]) - self._start[:, None] + REACH
                 result[curved] = mask_normals(self._in_shape(self._wider), places, axis, sign)
             self._normals[axis, sign] = result
         return self._normals[axis, sign]
 
+    @cached_property
+    def _hole_areas(self) -> dict[tuple[int, int], np.ndarray]:
+        """For the cuts in each direction, the area in faces of a cell if they lead into a small hole, and else NaN."""
+        cuts = {way: self.cuts(self.step(*way)) for way in self.directions}
+        found = {way: np.full(len(cut.cells), np.nan) for way, cut in cuts.items()}
+        if not (isinstance(self._shape, Shape) and any((cut.walls == EDGE).any() for cut in cuts.values())):
+            return found
+        for holes in small_holes(self._in_shape(self._wider), self._start - REACH, self._contains):
+            for (axis, sign), cut in cuts.items():
+                places = self.indices_of(cut.cells) + (self.step(axis, sign) - self._start + REACH)[:, None]
+                numbers, normals = holes.labels[tuple(places)], self.normals(axis, sign)
+                areas = (holes.shares if axis in holes.axes else holes.sections)[numbers]
+                # The end of a long hole counts only if it is smaller than a face. Walls on faces need no mending.
+                is_kept = (np.abs(cut.fraction - 0.5) + 1 - normals < 1e-6) & (np.abs(areas - 1) < 0.06)
+                is_small = (cut.walls == EDGE) & ~is_kept & (areas < (np.inf if axis in holes.axes else 1))
+                found[axis, sign][is_small] = areas[is_small]
+        return found
+
+    def is_hole(self, axis: int, sign: int) -> np.ndarray:
+        """Which of the cuts in a direction lead into a small hole."""
+        return np.isfinite(self._hole_areas[axis, sign])
+
     def areas(self, axis: int, sign: int) -> np.ndarray:
         """The area of wall that each of those cuts stands for, per volume of a cell. A staircase would have more."""
-        return self.normals(axis, sign) / self.frame.spacing[axis]
+        faces = np.where(self.is_hole(axis, sign), self._hole_areas[axis, sign], self.normals(axis, sign))
+        return faces / self.frame.spacing[axis]

@@ -107,13 +107,15 @@ def cell_means(
     wanted: Any = True,
     radii: np.ndarray | None = None,
     jump: float | None = None,
+    spreads: bool = False,
 ) -> np.ndarray:
     """Means over the cells of a small lattice, whose edges along each axis are given.
 
     The result has a leading axis: of length 1, or with `weighted` the mean of the function times each
     corner's hat. `depth` and `wanted` may vary from cell to cell; unwanted cells get 0. `relative` refers
     to the mean of the function's absolute value. `radii` are as for `sample`. `jump` is the least jump that
-    is sure to be noticed; by default a million times the tolerance.
+    is sure to be noticed; by default a million times the tolerance. If it `spreads`, the cells next to one with
+    such a jump count as rough too: a curved edge may bulge into them between their corners.
     """
     dimension = len(edges)
     shape = tuple(len(edge) - 1 for edge in edges)
@@ -140,6 +142,11 @@ def cell_means(
         tolerance = absolute + relative * np.abs(seen).mean(axis=0) + _rounding(seen.T, corners_of(rough), h)
         rough[rough] = ~(error[rough] <= tolerance)
         result = np.tensordot(hats(nodes.T) / len(nodes), values, 1) if weighted else mean[None]
+    if spreads and jump and (has_jump := error > jump).any():
+        for axis in range(dimension):
+            near, far = np.moveaxis(rough, axis, 0), np.moveaxis(has_jump, axis, 0)
+            near[1:] |= far[:-1]
+            near[:-1] |= far[1:]
     if radii is not None:
         whole = spheres.distances([edge[0] for edge in edges], [edge[-1] - edge[0] for edge in edges])
         if spheres.is_cut(whole, radii):

@@ -12,12 +12,14 @@ REACH = 5
 """How far from a cell a mask is looked at."""
 
 
-def shape_normals(contains: Callable[[np.ndarray], np.ndarray], points: np.ndarray, axis: int, sign: int) -> np.ndarray:
-    """|n_axis| at points (axis, link) on the wall, which links leave through in the direction `sign`.
+def shape_slopes(contains: Callable[[np.ndarray], np.ndarray], points: np.ndarray, axis: int, sign: int) -> np.ndarray:
+    """How the wall rises along `axis` for a step along each other one, at points (axis, link) on it.
+
+    Links leave through it in the direction `sign`.
 
     In each plane through the link, a small circle round the point meets the wall twice. The chord is a tangent.
     """
-    slopes = np.zeros(points.shape[1])
+    slopes = np.zeros(points.shape)
     for other in set(range(len(points))) - {axis}:
         angles = []
         for side in (-1, 1):
@@ -29,8 +31,8 @@ def shape_normals(contains: Callable[[np.ndarray], np.ndarray], points: np.ndarr
                 is_in = contains(probes)
                 before, beyond = np.where(is_in, middle, before), np.where(is_in, beyond, middle)
             angles.append((before + beyond) / 2)
-        slopes += np.tan((angles[0] - angles[1]) / 2) ** 2
-    return (1 + slopes) ** -0.5
+        slopes[other] = sign * np.tan((angles[1] - angles[0]) / 2)
+    return slopes
 
 
 def mask_normals(mask: np.ndarray, cells: np.ndarray, axis: int, sign: int) -> np.ndarray:

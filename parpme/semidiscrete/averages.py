@@ -1,24 +1,34 @@
 """Cell averages of initial data, sources and exact solutions on a rank's block."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from parpme.discretisation.integration import Function, affordable_depth, broadcasting, cell_means, evaluate, tiles
+from parpme import notices
+from parpme.discretisation import search
+from parpme.discretisation.integration import Function, affordable_depth, cell_means, evaluate, tiles
+from parpme.discretisation.search import Searchable
+from parpme.discretisation.thin import evenly
 from parpme.discretisation.weights.measure import point_text
 from parpme.distributed.layout import Layout
 from parpme.errors import InputError, under
 from parpme.model.grid import Grid
 from parpme.model.phi.base import EPS
 from parpme.model.region import Region
+from parpme.model.searched import in_time, is_smooth, searched
+from parpme.semidiscrete.second_look import Cells, look_again
+from parpme.semidiscrete.thin_data import warn_of_cut_cells
 
 UNDERFLOW = 1e-290
 """Values below this are about to lose their digits."""
 
+Tile = tuple[slice, ...]
+
 
 def at_time(function: Function, t: float) -> Function:
     """A function of space and time as a function of space."""
-    return broadcasting(lambda *x: evaluate(function, x, t))
+    return in_time(function, [(t, 1.0)])
 
 
 def some_centres(grid: Grid, count: float) -> tuple[np.ndarray, ...]:
@@ -30,7 +40,7 @@ def some_centres(grid: Grid, count: float) -> tuple[np.ndarray, ...]:
 
 def scattered(grid: Grid, count: int) -> list[np.ndarray]:
     """The coordinates of points that fill the box evenly, but in step with no lattice and no period."""
-    shares = (0.5 + np.arange(1, count + 1) * np.sqrt([[2], [3], [7]])) % 1
+    shares = evenly(grid.dimension, count)
     return [low + (high - low) * share for low, high, share in zip(grid.lower, grid.upper, shares)]
 
 
@@ -65,38 +75,87 @@ def check_function(key: str, function: Function, region: Region) -> None:
 class Averager:
     """Averages functions of space over this rank's cells.
 
+    A formula is searched for narrow features, and any other function gets a second look.
     A cell that the edge of a shape cuts gets the value at its centre, and one outside gets 0. So functions need
     to be defined only inside.
     """
 
     def __init__(self, grid: Grid, layout: Layout) -> None:
         self.grid, self.layout = grid, layout
-        self._edges = [low + grid.h * np.arange(s.start, s.stop + 1) for low, s in zip(grid.lower, layout.slices)]
         self.tiles = list(tiles(layout.shape[::-1][: grid.dimension]))
 
-    def centres(self, tile: tuple[slice, ...]) -> tuple[np.ndarray, ...]:
+    def _edges(self, tile: Tile) -> list[np.ndarray]:
+        """Those of a tile's cells along each axis. It may reach beyond the block."""
+        axes = zip(self.grid.lower, self.layout.slices, tile)
+        return [low + self.grid.h * np.arange(own.start + s.start, own.start + s.stop + 1) for low, own, s in axes]
+
+    def centres(self, tile: Tile) -> tuple[np.ndarray, ...]:
         """The coordinates of a tile's cell centres."""
-        return np.ix_(*(edge[:-1][s] + self.grid.h / 2 for edge, s in zip(self._edges, tile)))
+        return np.ix_(*(edge[:-1] + self.grid.h / 2 for edge in self._edges(tile)))
 
     def tolerance(self, function: Function) -> Tolerance:
-        """An accuracy that suits the function. Every rank finds the same, from the same few points."""
-        return Tolerance.of(*(evaluate(function, x) for x in (some_centres(self.grid, 1e5), scattered(self.grid, 256))))
+        """An accuracy that suits the function. Every rank finds the same, from the same few points.
+
+        They avoid the centres, where a tall and narrow peak is likely to sit.
+        """
+        beside = [x + 0.1 * root * self.grid.h for x, root in zip(some_centres(self.grid, 1e5), np.sqrt([2, 3, 7]))]
+        return Tolerance.of(*(evaluate(function, x) for x in (beside, scattered(self.grid, 256))))
+
+    def is_smooth(self, function: Function, start: float, end: float, tolerance: Tolerance) -> bool:
+        """Whether a function of space and time is a formula that needs no search in this block between two times."""
+        lows, highs = search.in_blocks(self._edges(tuple(slice(0, s.stop - s.start) for s in self.layout.slices)))
+        return is_smooth(function, [*lows, start], [*highs, end], tolerance.absolute)
+
+    def _whole(self, tile: Tile) -> Any:
+        """Which cells of a tile are averaged."""
+        return True if self.layout.inside is None else self.layout.geometry.whole[tile]
+
+    def _searched_means(
+        self, key: str, function: Searchable, tile: Tile, tolerance: Tolerance, depth: int
+    ) -> np.ndarray:
+        edges, h, wanted = self._edges(tile), self.grid.h, self._whole(tile)
+        rough = search.rough_cells(function, edges, tolerance.absolute) & wanted
+        if not rough.any():
+            return cell_means(function, edges, h, **vars(tolerance), depth=depth, wanted=wanted)[0]
+        means = cell_means(function, edges, h, **vars(tolerance), depth=depth, wanted=wanted & ~rough)[0]
+        lower = np.array([edge[i] for edge, i in zip(edges, np.nonzero(rough))])
+        means[rough], is_short = search.means(
+            function, lower, h, absolute=tolerance.absolute, relative=tolerance.relative, depth=depth
+        )
+        if is_short:
+            notices.warn(search.TOO_NARROW.format(key))
+        return means
+
+    def _sampled_means(self, function: Function, tile: Tile, tolerance: Tolerance, depth: int) -> np.ndarray:
+        """With a rim of cells round the tile, whose jumps may spread into it."""
+        axes = zip(tile, self.layout.slices, self.grid.cells)
+        rims = [(int(own.start + s.start > 0), int(own.start + s.stop < n)) for s, own, n in axes]
+        edges = self._edges(tuple(slice(s.start - a, s.stop + b) for s, (a, b) in zip(tile, rims)))
+        inner = tuple(slice(a, a + s.stop - s.start) for s, (a, _) in zip(tile, rims))
+        wanted = np.zeros([len(edge) - 1 for edge in edges], dtype=bool)
+        wanted[inner] = self._whole(tile)
+        return cell_means(function, edges, self.grid.h, **vars(tolerance), depth=depth, wanted=wanted, spreads=True)[0][
+            inner
+        ]
 
     def tile_means(
-        self, function: Function, tile: tuple[slice, ...], tolerance: Tolerance, most: int = 20
+        self, function: Function, tile: Tile, tolerance: Tolerance, most: int = 20, key: str = "a formula"
     ) -> np.ndarray:
-        """The averages over one tile, halving rough cells at `most` that many times."""
-        grid = self.grid
-        edges = [edge[s.start : s.stop + 1] for edge, s in zip(self._edges, tile)]
+        """The averages over one tile, halving rough cells at `most` that many times. Warnings name the `key`."""
+        grid, function, whole = self.grid, searched(function), self._whole(tile)
         depth = min(most, affordable_depth(max(*grid.cells, 512 if grid.dimension == 2 else 32), grid.dimension))
-        whole = True if self.layout.inside is None else self.layout.geometry.whole[tile]
-        means = cell_means(function, edges, grid.h, **vars(tolerance), depth=depth, wanted=whole)[0]
+        if search.is_searchable(function):
+            means = self._searched_means(key, function, tile, tolerance, depth)
+        elif most and grid.dimension > 1:
+            means = self._sampled_means(function, tile, tolerance, depth)
+        else:
+            means = cell_means(function, self._edges(tile), grid.h, **vars(tolerance), depth=depth, wanted=whole)[0]
         if self.layout.inside is not None:
             means = np.where(
                 self.layout.view(self.layout.inside)[tile] > whole, evaluate(function, self.centres(tile)), means
             )
         if not (finite := np.isfinite(means)).all():
-            at = [edge[i] + grid.h / 2 for edge, i in zip(edges, np.argwhere(~finite)[0])]
+            at = [edge[i] + grid.h / 2 for edge, i in zip(self._edges(tile), np.argwhere(~finite)[0])]
             raise InputError(
                 f"the value is not finite in the cell at {point_text(at)}. "
                 "Define it there, for example with where(condition, value, 0)."
@@ -104,9 +163,19 @@ class Averager:
         return means
 
     def fill(self, key: str, function: Function, field: np.ndarray) -> None:
-        """Set a field to the averages."""
-        block = self.layout.view(field)
+        """Set a field to the averages, and warn of what they may miss. Collective."""
+        block, function = self.layout.view(field), searched(function)
         with self.layout.comm.sharing_errors(), under(key):
             tolerance = self.tolerance(function)
             for tile in self.tiles:
-                block[tile] = self.tile_means(function, tile, tolerance)
+                block[tile] = self.tile_means(function, tile, tolerance, key=key)
+        if not search.is_searchable(function):
+            with under(key):
+                batches = [self._cells(tile, block) for tile in self.tiles]
+                look_again(key, function, self.grid.h, batches, self.layout.comm, self.grid.dimension)
+        if self.layout.inside is not None:
+            warn_of_cut_cells(key, function, self.grid, self.layout)
+
+    def _cells(self, tile: Tile, block: np.ndarray) -> Cells:
+        indices = np.ix_(*(own.start + np.arange(s.start, s.stop) for own, s in zip(self.layout.slices, tile)))
+        return Cells(block[tile], self._whole(tile), np.ix_(*(edge[:-1] for edge in self._edges(tile))), indices)

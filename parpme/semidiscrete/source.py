@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -9,10 +10,11 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from parpme import notices
-from parpme.discretisation.integration import Function, broadcasting, evaluate, gauss, sample
+from parpme.discretisation.integration import Function, evaluate, gauss, sample
 from parpme.distributed.jit import NOTHING
 from parpme.errors import InputError, under
 from parpme.model.formula import Formula
+from parpme.model.searched import in_time
 from parpme.semidiscrete.averages import UNDERFLOW, Averager, Tolerance, at_time
 from parpme.semidiscrete.survey import PRODUCT_LOOKS, Survey, factors_of, graded, varies
 
@@ -84,6 +86,12 @@ class Source:
         """The integral of the cell averages. If more than `most_hidden` is hidden, only that figure is valid."""
         raise NotImplementedError
 
+    def _cuts(self, start: float, end: float, ratio: float) -> np.ndarray:
+        """The ends of a step, the events within it, and times that close in on the given moments by a ratio."""
+        events = self.survey.events
+        within = events[events.searchsorted(start, "right") : events.searchsorted(end)]
+        return np.union1d(graded(start, end, self._moments, ratio), within)
+
 
 def source_on(
     function: Function, averager: Averager, interval: tuple[float, float], moments: Iterable[float]
@@ -152,7 +160,7 @@ class _Product(Source):
         """∫ g, and how far its running integral strays from that of the nearest quadratic."""
         share = (end - start) / (self._interval[1] - self._interval[0])
         even = np.linspace(start, end, 2 + max(32, int(share * PRODUCT_LOOKS / 2)))
-        edges = np.union1d(even, graded(start, end, self._moments, 2.0))
+        edges = np.union1d(even, self._cuts(start, end, 2.0))
         boxes, count = (edges[None, :-1], np.diff(edges)[None]), len(edges) - 1
         limits = np.full(count, UNDERFLOW), np.full(count, 20)
         samples = list(sample(self._beside_poles, *boxes, *limits, relative=1e-9 / count, pool=100 * MOST_PANELS))
@@ -179,8 +187,9 @@ _TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * _NODES - 1, 4))
 class _Panel:
     """A stretch of time with its nodes, and what a look at the source there has shown.
 
-    `size` is ∫ |f| and `error` the likely error of Gauss's rule, both summed over the cells. The panel is
-    `deceived` if the survey saw something between the nodes.
+    `size` is ∫ |f| and `error` the likely error of Gauss's rule, both summed over the cells. `peak` is the largest
+    average. The panel is `deceived` if the survey saw something between the nodes. It `is_smooth` if this
+    rank need not search it in space.
     """
 
     width: float
@@ -189,7 +198,9 @@ class _Panel:
     size: float
     error: float
     hidden: float
+    peak: float
     deceived: bool
+    is_smooth: bool
 
 
 class _General(Source):
@@ -197,6 +208,20 @@ class _General(Source):
 
     That is judged by cell averages, which makes a moving edge continuous and lets the smallest spot count.
     """
+
+    def __init__(
+        self, function: Function, averager: Averager, interval: tuple[float, float], moments: Iterable[float]
+    ) -> None:
+        super().__init__(function, averager, interval, moments)
+        # Steps cannot afford the checks of `fill`, so they are made at a few times.
+        for t in self.survey.typical if averager.layout.inside is not None or not isinstance(function, Formula) else ():
+            found: list[str] = []
+            with suppress(Exception), notices.collecting(found):  # If the run gets to an error, that step says so.
+                averager.fill("source", at_time(function, t), self._values)
+            for text in found:
+                notices.warn(text)
+            if averager.layout.comm.max(len(found))[0]:
+                break
 
     def over(self, start: float, end: float, most_hidden: float = math.inf) -> Forcing:
         panels, hidden = self._cut(start, end, most_hidden)
@@ -209,7 +234,7 @@ class _General(Source):
 
     def _cut(self, start: float, end: float, most_hidden: float) -> tuple[list[_Panel], float]:
         """Panels that cover the step, and what it hides. It stops early once that is too much."""
-        whole, cuts = self._examine(start, end), graded(start, end, self._moments, 4.0).tolist()
+        whole, cuts = self._examine(start, end), self._cuts(start, end, 4.0).tolist()
         pending, hidden, size = list(pairwise(cuts)), whole.hidden, whole.size
         panels: list[_Panel] = []
         budget, settled, left_over = MOST_PANELS + len(pending), 0.0, 0.0
@@ -219,6 +244,8 @@ class _General(Source):
             level = [whole if ends == (start, end) else self._examine(*ends) for ends in pending]
             size = max(size, settled + sum(panel.size for panel in level))
             hidden, budget = max(hidden, *(panel.hidden for panel in level)), budget - len(level)
+            if len(cuts) > 2:  # A panel that a pulse fills is smooth, but the step hides it.
+                hidden = max(hidden, *((panel.peak - 2 * whole.peak) * panel.width for panel in level))
             halves: list[tuple[float, float]] = []
             for (a, b), panel in zip(pending, level):
                 is_rough = panel.deceived or panel.error > accuracy * size * max((b - a) / (end - start), 1 / 16)
@@ -236,28 +263,30 @@ class _General(Source):
         """Judge a panel by the terms of degree 3 and 4 in t of rough cell averages."""
         averager, comm, width = self._averager, self._averager.layout.comm, end - start
         times = np.clip(start + width * _NODES, np.nextafter(start, end), np.nextafter(end, start)).tolist()
-        sums, hidden = np.zeros(2), 0.0
+        sums, hidden, peak = np.zeros(2), 0.0, 0.0
         with comm.sharing_errors(), under(f"source (from t = {start:g})"), notices.collecting([]):
             looks = np.array([self.survey.look(t) for t in times])
             tolerance, rough = (Tolerance.of(looks, accuracy=accuracy) for accuracy in (1e-7, 1e-4))
+            is_smooth = averager.is_smooth(self._function, start, end, tolerance)
+            functions = [in_time(self._function, [(t, 1.0)], is_smooth=is_smooth) for t in times]
             for tile in averager.tiles:
-                means = np.array([averager.tile_means(at_time(self._function, t), tile, rough, 0) for t in times])
+                means = np.array([averager.tile_means(function, tile, rough, 0) for function in functions])
                 rest = width * np.abs(np.tensordot(_TO_LEGENDRE[3:], means, 1)).sum(axis=0)
                 sums += width * np.abs(means).mean(axis=0).sum(), rest.sum()
-                hidden = max(hidden, float(rest.max()))
+                hidden, peak = max(hidden, float(rest.max())), max(peak, float(np.abs(means).max()))
             deceived = self.survey.contradicts(start, end, _TO_LEGENDRE @ looks)
         size, rest = comm.sum(*sums)
-        hidden, anywhere = comm.max(hidden, deceived)
+        hidden, peak, anywhere = comm.max(hidden, peak, deceived)
         # Where f is smooth, the error is the term of degree 6, and so about the square of that of degree 3.
         error = rest * min(1.0, rest / size) / 10 if rest > UNDERFLOW else 0.0
-        return _Panel(width, times[1:-1], tolerance, size, error, hidden, bool(anywhere))
+        return _Panel(width, times[1:-1], tolerance, size, error, hidden, peak, bool(anywhere), is_smooth)
 
     def _add(self, panel: _Panel) -> None:
         """Add the cell averages of a panel's integral to the values."""
-        averager, rule = self._averager, list(zip(panel.times, _WEIGHTS))
-        mean = broadcasting(lambda *x: sum(weight * evaluate(self._function, x, t) for t, weight in rule))
+        averager = self._averager
+        mean = in_time(self._function, list(zip(panel.times, _WEIGHTS)), is_smooth=panel.is_smooth)
         with averager.layout.comm.sharing_errors(), under(f"source (near t = {panel.times[1]:g})"):
             for tile in averager.tiles:
                 averager.layout.view(self._values)[tile] += panel.width * averager.tile_means(
-                    mean, tile, panel.tolerance
+                    mean, tile, panel.tolerance, key="source"
                 )

@@ -14,6 +14,7 @@ from parpme import notices
 from parpme.discretisation.integration import Function, evaluate
 from parpme.model.formula import Formula
 from parpme.model.grid import Grid
+from parpme.model.searched import events, in_pulses
 from parpme.semidiscrete.averages import UNDERFLOW, scattered
 
 LOOKS = 4096
@@ -69,6 +70,10 @@ class Survey:
         How far its running integral gets below and above 0, at any probe.
     peak
         Its least and largest value.
+    events
+        For a formula, the times that the search has found.
+    typical
+        A few times at which it acts: where it is strongest, and others across the run.
     """
 
     def __init__(
@@ -85,14 +90,20 @@ class Survey:
         even = uneven_times(start, end, count)
         moments = np.array([t for t in given if start <= t <= end])
         close = graded(start, end, moments, 2.0 if len(moments) < 100 else 8.0)[1:-1]
-        self._times = times = np.union1d(even, close)
+        self.events = events("source", source, (grid.lower, grid.upper), interval)
+        pulses = in_pulses(self.events, interval)
+        pulses = pulses[:: len(pulses) // count + 1]
+        self._times = times = np.unique(np.concatenate([even, close, pulses]))
+        moments = np.union1d(moments, self.events)
         scan = scattered(grid, min(16 * grid.size + 256, 200_000))
         if factors:
             shape = _try(factors[1], scan)
             self._probes = [x[[shape.argmin(), shape.argmax()]] for x in scan]
             values = np.outer(_try(factors[0], [times]), [shape.min(), shape.max()])
         else:
-            self._probes = self._choose_probes(scan, [*even[:: count // 8], *moments[:: len(moments) // 8 + 1]])
+            self._probes = self._choose_probes(
+                scan, [*even[:: count // 8], *(t for some in (moments, pulses) for t in some[:: len(some) // 8 + 1])]
+            )
             values = np.array([self.look(t) for t in times.tolist()])
         self._weights = np.random.default_rng(0).normal(size=values.shape[1])
         self._signatures = values @ self._weights  # One number for each time.
@@ -106,7 +117,9 @@ class Survey:
         self._marks = np.linspace(start, end, WINDOWS + 1)
         added = np.append(0, np.cumsum(np.abs(values).max(axis=1) * np.diff(edges)))
         swing, peak = ((float(v.min(initial=0)), float(v.max(initial=0))) for v in (running, values))
-        self.swing, self.peak, self._coming = agree((swing, peak, np.diff(np.interp(self._marks, edges, added))))
+        typical = [float(times[np.abs(values).sum(axis=1).argmax()]), *uneven_times(start, end, 3).tolist()]
+        coming = np.diff(np.interp(self._marks, edges, added))
+        self.swing, self.peak, self.typical, self._coming = agree((swing, peak, typical, coming))
 
     def _choose_probes(self, scan: list[np.ndarray], times: Sequence[float]) -> list[np.ndarray]:
         """Some points of the scan, with those at which the source is least and largest at these times."""

@@ -12,6 +12,7 @@ from parpme.distributed.communicator import Communicator
 from parpme.distributed.layout import Layout
 from parpme.linalg.confined import Confined
 from parpme.linalg.exchange import no_flows
+from parpme.model.formula import Formula
 from parpme.model.phi import Phi
 from parpme.model.region import Range, Surroundings
 from parpme.semidiscrete.averages import Averager
@@ -21,6 +22,7 @@ from parpme.semidiscrete.frozen import frozen_source, refuse_varying
 from parpme.semidiscrete.plan import Plan, explicit_part, implicit_part
 from parpme.semidiscrete.source import NO_FORCING, Forcing, source_on
 from parpme.semidiscrete.state import State
+from parpme.semidiscrete.thin_data import warn_of_thin_data
 from parpme.semidiscrete.wall_watch import WallWatch, warn_of_idle_walls
 from parpme.solvers.reaction import Reaction
 from parpme.solvers.stage import NonlinearTerm, Terms, exchanges, surroundings
@@ -66,12 +68,14 @@ class SemiDiscrete:
         reaction = plan.problem.reaction
         if plan.time.is_steady:
             refuse_varying(plan, layout, reaction and Reaction(reaction, layout))
-            source, interval = source and frozen_source(source, self.grid, comm, interval[0]), (0.0, 1.0)
+            frozen, interval = source and frozen_source(source, self.grid, comm, interval[0]), (0.0, 1.0)
+            source = source if isinstance(source, Formula) else frozen  # A formula has no t, and can be searched.
         self.source = source_on(source, self.averager, interval, moments) if callable(source) else None
         self.reaction = None if reaction is None else Reaction(reaction, layout)
         self.watch = WallWatch(plan, layout, self.reaction)
         warn_of_idle_walls(self.domain, layout)
-        self.flux = Flux(self.domain, layout, self.watch.edges) if has_flux(self.domain) else None
+        warn_of_thin_data(plan, layout, self.watch.times)
+        self.flux = Flux(self.domain, layout, self.watch) if has_flux(self.domain) else None
         self._supply = None  # What the source and the flux add in a unit of time, if that is always the same.
         if self.flux and not self.flux.varies and not (self.source and self.source.varies):
             rate = self.source.over(0.0, 1.0) if self.source else NO_FORCING
@@ -129,9 +133,10 @@ class SemiDiscrete:
         if epsilon or not (self.flux and self.explicit):
             return epsilon
         start, end = self.plan.time.interval
-        added = self._supply.times(end - start) if self._supply else self.flux.added_to(NO_FORCING, start, end)
+        supply = self._supply
+        added = (end - start) * max(supply.low, supply.high, key=abs) if supply else self.flux.rough_total()
         # Spread over the box, in place of the cells at the wall.
-        return driven_epsilon(self.plan, low, max(added.low, added.high, key=abs) / max(self.grid.cells), end - start)
+        return driven_epsilon(self.plan, low, added / max(self.grid.cells), end - start)
 
     def forcing(self, start: float, end: float, most_hidden: float = math.inf) -> Forcing:
         """What the source and the flux add between two times; see `Source.over`."""

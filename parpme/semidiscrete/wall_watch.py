@@ -7,17 +7,21 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from parpme import notices
-from parpme.discretisation.geometry import WALLS
+from parpme.discretisation.geometry import EDGE, WALLS
 from parpme.distributed.layout import Layout
 from parpme.model.fields import WallData
 from parpme.model.formula import Formula
 from parpme.model.region import Region, Surroundings
+from parpme.model.searched import events, in_pulses
 from parpme.semidiscrete.plan import Plan
-from parpme.semidiscrete.probes import Points, look, probes
+from parpme.semidiscrete.probes import REACH, Points, look, probes
 from parpme.semidiscrete.survey import WINDOWS, graded, uneven_times
 from parpme.solvers.reaction import Reaction
 
 LOOKS = 4096
+"""Times at which the data are looked at, spread over the run."""
+MOST_PULSES = 2**15
+"""The most further ones, in the pulses that a search has found."""
 
 
 def warn_of_idle_walls(region: Region, layout: Layout) -> None:
@@ -50,39 +54,26 @@ class WallWatch:
         The times just after the data jump. Automatic steps land on them, as explicit ones are blind to their own end.
     values
         The range of the walls' values that vary.
+    events
+        The times that a search of the formulas has found.
+    times
+        A few at which the data are worth a closer look in space.
     """
 
     def __init__(self, plan: Plan, layout: Layout, reaction: Reaction | None) -> None:
-        region, time, moments = plan.domain, plan.time, plan.problem.source_times
-        interval = time.interval
-        found = [] if time.is_steady else probes(plan, layout, reaction, _search_times(interval, moments))
-        valued = [condition.value for condition in region.conditions.values()]
-        integrated = [condition.flux for condition in region.conditions.values()]
-
-        def survey() -> tuple[list[float], list[float], Surroundings]:
-            times = np.union1d(uneven_times(*interval, LOOKS), graded(*interval, np.array(moments), 2.0))
-            curves, low, high = [np.zeros((len(times), 0))], math.inf, -math.inf
-            jumps, share = set[float](), math.sqrt(plan.tolerance)
-            for data, points in found:
-                values = look(data, points, times)
-                least, most = np.fmin.reduce(values), np.fmax.reduce(values)
-                if (swing := np.fmax.reduce(most - least)) > 0:
-                    sizes = np.fmax(most - least, 1e-300) if data.key == "reaction" else swing
-                    curves.append(np.nan_to_num(values - least) / sizes)
-                    if not any(data is flux for flux in integrated):
-                        jumps.update(_jumps(data, points, times, curves[-1], share))
-                elif isinstance(data.given, Formula) or np.fmin.reduce(least) == np.fmax.reduce(most):
-                    notices.warn(
-                        f"{data.key} takes t, but was the same whenever it was sampled. "
-                        "If it changes briefly, list the moments in source.times."
-                    )
-                if any(data is value for value in valued):
-                    low, high = np.fmin.reduce(least, initial=low), np.fmax.reduce(most, initial=high)
-            edges = _straight_pieces(times, np.hstack(curves), share)
-            return edges, sorted(jumps), Surroundings(float(low), float(high))
-
-        surveyed = layout.comm.on_root(survey) if found else ([*interval], [], Surroundings())
-        self.edges, self.jumps, self.values = surveyed
+        interval, moments = plan.time.interval, np.array(plan.problem.source_times)
+        self.edges, self.events, self.values = [*interval], np.zeros(0), Surroundings()
+        self.jumps: list[float] = []
+        self.times = [interval[0]]
+        if plan.time.is_steady:
+            return
+        self.events = _events(plan)
+        pulses = in_pulses(self.events, interval)
+        times = np.append(_search_times(interval, moments), pulses[:: len(pulses) // WINDOWS + 1])
+        if found := probes(plan, layout, reaction, times):
+            self.edges, self.jumps, self.values = layout.comm.on_root(lambda: _survey(plan, found, pulses))
+        for some in (uneven_times(*interval, 3), pulses[1::3], (moments[1:] + moments[:-1]) / 2, moments):
+            self.times += [t for t in some[:: len(some) // 4 + 1].tolist() if interval[0] < t < interval[1]]
 
     def longest(self, t: float) -> float:
         """The longest step from t that hides nothing: to the end of its piece, or as far as the next is long."""
@@ -91,6 +82,81 @@ class WallWatch:
         piece = min(bisect.bisect_right(self.edges, t), len(self.edges) - 1)
         lengths = np.diff(self.edges[piece - 1 : piece + 2])
         return max(self.edges[piece] - t, float(lengths.min()))
+
+
+def _events(plan: Plan) -> np.ndarray:
+    """Those of all the formulas on walls, outside the box and in the reaction."""
+    grid, interval = plan.domain.grid, plan.time.interval
+    margin = 0.0 if plan.problem.operator.is_local else REACH * np.subtract(grid.upper, grid.lower)
+    found = [events("reaction", plan.problem.reaction, ([-math.inf, *grid.lower], [math.inf, *grid.upper]), interval)]
+    for wall, condition in plan.domain.conditions.items():
+        lower, upper = np.array(grid.lower) - margin, np.array(grid.upper) + margin
+        if wall < EDGE and plan.problem.operator.is_local:
+            lower[wall // 2] = upper[wall // 2] = (lower, upper)[wall % 2][wall // 2]
+        found += [events(data.key, data.given, ([*lower], [*upper]), interval) for data in condition if data]
+    return np.unique(np.concatenate(found))
+
+
+def _survey(
+    plan: Plan, found: list[tuple[WallData, Points]], pulses: np.ndarray
+) -> tuple[list[float], list[float], Surroundings]:
+    """The edges, the jumps and the range of the values, from looks at some probes: across the run, and in pulses."""
+    interval, conditions, share = plan.time.interval, plan.domain.conditions.values(), math.sqrt(plan.tolerance)
+    close = graded(*interval, np.array(plan.problem.source_times), 2.0)
+    times = np.unique(
+        np.concatenate([uneven_times(*interval, LOOKS), close, pulses[:: len(pulses) // MOST_PULSES + 1]])
+    )
+    curves, jumps, low, high = [np.zeros((len(times), 0))], set[float](), math.inf, -math.inf
+    for data, points in found:
+        values, is_flux = look(data, points, times), any(data is condition.flux for condition in conditions)
+        least, most = np.fmin.reduce(values), np.fmax.reduce(values)
+        if (swing := np.fmax.reduce(most - least)) > 0:
+            sizes = np.fmax(most - least, 1e-300) if data.key == "reaction" else swing
+            curves.append(np.nan_to_num(values - least) / sizes)
+            if not is_flux:
+                jumps.update(_jumps(data, points, times, curves[-1], share))
+                _warn_if_stepped_over(plan, data.key, times, curves[-1])
+        elif is_flux and isinstance(data.given, Formula):  # It may act between the probes, and is found there.
+            curves.append(np.isin(times, pulses[1::3])[:, None] * 1.0)
+        elif isinstance(data.given, Formula) or np.fmin.reduce(least) == np.fmax.reduce(most):
+            notices.warn(
+                f"{data.key} takes t, but was the same whenever it was sampled. "
+                "If it changes briefly, list the moments in source.times."
+            )
+        if any(data is condition.value for condition in conditions):
+            low, high = np.fmin.reduce(least, initial=low), np.fmax.reduce(most, initial=high)
+    edges = sorted({*_straight_pieces(times, np.hstack(curves), share), *_approaches(sorted(jumps), interval, share)})
+    return edges, sorted(jumps), Surroundings(float(low), float(high))
+
+
+def _approaches(jumps: list[float], interval: tuple[float, float], share: float) -> list[float]:
+    """Times shortly before the jumps of brief pulses.
+
+    An implicit step that lands on a jump has the new value throughout, so it must be a small share of the pulse.
+    """
+    gaps = np.diff(jumps, prepend=-math.inf, append=math.inf)
+    lengths = np.minimum(gaps[1:], gaps[:-1])
+    times = (jumps - share * lengths)[lengths < (interval[1] - interval[0]) / WINDOWS]
+    return times[times > interval[0]].tolist()
+
+
+def _warn_if_stepped_over(plan: Plan, key: str, times: np.ndarray, curves: np.ndarray) -> None:
+    """Warn if data that are taken at the ends of given steps go through much of their range and back within one."""
+    if plan.time.grid is not None:
+        steps = np.searchsorted(plan.time.grid, times)
+    elif length := plan.time.fixed_step(plan.domain.grid.h):
+        steps = np.ceil((times - times[0]) / length)
+    else:
+        return
+    firsts = np.flatnonzero(np.diff(steps, prepend=-1))
+    ends = curves[(firsts - 1).clip(0)], curves[np.append(firsts[1:], len(times) - 1)]
+    above = np.maximum.reduceat(curves, firsts) - np.maximum(*ends)
+    below = np.minimum(*ends) - np.minimum.reduceat(curves, firsts)
+    if max(above.max(), below.max()) > 0.5:
+        notices.warn(
+            f"{key} has a pulse or a cycle within one of the given steps, which take it only at their ends. "
+            'Shorten them, or use step = "auto".'
+        )
 
 
 def _search_times(interval: tuple[float, float], moments: Sequence[float] | np.ndarray) -> np.ndarray:

@@ -1,0 +1,97 @@
+"""A second, finer sampling of a Python function, which cannot be searched as a formula can."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parpme import notices
+from parpme.discretisation.integration import Function, evaluate, sample
+from parpme.distributed.communicator import Communicator
+
+BUDGET = {1: 2**14, 2: 2**15, 3: 2**13}
+"""By dimension, the boxes that all ranks together may look at."""
+PARTS = {1: 81, 2: 7, 3: 4}
+"""By dimension, the most parts into which a cell is cut along each axis. The least is 3."""
+DEPTHS = {1: (10, 30), 2: (2, 10), 3: (0, 7)}
+"""By dimension, how often a part may be halved: in most cells, and in one with a spike at its centre."""
+SPIKES = 16
+"""About how many cells with a spike are followed."""
+AGREEMENT = 0.03
+"""The share of the range of all means by which the two may differ. The coarsest sampling of a jump is within it."""
+DISAGREEMENT = (
+    "{} has a feature much narrower than a cell, on which two samplings disagree, so part of it may be missed. "
+    "Widen it, refine the grid, or give it as a formula in a case file, which is searched."
+)
+_SKIPPED, _PLAIN, _DETAILED, _SPIKED = range(4)
+
+
+class Cells(NamedTuple):
+    """The first `means` over some cubes, and which of them are `wanted`. All broadcast.
+
+    `lower` has the coordinates of their corners, and `indices` their places in the grid.
+    """
+
+    means: np.ndarray
+    wanted: Any
+    lower: Sequence[np.ndarray]
+    indices: Sequence[np.ndarray]
+
+
+def look_again(
+    key: str, function: Function, h: float, batches: Sequence[Cells], comm: Communicator, dimension: int
+) -> None:
+    """Where a second sampling of cubes of side h disagrees, put its means in place of the first, and warn. Collective.
+
+    If there are few cubes it takes them all. Otherwise half of the budget goes to those in which the first sampling
+    saw some detail, and half to any. They are drawn by their indices, and so alike on any ranks.
+    """
+    depth, high = comm.max(
+        -min((cells.means.min(initial=np.inf, where=cells.wanted) for cells in batches), default=np.inf),
+        max((cells.means.max(initial=-np.inf, where=cells.wanted) for cells in batches), default=-np.inf),
+    )
+    spread, noise = high + depth, 1e-12 * max(depth, high, 0) + 1e-280
+    with comm.sharing_errors():
+        kinds = [_kinds(function, h, cells, spread, noise) for cells in batches]
+    counts = comm.sum_array(sum((np.bincount(kind.ravel(), minlength=4) for kind in kinds), np.zeros(4)))
+    total = max(counts[_PLAIN:].sum(), 1)
+    parts = int(np.clip((BUDGET[dimension] / total) ** (1 / dimension), 3, PARTS[dimension]))
+    most = BUDGET[dimension] / parts**dimension
+    chances = np.array([0, most / 2, most / 2, SPIKES]) / np.maximum(counts, 1)
+    with comm.sharing_errors():
+        for cells, kind in zip(batches, kinds):
+            lots = sum(root * index for root, index in zip(np.sqrt([2, 3, 7]), cells.indices)) % 1
+            is_drawn = lots < chances[kind]
+            chosen = (
+                (kind > _SKIPPED)
+                if total <= most
+                else is_drawn | (kind > _PLAIN) & (lots * counts[2:].sum() < most / 2)
+            )
+            lower = np.array([np.broadcast_to(x, kind.shape)[chosen] for x in cells.lower])
+            depths = np.take(DEPTHS[dimension], (is_drawn & (kind == _SPIKED))[chosen])
+            second, first = _finer(function, lower, h, parts, depths, 1e-4 * spread + noise), cells.means[chosen]
+            differs = np.isfinite(second) & (np.abs(second - first) > AGREEMENT * spread + noise)
+            if differs.any():
+                cells.means[chosen] = np.where(differs, second, first)
+                notices.warn(DISAGREEMENT.format(key))
+
+
+def _kinds(function: Function, h: float, cells: Cells, spread: float, noise: float) -> np.ndarray:
+    """What each cube is like, going by how far the value at its centre is from its mean."""
+    apart = np.abs(np.nan_to_num(evaluate(function, [x + h / 2 for x in cells.lower])) - cells.means) - noise
+    return ((_PLAIN + (apart > AGREEMENT * spread) + (apart > 2 * spread)) * cells.wanted).astype(np.int8)
+
+
+def _finer(
+    function: Function, lower: np.ndarray, h: float, parts: int, depths: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """The means over cubes (N, k), from that many parts of each along each axis."""
+    (dimension, count), side = lower.shape, h / parts
+    shifts = side * np.array(list(itertools.product(range(parts), repeat=dimension))).T
+    corners, each = (lower[:, :, None] + shifts[:, None, :]).reshape(dimension, -1), shifts.shape[1]
+    sides, tolerances, means = np.full_like(corners, side), np.full(count * each, tolerance), np.zeros(count)
+    with notices.collecting([]):
+        for box, _, masses in sample(function, corners, sides, tolerances, depths.repeat(each), relative=1e-4):
+            np.add.at(means, box // each, masses.sum(axis=1) / h**dimension)
+    return means

@@ -1,0 +1,188 @@
+"""Warnings of features thinner than a cell in the data that are taken at points.
+
+Those are the shape, the conductivities, the walls' values and transfers, exterior data, and whatever is given in cells
+that the shape cuts. A formula is searched for them. Any function is also tried at scattered points.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from parpme import notices
+from parpme.discretisation import search
+from parpme.discretisation.geometry import EDGE, OUTSIDE, flat
+from parpme.discretisation.integration import Function, tiles
+from parpme.discretisation.patches import Patches
+from parpme.discretisation.thin import Thin, evenly
+from parpme.discretisation.weights.measure import point_text
+from parpme.distributed.communicator import Communicator
+from parpme.distributed.layout import Layout
+from parpme.model.fields import WallData
+from parpme.model.grid import Grid
+from parpme.model.region import Condition
+from parpme.model.searched import on_wall, searched
+from parpme.semidiscrete.plan import Plan
+
+POINTS = 2**16
+"""The most scattered points that all ranks together try, in the box or on one wall."""
+PER_CELL = 256
+"""The most of them for each cell."""
+SHELLS = 4
+"""Exterior data are tried in this many boxes, each twice as wide as the one before."""
+
+
+def _first(thin: Thin, batches: Iterable[np.ndarray]) -> np.ndarray | None:
+    """The first point that is found in a thin feature. A function that fails at one of ours says nothing."""
+    try:
+        with notices.collecting([]):
+            return next((found for points in batches if (found := thin.among(points)) is not None), None)
+    except Exception:
+        if search.is_searchable(thin.function):
+            raise
+        return None
+
+
+def _in_lattice(thin: Thin, edges: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+    """The points that a search suspects in the cells between these edges."""
+    for tile in tiles([len(edge) - 1 for edge in edges]) if search.is_searchable(thin.function) else ():
+        assert search.is_searchable(thin.function)
+        part = [edge[s.start : s.stop + 1] for edge, s in zip(edges, tile)]
+        rough = np.nonzero(search.rough_cells(thin.function, part, 0.0))
+        yield from thin.suspects(np.array([edge[i] for edge, i in zip(part, rough)]))
+
+
+def _in_cells(thin: Thin, lower: np.ndarray, total: float) -> Iterator[np.ndarray]:
+    """Suspects, centres and scattered points in the cells with these corners. The budget is shared by a `total`."""
+    if search.is_searchable(thin.function):
+        yield from thin.suspects(lower)
+    spots = np.insert(evenly(len(lower), int(np.clip(POINTS / max(total, 1), 1, PER_CELL))), 0, 0.5, axis=1)
+    for start in range(0, lower.shape[1], step := max(POINTS // spots.shape[1], 1)):
+        yield (lower[:, start : start + step, None] + thin.h * spots[:, None]).reshape(len(lower), -1)
+
+
+def _in_block(thin: Thin, grid: Grid, layout: Layout) -> np.ndarray | None:
+    """A point of this rank's block in a thin feature."""
+    cells = evenly(grid.dimension, min(POINTS, PER_CELL * grid.size)) * np.array(grid.cells)[:, None]
+    cells = np.hstack([cells, np.floor(cells[:, : 4 * grid.size : 4]) + 0.5])
+    is_own = np.all([(s.start <= i) & (i < s.stop) for s, i in zip(layout.slices, cells)], axis=0)
+    edges = [low + grid.h * np.arange(s.start, s.stop + 1) for low, s in zip(grid.lower, layout.slices)]
+    scattered = np.array(grid.lower)[:, None] + grid.h * cells[:, is_own]
+    return _first(thin, itertools.chain([scattered], _in_lattice(thin, edges)))
+
+
+def _report(comm: Communicator, point: Sequence[float] | np.ndarray | None, key: str, rest: str) -> bool:
+    """Warn, on all ranks, if some rank has found a point. Collective."""
+    points = [tuple(found) for found in comm.mpi.allgather(point) if found is not None]
+    if points:
+        at = point_text(min(points))
+        notices.warn(f"{key} has a feature thinner than a cell near {at}, {rest}")
+    return bool(points)
+
+
+def warn_of_cut_cells(key: str, function: Function, grid: Grid, layout: Layout) -> bool:
+    """Warn of a thin feature in the cells that the shape cuts, and tell whether there is one. Collective."""
+    geometry, comm = layout.geometry, layout.comm
+    with comm.sharing_errors():
+        cells = geometry.indices_of(np.flatnonzero(flat(geometry.touched & ~geometry.whole)))
+    (total,) = comm.sum(cells.shape[1])
+    thin, lower = Thin(function, grid.h, grid.lower, grid.upper), np.array(geometry.frame.points(cells - 0.5))
+    with comm.sharing_errors():
+        found = _first(thin, (x[:, geometry.contains(x)] for x in _in_cells(thin, lower, 16 * total)))
+    return _report(
+        comm, found, key,
+        "in a cell that the shape's edge cuts. Such a cell takes only the value at its centre, so the feature is "
+        "missed or overrated. Move it further inside, widen it, or refine the grid.",
+    )  # fmt: skip
+
+
+def _on_wall(data: WallData, wall: int, layout: Layout, grid: Grid, times: Sequence[float], *, if_curved: bool) -> Any:
+    """A point of a wall in a thin feature of its data; perhaps only where it is curved. Collective.
+
+    On a face of the box, the data count only there. At a shape's edge, they count within half a cell of it.
+    """
+    with layout.comm.sharing_errors():
+        patches = Patches.of(layout.geometry, wall)
+        patches = patches[patches.are_curved(layout.geometry)] if if_curved else patches
+    total = layout.comm.sum(len(patches.cells))[0] * (4 if data.varies else 1)
+    with layout.comm.sharing_errors():
+        for t in times if data.varies else times[:1]:
+            if wall == EDGE:
+                thin = Thin(on_wall(data, t), grid.h, grid.lower, grid.upper)
+                lower = np.array(patches.frame.points(patches.middles)) - grid.h / 2
+                if (found := _first(thin, _in_cells(thin, lower, total))) is not None:
+                    return found
+            else:
+                thin = Thin(patches.restrict(on_wall(data, t)), 1.0, [0.0] * len(patches.sides))
+                if (found := _first(thin, _in_cells(thin, patches.lower, total))) is not None:
+                    return [x[0] for x in patches.points(*patches.locate(*found[:, None]))]
+    return None
+
+
+def _warn_of_wall(condition: Condition, wall: int, layout: Layout, grid: Grid, times: Sequence[float]) -> None:
+    for data in (data for data in (condition.value, condition.transfer) if data and not data.is_uniform):
+        _report(
+            layout.comm, _on_wall(data, wall, layout, grid, times, if_curved=False), data.key,
+            "and is taken at only one point of each cell's wall, so the feature is missed or overrated. "
+            "Widen it, or refine the grid.",
+        )  # fmt: skip
+    if wall == EDGE and (flux := condition.flux) and not flux.is_uniform:
+        _report(
+            layout.comm, _on_wall(flux, wall, layout, grid, times, if_curved=True), flux.key,
+            "where the wall is curved. It is integrated over tangent planes, which may miss part of the feature. "
+            "Check the wall's inflow in the summary, widen the feature, or refine the grid.",
+        )  # fmt: skip
+
+
+def _warn_of_exterior(data: WallData, grid: Grid, comm: Communicator, times: Sequence[float]) -> None:
+    """In boxes that double in size, as do their cells, like the shells in which the data are summed."""
+    middle, half = np.add(grid.lower, grid.upper) / 2, np.subtract(grid.upper, grid.lower) / 2
+    found, looks = None, list(itertools.product(times if data.varies else times[:1], range(SHELLS)))
+    with comm.sharing_errors():
+        for t, level in looks[comm.rank :: comm.size]:
+            h, reach = grid.h * 2**level, (half + half.max()) * 2**level
+            thin = Thin(on_wall(data, t), h, grid.lower)
+            edges = [np.arange(x - a, x + a + h, h) for x, a in zip(middle, reach)]
+            count = min(POINTS, PER_CELL * grid.size) // (4 + 60 * data.varies) + 1
+            scattered = middle[:, None] + reach[:, None] * (2 * evenly(grid.dimension, count) - 1)
+            inner = reach / 2 if level else half
+            batches = itertools.chain([scattered], _in_lattice(thin, edges))
+            found = _first(thin, (x[:, (np.abs(x.T - middle) > inner).any(axis=1)] for x in batches))
+            if found is not None:
+                break
+    _report(
+        comm, found, data.key,
+        "outside the box, where it is taken at points that lie a cell or more apart. So the feature is missed or "
+        "overrated. Widen it and lower it in proportion, or refine the grid.",
+    )  # fmt: skip
+
+
+def warn_of_thin_data(plan: Plan, layout: Layout, times: Sequence[float]) -> None:
+    """Try the shape, the conductivities, and at these times the walls' values and transfers. Collective."""
+    region = plan.domain
+    grid, comm = region.grid, layout.comm
+    if region.domain and callable(inside := region.domain.inside):
+        with comm.sharing_errors():
+            found = _in_block(Thin(searched(inside), grid.h, grid.lower, grid.upper), grid, layout)
+        _report(
+            comm, found, "domain.inside",
+            "which the grid cannot hold: it is missed unless it covers a cell's centre, and u is not resolved round "
+            "it. Refine the grid, or model a well as a source.",
+        )  # fmt: skip
+    media = {part.key: part.origin.medium for term in plan.terms for part in term.operator.summands}
+    for key, medium in media.items():
+        if callable(medium):
+            thin = Thin(searched(medium), grid.h, grid.lower, grid.upper, by_ratio=True, has_coats=True)
+            with comm.sharing_errors():
+                found = _in_block(thin, grid, layout)
+            _report(
+                comm, found, f"{key}.conductivity",
+                "and is taken only at the cells' centres, so the feature is missed or overrated. Refine the grid, or "
+                "make a film one cell thick, with the same resistance across it or conductance along it.",
+            )  # fmt: skip
+    for wall, condition in region.conditions.items():
+        if wall != OUTSIDE and grid.dimension > 1:
+            _warn_of_wall(condition, wall, layout, grid, times)
+    if not plan.problem.operator.is_local and (value := region.outside_value) and not value.is_uniform:
+        _warn_of_exterior(value, grid, comm, times)
