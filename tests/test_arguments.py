@@ -14,6 +14,7 @@ PLACES = {
     "flux": lambda f: {"domain": pm.Domain(walls=pm.Neumann(f))},
     "transfer": lambda f: {"domain": pm.Domain(walls=pm.Robin(f, 1))},
     "conductivity": lambda f: {"operator": pm.Laplacian(conductivity=f)},
+    "density": lambda f: {"operator": pm.Density(f)},
     "inside": lambda f: {"domain": pm.Domain(inside=f)},
     **{key: partial(lambda key, f: {key: f}, key) for key in ("initial", "source", "reaction", "exact")},
 }
@@ -58,6 +59,7 @@ def test_a_series_at_the_end_of_a_rod_draws_a_warning(place, function):
         ("conductivity", CubicSpline(TIMES, READINGS), 1),
         ("conductivity", lambda x, k=2: 1 + k * k, 2),
         ("inside", lambda y, x: x < 0.6, 2),
+        ("density", lambda r, theta: np.exp(-r * r - theta * theta), 2),
         ("initial", lambda hours: hours, 1),
         ("initial", lambda r, theta: r, 2),
         ("flux", lambda x, T: 1, 1),

@@ -15,10 +15,13 @@ from parpme.discretisation.weights.stencil import combine
 from parpme.discretisation.weights.survey import survey
 from parpme.errors import InputError, choice
 from parpme.helptext import brief, with_parameters_of
+from parpme.model.arguments import check_arguments
 from parpme.model.checks import integer, number
-from parpme.model.grid import Grid, InH, length_at
+from parpme.model.formula import Formula
+from parpme.model.grid import AXES, Grid, InH, length_at
 from parpme.model.operators.base import Term
 from parpme.model.operators.local import Laplacian
+from parpme.model.operators.rings import warn_of_a_ring
 
 RULES = ("midpoint", "multilinear", "lagrange")
 
@@ -322,6 +325,10 @@ class Density(_WithDensity):
         return self.expression
 
     def discretise(self, grid: Grid) -> Weights:
+        if grid.dimension > 1:  # A lone argument may have any name.
+            check_arguments("expression", self.expression, list(AXES[: grid.dimension]))
         measure = survey(self.expression, grid.cells, grid.h, self._horizon(grid))
+        if isinstance(self.expression, Formula):
+            warn_of_a_ring(self.expression, measure, grid, self._horizon(grid))
         measured = measure.order(grid.h)
         return self._quadrature(measure, grid, self.alpha or measured + 1e-3)

@@ -11,12 +11,16 @@ from parpme.discretisation.integration import Function
 from parpme.errors import InputError
 from parpme.helptext import brief
 from parpme.model.checks import array
+from parpme.model.formula import Formula
+from parpme.model.peaks import missed_peak
 from parpme.model.phi.base import EPS, Phi
 from parpme.model.phi.general import General
 from parpme.model.phi.guarded import Guarded
 from parpme.model.phi.integral import Integral, Primitive
 from parpme.model.phi.panels import HUGE, Panels
 
+NOTABLE = 1e-4
+"""The share of the rise of φ that may be missing without a warning."""
 # Where a range is checked: at its ends, and between them off the round numbers, at which jumps and poles lie.
 _SHARES = np.concatenate([[0], (np.arange(2048) + 0.5**0.5) / 2048, [1]])
 
@@ -109,6 +113,7 @@ class Diffusivity(General):
             )
         elif high - low > 1e6 * slack and self.expression:
             _warn_if_missed(part, points[1:-1], np.where(is_valid, values, 0)[1:-1])
+            _warn_of_a_peak(self.expression, part, points)
         return General(part)
 
     def _refuse_invalid(self, points: np.ndarray, size: float, low: float, high: float) -> None:
@@ -144,11 +149,22 @@ def _warn_if_missed(part: Primitive, points: np.ndarray, values: np.ndarray) -> 
     unresolved = np.abs(part.panels.pick(part.panels.is_tiny).integrals).sum()
     missed = np.abs(part.slope(points) - values).sum() * (points[1] - points[0])
     ends = part(points[[0, -1]])
-    if missed + unresolved > 1e-4 * (ends[1] - ends[0]) + 4 * EPS * np.abs(ends).max():
+    if missed + unresolved > NOTABLE * (ends[1] - ends[0]) + 4 * EPS * np.abs(ends).max():
         notices.warn(
             "the diffusivity has a feature that is too narrow or too rough to be integrated accurately, so φ is "
             "uncertain. Give D as a table, or give φ itself."
         )
+
+
+def _warn_of_a_peak(function: Function, part: Primitive, points: np.ndarray) -> None:
+    """Search a formula between the points for a peak that the panels lack."""
+    if isinstance(function, Formula):
+        least = NOTABLE * float(np.ptp(part(points[[0, -1]])))
+        if (u := missed_peak(function, [1.0], points, part.slope, lambda u: np.full(len(u), least))) is not None:
+            notices.warn(
+                f"the diffusivity has a peak near u = {u:.4g} that is too narrow to be integrated, and is missing "
+                "from φ. Widen it, give D as a table, or give φ itself."
+            )
 
 
 def _sorted_table(given_u: object, given_values: object) -> tuple[np.ndarray, np.ndarray]:
