@@ -1,5 +1,7 @@
 """On random domains, the steps and each wall's flow are those of a dense reference."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -97,7 +99,12 @@ def agrees(seeds, reaction=None):
         assert found == pytest.approx(dict.fromkeys(found, 0) | inflows, abs=1e-8), seed
         assert summary["mass"]["outflow"] == pytest.approx(-sum(inflows.values()), abs=1e-8)
         assert (summary["min"], summary["max"]) == pytest.approx((np.nanmin(expected), np.nanmax(expected)), abs=1e-8)
-        assert summary["bounds"]["lower"] <= summary["min"] <= summary["max"] <= summary["bounds"]["upper"]
+        # The bounds hold the reference, and are the same for other data with the same range.
+        lower, upper = summary["bounds"].values()
+        assert lower - 1e-8 <= np.nanmin(expected) <= np.nanmax(expected) <= upper + 1e-8
+        ramp, inside = np.array(problem.initial), ~np.isnan(expected)
+        ramp[inside] = np.sort(ramp[inside])
+        assert pm.solve(replace(problem, initial=ramp), **options).summary["bounds"] == pytest.approx(summary["bounds"])
         assert abs(summary["mass"]["defect"]) < 1e-9
         # The conductivity has bands that are thinner than these cells, and the data have kinks where axes wrap.
         assert all("no effect" in text or "thinner than a cell" in text for text in summary["warnings"])

@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parpme import notices
+from parpme.discretisation.integration import evaluate
 from parpme.discretisation.weights.measure import point_text
-from parpme.errors import RunError
+from parpme.errors import RunError, under
 from parpme.linalg.components import Components
 from parpme.linalg.confined import Confined
 from parpme.model.phi.base import EPS
@@ -23,6 +24,8 @@ ROUNDING = 32 * EPS
 """The share of its terms that rounding may leave of a sum."""
 BALANCED = 1e-7
 """A net supply below this share of all that is supplied and taken may be the error of averaging."""
+SPILL = 1e-8
+"""A cell's mean source below this share of the largest is such an error too, if the source is 0 at its centre."""
 MOST_GRID_ERROR = 0.02
 """The largest such share that is put down to the cells at a wall, however coarse the grid is."""
 
@@ -80,7 +83,7 @@ class SteadyEquation:
         self.parts = Components(system.layout, [term.operator for term in system.implicit])
         self._exits = [self._exit_rates(term) for term in system.implicit]
         self.is_sealed = self.parts.sum(sum(self._exits, system.layout.field())) == 0
-        self.supply = self._balanced(system.forcing(0.0, 1.0))
+        self.supply = self._balanced(self._without_spill(system.forcing(0.0, 1.0)))
 
     def _exit_rates(self, term: NonlinearTerm) -> np.ndarray:
         """κ, each cell's rate of jumps to walls and to the exterior."""
@@ -92,6 +95,23 @@ class SteadyEquation:
         if not self._system.surroundings(self._time).is_empty:
             operator.apply(np.full(self._layout.size, -1.0), rates)
         return np.where(rates > ROUNDING * operator.diagonal, rates, 0.0)
+
+    def _without_spill(self, supply: Forcing) -> Forcing:
+        """The supply, less the traces that averaging leaves beyond a jump of the source. They would fill a pond."""
+        system, layout = self._system, self._layout
+        source = system.plan.problem.source
+        if not (system.source and callable(source) and self.parts.any(self.is_sealed)):
+            return supply
+        values, own = supply.factor * supply.values, system.source.over(0.0, 1.0)
+        means = own.factor * own.values
+        faint = np.flatnonzero(
+            (means != 0) & (np.abs(means) < SPILL * layout.comm.max(np.abs(means).max(initial=0))[0])
+        )
+        with layout.comm.sharing_errors(), under("source"):
+            if len(faint):
+                centres = layout.geometry.frame.points(layout.geometry.indices_of(faint))
+                values[faint] -= means[faint] * (evaluate(source, centres, self._time) == 0)
+        return self._with_values(supply, values)
 
     def _balanced(self, supply: Forcing) -> Forcing:
         """The supply, less the small imbalance that the grid leaves in sealed parts. Refuses a larger one."""

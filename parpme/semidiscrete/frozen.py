@@ -1,6 +1,7 @@
 """Make sure that the data of a steady problem do not change in time."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,17 @@ from parpme.semidiscrete.probes import look, probes
 from parpme.solvers.reaction import Reaction
 
 _DELAYS = np.append(0, np.pi ** np.arange(-30.0, 31))
+"""After the start: times of all sizes, at which data are compared in many places."""
+_FEW_DELAYS = np.pi ** np.array([-8.0, 1, 9, 30])
+"""Those at which a source is compared in all the places where its averages look."""
+
+
+def _varying(key: str) -> InputError:
+    return InputError(
+        "this changes in time, and a steady state needs data that do not. "
+        "Give the value that it tends to, or give time.end a number.",
+        key,
+    )
 
 
 def _refuse_if_varying(data: WallData, points: Sequence[np.ndarray], start: float) -> None:
@@ -27,11 +39,16 @@ def _refuse_if_varying(data: WallData, points: Sequence[np.ndarray], start: floa
         values = look(data, points, start + _DELAYS)
         varies = not np.array_equal(values, np.broadcast_to(values[0], values.shape), equal_nan=True)
     if varies:
-        raise InputError(
-            "this changes in time, and a steady state needs data that do not. "
-            "Give the value that it tends to, or give time.end a number.",
-            data.key,
-        )
+        raise _varying(data.key)
+
+
+def refuse_varying_at(reaction: Reaction, layout: Layout, u: np.ndarray, start: float) -> None:
+    """Refuse a reaction that changes in time in some cell of a field, which probes may have missed. Collective."""
+    with layout.comm.sharing_errors():
+        for cells in layout.chunks() if reaction.varies else ():
+            first, *later = (reaction.rates_if_defined(u[cells], t, cells) for t in [start, *(start + _FEW_DELAYS)])
+            if any((layout.outside_as(0.0, np.abs(rates - first), cells) > 0).any() for rates in later):
+                raise _varying("reaction")
 
 
 def refuse_varying(plan: Plan, layout: Layout, reaction: Reaction | None) -> None:
@@ -48,6 +65,14 @@ def frozen_source(source: Function | float, grid: Grid, comm: Communicator, star
     assert callable(source)
     with comm.sharing_errors():
         _refuse_if_varying(WallData("source", source, grid.dimension), scattered(grid, 4096), start)
-    frozen = broadcasting(lambda *arguments: evaluate(source, arguments[:-1], start))
+
+    @broadcasting
+    def frozen(*arguments: Any) -> np.ndarray:
+        values = evaluate(source, arguments[:-1], start)
+        for t in () if isinstance(source, Formula) else (start + _FEW_DELAYS).tolist():
+            if not np.array_equal(evaluate(source, arguments[:-1], t), values, equal_nan=True):
+                raise _varying("source")
+        return values
+
     frozen.varies = False  # type: ignore[attr-defined]
     return frozen

@@ -23,7 +23,10 @@ STIFF = 1e7
 
 
 class Data(NamedTuple):
-    """Of a stage's ρ and surroundings: the bounds for u, its equilibrium ū, ρ's L1 distance from that, and its sum."""
+    """Of a stage's ρ and surroundings: the bounds for u, its equilibrium ū, ρ's L1 distance from that, and its sum.
+
+    `usual` is the range that u and the surroundings have had.
+    """
 
     low: float
     high: float
@@ -31,6 +34,7 @@ class Data(NamedTuple):
     distance: float
     surroundings: Surroundings
     total: float
+    usual: Range
 
     @property
     def is_at_rest(self) -> bool:
@@ -63,7 +67,9 @@ class Assembler:
         low, high = around.enclose(low, high)
         if self._is_far_from(centre, near, stage) and (around.is_empty or exchanges(self._terms, stage.time)):
             centre = min(max((near[0] + near[1]) / 2, low), high)
-        return Data(low, high, centre, self._layout.distance(stage.rho, centre), around, total)
+        return Data(
+            low, high, centre, self._layout.distance(stage.rho, centre), around, total, around.enclose(*stage.seen)
+        )
 
     def _is_far_from(self, centre: float, near: Range, stage: Stage) -> bool:
         """Whether a stiff stage would lose digits, as u is nearly level and far from ū. So it is behind weak walls."""
@@ -91,9 +97,8 @@ class Assembler:
         equations = Equations(stage.rho, data.centre, size, graph, may_raise)
         most = (data.high - data.low) * self._layout.population / 16
         if self._reaction and stage.reacting:
-            usual = data.surroundings.enclose(*stage.seen)
             gain = Gain(
-                self._reaction, stage.reacting, stage.time, data.centre, data.low, data.high, usual, stage.moving
+                self._reaction, stage.reacting, stage.time, data.centre, data.low, data.high, data.usual, stage.moving
             )
             graph = ReactingGraph(graph, gain) if stage.is_stiff else graph
             with self._layout.comm.sharing_errors():

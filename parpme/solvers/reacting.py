@@ -60,7 +60,7 @@ class Gain:
     def noise(self) -> float:
         """How much the rounding of u changes it, at the centre or the usual extremes. Collective."""
         levels = np.clip([self.usual[0], self.centre, self.usual[1]], self.low, self.high)
-        points = self.reaction.strongest_at(float(levels[2]), self.time, -1)
+        points = self.reaction.steepest_near(levels[1:], 1e-7, self.time)
         rises = np.subtract(*(self.reaction.table(levels * (1 + side), points, self.time) for side in (1e-7, -1e-7)))
         return self.gamma * EPS * float(np.abs(rises[np.isfinite(rises)]).max(initial=0)) / 2e-7
 

@@ -20,6 +20,12 @@ from parpme.model.phi.base import EPS
 from parpme.model.region import Range
 
 Cells = slice | np.ndarray
+GROUPS, PER_GROUP = 8, 8
+"""A survey takes f in every cell at that many groups of that many levels of u, and keeps the steepest cells of each."""
+FINE_LEVELS = 2**15 + 1
+"""It then looks at so many levels in those cells."""
+EPOCH = 8
+"""A reaction that may change in time is surveyed anew when t has grown by this power of 2."""
 
 
 class Slopes(NamedTuple):
@@ -29,6 +35,13 @@ class Slopes(NamedTuple):
     decay: float = 0.0
     steepest_growth: float = 0.0
     steepest_decay: float = 0.0
+
+
+class _Survey(NamedTuple):
+    """The `points` (axis, point) at which f is steepest somewhere on a range, and `levels` round narrow features."""
+
+    points: np.ndarray
+    levels: np.ndarray
 
 
 class Reaction:
@@ -52,6 +65,7 @@ class Reaction:
         # Planning a step, solving it and bounding it ask the same questions.
         self.strongest_at = functools.lru_cache(maxsize=16)(self._strongest_at)
         self.bound = functools.lru_cache(maxsize=16)(self._bound)
+        self._surveyed = functools.lru_cache(maxsize=4)(self._survey)
         self._nowhere = np.zeros((layout.dimension, 1))
 
     def call(self, u: np.ndarray, points: Sequence[np.ndarray] | np.ndarray, t: float) -> np.ndarray:
@@ -91,15 +105,39 @@ class Reaction:
             out *= where
         return layout.comm.sum(out.sum())[0]
 
-    def _strongest(self, of: Callable[[Callable[[float], np.ndarray]], np.ndarray], t: float) -> np.ndarray:
+    def check_cell_by_cell(self, values: Range, t: float) -> None:
+        """Refuse a function whose value in a cell depends on other cells, as far as it shows on a range of u."""
+        if isinstance(self.function, Formula):
+            return
+        low, high = values
+        high = high if low < high else low + (abs(low) or 1.0) / 16
+        with self._layout.comm.sharing_errors():
+            for cells in self._layout.chunks():
+                numbers = np.resize(self.numbers(cells), max(len(self.numbers(cells)), 8))
+                u = low + (high - low) * (np.arange(len(numbers)) * math.sqrt(2) % 1)
+                whole, apart, order = self.rates_if_defined(u, t, numbers), np.empty(len(u)), u.argsort()
+                for some in np.split(order, [1, len(u) // 3]):
+                    apart[some] = self.rates_if_defined(u[some], t, numbers[some])
+                known = np.isfinite(whole) & np.isfinite(apart)
+                if np.abs(whole[known] - apart[known]).max(initial=0) > 1e-9 * np.abs(whole[known]).max(initial=0):
+                    raise InputError(
+                        "the value in a cell depends on which other cells the function is given, as it does with "
+                        "u.sum(), u.mean(), np.gradient(u) or random numbers. It is called on changing batches of "
+                        "cells, so make it work element by element.",
+                        "reaction",
+                    )
+
+    def _strongest(
+        self, of: Callable[[Callable[[float], np.ndarray]], np.ndarray], t: float, *, may_be_undefined: bool = False
+    ) -> np.ndarray:
         """The points (axis, row) at which each row is largest. The rows are made `of` a function from levels to f."""
-        layout, found = self._layout, []
+        layout, found, rates = self._layout, [], self.rates_if_defined if may_be_undefined else self.rates
         if self.is_uniform:
             return self._nowhere
         with layout.comm.sharing_errors():
             for cells in layout.chunks():
                 count = len(self._points[0][cells])
-                rows = of(lambda level, cells=cells, count=count: self.rates(np.full(count, level), t, cells))  # type: ignore[misc]
+                rows = of(lambda level, cells=cells, count=count: rates(np.full(count, level), t, cells))  # type: ignore[misc]
                 rows = layout.outside_as(-math.inf, rows, cells)
                 found.append([rows.max(axis=1), *(x[cells][rows.argmax(axis=1)] for x in self._points)])
         everyone = np.array([part for parts in layout.comm.mpi.allgather(found) for part in parts])
@@ -109,20 +147,68 @@ class Reaction:
         """The point (axis, 1) at which f is largest at a level of u; or, with sign -1, least."""
         return self._strongest(lambda f: sign * f(level)[None], t)
 
-    def table(self, levels: np.ndarray, points: np.ndarray, t: float) -> np.ndarray:
-        """f[level, point], with NaN where it is undefined. Some levels may lie where u never gets."""
+    def steepest_near(self, levels: np.ndarray, share: float, t: float) -> np.ndarray:
+        """The point (axis, 1) at which f changes most, if u moves by a share of itself at one of some levels."""
+
+        def changes(f: Callable[[float], np.ndarray]) -> np.ndarray:
+            sizes = [np.abs(f(u * (1 + share)) - f(u * (1 - share))) for u in set(levels.tolist()) if u]
+            return np.nan_to_num(np.fmax.reduce(sizes or [0 * f(0.0)]))[None]
+
+        with np.errstate(invalid="ignore"):
+            return self._strongest(changes, t, may_be_undefined=True)
+
+    def table(self, levels: np.ndarray, points: np.ndarray, t: float, halvings: float = math.inf) -> np.ndarray:
+        """f[level, point], with NaN where it is undefined. Some levels may lie where u never gets.
+
+        If the function raises, the levels are halved up to so often, to find those at which it does not.
+        """
         try:
             return self.call(levels[:, None], points[:, None], t)
         except InputError:
             raise
         except Exception:
-            if len(levels) == 1:
-                return np.full((1, points.shape[1]), math.nan)
-            return np.vstack([self.table(half, points, t) for half in np.array_split(levels, 2)])
+            if len(levels) == 1 or not halvings:
+                return np.full((len(levels), points.shape[1]), math.nan)
+            return np.vstack([self.table(half, points, t, halvings - 1) for half in np.array_split(levels, 2)])
 
     def extreme(self, level: float, t: float, sign: int) -> float:
         """The largest f at a level of u; or, with sign -1, the least."""
         return float(self.call(np.array([level]), self.strongest_at(level, t, sign), t)[0])
+
+    def _survey(self, low: float, high: float, t: float) -> _Survey:
+        """Search a range for features of f that are too narrow, in u, for the few levels that each step tries."""
+        levels = np.linspace(low, high, GROUPS * PER_GROUP + 1)
+
+        def rises(f: Callable[[float], np.ndarray]) -> np.ndarray:
+            rows = []
+            for first in range(0, len(levels) - 1, PER_GROUP):
+                steps = np.diff([f(level) for level in levels[first : first + PER_GROUP + 1].tolist()], axis=0)
+                steps[~np.isfinite(steps)] = 0.0
+                rows += [steps.max(axis=0), -steps.min(axis=0)]
+            return np.array(rows)
+
+        with np.errstate(invalid="ignore", over="ignore"):
+            points = np.unique(self._strongest(rises, t, may_be_undefined=True), axis=1)
+            fine = np.linspace(low, high, FINE_LEVELS)
+            try:
+                steps = np.diff(self.table(fine, points, t, halvings=4), axis=0)
+            except InputError:
+                return _Survey(points, np.zeros(0))
+        steps = np.where(np.isfinite(steps), steps, 0.0)
+        sides = (side.reshape(GROUPS, -1) for side in (steps.max(axis=1), -steps.min(axis=1)))
+        marks = [
+            group * len(row) + row.argmax()
+            for side in sides
+            for group, row in enumerate(side)
+            if row.max() > 4 * np.abs(row).mean()  # A broad slope needs no mark.
+        ]
+        return _Survey(points, fine[np.array([*marks, *(mark + 1 for mark in marks)], dtype=int)])
+
+    def _survey_of(self, low: float, high: float, t: float) -> _Survey:
+        """That of a slightly wider range, which serves for many steps and is the same whatever came before."""
+        unit = 2.0 ** (math.frexp(high - low)[1] - 2)
+        epoch = math.ldexp(math.copysign(0.5, t), math.frexp(t)[1] // EPOCH * EPOCH) if self.varies and t else 0.0
+        return self._surveyed(math.floor(low / unit) * unit, math.ceil(high / unit) * unit, epoch)
 
     def slopes(self, low: float, high: float, t: float) -> Slopes:
         """Those on a range, at the points where they are greatest. What rounding can explain does not count."""
@@ -134,7 +220,8 @@ class Reaction:
             differences = np.diff([f(level) for level in np.linspace(low, high, 4).tolist()], axis=0)
             return np.vstack([differences, -differences])
 
-        points = self._strongest(rises, t)
+        survey = self._survey_of(low, high, t)
+        points = self._nowhere if self.is_uniform else np.hstack([self._strongest(rises, t), survey.points])
 
         def between(levels: np.ndarray, stride: int = 1) -> tuple[np.ndarray, np.ndarray]:
             values = self.call(levels[::stride, None], points[:, None], t)
@@ -146,10 +233,11 @@ class Reaction:
 
         levels = np.linspace(low, high, 257)
         found = [max(float(side.max()), 0.0) for side in between(levels, 32)]
+        levels = np.union1d(levels, survey.levels[(survey.levels > low) & (survey.levels < high)])
         for side, slopes in enumerate(between(levels)):
             # Close in on the steepest piece, for as long as that makes it much steeper.
             pieces, steepest = levels, found[side]
-            while slopes.max() > 1.5 * steepest and pieces[1] - pieces[0] > finest:
+            while slopes.max() > 1.5 * steepest and np.diff(pieces)[slopes.argmax()] > finest:
                 steepest, pieces = slopes.max(), np.linspace(pieces[slopes.argmax()], pieces[slopes.argmax() + 1], 257)
                 slopes = between(pieces)[side]
             found.append(max(float(slopes.max()), float(steepest)))

@@ -29,7 +29,7 @@ def _reacted(system: SemiDiscrete, known: Range, bound: float, duration: float, 
     return found if abs(found) < LARGEST else sign * math.inf
 
 
-def followed(system: SemiDiscrete, values: Range, state: State, step: Step) -> Range:
+def _followed(system: SemiDiscrete, values: Range, state: State, step: Step) -> Range:
     """Where a step of the θ-scheme takes two bounds, without diffusion and with the extremes of source and reaction."""
     forcing, reaction, around = step.forcing, system.reaction, system.surroundings(step.end)
     values = system.surroundings(state.time).enclose(*values)
@@ -77,7 +77,7 @@ def bounds_of(system: SemiDiscrete, state: State, step: Step) -> Range:
 def _advanced(system: SemiDiscrete, values: Range, state: State, step: Step, method: str) -> Range:
     """The range in which a step by a method must end, if it begins within these values."""
     if method == "theta":
-        return followed(system, values, state, step)
+        return _followed(system, values, state, step)
     low, high = widened(system, values, state, step)
     if method == "bdf2" and system.reaction:  # Its right side goes on to react.
         reach = [_reacted(system, (low, high), end, step.dt, step.end, sign) for end, sign in ((low, -1), (high, 1))]

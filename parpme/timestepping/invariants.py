@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import zip_longest
 
+from parpme import notices
 from parpme.errors import RunError
 from parpme.model.phi.base import EPS
 from parpme.model.region import Range
@@ -21,6 +22,8 @@ from parpme.timestepping.integrator import Step, Trial
 
 MOST_LOST = 1e-5
 """The share of the data's mass that one step may lose, however long it is, unless solver.tolerance is looser."""
+UNSOLVED = 0.01
+"""A mean residual of this share of the range of u proves nothing of a step's solution."""
 ROUNDINGS = 64
 """The roundings of u that a stage may add up to in a cell."""
 ROOT_ERROR = 1e-8
@@ -110,6 +113,13 @@ def account(system: SemiDiscrete, state: State, step: Step, trial: Trial) -> Sta
         raise RunError(
             f"the mass balance is off by {lost * volume:.3g} {where}, more than the data allow for. A step of "
             f'{step.dt:.3g} may be so long that it is lost to rounding. Take shorter ones, or use time.end = "steady".'
+        )
+    low, high = bounds.hull(new.seen, before)
+    share, grain = max(UNSOLVED, 16 * system.plan.solver_tolerance), 1e3 * (noise + last.resolution) + NEGLIGIBLE
+    if not system.plan.time.is_steady and residual > (share * (high - low) + grain) * cells:
+        notices.warn(
+            f"a step of {step.dt:.3g} is so long that rounding hides whether its equations are solved, so weakly tied "
+            'cells may not have moved. Take shorter steps, or use time.end = "steady".'
         )
     return new
 

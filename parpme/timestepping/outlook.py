@@ -6,9 +6,11 @@ Both questions are answered by steps on copies of the field, which leave the run
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
+from parpme.errors import InputError
 from parpme.model.region import Range
 from parpme.semidiscrete.balance import SteadyEquation
 from parpme.semidiscrete.state import State
@@ -18,6 +20,8 @@ from parpme.timestepping.integrator import Integrator, Step
 
 LEVELS = 1025
 """The values of u, besides its known kinks, at which a φ is searched for plateaus."""
+DOUBLINGS = 60
+"""Of the range of u, in the search for a value at which a reaction stops it."""
 MARGIN = 1e-5
 """How near a scout must get to the limit, as a share of the range of u."""
 SCOUT_GROWTH, SCOUT_STEPS = 32.0, 10
@@ -78,30 +82,53 @@ class Outlook:
                 return True
         return False
 
+    def is_logistic(self, values: Range, t: float) -> bool:
+        """Whether f is like u (1 - u) from a range upwards: f/φ falls, with φ counted from the range's lower end.
+
+        Then each part has only one steady state above that end, and all other data tend to it.
+        """
+        system, (low, high) = self._system, values
+        if not (system.reaction and system.reaction.is_uniform and len(system.implicit) == 1):
+            return False
+        if self._equation.supply.size or not low < high:
+            return False
+        nowhere, tops = system.reaction.strongest_at(low, t, 1), low + (high - low) * 2.0 ** np.arange(DOUBLINGS)
+        stops = system.reaction.table(tops, nowhere, t)[:, 0] <= 0  # u cannot pass such a value.
+        levels = np.linspace(low, tops[stops.argmax()], LEVELS)
+        rates, phi = system.reaction.table(levels, nowhere, t)[:, 0], system.implicit[0].phi
+        try:
+            rises = phi(levels[1:]) - phi.at(low)
+        except InputError:
+            return False
+        if not (stops.any() and rates[0] >= 0 and (np.diff(rises, prepend=0) > 0).all()):
+            return False
+        gains = np.maximum(rates[1:], 0) / rises
+        return bool(np.isfinite(rates).all() and ((np.diff(gains) < 0) | (gains[1:] == 0) & (rates[2:] < 0)).all())
+
     def depends_on_path(self, u: np.ndarray, state: State, horizon: float, *, has_plateau: bool) -> bool:
         """Whether the limit may depend on the way to it. Diffusion takes about the `horizon` to cross the box.
 
         It does not if f nowhere rises, no cell ends on a plateau, and each part either keeps its mass or is held at
-        its level. Long steps scout for the limit to see that. If they do not find it, the answer is yes.
+        its level. Long steps scout for the limit to see that. If they do not find it, the answer is yes, unless a
+        part is adrift, so that there is none.
         """
         equation, parts, layout = self._equation, self._equation.parts, self._system.layout
         if may_grow(self._choose(state, horizon)):
             return True
         if not self._system.implicit or not (has_plateau or parts.any(equation.is_sealed)):
             return False
-        for _, (history, reached, step) in zip(range(SCOUT_STEPS), self._steps(u.copy(), state, horizon, SCOUT_GROWTH)):
+        balance = None
+        for history, reached, step in islice(self._steps(u.copy(), state, horizon, SCOUT_GROWTH), SCOUT_STEPS):
             if may_grow(step):
                 return True
             seen = self._system.surroundings(state.time).enclose(*reached.seen)
             margin = MARGIN * (seen[1] - seen[0])
-            if parts.most(parts.largest(history.now - history.past[0])) > margin:
-                continue
             balance = equation.judge(history.now, margin, seen)
-            if not parts.any(~balance.is_steady):
+            if not parts.any(~balance.is_steady | (parts.largest(history.now - history.past[0]) > margin)):
                 reacts = sum(parts.largest(equation.reaction_at(layout.field() + end)) for end in seen) > 0
                 remembers = has_plateau & (balance.on_plateau > ON_A_FRONT * parts.cells)
                 return parts.any(remembers | (equation.is_sealed & reacts & ~balance.is_held))
-        return True
+        return not (balance and parts.any(balance.is_adrift))
 
     def instability(self, u: np.ndarray, state: State, dt: float) -> float:
         """The factor by which a disturbance of a steady field grows in each step; 1 if it does not.

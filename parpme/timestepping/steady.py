@@ -16,6 +16,7 @@ from parpme import notices
 from parpme.discretisation.weights.measure import point_text
 from parpme.errors import RunError
 from parpme.semidiscrete.balance import ROUNDING, Balance, SteadyEquation
+from parpme.semidiscrete.frozen import refuse_varying_at
 from parpme.semidiscrete.source import NO_FORCING
 from parpme.semidiscrete.state import State
 from parpme.solvers.assembly import NEGLIGIBLE
@@ -28,8 +29,8 @@ from parpme.timestepping.invariants import is_lost_to_rounding
 from parpme.timestepping.outlook import Outlook, may_grow
 from parpme.timestepping.reactions import blow_up
 
-UNDECIDED, FREE, FOLLOWED = range(3)
-"""What `State.path` says of the way to the limit."""
+UNDECIDED, FREE, FOLLOWED, LOGISTIC = range(4)
+"""What `State.path` says of the way to the limit. It is free until f is seen to rise, or for good if f is logistic."""
 GROWTH, FASTEST_GROWTH = 8.0, 1e6
 """Of steps that need not follow the path: as a rule, and where u decays like a power of t."""
 QUICK, SLOW = 0.02, 0.1
@@ -50,8 +51,10 @@ LOST = 1e13
 """In a step that is this many times a cell's time scale, rounding hides what is slower still."""
 MOST_FUTILE, FAILED_SOLVE = 24, 4
 """A run ends after so many steps that are lost, or only let u drift. One that had to be retried counts several."""
-ROUGHLY = (1e-6, 1e-5, 1e-4)
-"""Shares of the range of u, to which a run that has to end may still be steady."""
+BLURRED = 1e-6
+"""The tolerance once the rounding of a step may be this share of the range of u."""
+ROUGHLY = (1e-5, 1e-4)
+"""Shares of that range to which a run that has to end may still be steady, with a warning."""
 FAINTEST = 1e-11
 """Changes that are this much slower than others may be hidden by rounding."""
 SEED = 1e-20
@@ -187,14 +190,17 @@ class SteadyController(StepController):
 
     def _path(self, history: History, state: State, step: Step, move: _Move, horizon: float) -> int:
         """Whether the steps have to follow the path. That is settled as soon as there is any cause to ask."""
-        if may_grow(step):
-            return FOLLOWED
-        if state.settling_steps and state.path != UNDECIDED:
-            return state.path
+        known = state.path if state.settling_steps else UNDECIDED
+        if known != UNDECIDED:
+            return FOLLOWED if known == FREE and may_grow(step) else known
+        if self._outlook.is_logistic(self._system.reachable(state), state.time):
+            return LOGISTIC
         with self._system.comm.sharing_errors():
             has_plateau = self._outlook.has_plateau(move.seen)
         if not (has_plateau or self._system.reaction):
             return UNDECIDED
+        if may_grow(step):
+            return FOLLOWED
         return FOLLOWED if self._outlook.depends_on_path(history.now, state, horizon, has_plateau=has_plateau) else FREE
 
     def _error(
@@ -231,10 +237,14 @@ class SteadyController(StepController):
         margin = share * move.spread + ROUNDING * max(-last.low, last.high) + 32 * last.resolution + NEGLIGIBLE
         return self._equation.judge(trial.u, margin, move.seen)
 
+    def _is_blurred(self, trial: Trial, move: _Move) -> bool:
+        """Whether a step is so long that its rounding may exceed the tolerance by far."""
+        return trial.stages[-1].rounding > BLURRED * (move.seen[1] - move.seen[0]) * self._system.layout.population
+
     def _unsettled(self, state: State, step: Step, trial: Trial, move: _Move) -> np.ndarray:
         """Flags on the parts that are not yet steady after a long step. The others are put to rest."""
         system, equation, parts = self._system, self._equation, self._equation.parts
-        tolerance = system.plan.solver_tolerance
+        tolerance = max(system.plan.solver_tolerance, BLURRED * self._is_blurred(trial, move))
         blur = ROUNDING * parts.largest(trial.u) + 32 * trial.stages[-1].resolution + NEGLIGIBLE
         if not system.reaction:  # The mass of a sealed part is fixed, so its drift shows what rounding does.
             blur += equation.is_sealed * np.minimum(2 * np.abs(parts.mean(move.change)), tolerance * move.spread)
@@ -259,7 +269,8 @@ class SteadyController(StepController):
         count = state.settling_steps + 1
         if count < state.unstable_until:
             return {}
-        if not (may_grow(step) and self._equation.parts.any(self._judge(trial, move, ROUGHLY[0]).has_growth)):
+        self._refuse_varying(trial)
+        if not (may_grow(step) and self._equation.parts.any(self._judge(trial, move, BLURRED).has_growth)):
             return {"is_steady": True}
         after = replace(state, lowest=move.seen[0], highest=move.seen[1])
         if (factor := self._outlook.instability(trial.u, after, step.dt)) == 1:
@@ -276,13 +287,12 @@ class SteadyController(StepController):
         self, state: State, step: Step, trial: Trial, move: _Move, is_active: np.ndarray, *, retried: bool
     ) -> dict[str, Any]:
         """Take note of a long step after which some parts are active, and end a run that is getting nowhere."""
-        parts, last, count = self._equation.parts, trial.stages[-1], state.settling_steps + 1
+        parts, count = self._equation.parts, state.settling_steps + 1
         size, width = parts.most(move.size, is_active), move.seen[1] - move.seen[0]
         drifts = move.growth > 2 and parts.any(is_active & move.is_growing)
-        is_blurred = last.rounding > ROUGHLY[0] * width * self._system.layout.population
         cell_time = self._system.fastest_time(replace(state, minimum=move.seen[0], maximum=move.seen[1]))
         shrinks = parts.any(is_active & (move.size < move.before / 2))
-        is_futile = drifts or is_blurred or (step.dt > LOST * cell_time and not shrinks)
+        is_futile = drifts or self._is_blurred(trial, move) or (step.dt > LOST * cell_time and not shrinks)
         learnt: dict[str, Any] = {"futile_steps": state.futile_steps + (FAILED_SOLVE if retried else is_futile)}
         if size > ROUGHLY[-1] * width:
             learnt["unstable_until"] = 0
@@ -290,7 +300,7 @@ class SteadyController(StepController):
         if count >= FIRST_CHECK // 2 and count.bit_count() == 1:
             learnt["checked_change"] = size
             creeps = size < CREEPING * width and size / PROGRESS < state.checked_change < PROGRESS * size
-        if creeps or learnt["futile_steps"] > MOST_FUTILE or step.end > 1 / NEGLIGIBLE:
+        if creeps or learnt["futile_steps"] > MOST_FUTILE or max(step.end, width) > 1 / NEGLIGIBLE:
             self._give_up(step, trial, move, is_active, creeps=creeps)
             learnt["is_steady"] = True
         return learnt
@@ -298,6 +308,7 @@ class SteadyController(StepController):
     def _give_up(self, step: Step, trial: Trial, move: _Move, is_active: np.ndarray, *, creeps: bool) -> None:
         """Raise, and say why there is no steady state or none was found; or warn, if u is roughly steady."""
         parts = self._equation.parts
+        self._refuse_varying(trial)
         for share in ROUGHLY:
             balance = self._judge(trial, move, share)
             is_off = is_active & ~(balance.is_steady & (move.size <= share * move.spread))
@@ -325,6 +336,10 @@ class SteadyController(StepController):
             f"no steady state was found: at t = {step.end:.3g}, u in {part} changes at up to the rate {rate:.3g}, and "
             f"its flows are out of balance by {net:.3g}. {why}, or give time.end a number."
         )
+
+    def _refuse_varying(self, trial: Trial) -> None:
+        if self._system.reaction:
+            refuse_varying_at(self._system.reaction, self._system.layout, trial.u, self._time.interval[0])
 
     def _growth(self, move: _Move, is_active: np.ndarray) -> float:
         """How much longer the next step is than one that has crossed the box."""

@@ -11,6 +11,7 @@ from parpme.semidiscrete.state import State
 from parpme.semidiscrete.system import SemiDiscrete
 from parpme.timestepping import invariants
 from parpme.timestepping.controller import Verdict
+from parpme.timestepping.dormant import DormantParts
 from parpme.timestepping.history import History
 from parpme.timestepping.integrator import Step, Trial
 from parpme.timestepping.noise import without_noise
@@ -40,9 +41,11 @@ class Stepper:
         self.state = state or self.system.initial_state(u)
         gaps = [self.state.last_step, self.state.step_before]
         self._history = History(self.system.layout, [u, *past[: scheme.kept]], gaps, scheme.integrator.depth)
+        self._dormant = DormantParts(self.system)
         self._pace = Pace(self.system.plan.time.interval[1])
         if not self.finished:
             self.system.check_phi(self.state)
+            self._check_reaction()
             scheme.controller.check_start(self.state)
 
     @property
@@ -68,6 +71,8 @@ class Stepper:
 
     def step(self) -> None:
         """Take one step."""
+        if self._dormant.system is not self.system:  # The scheme has been built anew.
+            self._dormant = DormantParts(self.system)
         integrator, controller = self.scheme.integrator, self.scheme.controller
         proposal, failures = controller.proposal(self.state), 0
         while True:
@@ -75,6 +80,7 @@ class Stepper:
             self.intact = not integrator.in_place
             trial = integrator.advance(self._history, self.state, step)
             trial = without_noise(self.system, self.u, self.state, step, trial)
+            trial = self._dormant.restore(self.u, self.state.time, step, trial)
             if trial.stages:
                 verdict = controller.review(self._history, self.state, step, trial, proposal, retried=failures > 0)
             else:
@@ -90,7 +96,8 @@ class Stepper:
             if trial.method != "rkl2" and failures > MAX_HALVINGS:
                 raise RunError(
                     f"Newton's method did not converge at t = {self.state.time:g}, even with a step of {step.dt:.3g}. "
-                    "Raise solver.tolerance, or remove PETSc options that limit the solver; -snes_monitor shows more."
+                    "Raise solver.tolerance, take shorter steps, or remove PETSc options that limit the solver; "
+                    "-snes_monitor shows more."
                 )
 
     def _accept(self, step: Step, trial: Trial, verdict: Verdict) -> None:
@@ -110,6 +117,12 @@ class Stepper:
         self._history.push(trial.u, step.dt)
         self.intact = True
         check_blow_up(self.system, before, self.state)
+        if self.state.step.bit_count() == 1:  # Now and then, as u may have come to values where f is another.
+            self._check_reaction()
+
+    def _check_reaction(self) -> None:
+        if self.system.reaction:
+            self.system.reaction.check_cell_by_cell(self.system.reachable(self.state), self.state.time)
 
 
 def _counted(state: State, trial: Trial, *, rejected: bool) -> State:

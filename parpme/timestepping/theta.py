@@ -43,9 +43,7 @@ class ThetaMethod(Integrator):
         self.in_place = not (system.implicit or plan.adaptive or system.reaction or self.depth > 1)
         self._explicit = ExplicitStage(system, is_alone=self.in_place) if has_first_stage else None
         self.solver = (
-            CroppingSolver(system.implicit, plan.solver_tolerance, system.reaction, plan.prefix)
-            if system.implicit
-            else None
+            CroppingSolver(system.implicit, plan.solver_tolerance, system.reaction) if system.implicit else None
         )
         self.explicit_share = 1 - plan.time.theta
         self._rho, self._added = system.layout.field(), system.layout.field()
