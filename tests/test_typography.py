@@ -150,7 +150,7 @@ AT_THE_LIMITS = {
 }
 
 
-@pytest.mark.sampled(every=4)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AT_THE_LIMITS)
 def test_a_source_at_the_limits_runs_and_resumes(tmp_path, name):
     text, gain = AT_THE_LIMITS[name]
