@@ -137,15 +137,18 @@ def fractional(walls, alpha, definition, value=None, k=lambda *x: 1.0):
 
 def patch(walls, cell, name, x):
     """Points (axis, point) and weights on the tangent plane at x, over the face of the link from a cell to x."""
-    grid, (nodes, weights) = walls.grid, np.polynomial.legendre.leggauss(150)  # The box puts kinks in.
+    grid, (nodes, weights) = walls.grid, np.polynomial.legendre.leggauss(6)
     axis = np.abs(x - walls.centre(cell)).argmax()
     normal = x - walls.ball[0] if name == "edge" else np.eye(len(x))[axis]
     points, shares = x[:, None], np.ones(1)
+    slopes = np.clip(-normal / normal[axis], -4, 4) * (np.arange(len(x)) != axis)
+    rise, room = np.abs(slopes).sum() * grid.h / 2, min(x[axis] - grid.lower[axis], grid.upper[axis] - x[axis])
+    slopes *= room / rise if rise > abs(room) else 1  # It stays in the box.
     for other in set(range(len(x))) - {axis}:
-        side = np.eye(len(x))[other] - np.eye(len(x))[axis] * np.clip(normal[other] / normal[axis], -4, 4)
+        side = np.eye(len(x))[other] + np.eye(len(x))[axis] * slopes[other]
         points = (points[:, :, None] + np.outer(side, grid.h * nodes / 2)[:, None]).reshape(len(x), -1)
         shares = np.outer(shares, weights / 2).ravel()
-    return points.T.clip(grid.lower, grid.upper).T, shares
+    return points, shares
 
 
 def flux_integral(walls, t0, t1):

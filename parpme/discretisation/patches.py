@@ -46,17 +46,18 @@ class Patches:
     @staticmethod
     def of(geometry: Geometry, wall: int) -> "Patches":
         """Those of a wall, which is given by its index in `WALLS`."""
-        columns, units = [], np.eye(len(geometry.frame.cells))
+        columns, frame, units = [], geometry.frame, np.eye(len(geometry.frame.cells))
         for axis, sign in geometry.directions:
-            cuts, slopes = (
-                geometry.cuts(geometry.step(axis, sign)),
-                geometry.slopes(axis, sign).clip(-STEEPEST, STEEPEST),
-            )
+            cuts, slopes = geometry.cuts(geometry.step(axis, sign)), geometry.slopes(axis, sign)
+            slopes = slopes.clip(-STEEPEST, STEEPEST)
+            if not frame.wraps[axis]:  # A patch that would leave the box is tilted less.
+                room = frame.cells[axis] - np.abs(2 * cuts.crossing[axis] + 1 - frame.cells[axis])
+                slopes *= room / np.maximum(np.abs(slopes).sum(axis=0), room + 1e-300)
             sides = np.delete(units[:, :, None] + units[axis][:, None] * slopes[:, None], axis, axis=0)
             sides *= ~geometry.is_hole(axis, sign)  # A plane is no likeness of a small hole, so it has its points.
             found = cuts.cells, geometry.areas(axis, sign), cuts.crossing, sides
             columns.append([column[..., cuts.walls == wall] for column in found])
-        return Patches(geometry.frame, *(np.concatenate(column, axis=-1) for column in zip(*columns)))
+        return Patches(frame, *(np.concatenate(column, axis=-1) for column in zip(*columns)))
 
     def __getitem__(self, chosen: np.ndarray) -> "Patches":
         return Patches(self.frame, *(part[..., chosen] for part in (self.cells, self.areas, self.middles, self.sides)))

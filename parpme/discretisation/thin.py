@@ -20,8 +20,8 @@ STANDS_OUT = 0.5
 """By how much a thin feature exceeds the broad ones around it, over their range."""
 SUSPECTS = 48
 """Of each batch of points, the most that get a local lattice."""
-_BATCH = 64
-"""The cells that are searched at once."""
+_BATCH = 2048
+"""The most cells that are searched at once. The first batches are small, as a film is dear to search and soon found."""
 
 
 def evenly(dimension: int, count: int) -> np.ndarray:
@@ -99,8 +99,9 @@ class Thin:
     def suspects(self, lower: np.ndarray) -> Iterator[np.ndarray]:
         """Batches of points in all the features that a search finds in the cells with these corners (N, k)."""
         assert search.is_searchable(self.function)
-        for start in range(0, lower.shape[1], _BATCH):
-            cubes, side = lower[:, start : start + _BATCH], self.h
+        starts = np.cumsum(np.minimum(16 << np.arange(lower.shape[1] // _BATCH + 8).clip(max=20), _BATCH))
+        for cubes in np.split(lower, starts[starts < lower.shape[1]], axis=1):
+            side = self.h
             while cubes.size:
                 corners, size, box, is_short = search.split(self.function, cubes, side, 0.0)
                 yield (corners[:, :, None] + size[:, :, None] * evenly(len(lower), 3)[:, None]).reshape(len(lower), -1)
