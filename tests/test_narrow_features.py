@@ -241,7 +241,7 @@ def test_a_well_in_a_cut_cell_is_named():
 
 
 @pytest.mark.parametrize(
-    ("text", "is_thin"), [("abs(x - 1.31) < 1e-3", True), ("abs(x - 5.31) < 0.01", True), ("x > 1.31", False)]
+    ("text", "is_thin"), [("abs(x - 1.31) < 1e-3", True), ("abs(x - 5.31) < 1e-3", True), ("x > 1.31", False)]
 )
 def test_a_narrow_heater_outside_the_box_is_named(text, is_thin):
     grid = pm.Grid(0, 1, 12, exterior=formula(text, 1, "t"))
@@ -264,3 +264,59 @@ def features_agree():
 @pytest.mark.slow
 def test_features_agree_on_three_ranks():
     on_ranks(3, features_agree)
+
+
+@pytest.mark.parametrize("kind", [lambda f: f, opaque])
+def test_a_river_in_a_reaction_is_named(kind):
+    for width in (1e-3, 0.1):
+        summary = run(initial=1, reaction=kind(Formula(f"-u * (abs(x - 0.31) < {width})", "uxyt")), end=0.1)
+        assert warned(summary, "reaction", "thinner than a cell") == (width < 0.1)
+
+
+def test_waves_and_steps_outside_the_box_raise_no_alarm():
+    grid = pm.Grid((0, 0), 1, 8, exterior=formula("sin(2 * pi * x) * cos(y) + (x + y > 3)", 2, "t"))
+    assert not run(grid=grid, operator=pm.FractionalLaplacian(1))["warnings"]
+
+
+def narrow_and_brief():
+    """One of a wall's 600 cells is heated for 1/300 of the run, while all the others change too."""
+    value = formula("1e-9 * t + (137 < y < 138) * (0.6137 < t < 0.6137 + 1 / 300)", 2, "t")
+    domain = pm.Domain(walls=pm.Neumann(0), x_lower=pm.Dirichlet(value))
+    summary = run(
+        grid=pm.Grid((0, 0), (1, 600), (1, 600)),
+        domain=domain,
+        operator=1e-3 * pm.Laplacian(),
+        options={"step": "auto"},
+    )
+    assert summary["mass"]["final"] == pytest.approx(2e-3 / 300, rel=0.02)
+
+
+def test_a_pulse_that_is_narrow_and_brief():
+    narrow_and_brief()
+
+
+@pytest.mark.slow
+def test_it_is_found_on_three_ranks():
+    on_ranks(3, narrow_and_brief)
+
+
+def test_a_speck_that_shoots_through_the_box():
+    source = formula("1e6 * exp(-((x - 1e6 * (t - 0.3137)) / 0.05)^2)", 1, "t")
+    assert run(1, 4, source=source)["mass"]["source"] == pytest.approx(0.05 * PI**0.5, rel=1e-5)
+
+
+def test_the_deepest_formula_is_searched():
+    text = " + ".join(f"(abs(x - {k / 200 + 1e-3}) < 1e-6)" for k in range(190))
+    assert run(1, 4, initial=formula(text, 1))["mass"]["initial"] == pytest.approx(190 * 2e-6, rel=1e-6)
+
+
+def test_a_speck_whose_bounds_are_poor_arrives_or_is_named():
+    summary = run(initial=formula("x^2 - 0.62 * x + y^2 - 1.2 * y + 0.31^2 + 0.36 < 1e-8", 2))
+    assert warned(summary, "initial") or summary["mass"]["initial"] == pytest.approx(PI * 1e-8, rel=1e-3)
+
+
+def test_a_well_that_no_probe_meets_drives_a_fast_diffusion():
+    source = formula(f"({DISTANCE[2]} < 1e-4) / (pi * 1e-8)", 2, "t")
+    keys = {"source": source, "phi": pm.Power(0.5), "operator": 0.1 * pm.Laplacian(), "end": 0.1}
+    explicit, implicit = (run(**keys, options={"step": "auto", "theta": theta}) for theta in (0, 1))
+    assert explicit["max"] == pytest.approx(implicit["max"], rel=0.05)

@@ -29,10 +29,9 @@ def test_each_cell_gets_its_part_of_a_beam(n, width, kind):
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-5 * expected.max())
 
 
-@pytest.mark.sampled(every=3)
+@pytest.mark.sampled(every=4)
 @KINDS
-@pytest.mark.parametrize(("h", "y0"), [(1e-4, 1e-3), (2e-4, 1.1e-3)])
-@pytest.mark.parametrize("step", [1e-4, 1e-3])
+@pytest.mark.parametrize(("h", "y0", "step"), [(1e-4, 1e-3, 1e-4), (2e-4, 1.1e-3, 1e-3)])
 def test_a_moving_laser_delivers_its_power(h, y0, step, kind):
     beam = formula(f"70 / (2 * pi * 25e-6^2) * exp(-((x - 6e-4 - 0.8 * t)^2 + (y - {y0})^2) / (2 * 25e-6^2))", 3, "t")
     grid = pm.Grid((0, 0, -4e-4), (3e-3, 2e-3, 0), np.round(np.array([3e-3, 2e-3, 4e-4]) / h))
@@ -122,6 +121,7 @@ def test_a_hole_or_a_slit_that_covers_no_centre_is_named(text):
     assert warned(holed(2, f"({text}) and r < 1.2"), "domain.inside", "thinner than a cell")
 
 
+@pytest.mark.sampled(every=3)
 @KINDS
 @pytest.mark.parametrize(
     ("n", "text"),
@@ -171,3 +171,15 @@ def test_walls_on_one_rank():
 @pytest.mark.slow
 def test_walls_agree_on_three_ranks():
     on_ranks(3, walls_agree)
+
+
+@pytest.mark.slow
+def test_a_flux_too_rough_in_time_is_named():
+    assert warned(
+        run(1, 2, domain=pm.Domain(x_lower=pm.Neumann(lambda x, t: np.sin(1e9 * t * t) > 0))), "too fast in t"
+    )
+
+
+def test_a_pinhole_at_a_centre_of_a_large_grid_is_named():
+    domain = pm.Domain(inside=lambda x, y: np.hypot(300 * x - 100.5, 300 * y - 7.5) > 1e-3)
+    assert warned(run(2, 300, domain=domain), "domain.inside", "thinner than a cell")

@@ -29,6 +29,13 @@ class _Shell(NamedTuple):
     counts: list[int]
 
 
+def shell_at(level: int, cells: Sequence[int], margin: int) -> tuple[np.ndarray, int]:
+    """Half the sides of a shell's hole, which are a quarter of its own; and how many points it has along each."""
+    least, most, _ = _EFFORT[len(cells)]
+    across = min(max(1.5 * max(cells), 1.5 * least), most)
+    return (np.array(cells) / 2 + margin) * 2**level, 4 * math.ceil(max(across / 2 ** (level // 2), least) / 4)
+
+
 class FarField:
     """The integrals for the cells with these `indices` along each axis.
 
@@ -39,12 +46,11 @@ class FarField:
         self, density: Function, frame: Frame, margins: Sequence[int], indices: Sequence[np.ndarray], share: slice
     ) -> None:
         half, dimension = np.array(frame.cells) / 2, len(frame.cells)
-        least, most, digits = _EFFORT[dimension]
-        across = min(max(1.5 * max(frame.cells), 1.5 * least), most)
+        digits = _EFFORT[dimension][2]
         self._places = [(i + 0.5) / a - 1 for i, a in zip(indices, half)]
         self._shells = []
         for level in range(SHELLS):
-            inner, count = (half + max(margins)) * 2**level, 4 * math.ceil(max(across / 2 ** (level // 2), least) / 4)
+            inner, count = shell_at(level, frame.cells, max(margins))
             y = (np.indices([count] * dimension).reshape(dimension, -1) + 0.5) * 4 / count - 2
             y = y[:, (np.abs(y) > 1).any(axis=0)] * inner[:, None]
             # Along the axes that wrap, all that lies beside the box is within the margin.

@@ -222,12 +222,18 @@ class Geometry:
             self._normals[axis, sign] = result
         return self._normals[axis, sign]
 
+    def _has_gaps(self, axis: int, sign: int) -> bool:
+        """Whether the domain goes on, a few cells beyond some cut in a direction."""
+        step = self.step(axis, sign)
+        places = self.indices_of(self.cuts(step).cells) - self._start[:, None] + REACH
+        return any(self._around[tuple(places + k * step[:, None])].any() for k in range(2, REACH + 1))
+
     @cached_property
     def _hole_areas(self) -> dict[tuple[int, int], np.ndarray]:
         """For the cuts in each direction, the area in faces of a cell if they lead into a small hole, and else NaN."""
         cuts = {way: self.cuts(self.step(*way)) for way in self.directions}
         found = {way: np.full(len(cut.cells), np.nan) for way, cut in cuts.items()}
-        if not (isinstance(self._shape, Shape) and any((cut.walls == EDGE).any() for cut in cuts.values())):
+        if not (isinstance(self._shape, Shape) and any(self._has_gaps(*way) for way in cuts)):
             return found
         for holes in small_holes(self._in_shape(self._wider), self._start - REACH, self._contains):
             for (axis, sign), cut in cuts.items():

@@ -34,8 +34,8 @@ class Thin:
     """The test of a function on cells of side h, one of which has its corner at the `origin`.
 
     If the box has an `upper` corner too, the function counts beyond it as it is at its faces. With `has_coats`, a
-    layer on a face counts as thin. With `by_ratio`, values are compared by their logarithms. What is not finite is
-    ignored.
+    layer on a face counts as thin. With `by_ratio`, values are compared by their logarithms. With `is_lone`, only a
+    feature in calm surroundings counts, and no wave. What is not finite is ignored.
     """
 
     function: Function
@@ -44,6 +44,7 @@ class Thin:
     upper: Sequence[float] | None = None
     by_ratio: bool = False
     has_coats: bool = False
+    is_lone: bool = False
 
     def _values(self, points: Sequence[np.ndarray], *, mirrors: bool = False) -> np.ndarray:
         """With `mirrors`, points beyond a face stand for those a cell within it, so that a coat is not continued."""
@@ -76,7 +77,9 @@ class Thin:
         around = self._values(list(points[:, chosen, None] + cloud[:, None]))
         with np.errstate(invalid="ignore"):
             likes = (np.abs(around - values[chosen, None]) < heights[chosen, None] / 2).sum(axis=1)
-        chosen = chosen[np.lexsort([-heights[chosen], likes])]
+            strays = np.abs(around - np.median(around, axis=1, keepdims=True)) > heights[chosen, None] / 10
+        order = np.lexsort([-heights[chosen], likes])
+        chosen = chosen[order[strays[order].mean(axis=1) < 0.2] if self.is_lone else order]
         # Half of them are the likeliest, and half are spread over the rest.
         chosen = np.union1d(chosen[: SUSPECTS // 2], chosen[:: len(chosen) // (SUSPECTS // 2) + 1])
         return next((points[:, k] for k in chosen if self._stands_out(points[:, k], values[k], is_level[k])), None)

@@ -13,8 +13,8 @@ from parpme.model.formula import Formula
 from parpme.model.grid import AXES
 from parpme.model.intervals import enclose
 
-BRIEF = 1e-3
-"""The share of a run below which a feature is left to the search. Samples find the longer ones."""
+BRIEF = 1e-2
+"""The share of a run below which a feature is left to the search. Automatic steps meet the longer ones."""
 MOST_EVENTS = 2**15
 """The most stretches of time that are searched at once."""
 _BRANCHES = 8
@@ -24,22 +24,23 @@ _BRANCHES = 8
 class Searched:
     """A formula as a `Searchable` function of space: the sum of its values at some times, each with a weight.
 
-    One that is known to be smooth is not searched again.
+    One that is known to be smooth is not searched again. Variables before the coordinates have the values `first`.
     """
 
     formula: Formula
     rule: Sequence[tuple[float, float]] = ((0.0, 1.0),)
     is_smooth: bool = False
+    first: Sequence[float] = ()
     broadcasts = True
 
     def __call__(self, *points: np.ndarray) -> Any:
         if len(self.rule) == 1 and self.rule[0][1] == 1:
-            return self.formula(*points, self.rule[0][0])
-        return sum(weight * self.formula(*points, t) for t, weight in self.rule)
+            return self.formula(*self.first, *points, self.rule[0][0])
+        return sum(weight * self.formula(*self.first, *points, t) for t, weight in self.rule)
 
-    def _with_times(self, ends: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def _with_times(self, ends: Sequence[np.ndarray]) -> list[Any]:
         """The ends of some boxes, and the times along a further, last axis."""
-        return [*(np.asarray(end)[..., None] for end in ends), np.array([t for t, _ in self.rule])]
+        return [*self.first, *(np.asarray(end)[..., None] for end in ends), np.array([t for t, _ in self.rule])]
 
     def roughness(self, lows: Sequence[np.ndarray], highs: Sequence[np.ndarray], *, jumps: bool = True) -> np.ndarray:
         result = np.zeros((len(lows), *np.broadcast_shapes(*map(np.shape, lows))))
@@ -89,6 +90,13 @@ def on_wall(data: WallData, t: float) -> Function:
     return lambda *x: data.unchecked(x, t)
 
 
+def at_level(reaction: Function, u: float, t: float) -> Function:
+    """A reaction for one value of u at a time, as a function of space."""
+    if isinstance(reaction, Formula):
+        return Searched(reaction, [(t, 1.0)], first=[u])
+    return lambda *x: reaction(np.full(x[0].shape, u), *x, t)
+
+
 def events(
     key: str, function: Any, box: tuple[Sequence[float], Sequence[float]], span: tuple[float, float]
 ) -> np.ndarray:
@@ -133,9 +141,13 @@ def events(
     return times[(times > span[0]) & (times < span[1])]
 
 
-def in_pulses(times: np.ndarray, span: tuple[float, float]) -> np.ndarray:
-    """Times at which to sample the brief pulses between some `events`: within each part of one, and on both sides."""
+def pulses(times: np.ndarray, span: tuple[float, float]) -> np.ndarray:
+    """For each brief stretch between some `events`, a row of three times: before it, within it and after it."""
     ends = np.concatenate([span[:1], times, span[1:]])
     is_brief = np.diff(ends) < BRIEF * (span[1] - span[0])
-    found = np.unique(ends[:-1][is_brief] + np.outer([-0.5, 0.5, 1.5], np.diff(ends)[is_brief]))
-    return found[(found > span[0]) & (found < span[1])]
+    return (ends[:-1][is_brief, None] + np.outer(np.diff(ends)[is_brief], [-0.5, 0.5, 1.5])).clip(*span)
+
+
+def at_most(count: int, items: np.ndarray) -> np.ndarray:
+    """That many or fewer, at even strides."""
+    return items[:: len(items) // count + 1]

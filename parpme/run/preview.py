@@ -40,7 +40,7 @@ def _initial_range(case: Case, region: Region) -> Range:
     elif grid.size <= SAMPLE:
         averager = Averager(grid, _whole(region))
         tolerance = averager.tolerance(initial)
-        pieces = (averager.tile_means(initial, tile, tolerance) for tile in averager.tiles)
+        pieces = (averager.tile_means(initial, tile, tolerance, key="initial") for tile in averager.tiles)
     else:
         check_function("", initial, region)
         pieces = (values[np.isfinite(values)] for values in [evaluate(initial, some_centres(grid, SAMPLE))])
@@ -117,6 +117,8 @@ def preview(case: Case, ranks: int) -> str:
         if callable(function):
             check_function(key, at_time(function, min((start + end) / 2, 1e30)), plan.domain)
     (low, high), rates, walls = _in_box(case, plan) if plan.domain.is_plain else _on_domain(plan)
+    is_function = callable(initial_function(problem.initial, start))
+    is_sampled = is_function and grid.size > SAMPLE if plan.domain.is_plain else grid.size > DOMAIN_SAMPLE
     for term in plan.terms:
         term.phi.on(low, high)
     source = problem.source
@@ -148,7 +150,7 @@ def preview(case: Case, ranks: int) -> str:
         ("grid", f"{product(plan.partition.shape)} cells, h = {grid.h:.6g}, {edge}"),
         *[("domain", walls)] * bool(problem.domain),
         *_files(case),
-        ("data", f"from {low:.6g} to {high:.6g}"),
+        ("data", f"from {low:.6g} to {high:.6g}" + ", in a sample that can miss narrow features" * is_sampled),
         *(("scheme", _describe(term, plan.method)) for term in plan.terms),
         ("time", span),
         ("step limit", f"{limit:.6g} for the initial data" if math.isfinite(limit) else "none"),

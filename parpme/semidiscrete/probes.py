@@ -1,7 +1,7 @@
 """The few points at which the walls' data and a reaction are watched for changes in time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -23,10 +23,13 @@ REACH = 8.0
 Points = list[np.ndarray]
 
 
-def probes(plan: Plan, layout: Layout, reaction: Reaction | None, times: np.ndarray) -> list[tuple[WallData, Points]]:
+def probes(
+    plan: Plan, layout: Layout, reaction: Reaction | None, times: np.ndarray, pulses: Iterable[np.ndarray] = ()
+) -> list[tuple[WallData, Points]]:
     """Each of the data that may depend on t, with its probes. Any ranks find the same. Collective.
 
     If scattered probes show no change at these times, all the places where the data act are searched for one.
+    Each of the `pulses`, as times before, within and after it, adds the place where it is strongest.
     """
     grid, comm, geometry, found = plan.domain.grid, layout.comm, layout.geometry, []
     volume = min(4 * grid.size + 1024, SEARCHED)
@@ -38,12 +41,23 @@ def probes(plan: Plan, layout: Layout, reaction: Reaction | None, times: np.ndar
         chosen = comm.on_root(lambda: np.flatnonzero(_changes(data, candidates, times))[:PROBES])
         return [np.append(x, more[chosen]) for x, more in zip(points, candidates)]
 
+    def pulsing(data: WallData, points: Points, own: Points) -> Points:
+        """The points, and for each pulse one of the candidates of all ranks, of which these are this rank's `own`."""
+        best = []
+        for before, within, after in (look(data, own, triple) for triple in pulses if len(own[0])):
+            heights = np.nan_to_num(np.abs(2 * within - before - after))
+            ties = np.array(own)[:, heights == heights.max()]
+            best.append((heights.max(), *ties[:, np.lexsort(ties[::-1])[-1]]))
+        chosen = {max(rivals)[1:] for rivals in zip(*filter(None, comm.mpi.allgather(best)))}
+        return [np.append(x, [point[axis] for point in sorted(chosen)]) for axis, x in enumerate(points)]
+
     def picked(crossings: np.ndarray) -> Points:
         return geometry.frame.points(_scattered(np.hstack(comm.mpi.allgather(_scattered(crossings)))))
 
     if reaction and reaction.varies:
         data, points = _at_some_levels(reaction, layout.dimension), scattered(grid, PROBES)
-        found.append((data, searched(data, points, scattered(grid, volume)) if is_still(data, points) else points))
+        points = searched(data, points, scattered(grid, volume)) if is_still(data, points) else points
+        found.append((data, pulsing(data, points, scattered(grid, volume))))
     for wall, condition in plan.domain.conditions.items():
         for data in (data for data in condition if data and data.varies):
             with comm.sharing_errors():
@@ -56,7 +70,10 @@ def probes(plan: Plan, layout: Layout, reaction: Reaction | None, times: np.ndar
                 points = [np.append(*pair) for pair in zip(points, changing)]
             if not plan.problem.operator.is_local and is_still(data, points):
                 points = searched(data, points, _around(grid, volume))
-            found.append((data, points))
+            own = geometry.frame.points(crossings)
+            if not plan.problem.operator.is_local:
+                own = [np.append(*pair) for pair in zip(own, _around(grid, volume))]
+            found.append((data, pulsing(data, points, own)))
     return found
 
 

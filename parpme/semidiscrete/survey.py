@@ -14,7 +14,7 @@ from parpme import notices
 from parpme.discretisation.integration import Function, evaluate
 from parpme.model.formula import Formula
 from parpme.model.grid import Grid
-from parpme.model.searched import events, in_pulses
+from parpme.model.searched import at_most, events, pulses
 from parpme.semidiscrete.averages import UNDERFLOW, scattered
 
 LOOKS = 4096
@@ -91,9 +91,8 @@ class Survey:
         moments = np.array([t for t in given if start <= t <= end])
         close = graded(start, end, moments, 2.0 if len(moments) < 100 else 8.0)[1:-1]
         self.events = events("source", source, (grid.lower, grid.upper), interval)
-        pulses = in_pulses(self.events, interval)
-        pulses = pulses[:: len(pulses) // count + 1]
-        self._times = times = np.unique(np.concatenate([even, close, pulses]))
+        brief = at_most(count // 3, pulses(self.events, interval))
+        self._times = times = np.unique(np.concatenate([even, close, brief.ravel()]))
         moments = np.union1d(moments, self.events)
         scan = scattered(grid, min(16 * grid.size + 256, 200_000))
         if factors:
@@ -101,9 +100,8 @@ class Survey:
             self._probes = [x[[shape.argmin(), shape.argmax()]] for x in scan]
             values = np.outer(_try(factors[0], [times]), [shape.min(), shape.max()])
         else:
-            self._probes = self._choose_probes(
-                scan, [*even[:: count // 8], *(t for some in (moments, pulses) for t in some[:: len(some) // 8 + 1])]
-            )
+            spread = np.concatenate([even[:: count // 8], at_most(8, moments), at_most(8, brief[:, 1])])
+            self._probes = self._choose_probes(scan, spread.tolist())
             values = np.array([self.look(t) for t in times.tolist()])
         self._weights = np.random.default_rng(0).normal(size=values.shape[1])
         self._signatures = values @ self._weights  # One number for each time.

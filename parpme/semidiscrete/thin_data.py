@@ -1,10 +1,11 @@
 """Warnings of features thinner than a cell in the data that are taken at points.
 
-Those are the shape, the conductivities, the walls' values and transfers, exterior data, and whatever is given in cells
-that the shape cuts. A formula is searched for them. Any function is also tried at scattered points.
+Those are the shape, the conductivities, the walls' values and transfers, exterior data, a reaction, and whatever is
+given in cells that the shape cuts. A formula is searched for them. Any function is also tried at scattered points.
 """
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -12,25 +13,30 @@ import numpy as np
 
 from parpme import notices
 from parpme.discretisation import search
-from parpme.discretisation.geometry import EDGE, OUTSIDE, flat
+from parpme.discretisation.far_field import shell_at
+from parpme.discretisation.geometry import EDGE, OUTSIDE, Geometry, flat
 from parpme.discretisation.integration import Function, tiles
 from parpme.discretisation.patches import Patches
 from parpme.discretisation.thin import Thin, evenly
 from parpme.discretisation.weights.measure import point_text
 from parpme.distributed.communicator import Communicator
 from parpme.distributed.layout import Layout
-from parpme.model.fields import WallData
+from parpme.linalg.beyond import margins
+from parpme.model.fields import WallData, takes
+from parpme.model.formula import Formula
 from parpme.model.grid import Grid
 from parpme.model.region import Condition
-from parpme.model.searched import on_wall, searched
+from parpme.model.searched import at_level, on_wall, searched
 from parpme.semidiscrete.plan import Plan
 
 POINTS = 2**16
 """The most scattered points that all ranks together try, in the box or on one wall."""
 PER_CELL = 256
 """The most of them for each cell."""
-SHELLS = 4
-"""Exterior data are tried in this many boxes, each twice as wide as the one before."""
+SHELLS = 5
+"""Exterior data are tried in this many shells, which reach some 50 times as far as the box."""
+LEVELS = (0.37, 297.0)
+"""Values of u at which a reaction is tried."""
 
 
 def _first(thin: Thin, batches: Iterable[np.ndarray]) -> np.ndarray | None:
@@ -44,10 +50,11 @@ def _first(thin: Thin, batches: Iterable[np.ndarray]) -> np.ndarray | None:
         return None
 
 
-def _in_lattice(thin: Thin, edges: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
-    """The points that a search suspects in the cells between these edges."""
-    for tile in tiles([len(edge) - 1 for edge in edges]) if search.is_searchable(thin.function) else ():
-        assert search.is_searchable(thin.function)
+def _in_lattice(thin: Thin, edges: Sequence[np.ndarray], share: slice = slice(None)) -> Iterator[np.ndarray]:
+    """The points that a search suspects in the cells between these edges; in a `share` of their tiles."""
+    if not search.is_searchable(thin.function):
+        return
+    for tile in itertools.islice(tiles([len(edge) - 1 for edge in edges]), share.start, None, share.step):
         part = [edge[s.start : s.stop + 1] for edge, s in zip(edges, tile)]
         rough = np.nonzero(search.rough_cells(thin.function, part, 0.0))
         yield from thin.suspects(np.array([edge[i] for edge, i in zip(part, rough)]))
@@ -62,14 +69,21 @@ def _in_cells(thin: Thin, lower: np.ndarray, total: float) -> Iterator[np.ndarra
         yield (lower[:, start : start + step, None] + thin.h * spots[:, None]).reshape(len(lower), -1)
 
 
-def _in_block(thin: Thin, grid: Grid, layout: Layout) -> np.ndarray | None:
-    """A point of this rank's block in a thin feature."""
-    cells = evenly(grid.dimension, min(POINTS, PER_CELL * grid.size)) * np.array(grid.cells)[:, None]
+def _in_block(thin: Thin, grid: Grid, layout: Layout, count: int = POINTS) -> np.ndarray | None:
+    """A point of this rank's block in a thin feature, by a search or among up to that many scattered points."""
+    cells = evenly(grid.dimension, min(count, PER_CELL * grid.size)) * np.array(grid.cells)[:, None]
     cells = np.hstack([cells, np.floor(cells[:, : 4 * grid.size : 4]) + 0.5])
     is_own = np.all([(s.start <= i) & (i < s.stop) for s, i in zip(layout.slices, cells)], axis=0)
     edges = [low + grid.h * np.arange(s.start, s.stop + 1) for low, s in zip(grid.lower, layout.slices)]
     scattered = np.array(grid.lower)[:, None] + grid.h * cells[:, is_own]
     return _first(thin, itertools.chain([scattered], _in_lattice(thin, edges)))
+
+
+def _ends_of_cuts(geometry: Geometry) -> Iterator[np.ndarray]:
+    """The centres on both sides of the shape's edge. Among them are those of the thin parts that the grid has met."""
+    for step in itertools.starmap(geometry.step, geometry.directions):
+        cells = geometry.indices_of(geometry.cuts(step).cells[geometry.cuts(step).walls == EDGE])
+        yield np.array(geometry.frame.points(np.hstack([cells, cells + step[:, None]])))
 
 
 def _report(comm: Communicator, point: Sequence[float] | np.ndarray | None, key: str, rest: str) -> bool:
@@ -135,36 +149,56 @@ def _warn_of_wall(condition: Condition, wall: int, layout: Layout, grid: Grid, t
         )  # fmt: skip
 
 
-def _warn_of_exterior(data: WallData, grid: Grid, comm: Communicator, times: Sequence[float]) -> None:
-    """In boxes that double in size, as do their cells, like the shells in which the data are summed."""
-    middle, half = np.add(grid.lower, grid.upper) / 2, np.subtract(grid.upper, grid.lower) / 2
-    found, looks = None, list(itertools.product(times if data.varies else times[:1], range(SHELLS)))
+def _warn_of_exterior(data: WallData, plan: Plan, comm: Communicator, times: Sequence[float]) -> None:
+    """At the spacing at which they are summed: that of the cells within the margin, and then of each shell."""
+    grid, specs = plan.domain.grid, [term.operator for term in plan.terms]
+    margin, middle = max(max(margins(spec)) for spec in specs), np.add(grid.lower, grid.upper) / 2
+    half, shells = np.array(grid.cells) / 2, [shell_at(level, grid.cells, margin) for level in range(SHELLS)]
+    farthest = max(spec.weights.reach or math.inf for spec in specs) + half.max()
+    # In cells: half the sides of each part's hole and of itself, and its spacing.
+    parts = [(half, half + margin, 1.0), *((a, 2 * a, 4 * a.max() / n) for a, n in shells if a.max() < farthest)]
+    count, share = min(POINTS, PER_CELL * grid.size) // (4 + 12 * data.varies) + 1, slice(comm.rank, None, comm.size)
+    found = None
     with comm.sharing_errors():
-        for t, level in looks[comm.rank :: comm.size]:
-            h, reach = grid.h * 2**level, (half + half.max()) * 2**level
-            thin = Thin(on_wall(data, t), h, grid.lower)
-            edges = [np.arange(x - a, x + a + h, h) for x, a in zip(middle, reach)]
-            count = min(POINTS, PER_CELL * grid.size) // (4 + 60 * data.varies) + 1
-            scattered = middle[:, None] + reach[:, None] * (2 * evenly(grid.dimension, count) - 1)
-            inner = reach / 2 if level else half
-            batches = itertools.chain([scattered], _in_lattice(thin, edges))
-            found = _first(thin, (x[:, (np.abs(x.T - middle) > inner).any(axis=1)] for x in batches))
+        for t, (inner, outer, spacing) in itertools.product(times if data.varies else times[:1], parts):
+            thin = Thin(on_wall(data, t), grid.h * spacing, grid.lower, is_lone=True)
+            edges = [x + grid.h * np.arange(-a, a + spacing, spacing) for x, a in zip(middle, outer)]
+            scattered = middle[:, None] + grid.h * outer[:, None] * (2 * evenly(grid.dimension, count)[:, share] - 1)
+            batches = itertools.chain([scattered], _in_lattice(thin, edges, share))
+            found = _first(thin, (x[:, (np.abs(x.T - middle) > grid.h * inner).any(axis=1)] for x in batches))
             if found is not None:
                 break
     _report(
         comm, found, data.key,
-        "outside the box, where it is taken at points that lie a cell or more apart. So the feature is missed or "
+        "or than the gaps between the points at which it is summed that far out. So the feature is missed or "
         "overrated. Widen it and lower it in proportion, or refine the grid.",
     )  # fmt: skip
 
 
+def _warn_of_reaction(reaction: Function, grid: Grid, layout: Layout, times: Sequence[float]) -> None:
+    """Where it acts shows at almost any u."""
+    found = None
+    with layout.comm.sharing_errors():
+        for t, u in zip([times[0], *times], itertools.cycle(LEVELS)):
+            thin = Thin(at_level(reaction, u, t), grid.h, grid.lower, grid.upper)
+            if (found := _in_block(thin, grid, layout, POINTS // 4)) is not None:
+                break
+    _report(
+        layout.comm, found, "reaction",
+        "and is taken only at the cells' centres, so the feature is missed or overrated. "
+        "Widen it to a cell and lower it in proportion, or refine the grid.",
+    )  # fmt: skip
+
+
 def warn_of_thin_data(plan: Plan, layout: Layout, times: Sequence[float]) -> None:
-    """Try the shape, the conductivities, and at these times the walls' values and transfers. Collective."""
+    """Try the shape and the conductivities, and at these times the other data. Collective."""
     region = plan.domain
     grid, comm = region.grid, layout.comm
     if region.domain and callable(inside := region.domain.inside):
         with comm.sharing_errors():
-            found = _in_block(Thin(searched(inside), grid.h, grid.lower, grid.upper), grid, layout)
+            thin = Thin(searched(inside), grid.h, grid.lower, grid.upper)
+            found = _first(thin, _ends_of_cuts(layout.geometry))
+            found = _in_block(thin, grid, layout) if found is None else found
         _report(
             comm, found, "domain.inside",
             "which the grid cannot hold: it is missed unless it covers a cell's centre, and u is not resolved round "
@@ -185,4 +219,7 @@ def warn_of_thin_data(plan: Plan, layout: Layout, times: Sequence[float]) -> Non
         if wall != OUTSIDE and grid.dimension > 1:
             _warn_of_wall(condition, wall, layout, grid, times)
     if not plan.problem.operator.is_local and (value := region.outside_value) and not value.is_uniform:
-        _warn_of_exterior(value, grid, comm, times)
+        _warn_of_exterior(value, plan, comm, times)
+    reaction = plan.problem.reaction
+    if reaction and (reaction.uses - {"u", "t"} if isinstance(reaction, Formula) else not takes(reaction, 1)):
+        _warn_of_reaction(reaction, grid, layout, times)

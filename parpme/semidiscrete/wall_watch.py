@@ -12,7 +12,7 @@ from parpme.distributed.layout import Layout
 from parpme.model.fields import WallData
 from parpme.model.formula import Formula
 from parpme.model.region import Region, Surroundings
-from parpme.model.searched import events, in_pulses
+from parpme.model.searched import at_most, events, pulses
 from parpme.semidiscrete.plan import Plan
 from parpme.semidiscrete.probes import REACH, Points, look, probes
 from parpme.semidiscrete.survey import WINDOWS, graded, uneven_times
@@ -20,8 +20,8 @@ from parpme.solvers.reaction import Reaction
 
 LOOKS = 4096
 """Times at which the data are looked at, spread over the run."""
-MOST_PULSES = 2**15
-"""The most further ones, in the pulses that a search has found."""
+MOST_PULSES = 10_000
+"""The most pulses, of those that a search has found, that are looked at too."""
 
 
 def warn_of_idle_walls(region: Region, layout: Layout) -> None:
@@ -68,12 +68,14 @@ class WallWatch:
         if plan.time.is_steady:
             return
         self.events = _events(plan)
-        pulses = in_pulses(self.events, interval)
-        times = np.append(_search_times(interval, moments), pulses[:: len(pulses) // WINDOWS + 1])
-        if found := probes(plan, layout, reaction, times):
-            self.edges, self.jumps, self.values = layout.comm.on_root(lambda: _survey(plan, found, pulses))
-        for some in (uneven_times(*interval, 3), pulses[1::3], (moments[1:] + moments[:-1]) / 2, moments):
-            self.times += [t for t in some[:: len(some) // 4 + 1].tolist() if interval[0] < t < interval[1]]
+        brief = pulses(self.events, interval)
+        if len(brief) > MOST_PULSES:
+            notices.warn("the walls' data or the reaction have too many brief pulses to follow. Give their mean.")
+            brief = at_most(MOST_PULSES, brief)
+        if found := probes(plan, layout, reaction, _search_times(interval, moments), at_most(WINDOWS, brief)):
+            self.edges, self.jumps, self.values = layout.comm.on_root(lambda: _survey(plan, found, brief))
+        for some in (uneven_times(*interval, 3), brief[:, 1], (moments[1:] + moments[:-1]) / 2, moments):
+            self.times += [t for t in at_most(4, some).tolist() if interval[0] < t < interval[1]]
 
     def longest(self, t: float) -> float:
         """The longest step from t that hides nothing: to the end of its piece, or as far as the next is long."""
@@ -98,14 +100,12 @@ def _events(plan: Plan) -> np.ndarray:
 
 
 def _survey(
-    plan: Plan, found: list[tuple[WallData, Points]], pulses: np.ndarray
+    plan: Plan, found: list[tuple[WallData, Points]], brief: np.ndarray
 ) -> tuple[list[float], list[float], Surroundings]:
     """The edges, the jumps and the range of the values, from looks at some probes: across the run, and in pulses."""
     interval, conditions, share = plan.time.interval, plan.domain.conditions.values(), math.sqrt(plan.tolerance)
     close = graded(*interval, np.array(plan.problem.source_times), 2.0)
-    times = np.unique(
-        np.concatenate([uneven_times(*interval, LOOKS), close, pulses[:: len(pulses) // MOST_PULSES + 1]])
-    )
+    times = np.unique(np.concatenate([uneven_times(*interval, LOOKS), close, brief.ravel()]))
     curves, jumps, low, high = [np.zeros((len(times), 0))], set[float](), math.inf, -math.inf
     for data, points in found:
         values, is_flux = look(data, points, times), any(data is condition.flux for condition in conditions)
@@ -117,7 +117,7 @@ def _survey(
                 jumps.update(_jumps(data, points, times, curves[-1], share))
                 _warn_if_stepped_over(plan, data.key, times, curves[-1])
         elif is_flux and isinstance(data.given, Formula):  # It may act between the probes, and is found there.
-            curves.append(np.isin(times, pulses[1::3])[:, None] * 1.0)
+            curves.append(np.isin(times, brief[:, 1])[:, None] * 1.0)
         elif isinstance(data.given, Formula) or np.fmin.reduce(least) == np.fmax.reduce(most):
             notices.warn(
                 f"{data.key} takes t, but was the same whenever it was sampled. "
