@@ -179,16 +179,24 @@ def steps(walls, terms, u, times, source=0.0, reaction=lambda u, *_: 0 * u):
     for t0, t1 in itertools.pairwise(times):
         dt = t1 - t0
         change, excess, strongest = np.full(len(u), dt * source), np.ones(len(u)), {}
-        change += dt * (1 - share) * reaction(u, *x, t0)
         for i, wall, amount in flux_integral(walls, t0, t1):
             change[i] += amount
             enter([(i, wall, amount)], 1)
+        added, courant = change.copy(), 0
+        change += dt * (1 - share) * reaction(u, *x, t0)
         for operator, phi, theta in terms:
             if theta < 1:
                 change += dt * (1 - theta) * operator(phi, u, t0)
                 enter(operator.parts(phi, u, t0)[1], dt * (1 - theta))
-                excess = np.maximum(excess, operator.diagonal(t0) / (1.5 * operator.unwalled.max()))
+                allowed = 1.5 * operator.unwalled.max()
+                excess = np.maximum(excess, operator.diagonal(t0) / allowed)
+                met = [*u, *(value for *_, value in operator.contacts(t0))]
+                levels = np.linspace(min(met) + min(added.min(), 0), max(met) + max(added.max(), 0), 1001)
+                slope = (np.diff(phi(levels)) / np.diff(levels)).max()
+                courant += dt * (1 - theta) * min(operator.diagonal(t0).max(), allowed) * slope
                 strongest |= {i: wall for i, wall, _, _ in sorted(operator.contacts(t0), key=lambda c: c[2])}
+        if 0 < courant < 0.5:  # A cell is slowed only if the step is over half its own limit, to a power of 2.
+            excess = np.maximum(excess / 2 ** np.floor(np.log2(0.5 / courant)), 1)
         enter([(i, strongest[i], change[i] * (1 - 1 / excess[i])) for i in np.flatnonzero(excess > 1)], -1)
         rho = u + change / excess
         scale = 1 + dt * sum(operator.diagonal(t1) for operator, _, _ in terms)

@@ -108,14 +108,6 @@ def test_the_accuracy_of_the_theta_scheme(theta):
     assert 0.3e-4 < relative(solution, tight(problem, end=0.5)) < 2e-4
 
 
-def test_what_a_coarse_grid_cannot_see_is_not_estimated():
-    grid = pm.Grid([0, 0], 1, 300, "periodic")
-    rough = np.random.default_rng(0).uniform(size=grid.cells)
-    problem = pm.Problem(grid=grid, operator=pm.Laplacian(), initial=rough)
-    summary = pm.solve(problem, end=grid.h**2, step=grid.h**2, error_estimate=True).summary
-    assert summary["time_error_estimate"] is None and "does not resolve" in summary["time_error_doubt"]
-
-
 @pytest.mark.slow
 def test_the_estimate_neither_changes_nor_fails_a_run():
     def picky(x, t):

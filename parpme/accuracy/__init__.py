@@ -1,1 +1,1 @@
-"""The error of time stepping, found on a coarse copy of the problem: beforehand to set the steps, and afterwards."""
+"""The error of time stepping: measured by twin runs on the run's own grid, and held to a given accuracy."""

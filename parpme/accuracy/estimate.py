@@ -1,135 +1,253 @@
 """The error that a run's time steps have left at its end.
 
-Sums of the steps' own estimates overshoot it by far, as diffusion forgets. So the run's steps are repeated on a
-coarse copy, once as they are and once halved, and the difference is extrapolated. Many steps are joined into fewer.
+Sums of the steps' own estimates overshoot it by far, as diffusion forgets. So it is taken from twins of the run. Those
+with long steps are cheap, but Richardson's rule holds for them only if the error keeps its shape and its order. Fronts,
+rough data and long steps spoil that. So twins with ever shorter steps are tried until one is confirmed:
+
+- by the twin before it, if their errors agree cell by cell;
+- in a plain adaptive run, by the steps' own estimates, if they have grown as the order says;
+- or by having shorter steps than the run, so that nothing is extrapolated.
 """
 
 import math
-from collections.abc import Sequence
-from contextlib import ExitStack
+import time
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from parpme import notices
-from parpme.accuracy.copy import CALL, Copy, coarse_problem, halved, order_of, size_of
-from parpme.accuracy.digest import Digest, block_means
-from parpme.discretisation.geometry import flat
-from parpme.errors import InputError
-from parpme.model.phi import General
-from parpme.model.problem import Problem
-from parpme.semidiscrete.plan import Plan
-from parpme.semidiscrete.survey import factors_of
+from parpme.accuracy.steps import Steps
+from parpme.accuracy.twin import PARTS, Twin, Twins, order_of
+from parpme.errors import InputError, RunError
+from parpme.model.phi import Linear, Power
+from parpme.model.phi.base import EPS
+from parpme.semidiscrete.system import SemiDiscrete
+from parpme.solvers.assembly import NEGLIGIBLE
+from parpme.timestepping.controller import MOVING, VANISHED
 from parpme.timestepping.stepper import Stepper
 
-STEPS = {1: 40, 2: 120}
-"""By the order, how many steps a copy takes at first. Joining steps distorts a second order error more."""
-BUDGET = 3e6
-"""The cells times steps that any run may spend on further copies, which is about a second."""
-TOO_LONG = "its steps are too many to repeat, and too long to be joined"
+FEWEST_STEPS = 5
+"""Of a twin that is to be believed. The one that confirms it has half as many."""
+AGREEMENT = {1: 0.6, 2: 0.4}
+"""By the order, the L1 distance up to which two twins' errors agree, over the norm of the finer one's.
+
+An error of second order may have a part of first order from fronts, which long steps hide, and so it is held tighter.
+"""
+DISTINCT = 1.5
+"""A twin confirms another only if its gain is this many times as large. Times that both land on make them alike."""
+SATURATED = 1.0
+"""A twin whose own error is over this share of the solution's size is beyond Richardson's rule."""
+MOST_JOINED = 16
+"""Where fronts, a reaction or data in time can lower the second order, no twin that joins more is believed."""
+LOOSEST_RKL2 = 0.035
+"""The largest local error of a twin's RKL2 steps. Longer ones hardly damp the modes that the run's steps follow."""
+LOCAL_GAINS = (0.15, 2.3)
+"""The range in which the steps' own estimates confirm the gain.
+
+They look back in time, and so overstate it where u decays. They understate it at a front, whose errors fade.
+"""
+MOST_ALONE = {1: 16, 2: 8}
+"""By the order, the most steps that a twin may join if it is to be confirmed in that way."""
+CLEAR_MISS = 2.0
+"""An error that is this many times what is wanted needs no confirming, as the run will be repeated."""
+FEWEST_IN_A_PIECE = 0.25
+"""Given steps resolve the walls' data if none is longer than four of the pieces on which those are straight."""
+HIDDEN = 0.05
+"""They resolve the source if the last one hides no more than this share of what it adds."""
+ROUNDINGS = 8
+"""The roundings of u by which two runs may differ in a cell."""
+LONG_RUN = 200
+SHARES = {False: 0.33, True: 0.14}
+"""By whether a run has more steps than that, the share of its time that the first twins are chosen to take."""
+OVERHEAD = 1.25
+"""A twin takes this many times its `cost`, for its first short steps and its harder solves."""
+TOO_DEAR = "that would take over {:.0%} of the run's time. Set time.error_estimate = true to wait for it"
+CUT_SHORT = "a signal or the wall time cut that short"
 
 
 class TimeError(NamedTuple):
-    """The error relative to the solution's size, and as an L1 norm; or else the `doubt` why it cannot be told."""
+    """The error relative to the solution's size, and as an L1 norm; or else the `doubt` why it cannot be told.
+
+    `is_regular` says that it follows the order of the method over a wide range of steps.
+    """
 
     relative: float | None = None
     l1: float | None = None
     doubt: str | None = None
+    is_regular: bool = False
 
 
-class StepLog:
-    """The ends of a run's steps. Of a long run, every so many are kept."""
+class Allowance(NamedTuple):
+    """What an estimate may spend: its share of the run's `seconds`, if they are given, and until it `must_stop`.
 
-    def __init__(self, times: Sequence[float]) -> None:
-        self._times, self._stride, self._count, self._last = [times[0]], 1, 0, times[0]
-        for time in times[1:]:
-            self.add(time)
+    If the `wanted` L1 error is clearly missed, a rough figure will do.
+    """
 
-    def add(self, time: float) -> None:
-        """Note the end of a step, unless it is known."""
-        if time > self._last:
-            self._count, self._last = self._count + 1, time
-            if self._count % self._stride == 0:
-                self._times.append(time)
-            if len(self._times) > 4096:
-                self._times, self._stride = self._times[::2], 2 * self._stride
-
-    def joined(self, most: int) -> tuple[list[float], int]:
-        """The ends of at most about that many steps, and how many of the run's each of them joins."""
-        every = math.ceil(len(self._times) / (most + 1))
-        return sorted({*self._times[::every], self._last}), every * self._stride
+    seconds: float | None = None
+    must_stop: Callable[[], bool] = bool
+    wanted: float = math.inf
 
 
-def estimate(stepper: Stepper, digest: Digest, log: StepLog) -> TimeError:
-    """The error of a run. Collective; it never fails, and leaves the run as it is."""
+class _GivenUp(Exception):
+    """Raised on all ranks, with a doubt."""
+
+
+def size_of(stepper: Stepper) -> float:
+    """What an error is measured against: the L1 distance of u from its equilibrium.
+
+    A constant that a reaction moves has none, so how far it will move counts too. What has faded to a millionth
+    of its size counts as that millionth. Collective.
+    """
     system, state = stepper.system, stepper.state
-    plan, comm, layout = system.plan, system.comm, system.layout
-    size, moved = size_of(stepper), digest.mean_change(stepper.u)
-    if not moved and state.minimum == state.maximum:
-        return TimeError(0.0, 0.0)
-    spent = (state.newton_iterations / 2 + state.operator_applications / 50) * (layout.count + CALL)
-    dearness = 4 if system.reaction or any(isinstance(term.phi, General) for term in plan.terms) else 1
-    budget = max(0.05 * spent, BUDGET / dearness)
-    steps = max(min(STEPS[order_of(plan)], int(budget / 3.5 / (2000 + CALL))), STEPS[1])
-    if system.source and system.source.varies and not factors_of(plan.problem.source):
-        steps //= 2  # Averaging such a source anew in each step costs more than all the rest.
-    sizes, doubt = list(digest.means), ""
-    # Where a copy leaves a doubt, the next has more cells, or more steps.
-    attempts = [(sizes[0], steps), (sizes[-1], steps), (sizes[0], 3 * steps), (sizes[0], 9 * steps)]
-    for cells, most in dict.fromkeys(attempts):
-        times, joined = log.joined(most)
-        cost = 3.5 * len(times) * (math.prod(cells) + CALL)
-        if most > steps and joined == log.joined(most // 3)[1] or most == steps and doubt == TOO_LONG:
+    layout, volume = system.layout, system.grid.cell_volume
+    centre = system.surroundings(state.time).equilibrium(state.mass / volume / layout.population)
+    largest = state.largest_norm / volume or min(
+        state.data_norm / volume, (state.seen[1] - state.seen[0]) * layout.population
+    )
+    size = max(layout.distance(stepper.u, centre), VANISHED * largest)
+    if system.reaction:
+        slopes, span = system.reaction.slopes(*state.seen, state.time), state.time - system.plan.time.interval[0]
+        drive = abs(system.reaction.fill(stepper.u, state.time, 1.0, layout.field()))
+        size = max(size, drive / max(slopes.growth, slopes.decay, 1 / span))
+    return max(size, 64 * math.ulp(centre) * layout.population) * volume
+
+
+def allowed_error(stepper: Stepper) -> float:
+    """The L1 error that a run's accuracy allows. Mass that never moves does not count, nor then the box's size."""
+    accuracy = stepper.system.plan.time.accuracy
+    assert accuracy is not None
+    return accuracy * min(size_of(stepper), MOVING * stepper.state.travelled) + _rounding(stepper)
+
+
+def _rounding(stepper: Stepper) -> float:
+    """The L1 distance between two runs that rounding may cause."""
+    system, (low, high) = stepper.system, stepper.state.seen
+    return ROUNDINGS * EPS * max(-low, high) * system.layout.population * system.grid.cell_volume + NEGLIGIBLE
+
+
+def estimate(run: Stepper, steps: Steps, start: Callable[[], np.ndarray], allowance: Allowance) -> TimeError:
+    """The error of a run that has ended; see `Twins`. Collective. It never fails, and leaves u as it is."""
+    comm, began, share = run.system.comm, time.perf_counter(), SHARES[steps.count > LONG_RUN]
+
+    def check(coming: float = 0.0) -> None:
+        """Give up if the time is over, or will be after a further share of the run's."""
+        seconds = allowance.seconds
+        is_dear = seconds is not None and time.perf_counter() - began > (share - coming) * seconds
+        is_stopped, is_too_dear = comm.max(allowance.must_stop(), is_dear)
+        if is_stopped or is_too_dear:
+            raise _GivenUp(CUT_SHORT if is_stopped else TOO_DEAR.format(share))
+
+    try:
+        with notices.collecting([]), comm.sharing_errors():
+            l1, is_regular = _by_twins(run, steps, Twins(run, steps, start, check), check, allowance.wanted)
+            return TimeError(l1 / size_of(run), l1, is_regular=is_regular)
+    except _GivenUp as given_up:
+        return TimeError(doubt=str(given_up))
+    except Exception as error:
+        return TimeError(doubt=f"the run fails with shorter steps ({str(error).partition('. ')[0].rstrip('.'):.200})")
+
+
+def _by_twins(
+    run: Stepper, steps: Steps, twins: Twins, check: Callable[[float], None], wanted: float
+) -> tuple[float, bool]:
+    """The L1 error, and whether it is regular."""
+    system, witness = run.system, None
+    size, rounding, agreement = size_of(run), _rounding(run), AGREEMENT[order_of(system.plan)]
+
+    def norm(error: np.ndarray) -> float:
+        return system.layout.distance(error) * system.grid.cell_volume
+
+    for joined in _ladder(run, steps, twins):
+        check(twins.cost(joined))
+        if (twin := _attempt(run, twins, joined)) is None:
             continue
-        if doubt not in ("", TOO_LONG) and cost > budget:
-            continue
-        budget -= cost
-        problem, end = coarse_problem(plan, digest, cells), flat(block_means(layout, stepper.u, cells))
-        try:
-            with notices.collecting([]):
-                found = _on_copy(plan, problem, times, joined, _Run(end, size, moved))
-        except Exception:
-            found = "its steps fail on a coarse grid"
-        if not isinstance(found := comm.mpi.bcast(found), str):
-            return TimeError(found, found * size * layout.count * system.grid.cell_volume)
-        doubt = found
-    return TimeError(doubt=doubt)
+        l1 = norm(twin.error)
+        if l1 > CLEAR_MISS * wanted and not twin.local_gain > LOCAL_GAINS[1]:
+            return l1, False
+        is_linear = l1 * twin.gain <= SATURATED * size + rounding
+        if is_linear and _may_stand_alone(run, twins, joined) and LOCAL_GAINS[0] < twin.local_gain < LOCAL_GAINS[1]:
+            return l1, True
+        if is_linear and witness and witness.gain > DISTINCT * twin.gain:
+            apart = norm(np.subtract(witness.error, twin.error, out=witness.error))
+            if apart <= agreement * l1 + rounding:
+                return l1, joined > 2
+        witness = twin
+    witness = twin = None  # Their memory is needed.
+    check(twins.cost(1 / PARTS[order_of(system.plan)]))
+    return norm(twins.finer().error), False
 
 
-class _Run(NamedTuple):
-    """The run's last field on the coarse grid, and its mean size and change."""
+def _attempt(run: Stepper, twins: Twins, joined: int) -> Twin | None:
+    """A coarser twin; None if its steps are too long for the CFL limit, the reaction or the solver."""
+    try:
+        with run.system.comm.sharing_errors():
+            return twins.coarser(joined)
+    except (InputError, RunError):
+        return None
 
-    end: np.ndarray
-    size: float
-    moved: float
+
+def _ladder(run: Stepper, steps: Steps, twins: Twins) -> Iterator[int]:
+    """How many steps each of the coarser twins joins. They begin with the finest that are cheap enough."""
+    if not _may_join(run, steps):
+        return
+    least, share = (4 if twins.is_explicit else 2), SHARES[steps.count > LONG_RUN]
+    joined = least
+
+    def first(joined: int) -> list[int]:
+        return [joined] if _may_stand_alone(run, twins, joined) else [2 * joined, joined]
+
+    if steps.count < FEWEST_STEPS * least:
+        return
+    while OVERHEAD * sum(map(twins.cost, first(joined))) > share:
+        if 2 * joined > _most_joined(run, steps):
+            break
+        joined *= 2
+    joined = first(joined)[0]
+    while joined >= least:
+        yield joined
+        joined //= 2
 
 
-def _on_copy(plan: Plan, problem: Problem, times: list[float], joined: int, run: _Run) -> float | str:
-    """The relative error, or a doubt."""
-    with ExitStack() as stack:
-        for free in (False, True):
-            copy = Copy(plan, problem, [], free=free)
-            stack.callback(copy.destroy)
-            try:
-                first = copy.follow(times)
-                break
-            except InputError:  # Joined steps may be above the CFL limit.
-                if free:
-                    raise
-        if first.state.step > 1.1 * len(times):
-            return TOO_LONG
-        rough, finer = first.u, copy.follow(halved(times))
-        order, difference = float(order_of(plan)), copy.distance(rough, finer.u)
-        # Fronts and rough data lower the order, which matters when steps have been joined.
-        if joined > 1 and order > 1 and difference:
-            longer = copy.follow(sorted({*times[::2], times[-1]}))
-            if longer.state.step <= len(times) / 2 + 1:
-                order = min(max(math.log2(max(copy.distance(longer.u, rough) / difference, 1)), 1.3), order)
-        mismatch = float(np.nansum(np.abs(finer.u - run.end))) / copy.layout.count
-        moved = copy.distance(finer.u, copy.start)
-        if mismatch > 0.4 * run.size + 3 * difference or moved < 0.5 * run.moved:
-            is_same_grid = problem.grid.cells == plan.problem.grid.cells  # Then only the joining can be to blame.
-            return TOO_LONG if is_same_grid else "a coarse grid does not resolve what changes"
-        # Where u decays, longer steps leave a larger u, and it is the ratio that tells.
-        size = max(run.size, size_of(finer)) if joined > 1 else run.size
-        return difference / (1 - 2**-order) / joined**order / size if difference else 0.0
+def _most_joined(run: Stepper, steps: Steps) -> float:
+    """The most steps that a twin may join and still be believed."""
+    most, plan = steps.count / FEWEST_STEPS, run.system.plan
+    if plan.adaptive and run.state.rkl2_steps:
+        most = min(most, (LOOSEST_RKL2 / plan.tolerance) ** (1 / 3))
+    return most if _keeps_its_order(run) else min(most, MOST_JOINED)
+
+
+def _is_autonomous(system: SemiDiscrete) -> bool:
+    return len(system.watch.edges) == 2 and not (system.source and system.source.varies)
+
+
+def _keeps_its_order(run: Stepper) -> bool:
+    """Whether nothing but the solution's own roughness can lower the order of the error."""
+    system = run.system
+    is_smooth = not system.reaction and all(isinstance(term.phi, Linear | Power) for term in system.plan.terms)
+    return order_of(system.plan) == 1 or (is_smooth and _is_autonomous(system))
+
+
+def _may_stand_alone(run: Stepper, twins: Twins, joined: int) -> bool:
+    """Whether the steps' own estimates can confirm a twin: they have set the steps, and go like the final error."""
+    system, order = run.system, order_of(run.system.plan)
+    is_estimated = system.plan.adaptive and order == run.scheme.integrator.order and not twins.is_explicit
+    return is_estimated and joined <= MOST_ALONE[order] and _is_autonomous(system) and _keeps_its_order(run)
+
+
+def _may_join(run: Stepper, steps: Steps) -> bool:
+    """Whether longer steps can show the error. They cannot show a part that they have to the same degree."""
+    system, state = run.system, run.state
+    if order_of(system.plan) > run.scheme.integrator.order:
+        # Crank and Nicolson's long steps leave stiff modes ringing, and its short ones slow the cells at walls.
+        is_slowed = any(term.operator.excess(state.time, term.phi) > 1 for term in system.explicit)
+        if state.steps_beyond_cfl or is_slowed:
+            return False
+    if not run.scheme.controller.clock.is_given:
+        return True
+    # Given steps may pass over what the data do in time.
+    edges = system.watch.edges
+    if system.watch.jumps or (len(edges) > 2 and steps.between(edges).min() < FEWEST_IN_A_PIECE):
+        return False
+    last = system.forcing(state.last_time, state.time)
+    return last.hidden <= HIDDEN * last.size

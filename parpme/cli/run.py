@@ -15,16 +15,14 @@ def main(arguments: Namespace) -> int:
     with world(arguments) as comm:
         stop.listen()
         from parpme.distributed.watchdog import watching
-        from parpme.run.options import Command
-        from parpme.run.simulation import Simulation
+        from parpme.run.options import Command, Options
+        from parpme.run.simulation import Unattended
         from parpme.run.summary import closing_lines
 
         command, output = Command(arguments.case, arguments.set), arguments.output
-        with (
-            watching(stop),
-            Simulation(command, output=output, resume=arguments.resume, overwrite=arguments.overwrite) as simulation,
-        ):
-            simulation._run(None, True, stop)
+        options: Options = {"output": output, "resume": arguments.resume, "overwrite": arguments.overwrite}
+        with watching(stop), Unattended(command, options, stop) as simulation:
+            simulation._run(None, True)
         summary = simulation.solution.summary
         finished = summary["status"] == "finished"
         if comm.rank == 0:

@@ -11,11 +11,15 @@ from parpme.distributed.layout import Layout
 from parpme.distributed.partition import Partition
 from parpme.distributed.timing import OPERATOR, count_cells
 from parpme.model.phi import Phi
+from parpme.model.phi.base import EPS
 from parpme.model.region import Surroundings
 
 if TYPE_CHECKING:
     from parpme.linalg.spec import OperatorSpec
     from parpme.linalg.sweep import Sweep
+
+ROUNDINGS = 16
+"""An exit rate below this many roundings of ν is what an FFT leaves in cells that no jump leaves from."""
 
 
 class Memory(NamedTuple):
@@ -141,6 +145,7 @@ class DiscreteOperator:
     def _exit_rates(self) -> np.ndarray:
         rates = self.layout.field()
         self.apply(np.full(self.layout.size, -1.0), rates)
+        rates[rates < ROUNDINGS * EPS * self.diagonal] = 0.0
         return rates
 
     def coarser(self, layout: Layout) -> "DiscreteOperator":

@@ -1,6 +1,7 @@
 """Keep a run's directory up to date, and pick a run up from it."""
 
 import json
+import math
 import os
 import time
 import warnings
@@ -16,6 +17,7 @@ from parpme.case.case import Case
 from parpme.case.writer import case_text, describe, first_difference
 from parpme.distributed import pulse
 from parpme.distributed.communicator import Communicator
+from parpme.distributed.layout import Layout
 from parpme.distributed.timing import OUTPUT
 from parpme.errors import InputError, RunError
 from parpme.io import parallel_io, snapshot
@@ -24,6 +26,7 @@ from parpme.io.fields import files_of
 from parpme.io.text import write_text, writing
 from parpme.io.visibility import require_shared
 from parpme.io.xdmf import xdmf
+from parpme.run import fingerprints
 from parpme.run.warning_log import WarningLog
 from parpme.semidiscrete.state import State
 from parpme.timestepping.scheme import Scheme
@@ -73,6 +76,7 @@ class Recorder:
         self._saved_step = self._row_step = self._snapshot_step = -1
         self.saved: tuple[float, Path] | None = None
         self._skipped: list[Path] = []
+        self._has_begun = False
         self._failure: Exception | None = None
         self._last_save = self._last_index = self._last_flush = time.monotonic()
         self.save_seconds, self._seconds = 0.0, seconds
@@ -81,6 +85,7 @@ class Recorder:
                 lambda: {key: file.fingerprint() for key, file in files_of(case.problem).items()}
             )
             self._origin = self._inputs.pop("initial", None)
+            self._fingerprints = fingerprints.of_files_and_arrays(case.problem, comm)
             comm.on_root(lambda: self._claim(resume or overwrite))
             require_shared(comm, path)
             self._newest = comm.on_root(self._find_newest) if resume else None
@@ -122,14 +127,27 @@ class Recorder:
         for key, now in {"initial": self._origin, **self._inputs}.items():
             if now is not None and {"initial": header.origin, **header.inputs}.get(key) not in (None, now):
                 raise InputError("this is not the file that the run began with. Put that one back.", f"{key}.file")
+        fingerprints.refuse_changes(header.inputs, self._fingerprints_at(State(**header.state)))
         if header.state["time"] > self._case.time.interval[1]:
             raise InputError(f"the run has reached t = {header.state['time']:g} already. Give a later end.", "time.end")
         return path, header
+
+    def _fingerprints_at(self, state: State) -> fingerprints.Fingerprints:
+        return self._fingerprints | fingerprints.of_functions(self._case.problem, self._case.time.interval[0], state)
 
     def _skip(self, path: Path, error: snapshot.Damaged) -> None:
         self._skipped.append(path)
         if self._comm.rank == 0:
             log.warning(error.as_skipped())
+
+    @property
+    def stored_state(self) -> State | None:
+        """The newest that is saved, if there is one to resume. Another end begins the attempts anew."""
+        if not self._newest:
+            return None
+        header = self._newest[1]
+        is_same_end = header.case["time"].get("end") == self._document["time"].get("end")
+        return State(**header.state) if is_same_end else replace(State(**header.state), attempts=0)
 
     def restore(self, scheme: Scheme) -> Stepper | None:
         """The run at its newest whole state, if there is one to resume."""
@@ -150,10 +168,11 @@ class Recorder:
             stepper = Stepper(scheme, fields["u"], state, list(fields.values())[1:])
             self._count, self._saved_step = header.snapshots, stepper.state.step
             self.saved = stepper.state.time, path
-            self._seconds.update(header.seconds)
-            self._warning_log.recall(header.warnings)
-            if self._comm.rank == 0:
-                log.info(f"resuming from {path} at t = {stepper.state.time:g}")
+            if not self._has_begun:
+                self._seconds.update(header.seconds)
+                self._warning_log.recall(header.warnings)
+                if self._comm.rank == 0:
+                    log.info(f"resuming from {path} at t = {stepper.state.time:g}")
             return stepper
         if self._resume and self._comm.rank == 0:
             log.info(f"nothing to resume in {self._directory.path}: starting afresh")
@@ -161,6 +180,7 @@ class Recorder:
 
     def begin(self, stepper: Stepper) -> None:
         """Make the directory match the stepper's state."""
+        self._has_begun = True
         with OUTPUT:
             self._comm.on_root(lambda: self._tidy(stepper.state))
         if self._saved_step < 0:
@@ -184,16 +204,21 @@ class Recorder:
                 if path.suffix == ".partial" or path == directory.summary:
                     path.unlink()
             write_text(directory.case, case_text(tables.filed(self._document, directory.path)))
-            if self._saved_step < 0:
-                directory.history.unlink(missing_ok=True)
-            elif not directory.cut_history(state.step):
-                log.warning(f"{directory.history} lacks rows up to step {state.step}. They stay missing.")
-            directory.rows = directory.history.open("a")
-            if not directory.rows.tell():
-                directory.rows.write(",".join(self._columns) + "\n")
+            self._open_history(state)
         for path in directory.listing("snapshots"):
             with suppress(snapshot.Damaged):
                 self._times[f"snapshots/{path.name}"] = snapshot.read_header(path).state["time"]
+
+    def _open_history(self, state: State) -> None:
+        """For appending the steps after a state."""
+        directory = self._directory
+        if self._saved_step < 0:
+            directory.history.unlink(missing_ok=True)
+        elif not directory.cut_history(state.step):
+            log.warning(f"{directory.history} lacks rows up to step {state.step}. They stay missing.")
+        directory.rows = directory.history.open("a")
+        if not directory.rows.tell():
+            directory.rows.write(",".join(self._columns) + "\n")
 
     @property
     def needs_attention(self) -> bool:
@@ -272,7 +297,8 @@ class Recorder:
                 os.fsync(rows.fileno())
         fields = {"u": stepper.u} | dict(zip(snapshot.PAST, stepper.past))
         state, raised = asdict(stepper.state), self._warning_log.gather()
-        header = snapshot.Header(self._abridged, state, count, {}, self._seconds, self._origin, self._inputs, raised)
+        inputs = self._inputs | self._comm.on_root(lambda: self._fingerprints_at(stepper.state))
+        header = snapshot.Header(self._abridged, state, count, {}, self._seconds, self._origin, inputs, raised)
         pulse.beat(2 * self.save_seconds)
         parallel_io.write(path, stepper.system.layout, fields, header)
         self._saved_step, self._last_save = stepper.state.step, time.monotonic()
@@ -285,16 +311,75 @@ class Recorder:
             self._saved_step = -1
             self.checkpoint(stepper)
 
-    def step_times(self, steps: int) -> list[float] | None:
-        """The start and the ends of the first so many steps, if the history has them all."""
+    def steps(self, count: int) -> list[list[float]] | None:
+        """The entries of a `StepLog` for the start and the first so many steps, if the history has them all."""
 
-        def read() -> list[float] | None:
+        def read() -> list[list[float]] | None:
+            columns = [list(COLUMNS).index(name) for name in ("step", "time", "newton_iterations")]
             with suppress(OSError, ValueError), warnings.catch_warnings(action="ignore"):
-                times = np.loadtxt(self._directory.history, delimiter=",", skiprows=1, usecols=1, ndmin=1).tolist()
-                return times if len(times) == steps + 1 else None
+                rows = np.loadtxt(
+                    self._directory.history, delimiter=",", skiprows=1, usecols=columns, max_rows=count + 1
+                )
+                return rows.tolist() if np.array_equal(np.atleast_2d(rows)[:, 0], np.arange(count + 1)) else None
             return None
 
         return self._comm.on_root(read)
+
+    def first_field(self, layout: Layout) -> np.ndarray | None:
+        """The initial field, if its snapshot is whole."""
+        path, field = self._directory.snapshot(0), layout.field()
+        try:
+            header = self._comm.on_root(lambda: snapshot.read_header(path))
+            parallel_io.read(path, header, layout, "u", field)
+        except InputError:
+            return None
+        return None if header.state["step"] else field
+
+    def kept_until(self) -> float:
+        """The time of the last snapshot that this run would not write again, as an earlier job's end; or the start."""
+        own = {*self._output_times, self._case.time.interval[1]}
+        others = (t for t in self._times.values() if t not in own)
+        return self._comm.on_root(lambda: max(others, default=self._case.time.interval[0]))
+
+    def rewind(self) -> None:
+        """Delete all that came after `kept_until`, so that `restore` goes on from there.
+
+        The newest files go first. Should this be cut short, what is left is an earlier state of the same attempt.
+        """
+        directory, until = self._directory, self.kept_until()
+
+        def delete() -> tuple[Path, snapshot.Header] | None:
+            with writing(directory.path):
+                for path in reversed(directory.listing("checkpoints")):
+                    path.unlink()
+                for path in reversed(directory.listing("snapshots")):
+                    if self._times.get(f"snapshots/{path.name}", math.inf) <= until:
+                        break
+                    self._times.pop(f"snapshots/{path.name}", None)
+                    path.unlink()
+            self._write_index()
+            return self._find_newest()
+
+        with OUTPUT:
+            self._newest = self._comm.on_root(delete)
+        self._count, self.saved = 0, None
+        self._saved_step = self._row_step = self._snapshot_step = -1
+
+    def rewrite(self, stepper: Stepper) -> None:
+        """After `rewind`, make the history and the last snapshot match the stepper's state."""
+
+        def cut() -> None:
+            with writing(self._directory.path):
+                if self._directory.rows:
+                    self._directory.rows.close()
+                self._open_history(stepper.state)
+
+        with OUTPUT:
+            self._comm.on_root(cut)
+            if self._saved_step < 0:
+                self._add_row(stepper.state)
+            self._count = max(self._count - 1, 0)
+            self._write_snapshot(stepper)
 
     def _lost(self) -> RunError:
         return RunError(f"a later run has taken over {self._directory.path}. Go on with that one, and close this.")

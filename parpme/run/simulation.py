@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from types import TracebackType
@@ -22,22 +21,21 @@ from parpme.errors import RunError, add_sentence, describe
 from parpme.helptext import with_keywords_of, with_parameters_of
 from parpme.io.visibility import read_alike
 from parpme.model.problem import Problem
-from parpme.run.initial import initial_field
+from parpme.run.attempts import Attempts
 from parpme.run.options import Options, Subject, digests, interpret
 from parpme.run.progress import Progress
 from parpme.run.recorder import Recorder
 from parpme.run.solution import Solution
 from parpme.run.summary import summarise
-from parpme.run.time_error import ErrorWatch, set_tolerance
-from parpme.run.undo import Undoable
 from parpme.run.warning_log import WarningLog
 from parpme.semidiscrete.averages import at_time, check_function
 from parpme.semidiscrete.plan import Plan
 from parpme.stopping import HeldInterrupt, StopRequest, duration
-from parpme.timestepping.scheme import Scheme
 from parpme.timestepping.stepper import Stepper
 
 Callback = Callable[[Solution], object]
+RESERVE = 0.05
+"""The share of the wall time that estimates and rehearsals leave for closing the run."""
 
 
 @with_parameters_of(Options)
@@ -64,7 +62,12 @@ class Simulation:
 
     @with_keywords_of(Options)
     def __init__(self, problem: Subject, **options: Unpack[Options]) -> None:
+        self._open(problem, options, StopRequest(), is_watched=True)
+
+    def _open(self, problem: Subject, options: Options, stop: StopRequest, *, is_watched: bool) -> None:
+        """Set up. A run `is_watched` if a program sees its steps."""
         began, written = time.perf_counter(), timing.seconds["output"]
+        self._stop, self._estimating = stop, 0.0
         self._comm = comm = Communicator.of(options.get("comm"))
         self._recorder: Recorder | None = None
         self._summary: dict[str, Any] = {}
@@ -80,7 +83,7 @@ class Simulation:
                 lambda found: digests(found[0], from_file=not isinstance(problem, Problem | Case)),
             )
             with self._warning_log.wording.errors(), comm.sharing_errors(), explaining_shortage():
-                self._set_up(options, stack)
+                self._set_up(options, stack, is_watched)
             self._cleanup = stack.pop_all()
         self._warning_log.tell(self._warning_log.gather())
         written = timing.seconds["output"] - written
@@ -89,7 +92,7 @@ class Simulation:
         self._seconds["output"] += written
         self._profile, self._cells = dict.fromkeys(timing.seconds, 0.0), 0
 
-    def _set_up(self, options: Options, stack: ExitStack) -> None:
+    def _set_up(self, options: Options, stack: ExitStack, is_watched: bool) -> None:
         case, comm = self._case, self._comm
         plan = Plan(case.problem, case.time, case.solver, comm.size)
         if (output := options.get("output")) is not None:
@@ -104,22 +107,21 @@ class Simulation:
                 overwrite=overwrite,
             )
             stack.callback(self._recorder.close)
-        set_tolerance(plan, comm, case.output_times)
-        build = partial(Scheme, plan, comm, case.output_times)
-        scheme = build()
-        with ExitStack() as until_owned:
-            until_owned.callback(scheme.destroy)
-            if case.problem.exact:
-                check_function("exact", at_time(case.problem.exact, min(case.time.interval[1], 1e30)), plan.domain)
-            resumed = self._recorder.restore(scheme) if self._recorder else None
-            self._stepper = resumed or Stepper(scheme, initial_field(scheme.system))
-            until_owned.pop_all()
-        self._undoable = Undoable(self._stepper, build)
-        stack.callback(self._undoable.destroy)
+        if case.problem.exact:
+            check_function("exact", at_time(case.problem.exact, min(case.time.interval[1], 1e30)), plan.domain)
+        self._attempts = Attempts(plan, case, comm, self._recorder, self._must_stop if is_watched else None)
+        stack.callback(self._attempts.destroy)
         if self._recorder:
             self._recorder.begin(self._stepper)
         self._recorded_step = self._stepper.state.step
-        self._watch = ErrorWatch(self._stepper, self._recorder)
+
+    @property
+    def _stepper(self) -> Stepper:
+        return self._attempts.stepper
+
+    def _must_stop(self) -> bool:
+        """Whether this rank knows that work which saves nothing is to be given up."""
+        return self._stop.is_signalled or self._stop.is_late(RESERVE * (self._stop.wall_time or 0))
 
     def __repr__(self) -> str:
         return f"<Simulation at t = {self.time:g}, step {self._stepper.state.step}{', closed' * (not self._is_open)}>"
@@ -154,7 +156,7 @@ class Simulation:
             state.time,
             state.step,
             self._summary,
-            self.finished,
+            self.finished and not self._stopped,
         )
 
     @property
@@ -198,7 +200,7 @@ class Simulation:
                             self._interrupt.deliver()
             except BaseException as error:
                 if is_shared(error):
-                    self._undoable.agree()
+                    self._attempts.undoable.agree()
                 self._failure = error if isinstance(error, Exception) else None
                 raise
         self._warning_log.tell(self._warning_log.found)
@@ -206,8 +208,8 @@ class Simulation:
 
     def _advance(self, keep_copy: bool) -> None:
         began, before, cells = time.perf_counter(), dict(timing.seconds), timing.work["cells"]
-        self._undoable.step(keep_copy)
-        self._watch.note_step()
+        self._attempts.undoable.step(keep_copy)
+        self._attempts.watch.note_step()
         self._cells += timing.work["cells"] - cells
         for name in self._profile:
             self._profile[name] += timing.seconds[name] - before[name]
@@ -221,9 +223,9 @@ class Simulation:
             self._recorded_step = self._stepper.state.step
             self._seconds["output"] += time.perf_counter() - began
 
-    def _run(self, callback: Callback | None, progress: bool, stop: StopRequest) -> None:
+    def _run(self, callback: Callback | None, progress: bool) -> None:
         """Step until the run ends or is stopped."""
-        end = self._case.time.interval[1]
+        end, stop, was_finished = self._case.time.interval[1], self._stop, self.finished
         report = Progress(self.time, end, progress and self._comm.rank == 0)
         longest, wish, causes = 0.0, None, [0.0, 0.0, 0.0]
         if self._recorder:
@@ -236,7 +238,12 @@ class Simulation:
             return stop.is_late(2 * (step + (self._recorder.save_seconds if self._recorder else 0)))
 
         try:
-            while not (self.finished or any(causes)):
+            while not any(causes):
+                if self.finished:
+                    if not self._repeat_if_missed():
+                        break
+                    report.close()
+                    report = Progress(self.time, end, progress and self._comm.rank == 0)
                 began = time.monotonic()
                 confers = self._step(keep_copy=False, must_stop=lambda: stop.is_signalled or is_late())
                 report.show(self._stepper.state)
@@ -248,11 +255,33 @@ class Simulation:
                 longest = max(0.9 * longest, time.monotonic() - began)
         finally:
             report.close()
-        if any(causes[:2]) and not self.finished:
-            remedy = "Continue with --resume." if self._recorder else "With --output it could be continued."
-            cause = "a signal" if causes[0] else "the wall time"
-            goal = "it was steady" if self._case.time.is_steady else f"its end at {end:g}"
-            self._stopped = f"{cause} stopped the run at t = {self.time:g}, before {goal}. {remedy}"
+        # A job that had nothing else to do, and still could not check the accuracy, leaves that to no other.
+        if self.finished and self._case.time.accuracy and not was_finished and not self._attempts.watch.is_measured:
+            causes = self._comm.max(stop.is_signalled, self._must_stop() or any(causes[:2]))
+            if any(causes):
+                self._say_why_stopped(causes[0], "its accuracy was checked")
+        elif any(causes[:2]) and not self.finished:
+            self._say_why_stopped(causes[0], "it was steady" if self._case.time.is_steady else f"its end at {end:g}")
+
+    def _repeat_if_missed(self) -> bool:
+        """Whether the run has missed its accuracy, and has begun again."""
+        began, seconds = time.perf_counter(), self._seconds["stepping"]
+        warning_log, comm = self._warning_log, self._comm
+        with warning_log.wording.errors(), warning_log.collecting(), comm.sharing_errors(), explaining_shortage():
+            repeats = self._attempts.repeat_if_missed(seconds, self._must_stop)
+        self._recorded_step = self._stepper.state.step
+        self._count_estimate(began)
+        return repeats
+
+    def _count_estimate(self, began: float) -> None:
+        seconds = time.perf_counter() - began
+        self._estimating += seconds
+        self._seconds["output"] += seconds
+
+    def _say_why_stopped(self, is_signal: float, goal: str) -> None:
+        remedy = "Continue with --resume." if self._recorder else "With --output it could be continued."
+        cause = "a signal" if is_signal else "the wall time"
+        self._stopped = f"{cause} stopped the run at t = {self.time:g}, before {goal}. {remedy}"
 
     def close(self) -> None:
         """End the run: save its state, write its summary, and release the PETSc objects."""
@@ -277,13 +306,14 @@ class Simulation:
                     self._save(self._recorder, error)
             if error:
                 self._say_where_saved(error)
-            began = time.perf_counter()
-            time_error = TimeError() if error or self._stopped else self._watch.result()
-            self._seconds["output"] += (estimating := time.perf_counter() - began)
-            summary = summarise(
-                self._stepper, "failed" if error else "finished" if self.finished else "stopped", time_error
-            )
-            summary["time_error_seconds"] = self._comm.max(estimating)[0]
+            began, watch, time_error = time.perf_counter(), self._attempts.watch, TimeError()
+            if not (error or self._stopped):
+                time_error = watch.report(self._seconds["stepping"], self._must_stop)
+            self._count_estimate(began)
+            status = "failed" if error else "finished" if self.finished and not self._stopped else "stopped"
+            summary = summarise(self._stepper, status, time_error)
+            summary["time_error_seconds"] = self._comm.max(self._estimating)[0]
+            summary["attempts"] = self._stepper.state.attempts + 1
             raised = warning_log.gather()
             warnings = list(dict.fromkeys(filter(None, [*raised, *summary["warnings"], self._stopped])))
             summary["warnings"] = [warning_log.wording(text) for text in warnings]
@@ -316,6 +346,13 @@ class Simulation:
             "seconds": dict(zip(self._seconds, self._comm.max(*self._seconds.values()))),
             "profile": dict(zip(profile, means)),
         }
+
+
+class Unattended(Simulation):
+    """A run that `solve` or the command steps to its end, unless they are asked to `stop`."""
+
+    def __init__(self, problem: Subject, options: Options, stop: StopRequest, *, is_watched: bool = False) -> None:
+        self._open(problem, options, stop, is_watched=is_watched)
 
 
 @with_parameters_of(Options)
@@ -371,8 +408,8 @@ def solve(
             stack.callback(stop.release)
         if Communicator.of(options.get("comm")).size > 1:  # One rank may be a notebook, and waits for no other.
             stack.enter_context(watching(stop))
-        with Simulation(problem, **options) as simulation:
-            simulation._run(callback, progress, stop)
+        with Unattended(problem, options, stop, is_watched=callback is not None) as simulation:
+            simulation._run(callback, progress)
     if raise_on_stop and simulation._stopped:
         error = RunError(simulation._warning_log.wording(simulation._stopped))
         simulation._say_where_saved(error)

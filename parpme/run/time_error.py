@@ -1,42 +1,33 @@
-"""Set a run's steps for an accuracy, and follow them so that its error can be estimated."""
+"""Follow a run's steps, so that its error in time can be estimated, and say what that means for its user."""
 
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable
+
+import numpy as np
 
 from parpme import notices
-from parpme.accuracy.digest import Digest
-from parpme.accuracy.estimate import StepLog, TimeError, estimate
-from parpme.accuracy.pilot import calibrate
-from parpme.distributed.communicator import Communicator
-from parpme.distributed.layout import Layout
+from parpme.accuracy.estimate import CUT_SHORT, Allowance, TimeError, allowed_error, estimate
+from parpme.accuracy.steps import StepLog
+from parpme.accuracy.tolerance import LEAST
 from parpme.errors import InputError, RunError
-from parpme.run.initial import averaged, initial_function
+from parpme.run.initial import initial_field
 from parpme.run.recorder import Recorder
-from parpme.semidiscrete.averages import Averager
-from parpme.semidiscrete.plan import Plan
-from parpme.timestepping.scheme import check_fit
+from parpme.timestepping.scheme import has_room
 from parpme.timestepping.stepper import Stepper
 
 NOTABLE = 0.05
-
-
-def _digest(plan: Plan, comm: Communicator) -> Digest | None:
-    """That of the initial data, worked out anew. A resumed run may have lost their file."""
-    try:
-        with notices.collecting([]):
-            layout = Layout(comm, plan.partition, plan.domain.grid.dimension).cut_to(plan.domain)
-            initial = initial_function(plan.problem.initial, plan.time.interval[0])
-            return Digest(layout, averaged(initial, Averager(plan.domain.grid, layout)))
-    except (InputError, RunError):
-        return None
-
-
-def set_tolerance(plan: Plan, comm: Communicator, stops: Sequence[float]) -> None:
-    """Give a plan that has an accuracy the tolerance that delivers it. Collective."""
-    if plan.time.accuracy:
-        check_fit(plan, comm)
-        if digest := _digest(plan, comm):
-            plan.tolerance = calibrate(plan, digest, stops)
+"""A relative error that a run warns of."""
+MISSED = 1.5
+"""An estimate that is this many times the accuracy shows that it was missed, for all that it is an estimate."""
+SHORT_RUN = 10.0
+"""Seconds. A shorter run's estimate takes as long as it needs, also by default."""
+MOST_KEPT = 2**22
+"""The initial field of a grid with more cells is not kept through the run, but read or averaged again."""
+TWIN_FIELDS = 7
+"""What the estimate takes beside the run's own: the initial field, the last twin's error, and a twin's fields."""
+MOST_ATTEMPTS = 6
+"""Two or three meet an accuracy. More do not help, as where the solver's tolerance or rounding leaves the error."""
 
 
 class ErrorWatch:
@@ -44,42 +35,91 @@ class ErrorWatch:
 
     def __init__(self, stepper: Stepper, recorder: Recorder | None) -> None:
         system, state, time = stepper.system, stepper.state, stepper.system.plan.time
-        self._stepper, self._digest, self._doubt = stepper, None, None
+        self._stepper, self._recorder, self._accuracy = stepper, recorder, time.accuracy
         wanted = os.environ.get("PARPME_ERROR_ESTIMATE") != "0" if time.error_estimate is None else time.error_estimate
-        times = [state.time]
-        if system.comm.mpi.bcast(wanted) and not time.is_steady:
-            earlier = recorder.step_times(state.step) if recorder and state.step else times
-            self._digest = _digest(system.plan, system.comm) if state.step else Digest(system.layout, stepper.u)
-            if not (earlier and self._digest):
-                self._digest, self._doubt = None, "the initial data or the history of the earlier steps is missing"
-            if state.has_changed_method:
-                self._digest, self._doubt = None, "the run was resumed with another method"
-            times = earlier or times
-        self._log = StepLog(times)
+        self._is_reported = system.comm.mpi.bcast(wanted) and not time.is_steady
+        self._log: StepLog | None = None
+        self._initial: np.ndarray | None = None
+        self._found: tuple[int, TimeError] | None = None
+        self._doubt: str | None = None
+        if not (self._is_reported or self._accuracy):
+            return
+        rows = recorder.steps(state.step) if recorder and state.step else [StepLog.row(state)]
+        if state.has_changed_method:
+            self._doubt = "the run was resumed with another method"
+        elif not rows:
+            self._doubt = "the history of the earlier steps is missing"
+        elif not has_room(system.plan, system.comm, TWIN_FIELDS):
+            self._doubt = "there is no memory for a second run"
+        else:
+            self._log = StepLog(rows)
+            self._initial = stepper.u.copy() if not state.step and system.layout.count <= MOST_KEPT else None
 
     def note_step(self) -> None:
         """Count the step that was taken last."""
-        self._log.add(self._stepper.state.time)
+        if self._log:
+            self._log.add(self._stepper.state)
 
-    def result(self) -> TimeError:
-        """The error so far. It warns of a large one."""
-        stepper, accuracy = self._stepper, self._stepper.system.plan.time.accuracy
-        if self._digest is None or not stepper.state.step:
+    def start(self) -> np.ndarray:
+        """A copy of the initial field."""
+        system = self._stepper.system
+        if self._initial is None:
+            stored = self._recorder.first_field(system.layout) if self._recorder else None
+            self._initial = initial_field(system) if stored is None else stored
+        field = system.layout.field()
+        field[:] = self._initial
+        return field
+
+    def measure(self, seconds: float, must_stop: Callable[[], bool], *, may_repeat: bool = False) -> TimeError:
+        """The error of a run that has ended after so many seconds. If it `may_repeat`, a rough one may do."""
+        stepper, system = self._stepper, self._stepper.system
+        if self._log is None or not stepper.state.step:
             return TimeError(doubt=self._doubt)
+        if self._found and self._found[0] == stepper.state.step:
+            return self._found[1]
         self.note_step()
+        is_asked = system.plan.time.error_estimate or self._accuracy and stepper.finished
+        seconds = system.comm.max(seconds)[0]
         try:
-            found = estimate(stepper, self._digest, self._log)
+            wanted = allowed_error(stepper) if may_repeat else math.inf
         except (InputError, RunError):  # Raised on all ranks, by the user's data at the last time.
             return TimeError(doubt="the data cannot be evaluated")
-        if found.relative and accuracy and stepper.finished and found.relative > 3 * accuracy:
+        allowance = Allowance(None if is_asked or seconds < SHORT_RUN else seconds, must_stop, wanted)
+        self._found = stepper.state.step, estimate(stepper, self._log.table(), self.start, allowance)
+        return self._found[1]
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether `measure` has come to an end for the present state, or has nothing to go by."""
+        found = self._found
+        return self._log is None or bool(found and found[0] == self._stepper.state.step and found[1].doubt != CUT_SHORT)
+
+    def excess(self, found: TimeError) -> float:
+        """An error over what the accuracy allows; 0 if either is unknown."""
+        return found.l1 / allowed_error(self._stepper) if found.l1 and self._accuracy else 0.0
+
+    @property
+    def may_repeat(self) -> bool:
+        """Whether a further attempt at the accuracy could do better."""
+        return self._stepper.state.attempts + 1 < MOST_ATTEMPTS and self._stepper.system.plan.tolerance > LEAST
+
+    def report(self, seconds: float, must_stop: Callable[[], bool]) -> TimeError:
+        """What the summary is to say. It warns of an accuracy that was missed or not checked, and of a large error."""
+        stepper, accuracy = self._stepper, self._accuracy if self._stepper.finished else None
+        if not (self._is_reported or accuracy):
+            return TimeError()
+        found = self.measure(seconds, must_stop)
+        if accuracy and found.doubt:
+            notices.warn(f"time.accuracy could not be checked, as {found.doubt}.")
+        elif accuracy and (excess := self.excess(found)) > MISSED:
             notices.warn(
-                f"the error in time is about {found.relative:.1e}, where {accuracy:.1e} was asked for. "
-                "Lower time.accuracy by that factor."
+                f"the error in time is about {excess * accuracy:.1e}, where {accuracy:.1e} was asked for, and shorter "
+                "steps did not get there. Start anew, with a lower time.accuracy or solver.tolerance."
             )
-        elif found.relative and found.relative > NOTABLE:
+        elif found.relative and found.relative > max(NOTABLE, MISSED * (accuracy or 0)):
             method = ', with time.method = "fastest"' * (stepper.system.plan.method == "theta")
             notices.warn(
                 f"the time steps leave an error of about {min(found.relative, 9.99):.0%} of the distance that remains "
-                f"between u and its equilibrium. {'Lower' if accuracy else 'Set'} time.accuracy{method}."
+                f"between u and its equilibrium. {'Lower' if self._accuracy else 'Set'} time.accuracy{method}."
             )
-        return found
+        return found if self._is_reported else TimeError()

@@ -19,7 +19,7 @@ class Undoable:
     def __init__(self, stepper: Stepper, build: Callable[[], Scheme]) -> None:
         self._stepper, self._build = stepper, build
         self._copy: np.ndarray | None = None
-        self._is_torn = False
+        self._is_torn = self._is_destroyed = False
 
     def step(self, keep_copy: bool) -> None:
         """Take a step. One that works in place can be undone only with `keep_copy`, which costs a field."""
@@ -58,4 +58,6 @@ class Undoable:
     def destroy(self) -> None:
         """Release the copy, and the PETSc objects of the scheme that is in use."""
         self._copy = None
-        self._stepper.scheme.destroy()
+        if not self._is_destroyed:
+            self._is_destroyed = True
+            self._stepper.scheme.destroy()

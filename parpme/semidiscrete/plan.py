@@ -1,5 +1,6 @@
 """Sort a problem's terms into the operators that a step applies. Nothing here allocates the grid."""
 
+import copy
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -29,14 +30,6 @@ def explicit_part(terms: Iterable[NonlinearTerm[L]]) -> list[NonlinearTerm[L]]:
     return [replace(term, weight=1 - term.weight) for term in terms if term.weight < 1]
 
 
-def _guess_tolerance(time: Time) -> float:
-    """The error of a step that typically leaves the accuracy at the end; without one, the default."""
-    if time.accuracy is None:
-        return STEP_TOLERANCE
-    power = 1.5 if time.method != "theta" else 1 if time.theta == STABLE_THETA else 2
-    return max(4 * time.accuracy**power, 1e-13)
-
-
 def _check_spectral(term: Term, h: float) -> None:
     if term.as_power(h) is None or term.split is not None or term.medium is not None:
         raise InputError(
@@ -57,14 +50,12 @@ class Plan:
     adaptive
         Whether steps follow an estimate of their error.
     method, tolerance
-        The name of the integrator, and the error that each adaptive step may have. For a given accuracy, that is
-        a guess until a pilot run has set it.
+        The name of the integrator, and the error that each adaptive step may have. Each attempt at an accuracy
+        has a plan `with_tolerance` of its own.
     """
 
     prefix = ""
     """For PETSc's options."""
-    stiffening = 1.0
-    """If it stands in for a finer plan, how much larger ν is there."""
 
     def __init__(self, problem: Problem, time: Time, solver: Solver, ranks: int) -> None:
         if time.is_steady:  # It does not depend on the steps, and only implicit ones can be long enough.
@@ -72,8 +63,7 @@ class Plan:
         if time.is_steady or time.method != "theta":  # These treat all terms alike.
             time, terms = replace(time, theta=1.0, monotone=True), problem.operator.terms
             problem = replace(problem, operator=Sum(tuple(replace(term, theta=None, split=None) for term in terms)))
-        self.method, self.cells_for_work = time.method, problem.grid.size
-        self.tolerance = time.tolerance or _guess_tolerance(time)
+        self.method, self.tolerance = time.method, time.tolerance or STEP_TOLERANCE
         self.problem, self.time, self.solver, self.domain = problem, time, solver, Region.of(problem)
         if not problem.operator.is_local:
             self.domain.check_nonlocal()
@@ -111,9 +101,11 @@ class Plan:
         following = min(max(self.tolerance / 30, 1e-14), 1e-5) if self.time.accuracy else SOLVER_TOLERANCE
         return self.solver.tolerance or following
 
-    def follow_fine_plan(self, fine: "Plan", stiffening: float) -> None:
-        """Make the choices that a plan on a finer grid would, out of reach of the user's options for PETSc."""
-        self.prefix, self.stiffening, self.cells_for_work = "estimate_", stiffening, fine.cells_for_work
+    def with_tolerance(self, tolerance: float) -> "Plan":
+        """The same with another tolerance for the steps."""
+        other = copy.copy(self)
+        other.tolerance = tolerance
+        return other
 
     def _discretise(self, term: Term, key: str) -> list[tuple[float, Summand]]:
         """A user's term as weights, each with its θ."""

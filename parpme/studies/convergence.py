@@ -20,9 +20,9 @@ from parpme.distributed.redistribution import Redistribution
 from parpme.errors import InputError
 from parpme.io.fields import files_of
 from parpme.model.settings import STEP_TOLERANCE
+from parpme.run.attempts import rehearsed_tolerance
 from parpme.run.initial import initial_field
 from parpme.run.summary import Norms, exact_error, warnings
-from parpme.run.time_error import set_tolerance
 from parpme.semidiscrete.escape import is_window
 from parpme.semidiscrete.plan import Plan
 from parpme.timestepping.scheme import Scheme, check_fit
@@ -63,7 +63,8 @@ def refined(document: Document, folder: Path, level: int) -> Case:
 
 
 def _started(stack: ExitStack, plan: Plan, comm: Communicator, stops: list[float]) -> Stepper:
-    set_tolerance(plan, comm, stops)
+    if plan.time.accuracy:
+        plan = plan.with_tolerance(rehearsed_tolerance(plan, comm, stops))
     scheme = Scheme(plan, comm, stops)
     stack.callback(scheme.destroy)
     return Stepper(scheme, initial_field(scheme.system))

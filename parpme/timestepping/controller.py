@@ -27,6 +27,10 @@ MOVING = 4.0
 """A solution's size counts up to this many times its whole change."""
 RISING = 0.03
 """The same for what a source is about to make it."""
+RAMP = 6.0
+"""The most that a step of second order grows by, where its error is far below the tolerance."""
+LARGEST_ERROR = 1e9
+"""No step counts with more than this many times what it was allowed, as one that was allowed nothing would."""
 
 
 @dataclass(frozen=True)
@@ -55,10 +59,6 @@ class StepController:
         self._system, self._integrator, self.clock, self._time = system, integrator, clock, clock.time
         self.tolerance, self._faded = system.plan.tolerance, VANISHED if system.plan.time.accuracy else FADED
         self._span = self._time.interval[1] - self._time.interval[0]
-
-    def set_accuracy(self, tolerance: float) -> None:
-        """Control the steps as a run with an accuracy would, if that led to this tolerance."""
-        self.tolerance, self._faded = tolerance, VANISHED
 
     def check_start(self, state: State) -> None:
         """Refuse, before any work is done, a run that the CFL limit rules out."""
@@ -144,26 +144,36 @@ class AdaptiveController(StepController):
     is_adaptive = True
 
     def proposal(self, state: State) -> float:
-        return state.next_step or self._system.fastest_time(state)
+        # A first step of this share leaves the tolerance as its error, whatever its order is at rough data.
+        share = math.sqrt(self.tolerance) if self._integrator.order > 1 else 1.0
+        return state.next_step or share * self._system.fastest_time(state)
 
     def review(
         self, history: History, state: State, step: Step, trial: Trial, proposal: float, retried: bool
     ) -> Verdict:
-        error, norm, change = self._error(history, state, step, trial)
+        error, norm, learnt = self._measure(history, state, step, trial)
         # The factor is rounded down to a power of 2^(1/8), so that a solver's rounding does not change it.
-        factor = min(4.0, max(0.1, SAFETY * (error + 1e-30) ** (-1 / (self._integrator.order + 1))))
+        ideal = (error + 1e-30) ** (-1 / (self._integrator.order + 1))
+        factor = min(4.0, max(0.1, SAFETY * ideal))
         if (
             self._integrator.order > 1
         ):  # At a front their estimate is noisy, so steps grow only half as fast as it allows.
-            factor = min(factor * 0.9, math.sqrt(factor) * 0.95, 2.0) if error > 0.01 else 3.0
+            factor = min(factor * 0.9, math.sqrt(factor) * 0.95, 2.0) if error > 0.01 else min(0.65 * ideal, RAMP)
         following = step.dt * 2.0 ** (math.floor(8 * math.log2(factor) + 1e-6) / 8)
         if error > 1 and step.dt > 2 * _shortest(state.time):
             return Verdict(False, following)
         # A step that was cut short to land on a stop says little about a longer one.
         if following >= step.dt and step.dt < 0.99 * proposal and step.cause not in ("source", "walls", "reaction"):
             following = max(following, proposal)
-        cause, learnt = step.cause or ("solver" if retried else "error"), {"travelled": state.travelled + change}
+        cause = step.cause or ("solver" if retried else "error")
         return Verdict(True, following, cause, norm if error <= 1 else 0.0, learnt)
+
+    def _measure(self, history: History, state: State, step: Step, trial: Trial) -> tuple[float, float, dict[str, Any]]:
+        """The estimated error over what the tolerance allows, the solution's size, and what the state is to keep."""
+        error, norm, change = self._error(history, state, step, trial)
+        (total, squares), counted = state.local_errors, min(error, LARGEST_ERROR)
+        sums = total + counted, squares + counted**2
+        return error, norm, {"travelled": state.travelled + change, "local_errors": sums}
 
     def _error(self, history: History, state: State, step: Step, trial: Trial) -> tuple[float, float, float]:
         """The estimated error over what the tolerance allows, the solution's size, and the step's change."""

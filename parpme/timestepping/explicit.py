@@ -13,7 +13,9 @@ from parpme.solvers.stage import Outcome, Terms
 from parpme.timestepping.increment import Increment, Task
 
 SLOWED_COURANT = 0.5
-"""A cell that is slowed at a wall takes this share of its own CFL limit, or the step's share if that is more."""
+"""A cell that is slowed at a wall takes up to this share of its own CFL limit, or the step's share if that is more."""
+UNLIMITED = 3.0
+"""The `Task.headroom` of a step that need not be monotone. It slows only cells that a wall passes at under h/10."""
 
 
 def base_of(system: SemiDiscrete, t: float, values: Range) -> float:
@@ -27,6 +29,13 @@ def roundings(task: Task, excess: float, values: Range) -> tuple[float, float]:
     resolution = sum(rate * phi.noise for rate, phi in rates)
     of_phi = EPS * sum(rate * abs(phi.at(task.base)) for rate, phi in rates)
     return 64 * (of_phi + resolution + EPS * excess * (values[1] - values[0])), resolution
+
+
+def _headroom(courant: float) -> float:
+    """That of a step with this share of the CFL limit. It is a power of 2, so that it seldom changes."""
+    if courant > 1:
+        return UNLIMITED
+    return 2.0 ** max(math.floor(math.log2(SLOWED_COURANT / courant)), 0) if courant > EPS else math.inf
 
 
 class ExplicitStage:
@@ -52,8 +61,7 @@ class ExplicitStage:
             bounds = min(bounds[0], before[0]), max(bounds[1], before[1])  # A slowed cell gets only part of the source.
         base = base_of(system, t, before)
         self._activity = self._increment.activity(base, before, self._activity if self._is_alone else None)
-        headroom = max(SLOWED_COURANT / courant, 1.0) if courant else math.inf
-        task = Task(terms, t, base, dt, forcing, bounds, activity=self._activity, headroom=headroom)
+        task = Task(terms, t, base, dt, forcing, bounds, activity=self._activity, headroom=_headroom(courant))
         own, inflows, excess = self._increment.add(u, u, task)
         (depth, high), (total, outflow, excess, *by_wall) = system.comm.reduce(
             maxima=(-own.low, own.high), sums=(own.total, own.outflow, excess, *inflows)

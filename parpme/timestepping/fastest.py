@@ -1,6 +1,8 @@
 """Take each step by BDF2 or by RKL2, whichever does the less work. Work is counted, so that runs repeat."""
 
+import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 from parpme.model.phi import General
@@ -19,6 +21,8 @@ USUAL = (2.5, 5.0)
 """The Newton and Krylov iterations that are expected of an implicit step before one has been taken."""
 LONGER = (CONSTANTS["bdf2"] / CONSTANTS["rkl2"]) ** (1 / 3)
 """How much longer RKL2's steps are, for the same error."""
+MOST_LIMITS = 1e9
+"""A step of more explicit limits is never RKL2's: its stages would lose all digits to rounding."""
 
 
 def costs(plan: Plan) -> tuple[float, float, float]:
@@ -62,16 +66,29 @@ class Fastest(SecondOrder):
         super().__init__(system)
         self._bdf2, self._rkl2 = Bdf2(system), Rkl2(system)
         self.solver, self._costs = self._bdf2.solver, costs(system.plan)
+        self._is_implicit: Callable[[float, float], bool] | None = None
 
     @staticmethod
     def fields(plan: Plan) -> float:
         return Bdf2.fields(plan) + Rkl2.fields(plan) - 4
 
-    def advance(self, history: History, state: State, step: Step) -> Trial:
-        stage, newton, krylov = self._costs
-        counts = state.usual_iterations or USUAL
+    def choosing(self, is_implicit: Callable[[float, float], bool]) -> "Fastest":
+        """The same parts, but a function of a step's two ends says which takes it. Their errors differ in sign."""
+        other = copy.copy(self)
+        other._is_implicit = is_implicit
+        return other
+
+    def _prefers_rkl2(self, state: State, step: Step) -> bool:
         limits = math.inf if _has_steep_sink(step) else self._rkl2.stiffness(state, step).limits
-        if limits < 1e9 and stage * stages_for(limits) < LONGER * (newton * counts[0] + krylov * counts[1]):
+        if not limits < MOST_LIMITS:
+            return False
+        if self._is_implicit:
+            return not self._is_implicit(state.time, step.end)
+        (stage, newton, krylov), counts = self._costs, state.usual_iterations or USUAL
+        return stage * stages_for(limits) < LONGER * (newton * counts[0] + krylov * counts[1])
+
+    def advance(self, history: History, state: State, step: Step) -> Trial:
+        if self._prefers_rkl2(state, step):
             trial = self._rkl2.advance(history, state, step)
             if trial.stages:
                 return trial

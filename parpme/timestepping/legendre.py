@@ -89,6 +89,12 @@ def stages_for(limits: float, order: int = 2) -> int:
     return max(math.ceil((math.sqrt(1 + 8 * limits if order == 1 else 9 + 16 * limits) - 1) / 2), 2)
 
 
+def error_constant(state: State) -> float:
+    """The factor on Δt³ u‴ in the error of a run's mean RKL2 step. It falls from 1/6 to 1/18 as the stages grow."""
+    stages = max(state.operator_applications / (state.step + state.rejected_steps), 2)
+    return (1 + 8 / (stages**2 + stages - 2)) / 18
+
+
 def _around(phi: Phi, low: float, high: float) -> Phi:
     """φ, checked on a range. A formula is dear to check, so a slightly wider range serves for many steps if it can."""
     if isinstance(phi, General) and low < high:
@@ -234,6 +240,8 @@ class Rkl1(RungeKuttaLegendre):
     order, depth = 1, 0
     ERROR_OVER_EULER = 0.53
     """Its error over that of Euler's step of the same length, were that stable: ½ + 1/(s² + s)."""
+    COST_OVER_EULER = 2.2
+    """A step of k limits takes √(2k) stages, each with three fields, and so this many times √k of Euler's steps."""
 
     @staticmethod
     def fields(plan: Plan) -> float:

@@ -44,8 +44,9 @@ def without_noise(system: SemiDiscrete, before: np.ndarray, state: State, step: 
             faint, local = faint[is_noise], local[is_noise].clip(last.low, last.high)
             removed += float(np.abs(new[faint] - local).sum())
             new[faint] = local
-    if not (removed := layout.comm.sum(removed)[0]):
-        return trial
-    low, high, total = layout.extremes(trial.u)
-    last = replace(last, low=low, high=high, total=total, residual=last.residual + removed)
+    if uses_fft and abs(last.outflow) < share * (high - low) * layout.population:  # Rounding has left the box, too.
+        last = replace(last, outflow=0.0, residual=last.residual + abs(last.outflow))
+    if removed := layout.comm.sum(removed)[0]:
+        low, high, total = layout.extremes(trial.u)
+        last = replace(last, low=low, high=high, total=total, residual=last.residual + removed)
     return replace(trial, stages=[*trial.stages[:-1], last])

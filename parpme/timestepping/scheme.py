@@ -1,5 +1,6 @@
 """Put a system, an integrator and a step controller together, and say beforehand what they will take."""
 
+import copy
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -23,6 +24,15 @@ INTERPRETER = 230e6
 """Bytes of Python with PETSc, MPI, Numba and HDF5 loaded."""
 UNTOUCHED, SCRATCH = 16, 100e6
 """The fields of an implicit solver, and the bytes, that are reserved but take no memory. `ulimit -v` counts them."""
+JUMP_WIDTH = 2.0
+"""The step across a jump, over the width to which `WallWatch` has located it."""
+
+
+def around_jumps(system: SemiDiscrete) -> list[float]:
+    """The times just before and just after each jump of the data, so that no method takes a step on the wrong side."""
+    start, end = system.plan.time.interval
+    before = (t - JUMP_WIDTH * max(1e-10 * (end - start), 1024 * math.ulp(t)) for t in system.watch.jumps)
+    return sorted(t for t in {*before, *system.watch.jumps} if start < t < end)
 
 
 class Scheme:
@@ -41,12 +51,18 @@ class Scheme:
         with ExitStack() as until_built:
             self.system = SemiDiscrete(plan, comm)
             until_built.callback(self.system.destroy)
-            for jump in self.system.watch.jumps:
+            for jump in () if clock.is_given else around_jumps(self.system):
                 clock.add_stop(jump)
             self.integrator = INTEGRATORS[plan.method](self.system)
             until_built.callback(self.integrator.destroy)
             self.controller = controller(self.system, self.integrator, clock)
             until_built.pop_all()
+
+    def with_parts(self, integrator: Integrator, controller: StepController) -> "Scheme":
+        """The same system, stepped by others. It owns nothing, and is not to be destroyed."""
+        other = copy.copy(self)
+        other.integrator, other.controller = integrator, controller
+        return other
 
     @property
     def kept(self) -> int:
@@ -87,6 +103,13 @@ def refuse_if_too_large(plan: Plan, ranks_on_node: int, available: float) -> Non
             f"{format_bytes(room)}. Raise that limit, or use more ranks or fewer cells.",
             "grid.cells",
         )
+
+
+def has_room(plan: Plan, comm: Communicator, fields: int) -> bool:
+    """Whether all nodes can hold so many fields on top of a run that has been set up. Collective."""
+    more, neighbours = 8 * fields * math.prod(plan.partition.largest), len(comm.on_node(None))
+    is_full = (memory(plan) + more) * neighbours > resources.available() or more > resources.room_in_limits()[0]
+    return not comm.max(is_full)[0]
 
 
 def check_fit(plan: Plan, comm: Communicator) -> None:

@@ -1,0 +1,95 @@
+"""The steps that a run has taken, and those that its twins are to take."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parpme.semidiscrete.state import State
+
+MOST_ENTRIES = 2**14
+"""A longer log keeps every second entry. Its twins then join a few steps at least, as they would in any case."""
+STRETCH = 2.0
+"""A step that joins k others is at most this many times k times the first of them, as where steps grow fast."""
+GROWTH = 4.0
+"""Nor is it more than this many times the one before. Beyond that BDF2's error is no longer that of even steps."""
+
+
+class StepLog:
+    """For each step of a run, or every so many of a long one: its count, its end, and the Newton iterations so far."""
+
+    def __init__(self, rows: Sequence[Sequence[float]]) -> None:
+        self._rows: list[Sequence[float]] = []
+        self._stride = 1
+        for row in rows:
+            self._add(row)
+
+    @staticmethod
+    def row(state: State) -> tuple[float, float, float]:
+        """The entry for a state."""
+        return state.step, state.time, state.newton_iterations
+
+    def add(self, state: State) -> None:
+        """Note a state, unless it is known."""
+        if state.step > self._rows[-1][0]:
+            self._add(self.row(state))
+
+    def _add(self, row: Sequence[float]) -> None:
+        if self._rows and self._rows[-1][0] % self._stride:  # It was kept only as the last.
+            self._rows.pop()
+        self._rows.append(row)
+        if len(self._rows) > MOST_ENTRIES:
+            self._rows, self._stride = [*self._rows[:-1:2], row], 2 * self._stride
+
+    def table(self) -> "Steps":
+        """The steps so far."""
+        return Steps(*np.array(self._rows, dtype=float).T)
+
+
+class Steps:
+    """A run's steps as arrays, with an entry for its start."""
+
+    def __init__(self, counts: np.ndarray, times: np.ndarray, iterations: np.ndarray) -> None:
+        self._counts, self.times, self.count = counts, times, int(counts[-1])
+        self._implicit = np.append(0, np.cumsum(np.diff(times) * (np.diff(iterations) > 0)))
+
+    def between(self, times: Sequence[float]) -> np.ndarray:
+        """How many of them lie between each two of some times."""
+        return np.diff(np.interp(times, self.times, self._counts))
+
+    def shares(self, times: Sequence[float], order: int) -> np.ndarray:
+        """The shares of the run's local errors that lie between each two of some times.
+
+        Steps have about equal errors, as adaptive ones are made to. But one that a much longer step follows had less.
+        """
+        lengths = np.diff(self.times) / np.diff(self._counts)
+        growth = np.append(lengths[1:] / lengths[:-1], 1.0).clip(1, 10)
+        sums = np.append(0, np.cumsum(np.diff(self._counts) * growth ** (-3.0 * order)))
+        return np.diff(np.interp(times, self.times, sums / sums[-1]))
+
+    def were_implicit(self, start: float, end: float) -> bool:
+        """Whether implicit steps took most of the time between two times."""
+        before, after = np.interp([start, end], self.times, self._implicit)
+        return bool(after - before > (end - start) / 2)
+
+    def split(self, parts: int) -> list[float]:
+        """The times with each step cut into equal parts."""
+        return np.unique(np.interp(np.arange(self.count * parts + 1) / parts, self._counts, self.times)).tolist()
+
+    def joined(self, most: int, kept: Sequence[float]) -> list[float]:
+        """The times with about `most` steps joined into one, but none across the times that are to be `kept`."""
+        times, counts = self.times, self._counts
+        lengths, walls = np.diff(times) / np.diff(counts), np.union1d(kept, times[-1:])
+        ends = [float(times[0])]
+        while (t := ends[-1]) < times[-1]:
+            count, wall = np.interp(t, times, counts), walls[walls.searchsorted(t, "right")]
+            longest = STRETCH * most * lengths[times.searchsorted(t, "right") - 1]
+            if len(ends) > 1 and t not in walls:
+                longest = min(longest, GROWTH * (t - ends[-2]))
+            reach = min(t + longest, wall)
+            joined = min(max(float(np.interp(reach, times, counts) - count), 1.0), most)
+            left = np.interp(wall, times, counts) - count
+            if left < 1.5 * joined:  # No sliver is left before the wall.
+                ends.append(float(wall))
+            else:
+                ends.append(float(np.interp(count + joined, counts, times)))
+        return ends

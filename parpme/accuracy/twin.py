@@ -1,0 +1,156 @@
+"""A twin: the same run on the same grid, with longer or shorter steps.
+
+If a run's error is e and its twin's is g e, their difference is (g - 1) e. That is Richardson's rule. The gain g is the
+ratio of the steps to the power of the method's order. A twin needs to know nothing of the equation.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from parpme.accuracy.steps import Steps
+from parpme.errors import RunError
+from parpme.semidiscrete.plan import STABLE_THETA, Plan
+from parpme.semidiscrete.state import State
+from parpme.timestepping.clock import Clock
+from parpme.timestepping.controller import AdaptiveController, StepController, Verdict
+from parpme.timestepping.fastest import Fastest
+from parpme.timestepping.history import History
+from parpme.timestepping.integrator import Integrator, Step, Trial
+from parpme.timestepping.legendre import Rkl1, error_constant
+from parpme.timestepping.reactions import MOST_GROWTH
+from parpme.timestepping.scheme import INTEGRATORS, around_jumps
+from parpme.timestepping.stepper import Stepper
+
+PARTS = {1: 3, 2: 2}
+"""By the order, into how many parts a finer twin cuts each step. It then has at most a third of the run's error."""
+LEAST_GAIN = 0.5
+"""A twin whose gain is closer to 1 tells nothing."""
+
+
+class Twin(NamedTuple):
+    """What a twin found.
+
+    Attributes
+    ----------
+    error
+        The run's error in this rank's cells, by Richardson's rule.
+    gain
+        The twin's error over the run's, g.
+    local_gain
+        The gain that the steps' own estimates of their errors show, over the gain g. NaN if they made none.
+    """
+
+    error: np.ndarray
+    gain: float
+    local_gain: float
+
+
+def order_of(plan: Plan) -> int:
+    """That of a plan's error in time."""
+    return 2 if plan.method != "theta" or all(term.weight == STABLE_THETA for term in plan.terms) else 1
+
+
+class _Replay(AdaptiveController):
+    """Takes the steps of its clock, and only notes the errors that an adaptive run would have judged them by."""
+
+    most_growth = MOST_GROWTH
+
+    def proposal(self, state: State) -> float:
+        return StepController.proposal(self, state)
+
+    def review(
+        self, history: History, state: State, step: Step, trial: Trial, proposal: float, retried: bool
+    ) -> Verdict:
+        verdict = StepController.review(self, history, state, step, trial, proposal, retried)
+        if not self._system.plan.adaptive or not self._integrator.depth:
+            return verdict
+        _, norm, learnt = self._measure(history, state, step, trial)
+        return replace(verdict, norm=norm, learnt=learnt)
+
+
+class Twins:
+    """Makes twins of a run, which has taken these `steps` from the field that `start` returns a copy of.
+
+    They share the run's operators and solver, so the run must have ended. All methods are collective, and call `check`
+    after each step, which may raise.
+    """
+
+    def __init__(self, run: Stepper, steps: Steps, start: Callable[[], np.ndarray], check: Callable[[], None]) -> None:
+        self._run, self._steps, self._start, self._check = run, steps, start, check
+        self._system, self._order = run.system, order_of(run.system.plan)
+        self._time = replace(run.system.plan.time, step="auto", grid=None, end=run.state.time)
+
+    @property
+    def is_explicit(self) -> bool:
+        """Whether the run's steps are forward Euler's, so that RKL1 must stand in for longer ones."""
+        return bool(self._system.explicit and not self._system.implicit)
+
+    def cost(self, joined: float) -> float:
+        """About how long a twin that joins so many steps takes, over the run's time. Below 1, it splits them."""
+        state = self._run.state
+        if self.is_explicit and joined > 1:
+            return Rkl1.COST_OVER_EULER / math.sqrt(joined)
+        stabilised = state.rkl2_steps / state.step
+        return stabilised / math.sqrt(joined) + (1 - stabilised) / joined
+
+    def finer(self) -> Twin:
+        """One that splits each step. Like an automatic run, it also follows the data in time and the initial layer."""
+        system, parts = self._system, PARTS[self._order]
+        times = self._steps.split(parts)
+        first = system.fastest_time(system.initial_state(u := self._start()))
+        layer = [times[0] + first * 2.0**k for k in range(-1, 200) if first * 2.0**k < times[1] - times[0]]
+        stops = [*times, *layer, *around_jumps(system), *system.plan.problem.source_times]
+        clock = Clock(self._time, system.grid.h, [t for t in stops if times[0] < t < times[-1]])
+        twin, _ = self._follow(self._like_the_run(), clock, u)
+        return Twin(self._richardson(twin, parts**-self._order), parts**-self._order, math.nan)
+
+    def coarser(self, joined: int) -> Twin:
+        """One that joins about so many steps into one."""
+        system, run, order = self._system, self._run.state, self._order
+        is_stable = all(term.weight >= STABLE_THETA for term in system.plan.terms)
+        times = self._steps.joined(joined, [*around_jumps(system), *system.plan.problem.source_times])
+        time = replace(self._time, step=None, grid=times, accuracy=None, monotone=not (is_stable and system.explicit))
+        integrator = Rkl1(system) if self.is_explicit else self._like_the_run()
+        twin, states = self._follow(integrator, Clock(time, system.grid.h, []), self._start())
+        ends = [state.time for state in states]  # Steps may have been cut short.
+        gains = self._steps.shares(ends, order) * self._steps.between(ends) ** order
+        gain = float(gains.sum())
+        if self.is_explicit:
+            gain *= Rkl1.ERROR_OVER_EULER
+        elif run.rkl2_steps == run.step:
+            gain *= error_constant(twin.state) / error_constant(run)
+        # The first steps have no past to estimate their errors from.
+        skipped = min(integrator.depth, len(gains))
+        expected = run.local_errors[0] * gains[skipped:].sum()
+        found = twin.state.local_errors[0] - states[skipped].local_errors[0]
+        return Twin(self._richardson(twin, gain), gain, found / expected if found and expected else math.nan)
+
+    def _like_the_run(self) -> Integrator:
+        integrator = self._run.scheme.integrator
+        if integrator.in_place:  # It belongs to the run's own field, and has no solver to share.
+            return INTEGRATORS[self._system.plan.method](self._system)
+        return integrator.choosing(self._steps.were_implicit) if isinstance(integrator, Fastest) else integrator
+
+    def _follow(self, integrator: Integrator, clock: Clock, u: np.ndarray) -> tuple[Stepper, Sequence[State]]:
+        """The twin at the run's time, and its states on the way."""
+        scheme = self._run.scheme.with_parts(integrator, _Replay(self._system, integrator, clock))
+        twin = Stepper(scheme, u)
+        states = [twin.state]
+        while twin.state.time < self._run.state.time:
+            twin.step()
+            if clock.is_given:
+                states.append(twin.state)
+            self._check()
+        return twin, states
+
+    def _richardson(self, twin: Stepper, gain: float) -> np.ndarray:
+        """The error, in the twin's own field."""
+        error = np.subtract(twin.u, self._run.u, out=twin.u)
+        if abs(gain - 1) < LEAST_GAIN:
+            raise RunError("the twin's steps were cut to those of the run.")
+        error /= gain - 1
+        return error
