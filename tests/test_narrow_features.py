@@ -320,3 +320,27 @@ def test_a_well_that_no_probe_meets_drives_a_fast_diffusion():
     keys = {"source": source, "phi": pm.Power(0.5), "operator": 0.1 * pm.Laplacian(), "end": 0.1}
     explicit, implicit = (run(**keys, options={"step": "auto", "theta": theta}) for theta in (0, 1))
     assert explicit["max"] == pytest.approx(implicit["max"], rel=0.05)
+
+
+def test_a_loosened_system_integrates_a_long_step_with_less_work():
+    calls = []
+    problem = pm.Problem(
+        grid=pm.Grid(-2, 2, 32), operator=pm.Laplacian(), initial=0,
+        source=lambda x, t: calls.append(t) or np.exp(-40 * (x - t) ** 2),
+    )  # fmt: skip
+    with pm.Simulation(problem, end=1) as simulation:
+        system, found = simulation._stepper.system, []
+        for each in (system, system.loosened(1e-4)):
+            calls.clear()
+            found.append((each.forcing(0, 0.5).total / 8, len(calls)))
+    assert [total for total, _ in found] == pytest.approx([0.5 * (PI / 40) ** 0.5] * 2, rel=1e-4)
+    assert found[1][1] < 0.6 * found[0][1]
+
+
+@pytest.mark.parametrize("length", [30, 60, 130])
+def test_corners_raise_no_alarm_where_the_first_sampling_is_coarse(length):
+    random, grid = np.random.default_rng(length), pm.Grid((0, 0, 0), (length, 8, 8), (length, 8, 8), "reflect")
+    for x, y, z, size in random.uniform((10, 3.5, 3.5, 2), (20, 4.5, 4.5, 3.4), (4, 4)):
+        for join in ("max({}, {}, {})", "({} + {} + {})"):
+            text = join.format(f"abs(x - {x})", f"abs(y - {y})", f"abs(z - {z})") + f" < {size}"
+            assert not run(grid=grid, initial=opaque(formula(text, 3)))["warnings"]

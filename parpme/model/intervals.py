@@ -351,6 +351,12 @@ def _operation(node: ast.BinOp, a: _Node, b: _Node) -> _Node:
     return _combined(_LOGIC[type(node.op)], a, b)
 
 
+def _paired(join: Callable[[_Node, _Node], _Node], parts: Sequence[_Node]) -> _Node:
+    """Parts joined two by two. A chain of thousands would be too deep for Python's stack."""
+    half = len(parts) // 2
+    return join(_paired(join, parts[:half]), _paired(join, parts[half:])) if half else parts[0]
+
+
 def _call(name: str, parts: Sequence[_Node]) -> _Node:
     name = _SYNONYMS.get(name, name.replace("arc", "a"))
     if name == "where":
@@ -359,7 +365,7 @@ def _call(name: str, parts: Sequence[_Node]) -> _Node:
         return _raised(*parts)
     if len(parts) == 1:
         return _applied(_RULES[name], *parts)
-    return functools.reduce(functools.partial(_applied, _RULES[name]), parts)
+    return _paired(functools.partial(_applied, _RULES[name]), parts)
 
 
 def _compile(node: ast.expr, formula: Formula) -> _Node:
@@ -385,7 +391,7 @@ def _compile(node: ast.expr, formula: Formula) -> _Node:
         case ast.Compare():
             sides, texts = parts(node.left, *node.comparators), [*map(ast.dump, (node.left, *node.comparators))]
             tests = [_switch(op, sides[i], sides[i + 1], frozenset(texts[i : i + 2])) for i, op in enumerate(node.ops)]
-            result = functools.reduce(functools.partial(_combined, _multiply), tests)
+            result = _paired(functools.partial(_combined, _multiply), tests)
         case ast.IfExp():
             result = _combined(_where, *parts(node.test, node.body, node.orelse))
         case _:

@@ -82,6 +82,7 @@ class Averager:
 
     def __init__(self, grid: Grid, layout: Layout) -> None:
         self.grid, self.layout = grid, layout
+        self._depth = int(affordable_depth(max(*grid.cells, 512 if grid.dimension == 2 else 32), grid.dimension))
         self.tiles = list(tiles(layout.shape[::-1][: grid.dimension]))
 
     def _edges(self, tile: Tile) -> list[np.ndarray]:
@@ -143,7 +144,7 @@ class Averager:
     ) -> np.ndarray:
         """The averages over one tile, halving rough cells at `most` that many times. Warnings name the `key`."""
         grid, function, whole = self.grid, searched(function), self._whole(tile)
-        depth = min(most, affordable_depth(max(*grid.cells, 512 if grid.dimension == 2 else 32), grid.dimension))
+        depth = min(most, self._depth)
         if search.is_searchable(function):
             means = self._searched_means(key, function, tile, tolerance, depth)
         elif most and grid.dimension > 1:
@@ -172,7 +173,15 @@ class Averager:
         if not search.is_searchable(function):
             with under(key):
                 batches = [self._cells(tile, block) for tile in self.tiles]
-                look_again(key, function, self.grid.h, batches, self.layout.comm, self.grid.dimension)
+                look_again(
+                    key,
+                    function,
+                    self.grid.h,
+                    batches,
+                    self.layout.comm,
+                    dimension=self.grid.dimension,
+                    halved=self._depth,
+                )
         if self.layout.inside is not None:
             warn_of_cut_cells(key, function, self.grid, self.layout)
 

@@ -14,12 +14,14 @@ BUDGET = {1: 2**14, 2: 2**15, 3: 2**13}
 """By dimension, the boxes that all ranks together may look at."""
 PARTS = {1: 81, 2: 7, 3: 4}
 """By dimension, the most parts into which a cell is cut along each axis. The least is 3."""
-DEPTHS = {1: (10, 30), 2: (2, 10), 3: (0, 7)}
-"""By dimension, how often a part may be halved: in most cells, and in one with a spike at its centre."""
+DEPTHS = {1: (10, 20, 30), 2: (2, 4, 10), 3: (0, 2, 7)}
+"""By dimension, how often a part may be halved: at first, where that disagrees, and round a spike at a centre."""
 SPIKES = 16
 """About how many cells with a spike are followed."""
 AGREEMENT = 0.03
-"""The share of the range of all means by which the two may differ. The coarsest sampling of a jump is within it."""
+"""The share of the range of all means by which the two may differ."""
+CORNER = 0.4
+"""The same if the first did not halve its cubes. It may then be that far off at the corner of something broad."""
 DISAGREEMENT = (
     "{} has a feature much narrower than a cell, on which two samplings disagree, so part of it may be missed. "
     "Widen it, refine the grid, or give it as a formula in a case file, which is searched."
@@ -40,12 +42,13 @@ class Cells(NamedTuple):
 
 
 def look_again(
-    key: str, function: Function, h: float, batches: Sequence[Cells], comm: Communicator, dimension: int
+    key: str, function: Function, h: float, batches: Sequence[Cells], comm: Communicator, *, dimension: int, halved: int
 ) -> None:
     """Where a second sampling of cubes of side h disagrees, put its means in place of the first, and warn. Collective.
 
     If there are few cubes it takes them all. Otherwise half of the budget goes to those in which the first sampling
-    saw some detail, and half to any. They are drawn by their indices, and so alike on any ranks.
+    saw some detail, and half to any. They are drawn by their indices, and so alike on any ranks. The first
+    sampling may have `halved` them that many times.
     """
     depth, high = comm.max(
         -min((cells.means.min(initial=np.inf, where=cells.wanted) for cells in batches), default=np.inf),
@@ -58,22 +61,25 @@ def look_again(
     total = max(counts[_PLAIN:].sum(), 1)
     parts = int(np.clip((BUDGET[dimension] / total) ** (1 / dimension), 3, PARTS[dimension]))
     most = BUDGET[dimension] / parts**dimension
-    chances = np.array([0, most / 2, most / 2, SPIKES]) / np.maximum(counts, 1)
+    shares = np.array([0, counts[_PLAIN], *[counts[_DETAILED:].sum()] * 2])
+    chances = np.array([0, 1, 1, 1]) * (1 if total <= most else most / 2 / np.maximum(shares, 1))
+    (shallow, deeper, deepest), tolerance, allowed = (
+        DEPTHS[dimension],
+        1e-4 * spread + noise,
+        max(AGREEMENT, CORNER / 2.5**halved) * spread + noise,
+    )
     with comm.sharing_errors():
         for cells, kind in zip(batches, kinds):
             lots = sum(root * index for root, index in zip(np.sqrt([2, 3, 7]), cells.indices)) % 1
-            is_drawn = lots < chances[kind]
-            chosen = (
-                (kind > _SKIPPED)
-                if total <= most
-                else is_drawn | (kind > _PLAIN) & (lots * counts[2:].sum() < most / 2)
-            )
-            lower = np.array([np.broadcast_to(x, kind.shape)[chosen] for x in cells.lower])
-            depths = np.take(DEPTHS[dimension], (is_drawn & (kind == _SPIKED))[chosen])
-            second, first = _finer(function, lower, h, parts, depths, 1e-4 * spread + noise), cells.means[chosen]
-            differs = np.isfinite(second) & (np.abs(second - first) > AGREEMENT * spread + noise)
-            if differs.any():
-                cells.means[chosen] = np.where(differs, second, first)
+            is_deep = (kind == _SPIKED) & (lots * counts[_SPIKED] < SPIKES)
+            chosen = is_deep | (lots < chances[kind])
+            for halvings in (shallow, deeper):
+                lower = np.array([np.broadcast_to(x, kind.shape)[chosen] for x in cells.lower])
+                second = _finer(function, lower, h, parts, np.where(is_deep[chosen], deepest, halvings), tolerance)
+                differs = np.isfinite(second) & (np.abs(second - cells.means[chosen]) > allowed)
+                chosen[chosen] = differs
+            if chosen.any():
+                cells.means[chosen] = second[differs]
                 notices.warn(DISAGREEMENT.format(key))
 
 

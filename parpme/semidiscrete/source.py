@@ -82,8 +82,11 @@ class Source:
         self.varies = varies(function)
         self.survey = Survey(function, averager.grid, interval, self._moments, averager.layout.comm.mpi.bcast)
 
-    def over(self, start: float, end: float, most_hidden: float = math.inf) -> Forcing:
-        """The integral of the cell averages. If more than `most_hidden` is hidden, only that figure is valid."""
+    def over(self, start: float, end: float, most_hidden: float = math.inf, accuracy: float = 0.0) -> Forcing:
+        """The integral of the cell averages. If more than `most_hidden` is hidden, only that figure is valid.
+
+        It need not be better than a relative `accuracy`.
+        """
         raise NotImplementedError
 
     def _cuts(self, start: float, end: float, ratio: float) -> np.ndarray:
@@ -112,7 +115,7 @@ class _Constant(Source):
         self.profile = self._values
         self._extremes = averager.layout.extremes(self._values)
 
-    def over(self, start: float, end: float, most_hidden: float = math.inf) -> Forcing:
+    def over(self, start: float, end: float, most_hidden: float = math.inf, accuracy: float = 0.0) -> Forcing:
         low, high, total = ((end - start) * value for value in self._extremes)
         return Forcing(self._values, end - start, low, high, total)
 
@@ -131,7 +134,7 @@ class _Product(Source):
         self.profile = self._values
         self._extremes = averager.layout.extremes(self._values)
 
-    def over(self, start: float, end: float, most_hidden: float = math.inf) -> Forcing:
+    def over(self, start: float, end: float, most_hidden: float = math.inf, accuracy: float = 0.0) -> Forcing:
         doubts: list[str] = []
         with notices.collecting(doubts):
             integral, hidden = self._integrate(start, end) if self.varies else ((end - start) * self._in_time(0), 0.0)
@@ -223,8 +226,8 @@ class _General(Source):
             if averager.layout.comm.max(len(found))[0]:
                 break
 
-    def over(self, start: float, end: float, most_hidden: float = math.inf) -> Forcing:
-        panels, hidden = self._cut(start, end, most_hidden)
+    def over(self, start: float, end: float, most_hidden: float = math.inf, accuracy: float = 0.0) -> Forcing:
+        panels, hidden = self._cut(start, end, most_hidden, accuracy)
         if hidden > most_hidden:
             return replace(NO_FORCING, hidden=hidden)
         self._values[:] = 0.0
@@ -232,7 +235,7 @@ class _General(Source):
             self._add(panel)
         return Forcing(self._values, 1.0, *self._averager.layout.extremes(self._values), hidden)
 
-    def _cut(self, start: float, end: float, most_hidden: float) -> tuple[list[_Panel], float]:
+    def _cut(self, start: float, end: float, most_hidden: float, enough: float) -> tuple[list[_Panel], float]:
         """Panels that cover the step, and what it hides. It stops early once that is too much."""
         whole, cuts = self._examine(start, end), self._cuts(start, end, 4.0).tolist()
         pending, hidden, size = list(pairwise(cuts)), whole.hidden, whole.size
@@ -240,7 +243,7 @@ class _General(Source):
         budget, settled, left_over = MOST_PANELS + len(pending), 0.0, 0.0
         while pending and hidden <= most_hidden:
             # A few rough places are jumps, which are worth locating. Many are what averaging leaves of an edge.
-            accuracy = min(max(2e-7, 1e-8 * len(pending) ** 2), 1e-5)
+            accuracy = max(min(max(2e-7, 1e-8 * len(pending) ** 2), 1e-5), enough)
             level = [whole if ends == (start, end) else self._examine(*ends) for ends in pending]
             size = max(size, settled + sum(panel.size for panel in level))
             hidden, budget = max(hidden, *(panel.hidden for panel in level)), budget - len(level)

@@ -1,5 +1,6 @@
 """The system of ordinary differential equations u' = Σ L_k[φ_k(u)] + f on a rank's block, and what bounds it."""
 
+import copy
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -63,6 +64,7 @@ class SemiDiscrete:
     def __init__(self, plan: Plan, comm: Communicator) -> None:
         self.plan, self.comm, self.domain, self.grid = plan, comm, plan.domain, plan.domain.grid
         self.layout = layout = Layout(comm, plan.partition, self.grid.dimension).cut_to(self.domain)
+        self._accuracy = 0.0
         self.averager = Averager(self.grid, layout)
         source, moments, interval = plan.problem.source, plan.problem.source_times, plan.time.interval
         reaction = plan.problem.reaction
@@ -138,11 +140,17 @@ class SemiDiscrete:
         # Spread over the box, in place of the cells at the wall.
         return driven_epsilon(self.plan, low, added / max(self.grid.cells), end - start)
 
+    def loosened(self, accuracy: float) -> "SemiDiscrete":
+        """This system, with forcings that need only a relative accuracy in t. It shares all its parts with this one."""
+        loose = copy.copy(self)
+        loose._accuracy = accuracy
+        return loose
+
     def forcing(self, start: float, end: float, most_hidden: float = math.inf) -> Forcing:
         """What the source and the flux add between two times; see `Source.over`."""
         if self._supply:
             return self._supply.times(end - start)
-        forcing = self.source.over(start, end, most_hidden) if self.source else NO_FORCING
+        forcing = self.source.over(start, end, most_hidden, self._accuracy) if self.source else NO_FORCING
         return self.flux.added_to(forcing, start, end) if self.flux and forcing.hidden <= most_hidden else forcing
 
     def reachable(self, state: State, forcing: Forcing = NO_FORCING) -> Range:

@@ -99,14 +99,9 @@ class WallMeans:
         (means,), _ = self.at([t])
         self._comm.reduce()
         if not (self._is_pointwise or search.is_searchable(function)):
-            cells = Cells(means, True, list(patches.lower), list(np.round(4 * patches.middles)))
-            with under(self._data.key):
-                look_again(
-                    self._data.key,
-                    patches.restrict(function),
-                    1.0,
-                    [cells] * bool(len(means)),
-                    self._comm,
-                    len(patches.sides),
-                )
+            key, dimension = self._data.key, len(patches.sides)
+            batches = [Cells(means, True, list(patches.lower), list(np.round(4 * patches.middles)))]
+            with under(key):
+                function = patches.restrict(function)
+                look_again(key, function, 1.0, batches, self._comm, dimension=dimension, halved=DEPTHS[dimension])
         return means
