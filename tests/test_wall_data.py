@@ -175,9 +175,7 @@ def test_walls_agree_on_three_ranks():
 
 @pytest.mark.slow
 def test_a_flux_too_rough_in_time_is_named():
-    assert warned(
-        run(1, 2, domain=pm.Domain(x_lower=pm.Neumann(lambda x, t: np.sin(1e9 * t * t) > 0))), "too fast in t"
-    )
+    assert warned(run(1, 2, domain=pm.Domain(x_lower=pm.Neumann(formula("sin(1e9 * t * t)", 1, "t")))), "too fast in t")
 
 
 def test_a_pinhole_at_a_centre_of_a_large_grid_is_named():
