@@ -154,3 +154,16 @@ def test_a_run_with_parts_at_rest_resumes(stop, tmp_path):
 def test_a_change_in_time_that_probes_miss_is_refused(data):
     with pytest.raises(pm.InputError, match="changes in time"):
         steady(pm.Grid((0, 0), 1, 200 if "source" in data else 8), initial=5, **data)
+
+
+def test_without_diffusion_each_cell_has_its_own_limit():
+    np.testing.assert_array_equal(steady(operator=0 * pm.Laplacian(), initial=X).gather(), X)
+    found = steady(operator=0 * pm.Laplacian(), initial=X, reaction=lambda u: u * (1 - u) * (u - 0.5))
+    np.testing.assert_allclose(found.gather(), X > 0.5, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_run_at_a_bifurcation_ends():
+    least = (8 * np.sin(np.pi / 8)) ** 2  # The Laplacian's eigenvalue on four cells. u decays like 1/t.
+    with pytest.raises(pm.RunError, match="creeps"):
+        steady(pm.Grid(0, 1, 4), domain=pm.Domain(), initial=0.1, reaction=lambda u: least * u * (1 - u))

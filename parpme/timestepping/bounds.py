@@ -14,9 +14,9 @@ LARGEST = 1e300
 """A bound beyond this counts as none."""
 
 
-def hull(*ranges: Range) -> Range:
-    """The least range that holds all of these."""
-    return min(low for low, _ in ranges), max(high for _, high in ranges)
+def hull(first: Range, second: Range) -> Range:
+    """The least range that holds both."""
+    return min(first[0], second[0]), max(first[1], second[1])
 
 
 def _reacted(system: SemiDiscrete, known: Range, bound: float, duration: float, t: float, sign: int) -> float:
@@ -29,24 +29,31 @@ def _reacted(system: SemiDiscrete, known: Range, bound: float, duration: float, 
     return found if abs(found) < LARGEST else sign * math.inf
 
 
+def _gain(system: SemiDiscrete, bound: float, duration: float, t: float, sign: int) -> float:
+    """What an explicit step of it adds to a bound; infinite in the same cases."""
+    assert system.reaction is not None
+    try:
+        gain = duration * system.reaction.extreme(bound, t, sign) if abs(bound) < LARGEST else math.inf
+    except InputError:
+        gain = math.inf
+    return gain if abs(gain) < LARGEST else sign * math.inf
+
+
 def _followed(system: SemiDiscrete, values: Range, state: State, step: Step) -> Range:
     """Where a step of the θ-scheme takes two bounds, without diffusion and with the extremes of source and reaction."""
-    forcing, reaction, around = step.forcing, system.reaction, system.surroundings(step.end)
+    around, share = system.surroundings(step.end), step.shares.explicit if step.shares else 0.0
     values = system.surroundings(state.time).enclose(*values)
-    ends = [values[0] + forcing.low, values[1] + forcing.high]
-    share = step.shares.explicit if step.shares else 0.0
-    for k, sign in enumerate((-1, 1)):
-        if reaction and share and abs(ends[k]) < LARGEST:
-            try:
-                ends[k] += share * step.dt * reaction.extreme(values[k], state.time, sign)
-            except InputError:
-                ends[k] = math.inf
-            ends[k] = ends[k] if abs(ends[k]) < LARGEST else sign * math.inf
-        if system.explicit and not system.domain.is_plain:  # Cells at walls get only part of what is added.
-            ends[k] = sign * max(sign * ends[k], sign * values[k])
-        if reaction and share < 1:
-            ends[k] = _reacted(system, around.enclose(*values), ends[k], (1 - share) * step.dt, step.end, sign)
-    return around.enclose(*hull((min(ends), max(ends)), *[values] * (step.moving is not None)))
+    low, high = values[0] + step.forcing.low, values[1] + step.forcing.high
+    if share:
+        low += _gain(system, values[0], share * step.dt, state.time, -1)
+        high += _gain(system, values[1], share * step.dt, state.time, 1)
+    if system.explicit and not system.domain.is_plain:  # Cells at walls get only part of what is added.
+        low, high = hull((low, high), values)
+    if system.reaction and share < 1:
+        known, duration = around.enclose(*values), (1 - share) * step.dt
+        low, high = (_reacted(system, known, end, duration, step.end, sign) for end, sign in ((low, -1), (high, 1)))
+    ends = min(low, high), max(low, high)
+    return around.enclose(*(ends if step.moving is None else hull(ends, values)))
 
 
 def widened(system: SemiDiscrete, values: Range, state: State, step: Step) -> Range:

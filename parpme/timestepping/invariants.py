@@ -56,30 +56,30 @@ def account(system: SemiDiscrete, state: State, step: Step, trial: Trial) -> Sta
     """The state with a step's bounds and mass budget entered. Raises if a guarantee broke."""
     forcing, stages, last = step.forcing, trial.stages, trial.stages[-1]
     volume, cells = system.grid.cell_volume, system.layout.population
-    outflow, reacted, residual, rounding = (
-        sum(getattr(stage, name) for stage in stages) for name in ("outflow", "reacted", "residual", "rounding")
-    )
+    outflow = reacted = residual = rounding = overshoot = 0.0
+    for stage in stages:
+        outflow, reacted, overshoot = outflow + stage.outflow, reacted + stage.reacted, max(overshoot, stage.overshoot)
+        residual, rounding = residual + stage.residual, rounding + stage.rounding
     where = f"in the step from t = {state.time:g}"
-    if not all(math.isfinite(value) for value in (last.total, outflow, reacted, last.low, last.high)):
+    if not all(map(math.isfinite, (last.total, outflow, reacted, last.low, last.high))):
         raise RunError(f"the solution became NaN or infinite {where}. Scale the data or the source down.")
 
-    allowed = bounds.of_step(system, state, step, trial.method)
-    before = system.surroundings(step.end).enclose(*system.reachable(state))
-    size = max(_magnitude(before), min(_magnitude(allowed), _magnitude((last.low, last.high))))
+    before, after = system.surroundings(step.end).enclose(*system.reachable(state)), (last.low, last.high)
+    lower, upper = bounds.of_run(system, state, step, trial.method)
+    size = max(_magnitude(before), min(max(-lower, upper), _magnitude(after)))
     noise = ROUNDINGS * EPS * size * max(step.courant, 1)
-    lost = _unexplained(system, state, step, trial)
-    overshoot = max(stage.overshoot for stage in stages)
     # By L1 contraction no cell is further than the residual from the exact step, which keeps the bounds.
     if overshoot > residual + rounding + 1e3 * noise or _is_beyond_ceiling(system, state, step, trial, overshoot, size):
         raise _out_of_bounds(overshoot, where)
-
-    lower, upper = bounds.hull(bounds.of_run(system, state, step, trial.method), allowed)
     if step.courant <= 1:
         # Stages put their values back within their own bounds, so only rounding may take them beyond these.
+        allowed = bounds.of_step(system, state, step, trial.method)
         for excess, end, start in zip((allowed[0] - last.low, last.high - allowed[1]), allowed, before):
             if excess > 1e3 * noise + NEGLIGIBLE + ROOT_ERROR * bool(system.reaction) * abs(end - start):
                 raise _out_of_bounds(excess, where)
-        lower, upper = bounds.hull((lower, upper), (last.low, last.high))
+        if last.low < lower or last.high > upper:
+            # Rounding; or an explicit reaction, which keeps order only on the range of u and not out at the bounds.
+            lower, upper = bounds.hull(bounds.hull((lower, upper), allowed), after)
 
     own = _added(*(stage.inflows for stage in stages))
     new = replace(
@@ -109,19 +109,24 @@ def account(system: SemiDiscrete, state: State, step: Step, trial: Trial) -> Sta
             f"the mass balance is off by {new.mass_defect:.3g} {where}, more than the solver's error explains. "
             "Do not change u between steps; if nothing did, please report this case."
         )
-    if _is_beyond_ceiling(system, state, step, trial, lost, size):
+    if _is_beyond_ceiling(system, state, step, trial, lost := _unexplained(system, state, step, trial), size):
         raise RunError(
             f"the mass balance is off by {lost * volume:.3g} {where}, more than the data allow for. A step of "
             f'{step.dt:.3g} may be so long that it is lost to rounding. Take shorter ones, or use time.end = "steady".'
         )
-    low, high = bounds.hull(new.seen, before)
-    share, grain = max(UNSOLVED, 16 * system.plan.solver_tolerance), 1e3 * (noise + last.resolution) + NEGLIGIBLE
-    if not system.plan.time.is_steady and residual > (share * (high - low) + grain) * cells:
+    if residual > (1e3 * (noise + last.resolution) + NEGLIGIBLE) * cells and _proves_nothing(system, new, residual):
         notices.warn(
             f"a step of {step.dt:.3g} is so long that rounding hides whether its equations are solved, so weakly tied "
             'cells may not have moved. Take shorter steps, or use time.end = "steady".'
         )
     return new
+
+
+def _proves_nothing(system: SemiDiscrete, state: State, residual: float) -> bool:
+    """Whether the residual of the step to a state is too large to bound its error. A steady state has other proof."""
+    low, high = system.surroundings(state.time).enclose(*state.seen)
+    share = max(UNSOLVED, 16 * system.plan.solver_tolerance)
+    return not system.plan.time.is_steady and residual > share * (high - low) * system.layout.population
 
 
 def _out_of_bounds(amount: float, where: str) -> RunError:
@@ -138,6 +143,8 @@ def _is_beyond_ceiling(system: SemiDiscrete, state: State, step: Step, trial: Tr
     `size` is that of u, for its rounding. The dearer terms are worked out only if they are needed. Collective.
     """
     cells, around, forcing = system.layout.population, system.surroundings(step.end), step.forcing
+    if error <= ROUNDINGS * EPS * size * cells:
+        return False
     low, high = around.enclose(*bounds.hull(state.seen, system.reachable(state)))
     share = max(MOST_LOST, 4 * system.plan.solver_tolerance)
     grain = ROUNDINGS * (EPS * size * max(step.courant, 1) + max(stage.resolution for stage in trial.stages))

@@ -59,7 +59,7 @@ FAINTEST = 1e-11
 """Changes that are this much slower than others may be hidden by rounding."""
 SEED = 1e-20
 """The least disturbance of an unstable state, over the range of u, that is given the time to show."""
-FIRST_CHECK, CREEPING, PROGRESS = 4096, 1e-7, 16
+FIRST_CHECK, CREEPING, PROGRESS = 4096, 1e-5, 16
 """From this step on, a run ends if a step moves u by less than that share of its range, and twice the count of steps
 has not changed that by this factor. A front moves u by far more, and exponential convergence gains far more."""
 
@@ -163,7 +163,7 @@ class SteadyController(StepController):
         if error > 1 and step.dt > 2e3 * math.ulp(state.time):
             return Verdict(False, step.dt * allowed)
 
-        is_long = has_begun and (step.dt >= horizon or step.cause == "reaction")
+        is_long = state.settling_steps and (step.dt >= horizon or step.cause == "reaction")
         learnt: dict[str, Any] = {
             "path": path, "horizon": horizon, "settling_steps": state.settling_steps + 1,
             "last_change": self._system.layout.distance(move.change) * self._system.grid.cell_volume,
@@ -294,7 +294,11 @@ class SteadyController(StepController):
         shrinks = parts.any(is_active & (move.size < move.before / 2))
         is_futile = drifts or self._is_blurred(trial, move) or (step.dt > LOST * cell_time and not shrinks)
         learnt: dict[str, Any] = {"futile_steps": state.futile_steps + (FAILED_SOLVE if retried else is_futile)}
-        if size > ROUGHLY[-1] * width:
+        if state.unstable_until and size > ROUGHLY[-1] * width:
+            notices.warn(
+                "u came within the tolerance of an unstable equilibrium, and left it again. Which way it went, and so "
+                "the steady state, may be decided by rounding."
+            )
             learnt["unstable_until"] = 0
         creeps = False
         if count >= FIRST_CHECK // 2 and count.bit_count() == 1:
