@@ -159,6 +159,30 @@ def test_a_step_that_is_lost_to_rounding_is_not_silent():
         )
 
 
-def test_a_residual_that_proves_nothing_warns():
+@pytest.mark.parametrize("transfer", [1e-12, 1])
+def test_a_residual_that_may_hide_a_weak_wall_warns(transfer):
+    walled = replace(problem("walls"), domain=pm.Domain(walls=pm.Robin(transfer, 1)))
     with broken(lambda u: None, residual=1.0):
-        assert "rounding hides" in pm.solve(problem("walls"), **TIMED).summary["warnings"][0]
+        assert ("rounding hides" in str(pm.solve(walled, **TIMED).summary["warnings"])) == (transfer < 1)
+
+
+@pytest.mark.parametrize("method", ["theta", "bdf2"])
+@pytest.mark.parametrize("phi", [pm.Linear(), pm.Stefan(0.3, solid=1)])
+def test_ponds_keep_their_mass_in_a_run_of_any_length(phi, method):
+    x = GRID.centres[0]
+    ponds = pm.Domain(inside=abs(x - 0.5) > 0.03, walls=pm.Neumann(0))
+    solution = pm.solve(
+        pm.Problem(grid=GRID, domain=ponds, operator=pm.Laplacian(), phi=phi, initial=x), end=1e18, method=method
+    )
+    assert [solution.gather()[part].mean() for part in (x < 0.47, x > 0.53)] == pytest.approx([11 / 48, 37 / 48])
+
+
+def test_one_very_long_step_fills_a_dry_strip():
+    strip = pm.Problem(
+        grid=pm.Grid(0, 1, 200),
+        domain=pm.Domain(walls=pm.Dirichlet(1)),
+        operator=pm.Laplacian(),
+        phi=pm.Power(2),
+        initial=0,
+    )
+    assert pm.solve(strip, end=1e12, step=1e12).gather() == pytest.approx(1)

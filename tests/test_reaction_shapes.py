@@ -65,3 +65,12 @@ def test_the_solvers_error_does_not_seed_an_empty_pond(walls, options):
     )
     found = pm.solve(problem, end=40, **options).gather()
     assert found[0] > 0.9 and not found[13:].any()
+
+
+@pytest.mark.slow
+def test_a_narrow_dip_far_ahead_is_not_taken_for_blow_up():
+    problem = pm.Problem(
+        grid=pm.Grid(0, 1, 4, "reflect"), operator=pm.Laplacian(), initial=1,
+        reaction=lambda u: u * u * (1 - 2 * np.exp(-(((u - 1e5) / 1e3) ** 2))),
+    )  # fmt: skip
+    assert pm.solve(problem, end=2, time_tolerance=0.01).gather() == pytest.approx(1e5 - 1e3 * np.log(2) ** 0.5)

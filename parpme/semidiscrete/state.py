@@ -44,6 +44,8 @@ class State:
     rkl2_steps: int = 0
     has_changed_method: int = 0
     """Whether the run was resumed with another method or θ."""
+    has_changed_steps: int = 0
+    """Whether it went on with other steps or another tolerance, so that their errors are not alike."""
     usual_iterations: Sequence[float] = ()
     """Running means of the Newton and Krylov iterations in an implicit step."""
     last_flows: Sequence[float] = ()

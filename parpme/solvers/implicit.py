@@ -92,6 +92,13 @@ class StageSolver:
                 if is_loose and 0 < LOOSEST * size < most:
                     window, most = known, size
                     continue
+                if outcome.rounding > self._tolerance * size and stage.moving is None and stage.near == near:
+                    # The solution may be far from where it was expected, and have more digits about another ū.
+                    stage = replace(stage, near=(outcome.low, outcome.high))
+                    better = self._assembler.measure(stage)
+                    if abs(better.centre - data.centre) > LOOSEST * (outcome.high - outcome.low):
+                        window, data = known, better
+                        continue
                 slack = min(outcome.residual + outcome.rounding, 1e-6 * (window[1] - window[0]))
                 if window[0] - slack <= outcome.low and outcome.high <= window[1] + slack:
                     return StageResult(self._within(window, outcome, u), work)

@@ -59,6 +59,8 @@ class Bdf2(SecondOrder, ThetaMethod):
         for beta in ratio**2 / (1 + 2 * ratio) * np.array([1, 0.7, 0.4, 0.1]):
             for cells in system.layout.chunks():
                 change = history.now[cells] - history.past[0][cells]
+                if step.moving is not None:
+                    change *= step.moving[cells]
                 rho[cells] = history.now[cells] + (
                     beta * (change - added[0][cells]) + added[1][cells] if added else beta * change
                 )
@@ -71,7 +73,7 @@ class Bdf2(SecondOrder, ThetaMethod):
         outflow, reacted, residual, *inflows = (float(beta) * flow for flow in state.last_flows)
         first = Outcome(low, high, total, outflow, tuple(inflows), reacted, residual=residual + clipped)
         gamma, guess, new = float(1 - beta / ratio) * step.dt, history.extrapolation(step.dt), history.release_spare()
-        stage = Stage(rho, gamma, state.seen, step.end, near=(state.minimum, state.maximum))
+        stage = Stage(rho, gamma, state.seen, step.end, near=self._near(history, state, step), moving=step.moving)
         if step.shares:
             stage = replace(stage, reacting=gamma, is_stiff=step.shares.is_stiff(gamma))
         if not self.solver and not system.reaction:

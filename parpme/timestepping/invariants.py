@@ -17,6 +17,7 @@ from parpme.semidiscrete.escape import grown_outflow
 from parpme.semidiscrete.state import State
 from parpme.semidiscrete.system import SemiDiscrete
 from parpme.solvers.assembly import NEGLIGIBLE
+from parpme.solvers.stage import exchanges
 from parpme.timestepping import bounds
 from parpme.timestepping.integrator import Step, Trial
 
@@ -24,6 +25,8 @@ MOST_LOST = 1e-5
 """The share of the data's mass that one step may lose, however long it is, unless solver.tolerance is looser."""
 UNSOLVED = 0.01
 """A mean residual of this share of the range of u proves nothing of a step's solution."""
+WEAK = 1e-8
+"""That matters where a link has less than this share of the usual weight."""
 ROUNDINGS = 64
 """The roundings of u that a stage may add up to in a cell."""
 ROOT_ERROR = 1e-8
@@ -116,17 +119,27 @@ def account(system: SemiDiscrete, state: State, step: Step, trial: Trial) -> Sta
         )
     if residual > (1e3 * (noise + last.resolution) + NEGLIGIBLE) * cells and _proves_nothing(system, new, residual):
         notices.warn(
-            f"a step of {step.dt:.3g} is so long that rounding hides whether its equations are solved, so weakly tied "
+            "some steps are so long that rounding hides whether their equations are solved, so weakly tied "
             'cells may not have moved. Take shorter steps, or use time.end = "steady".'
         )
     return new
 
 
 def _proves_nothing(system: SemiDiscrete, state: State, residual: float) -> bool:
-    """Whether the residual of the step to a state is too large to bound its error. A steady state has other proof."""
+    """Whether the residual of the step to a state is so large that it may hide a weak link. Collective.
+
+    A steady state has other proof.
+    """
     low, high = system.surroundings(state.time).enclose(*state.seen)
     share = max(UNSOLVED, 16 * system.plan.solver_tolerance)
-    return not system.plan.time.is_steady and residual > share * (high - low) * system.layout.population
+    if system.plan.time.is_steady or residual <= share * (high - low) * system.layout.population:
+        return False
+    ties = [
+        tie
+        for term, exchange in zip(system.implicit, exchanges(system.implicit, state.time))
+        for tie in (exchange.diagonal.relative, exchange.links.rates / term.operator.diagonal)
+    ]
+    return bool(system.comm.max(any(((tie > 0) & (tie < WEAK)).any() for tie in ties))[0])
 
 
 def _out_of_bounds(amount: float, where: str) -> RunError:

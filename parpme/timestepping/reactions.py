@@ -18,6 +18,8 @@ from parpme.solvers.reaction import Reaction, Slopes
 
 MOST_GROWTH = 0.9
 """The largest γ f' of an implicit stage."""
+LOOKS = (4, 512)
+"""How often f is taken in each doubling of the distance from u, on the way to a blow-up."""
 
 
 @dataclass(frozen=True)
@@ -109,14 +111,28 @@ def check_blow_up(system: SemiDiscrete, before: State, after: State) -> None:
             continue
         if (pole := _pole(reaction, new, new + 20.1 * sign * rise, after.time, sign)) is not None:
             raise blow_up(after.time + dt * abs(pole - new) / rise / 2, after, is_steady=end == math.inf, pole=pole)
-        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-            distances = rise * (2.0 ** np.arange(0, 1000, 0.25) - 1)
-            rates = sign * reaction.table(
-                new + sign * distances, reaction.strongest_at(new, after.time, sign), after.time
-            )
-            rates = rates[: np.append(np.isfinite(rates[:, 0] + distances), False).argmin(), 0]
-        if len(rates) > 8 and (rates > 0).all():
-            # Diffusion holds the peak back by about the same factor as it does now.
-            times = np.diff(distances[: len(rates)]) * (rates[0] / np.sqrt(rates[1:]) / np.sqrt(rates[:-1])) * dt / rise
-            if times[-1] < 1e-6 * times.sum() < 1e-10 * (after.time - start) and after.time + times.sum() < end:
-                raise blow_up(after.time + times.sum(), after, is_steady=end == math.inf)
+        # A quick look first. The closer one makes sure that no narrow dip of f stops u on the way.
+        if all(
+            (left := _time_left(reaction, after, new, sign * rise, dt, looks, after.time - start)) < end - after.time
+            for looks in LOOKS
+        ):
+            raise blow_up(after.time + left, after, is_steady=end == math.inf)
+
+
+def _time_left(
+    reaction: Reaction, state: State, u: float, change: float, dt: float, looks: int, elapsed: float
+) -> float:
+    """The time in which an extreme that has had a `change` in a step reaches infinity; infinite unless that is near.
+
+    f is taken at so many `looks` each time the distance doubles.
+    """
+    sign, rise = int(math.copysign(1, change)), abs(change)
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        distances = rise * (2.0 ** np.arange(0, 1000, 1 / looks) - 1)
+        rates = sign * reaction.table(u + sign * distances, reaction.strongest_at(u, state.time, sign), state.time)
+        rates = rates[: np.append(np.isfinite(rates[:, 0] + distances), False).argmin(), 0]
+    if len(rates) <= 2 * looks or not (rates > 0).all():
+        return math.inf
+    # Diffusion holds the peak back by about the same factor as it does now.
+    times = np.diff(distances[: len(rates)]) * (rates[0] / np.sqrt(rates[1:]) / np.sqrt(rates[:-1])) * dt / rise
+    return float(times.sum()) if times[-1] < 1e-6 * times.sum() < 1e-10 * elapsed else math.inf

@@ -76,7 +76,7 @@ class Stepper:
         integrator, controller = self.scheme.integrator, self.scheme.controller
         proposal, failures = controller.proposal(self.state), 0
         while True:
-            step = controller.choose(self.state, proposal)
+            step = self._dormant.rest(self.u, self.state, controller.choose(self.state, proposal))
             self.intact = not integrator.in_place
             trial = integrator.advance(self._history, self.state, step)
             trial = without_noise(self.system, self.u, self.state, step, trial)

@@ -24,11 +24,6 @@ from parpme.timestepping.increment import Increment
 from parpme.timestepping.integrator import Estimate, Integrator, Step, Trial, first_order_estimate
 
 
-def _range_of(system: SemiDiscrete, values: np.ndarray) -> Range:
-    depth, high = system.comm.max(-values.min(initial=math.inf), values.max(initial=-math.inf))
-    return -depth, high
-
-
 class ThetaMethod(Integrator):
     """An explicit stage, an implicit one, or one after the other. It is monotone under the CFL limit."""
 
@@ -61,9 +56,7 @@ class ThetaMethod(Integrator):
     def advance(self, history: History, state: State, step: Step) -> Trial:
         guess, rho, stages, system = history.extrapolation(step.dt), history.now, [], self._system
         new = history.now if self.in_place else history.release_spare()
-        share, near = step.shares.explicit if step.shares else 0.0, (state.minimum, state.maximum)
-        if step.moving is not None:
-            near = _range_of(system, history.now[step.moving])
+        share = step.shares.explicit if step.shares else 0.0
         if self._explicit and (system.explicit or system.is_forced or share or not self.solver):
             rho = self._rho if self.solver else new
             if rho is not history.now:
@@ -73,7 +66,9 @@ class ThetaMethod(Integrator):
         if not all(math.isfinite(stage.total) for stage in stages) or not (self.solver or reacting):
             return Trial(new, stages, Work(applications=len(system.explicit)))
         is_stiff = bool(step.shares and step.shares.is_stiff(reacting))
-        stage = Stage(rho, step.dt, state.seen, step.end, reacting, is_stiff, near, step.moving)
+        stage = Stage(
+            rho, step.dt, state.seen, step.end, reacting, is_stiff, self._near(history, state, step), step.moving
+        )
         result = self._solve(stage, guess, new)
         work = replace(result.work, applications=result.work.applications + len(system.explicit))
         return Trial(new, [*stages, result.outcome] if result.outcome else [], work)
@@ -97,6 +92,15 @@ class ThetaMethod(Integrator):
             rho, step.cfl.terms, state.time, step.dt, forcing, before=before, bounds=bounds, courant=step.courant
         )
         return replace(outcome, reacted=reacted) if reacted else outcome
+
+    def _near(self, history: History, state: State, step: Step) -> Range:
+        """The range of u in the cells that move, or else in all. Collective."""
+        if step.moving is not None:
+            values = history.now[step.moving]
+            depth, high = self._system.comm.max(-values.min(initial=math.inf), values.max(initial=-math.inf))
+            if -depth <= high:
+                return -depth, high
+        return state.minimum, state.maximum
 
     def _solve(self, stage: Stage, guess: Guess, new: np.ndarray) -> StageResult:
         if self.solver:
