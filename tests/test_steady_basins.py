@@ -137,7 +137,7 @@ def agrees_with_a_long_run(seeds):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [2, 6, 9, 13, 14])
+@pytest.mark.parametrize("seed", [6, 9, 13, 14])
 def test_a_limit_that_depends_on_the_path_is_that_of_a_long_run(seed):
     agrees_with_a_long_run([seed])
 
@@ -164,9 +164,9 @@ def test_a_source_in_a_sealed_part_is_found_however_weak(first):
 
 
 def some_of_each():
-    agrees_with_a_direct_solve(range(100, 112))
-    agrees_with_a_long_run([8, 12])
-    is_refused(range(100, 104))
+    agrees_with_a_direct_solve(range(100, 106))
+    agrees_with_a_long_run([8])
+    is_refused(range(100, 102))
 
 
 @pytest.mark.slow

@@ -95,7 +95,7 @@ class Components:
                 for first, second in graph.edges():
                     labels = _joined(labels, first, second)
         is_used = np.bincount(labels) > 0
-        self.labels, self._count = (is_used.cumsum() - 1)[labels], int(is_used.sum())
+        self.labels, self._count = (is_used.cumsum(dtype=np.int32) - 1)[labels], int(is_used.sum())
 
         stride = math.prod(layout.partition.largest)
         names = self._least_names(graphs, comm.rank * stride + np.arange(self._count, dtype=float))
@@ -142,17 +142,32 @@ class Components:
         own = np.array([field.sum()]) if self._count == 1 else np.bincount(self.labels, field, self._count)
         return self._combined(own.astype(float), np.add, 0.0)
 
+    def tally(self, rows: int) -> np.ndarray:
+        """Zeros [row, piece], to `add` chunks of fields to, and then to be `totalled`. That takes no whole fields."""
+        return np.zeros((rows, self._count))
+
+    def add(self, tally: np.ndarray, cells: slice, *values: np.ndarray | None) -> None:
+        """Add some cells' values to the rows of a tally, but for the rows with None. Not collective."""
+        pieces, places = np.unique(self.labels[cells], return_inverse=True)
+        for row, some in zip(tally, values, strict=True):
+            if some is not None:
+                row[pieces] += np.bincount(places, self._layout.outside_as(0.0, some, cells))
+
+    def totalled(self, tally: np.ndarray) -> list[np.ndarray]:
+        """Its rows' sums over each part."""
+        return [self._combined(row, np.add, 0.0) for row in tally]
+
     def mean(self, field: np.ndarray) -> np.ndarray:
         """Its mean over each part."""
         return self.sum(field) / np.maximum(self.cells, 1)
 
     def largest(self, field: np.ndarray) -> np.ndarray:
         """The largest size of a field in each part."""
-        sizes, own = self._layout.outside_as(0.0, np.abs(field, dtype=float)), np.zeros(self._count)
-        if self._count == 1:
-            own[0] = sizes.max()
-        else:
-            np.maximum.at(own, self.labels, sizes)
+        own = np.zeros(self._count)
+        for cells in self._layout.chunks():
+            sizes, labels = self._layout.outside_as(0.0, np.abs(field[cells]), cells), self.labels[cells]
+            starts = np.flatnonzero(np.diff(labels, prepend=-1))  # Of runs of cells in one piece.
+            np.maximum.at(own, labels[starts], np.maximum.reduceat(sizes, starts))
         return self._combined(own, np.maximum, 0.0)
 
     def any(self, flags: np.ndarray) -> bool:

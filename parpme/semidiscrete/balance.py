@@ -5,6 +5,7 @@ units, and holds where φ is flat or infinitely steep, where f jumps, and where 
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from parpme.discretisation.weights.measure import point_text
 from parpme.errors import RunError, under
 from parpme.linalg.components import Components
 from parpme.linalg.confined import Confined
+from parpme.model.phi import Phi
 from parpme.model.phi.base import EPS
 from parpme.model.region import Range
 from parpme.semidiscrete.source import Forcing
@@ -65,6 +67,18 @@ class Balance:
     def is_adrift(self) -> np.ndarray:
         """Whether mass comes or goes at a rate that does not depend on u."""
         return (self.if_lower == self.if_higher) & (np.abs(self.net) > self.rounding)
+
+
+class _Sums(NamedTuple):
+    """Each cell's `rate`, the `slack` within which that counts as 0, and a `tally` for the parts.
+
+    Its rows: the net and the gross flow, their slack, the net flow's change if u is lower and if it is higher, the
+    cells where f rises, and those on a plateau.
+    """
+
+    rate: np.ndarray
+    slack: np.ndarray
+    tally: np.ndarray
 
 
 class SteadyEquation:
@@ -152,73 +166,77 @@ class SteadyEquation:
             return supply
         return self._with_values(supply, supply.factor * supply.values * moving)
 
-    def reaction_at(self, u: np.ndarray, fallback: np.ndarray | None = None) -> np.ndarray:
-        """f in each cell. If u may lie where f is undefined, there is a `fallback`."""
-        reaction, layout, rates = self._system.reaction, self._layout, self._layout.field()
-        if reaction and fallback is None:
-            reaction.fill(u, self._time, 1.0, rates)
-        elif reaction and fallback is not None:
-            for cells in layout.chunks():
-                found = reaction.rates_if_defined(u[cells], self._time, cells)
-                rates[cells] = np.where(np.isfinite(found), found, fallback[cells])
-        layout.blank(rates, 0.0)
-        return rates
+    def reacts_at(self, level: float) -> np.ndarray:
+        """Whether f is other than 0 at a level of u, somewhere in each part."""
+        rates = self._layout.field()
+        if self._system.reaction:
+            self._system.reaction.fill(rates + level, self._time, 1.0, rates)
+        return self.parts.largest(rates) > 0
 
     def judge(self, u: np.ndarray, margin: float, seen: Range) -> Balance:
         """The balance of a field, whose values have been within the range `seen`."""
-        layout, parts, around = self._layout, self.parts, self._system.surroundings(self._time)
+        layout, parts = self._layout, self.parts
         low, high, _ = layout.extremes(u)
-        base, u = around.equilibrium((low + high) / 2), layout.outside_as(low, u)
-        reacting = self.reaction_at(u)
-        if_lower, if_higher = (self.reaction_at(u + shift, reacting) - reacting for shift in (-margin, margin))
-        has_growth = if_higher - if_lower > ROUNDING * np.abs(reacting)
-        supplied = self.supply.factor * self.supply.values if self.supply.size else 0.0
-        gain, gross = reacting + supplied, np.abs(reacting) + np.abs(supplied)
-        slack = np.maximum(np.abs(if_lower), np.abs(if_higher))
-        rate, cell_slack, on_plateau = gain.copy(), slack + ROUNDING * gross, np.zeros(layout.size, dtype=bool)
+        sums = _Sums(layout.field(), layout.field(), parts.tally(7))
+        self._add_local_terms(sums, u, margin, low)
+        around = self._system.surroundings(self._time)
         for term, exits in zip(self._system.implicit, self._exits):
             with layout.comm.sharing_errors():
-                phi = term.phi.on(*around.enclose(*seen))
-                level, values = phi.at(base), phi(u)
-                lower, higher = phi(u - margin), phi(u + margin)
-                on_plateau |= (lower == phi(u - margin / 2)) | (higher == phi(u + margin / 2))
-                inflow = layout.field()
-                if isinstance(term.operator, Confined):
-                    exchange = term.operator.exchange(self._time, term.phi)
-                    exchange.add_inflow(lambda g, phi=phi, level=level: phi(g) - level, level, 1.0, inflow)  # type: ignore[misc]
-            potential = values - level
-            # An FFT spreads the rounding of the largest value over all cells.
-            size = (
-                np.abs(values) + abs(level)
-                if term.operator.stencil
-                else layout.comm.max(np.abs(values).max(initial=0))[0]
-            )
-            leeway = np.maximum(higher - values, values - lower) + ROUNDING * size + phi.noise
-            rate += self._applied(term, potential) + inflow
-            cell_slack += np.abs(self._applied(term, leeway) + 2 * self._diagonal(term) * leeway)
-            gain += inflow - exits * potential
-            gross += np.abs(inflow) + exits * np.abs(potential)
-            slack += exits * leeway
-            if_lower += exits * (values - lower)
-            if_higher -= exits * (higher - values)
-        net, rounding = parts.sum(gain), ROUNDING * parts.sum(gross)
-        is_steady = (np.abs(net) <= parts.sum(slack) + rounding) & (parts.sum(~(np.abs(rate) <= cell_slack)) == 0)
-        return Balance(
-            net, net + parts.sum(if_lower), net + parts.sum(if_higher), rounding, is_steady,
-            parts.sum(has_growth) > 0, parts.sum(on_plateau),
-        )  # fmt: skip
+                checked = term.phi.on(*around.enclose(*seen))
+            self._add_diffusion(sums, term, checked, exits, u, margin, around.equilibrium((low + high) / 2))
+        net, gross, slack, if_lower, if_higher, growing, on_plateau = parts.totalled(sums.tally)
+        lagging = parts.sum(~(np.abs(sums.rate, out=sums.rate) <= sums.slack))
+        is_steady = (np.abs(net) <= slack + ROUNDING * gross) & (lagging == 0)
+        return Balance(net, net + if_lower, net + if_higher, ROUNDING * gross, is_steady, growing > 0, on_plateau)
 
-    def _diagonal(self, term: NonlinearTerm) -> np.ndarray | float:
-        operator = term.operator
-        if isinstance(operator, Confined):
-            return operator.diagonal * operator.exchange(self._time, term.phi).diagonal.relative
-        return float(operator.diagonal)
+    def _add_local_terms(self, sums: _Sums, u: np.ndarray, margin: float, filler: float) -> None:
+        """Begin the sums with the supply and the reaction. Cells outside the domain are given the value `filler`."""
+        layout, reaction, supply = self._layout, self._system.reaction, self.supply
+        with layout.comm.sharing_errors():
+            for cells in layout.chunks():
+                here = layout.outside_as(filler, u[cells], cells)
+                reacting = if_lower = if_higher = np.zeros(len(here))
+                if reaction:
+                    reacting = reaction.rates(here, self._time, cells)
+                    nearby = (reaction.rates_if_defined(here + shift, self._time, cells) for shift in (-margin, margin))
+                    if_lower, if_higher = (np.where(np.isfinite(rates), rates - reacting, 0.0) for rates in nearby)
+                supplied = supply.factor * supply.values[cells] if supply.size else 0.0
+                gross, slack = np.abs(reacting) + np.abs(supplied), np.maximum(np.abs(if_lower), np.abs(if_higher))
+                sums.rate[cells], sums.slack[cells] = reacting + supplied, slack + ROUNDING * gross
+                grows = if_higher - if_lower > ROUNDING * np.abs(reacting)
+                self.parts.add(sums.tally, cells, sums.rate[cells], gross, slack, if_lower, if_higher, grows, None)
 
-    def _applied(self, term: NonlinearTerm, potential: np.ndarray) -> np.ndarray:
-        """(W - ν) times a field."""
-        operator, potential, out = term.operator, self._layout.outside_as(0.0, potential), self._layout.field()
-        if isinstance(operator, Confined):
-            operator.diffuse(operator.exchange(self._time, term.phi), potential, out)
-        else:
-            operator.apply(potential, out)
-        return out
+    def _add_diffusion(
+        self, sums: _Sums, term: NonlinearTerm, phi: Phi, exits: np.ndarray, u: np.ndarray, margin: float, base: float
+    ) -> None:
+        """Add a term, whose `phi` is safe beyond the range of u, and is measured from its value at `base`."""
+        layout, operator = self._layout, term.operator
+        exchange = operator.exchange(self._time, term.phi) if isinstance(operator, Confined) else None
+        potential, leeway, inflow = layout.field(), layout.field(), layout.field()
+        ends = layout.extremes(u)[:2]
+        with layout.comm.sharing_errors():
+            level, largest = phi.at(base), max(abs(phi.at(end)) for end in ends)
+            if exchange:
+                exchange.add_inflow(lambda g: phi(g) - level, level, 1.0, inflow)
+            for cells in layout.chunks():
+                here, rates, b = layout.outside_as(base, u[cells], cells), exits[cells], inflow[cells]
+                lower, below, values, above, higher = (phi(here + margin * k) for k in (-1, -0.5, 0, 0.5, 1))
+                # An FFT spreads the rounding of the largest value over all cells.
+                size = abs(level) + (np.abs(values) if operator.stencil else largest)
+                potential[cells] = v = values - level
+                leeway[cells] = play = np.maximum(higher - values, values - lower) + ROUNDING * size + phi.noise
+                diagonal = operator.diagonal * (exchange.diagonal.relative[cells] if exchange else 1.0)
+                sums.rate[cells] += b
+                sums.slack[cells] += 2 * diagonal * play  # With (W - ν) of it, that makes (W + ν).
+                self.parts.add(
+                    sums.tally, cells, b - rates * v, np.abs(b) + rates * np.abs(v), rates * play,
+                    rates * (values - lower), rates * (values - higher), None, (lower == below) | (higher == above),
+                )  # fmt: skip
+        product = inflow
+        for field, total in ((potential, sums.rate), (leeway, sums.slack)):
+            layout.blank(field, 0.0)
+            if exchange and isinstance(operator, Confined):
+                operator.diffuse(exchange, field, product)
+            else:
+                operator.apply(field, product)
+            total += product

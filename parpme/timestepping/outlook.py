@@ -112,7 +112,7 @@ class Outlook:
         its level. Long steps scout for the limit to see that. If they do not find it, the answer is yes, unless a
         part is adrift, so that there is none.
         """
-        equation, parts, layout = self._equation, self._equation.parts, self._system.layout
+        equation, parts = self._equation, self._equation.parts
         if may_grow(self._choose(state, horizon)):
             return True
         if not self._system.implicit or not (has_plateau or parts.any(equation.is_sealed)):
@@ -125,7 +125,7 @@ class Outlook:
             margin = MARGIN * (seen[1] - seen[0])
             balance = equation.judge(history.now, margin, seen)
             if not parts.any(~balance.is_steady | (parts.largest(history.now - history.past[0]) > margin)):
-                reacts = sum(parts.largest(equation.reaction_at(layout.field() + end)) for end in seen) > 0
+                reacts = equation.reacts_at(seen[0]) | equation.reacts_at(seen[1])
                 remembers = has_plateau & (balance.on_plateau > ON_A_FRONT * parts.cells)
                 return parts.any(remembers | (equation.is_sealed & reacts & ~balance.is_held))
         return not (balance and parts.any(balance.is_adrift))

@@ -23,6 +23,9 @@ from parpme.timestepping.history import History
 from parpme.timestepping.increment import Increment
 from parpme.timestepping.integrator import Estimate, Integrator, Step, Trial, first_order_estimate
 
+JUDGING = 10
+"""The fields that it takes to tell whether a state is steady."""
+
 
 class ThetaMethod(Integrator):
     """An explicit stage, an implicit one, or one after the other. It is monotone under the CFL limit."""
@@ -51,6 +54,7 @@ class ThetaMethod(Integrator):
             StageSolver.fields(len(plan.implicit)) + bool(plan.explicit or SemiDiscrete.fields(plan)) + 2 * reacts
         )
         implicit += 0 if plan.domain.is_plain else StageSolver.further_fields(dimension)
+        history += JUDGING * plan.time.is_steady
         return history + Increment.fields(plan.explicit) + (implicit if plan.implicit else 0) + reacts * (1 + dimension)
 
     def advance(self, history: History, state: State, step: Step) -> Trial:
