@@ -68,6 +68,7 @@ def test_a_speck_on_a_slope(shape, width, n):
         (3, "hypot(x - 0.31, y - 0.77) < 1e-4", PI * 1e-8),
         (3, "abs(z - 0.31) < 1e-7", 2e-7),
         (1, "abs(x - 0.31)^-0.5", 2 * (0.31**0.5 + 0.69**0.5)),
+        (2, "where(r < 0.7, 1e-20 * exp(-1 / (0.49 - r^2)), 0) + (hypot(x - 0.4951, y - 0.4951) < 1e-5)", PI * 1e-10),
         (1, "1 / cosh((x - 0.31) / 1e-6)^2", 2e-6),
         (1, "erf((x - 0.31) / 1e-7) - erf((x - 0.31 - 1e-6) / 1e-7)", 2e-6),
         (1, "1 / (1 + ((x - 0.31) / 1e-8)^2)", PI * 1e-8),
@@ -241,7 +242,7 @@ def test_a_well_in_a_cut_cell_is_named():
 
 
 @pytest.mark.parametrize(
-    ("text", "is_thin"), [("abs(x - 1.31) < 1e-3", True), ("abs(x - 5.31) < 1e-3", True), ("x > 1.31", False)]
+    ("text", "is_thin"), [("abs(x - 1.31) < 1e-3", True), ("abs(x - 200) < 1e-3", True), ("x > 1.31", False)]
 )
 def test_a_narrow_heater_outside_the_box_is_named(text, is_thin):
     grid = pm.Grid(0, 1, 12, exterior=formula(text, 1, "t"))
@@ -274,7 +275,7 @@ def test_a_river_in_a_reaction_is_named(kind):
 
 
 def test_waves_and_steps_outside_the_box_raise_no_alarm():
-    grid = pm.Grid((0, 0), 1, 8, exterior=formula("sin(2 * pi * x) * cos(y) + (x + y > 3)", 2, "t"))
+    grid = pm.Grid((0, 0), 1, 8, exterior=formula("sin(2 * pi * x) * cos(y) + (x + y > 3) + (0 < y < 1)", 2, "t"))
     assert not run(grid=grid, operator=pm.FractionalLaplacian(1))["warnings"]
 
 
@@ -344,3 +345,8 @@ def test_corners_raise_no_alarm_where_the_first_sampling_is_coarse(length):
         for join in ("max({}, {}, {})", "({} + {} + {})"):
             text = join.format(f"abs(x - {x})", f"abs(y - {y})", f"abs(z - {z})") + f" < {size}"
             assert not run(grid=grid, initial=opaque(formula(text, 3)))["warnings"]
+
+
+def test_an_exact_solution_that_starts_between_all_samples_is_named():
+    keys = {"grid": pm.Grid(-1.03, 1, 12), "initial": pm.exact.Barenblatt(2), "options": {"start": 1e-15}}
+    assert warned(run(**keys), "initial", "two samplings")

@@ -181,3 +181,8 @@ def test_a_flux_too_rough_in_time_is_named():
 def test_a_pinhole_at_a_centre_of_a_large_grid_is_named():
     domain = pm.Domain(inside=lambda x, y: np.hypot(300 * x - 100.5, 300 * y - 7.5) > 1e-3)
     assert warned(run(2, 300, domain=domain), "domain.inside", "thinner than a cell")
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_a_borehole_in_a_cell_at_a_face_of_the_box(n):
+    assert inflow(holed(n, "hypot(12 * x - 0.5, 12 * y - 6.5) > 0.01")) == pytest.approx(2 * PI * 0.01 / 12, rel=1e-3)

@@ -235,7 +235,14 @@ class Geometry:
         found = {way: np.full(len(cut.cells), np.nan) for way, cut in cuts.items()}
         if not (isinstance(self._shape, Shape) and any(self._has_gaps(*way) for way in cuts)):
             return found
-        for holes in small_holes(self._in_shape(self._wider), self._start - REACH, self._contains):
+
+        def contains(indices: np.ndarray) -> np.ndarray:
+            """A ray that leaves the box finds no end, so a hole that a face cuts open is not measured."""
+            is_within = self.frame.within([*indices])
+            return is_within & self._contains(np.where(is_within, indices, 0.0))
+
+        outside = self.frame.within(np.ix_(*self._wider)) & ~self._around
+        for holes in small_holes(self._around, outside, self._start - REACH, contains):
             for (axis, sign), cut in cuts.items():
                 places = self.indices_of(cut.cells) + (self.step(axis, sign) - self._start + REACH)[:, None]
                 numbers, normals = holes.labels[tuple(places)], self.normals(axis, sign)

@@ -43,15 +43,18 @@ class Holes(NamedTuple):
     sections: np.ndarray
 
 
-def small_holes(inside: np.ndarray, start: np.ndarray, contains: Contains) -> Iterator[Holes]:
-    """Those of an array of cells whose first has the indices `start`. Later ones override earlier ones."""
+def small_holes(inside: np.ndarray, outside: np.ndarray, start: np.ndarray, contains: Contains) -> Iterator[Holes]:
+    """Those of an array of cells whose first has the indices `start`. Later ones override earlier ones.
+
+    Cells beyond the box are neither `inside` nor `outside`.
+    """
     from scipy import ndimage  # Late: it would slow down every start.
 
     dimension = inside.ndim
     for axes in (axes for count in range(2, dimension + 1) for axes in itertools.combinations(range(dimension), count)):
         structure = np.zeros([3] * dimension, dtype=bool)
         structure[tuple(slice(None) if axis in axes else 1 for axis in range(dimension))] = True
-        labels, count = ndimage.label(~inside, structure)
+        labels, count = ndimage.label(outside, structure)
         shares, sections = np.full((2, count + 1), math.nan)
         small = [
             (number, box)
@@ -66,7 +69,7 @@ def small_holes(inside: np.ndarray, start: np.ndarray, contains: Contains) -> It
             if len(axes) < dimension:  # A cross-section tells the area only where the hole goes on, or is slender.
                 areas[(np.delete(links, axes, axis=1)[:, 0] > 0) & (areas > math.pi)] = math.nan
                 sections[list(numbers)] = np.where(areas > 0, volumes, math.nan)
-            shares[list(numbers)] = areas / links[:, axes].sum(axis=1)
+            shares[list(numbers)] = areas / links[:, axes].sum(axis=1).clip(1)
         yield Holes(axes, labels, shares, sections)
 
 

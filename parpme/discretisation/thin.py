@@ -35,7 +35,8 @@ class Thin:
 
     If the box has an `upper` corner too, the function counts beyond it as it is at its faces. With `has_coats`, a
     layer on a face counts as thin. With `by_ratio`, values are compared by their logarithms. With `is_lone`, only a
-    feature in calm surroundings counts, and no wave. What is not finite is ignored.
+    feature in calm surroundings counts, and no wave. What is not finite, or stands out by less than the `least`,
+    is ignored.
     """
 
     function: Function
@@ -45,6 +46,7 @@ class Thin:
     by_ratio: bool = False
     has_coats: bool = False
     is_lone: bool = False
+    least: float = 0.0
 
     def _values(self, points: Sequence[np.ndarray], *, mirrors: bool = False) -> np.ndarray:
         """With `mirrors`, points beyond a face stand for those a cell within it, so that a coat is not continued."""
@@ -68,7 +70,7 @@ class Thin:
             for gaps, sign in zip((a, b), (-1, 1)) if is_level.any() else ():
                 gaps[is_level] = values[is_level] - self._values(list(points[:, is_level] + sign * step), mirrors=True)
             heights = np.fmax(heights, np.maximum(np.minimum(a, b), -np.maximum(a, b)))
-        noise = 1e-9 * (1 if self.by_ratio else np.abs(values))
+        noise = 1e-9 * (1 if self.by_ratio else np.abs(values)) + self.least
         chosen = np.flatnonzero(heights > noise)
         if not len(chosen):
             return None

@@ -87,7 +87,12 @@ def _weighted(*parts: tuple[Interval, Callable[[], Any]]) -> dict[str, Any]:
 
 def _add(a: Interval, b: Interval) -> Interval:
     low, high = np.fmax(a.low + b.low, -np.inf), np.fmin(a.high + b.high, np.inf)
-    return Interval(low, high, _weighted((a, lambda: 1.0), (b, lambda: 1.0)))
+    rough = {**a.rough, **b.rough}
+    for name in a.rough.keys() & b.rough.keys():
+        # A pole is not always followed, so it must not hide what is added to it. It shows again once that is resolved.
+        total, least = a.rough[name] + b.rough[name], np.minimum(a.rough[name], b.rough[name])
+        rough[name] = np.where(np.isinf(total) & (least > 0), least, total)
+    return Interval(low, high, rough)
 
 
 def _negate(a: Interval) -> Interval:

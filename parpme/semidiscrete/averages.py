@@ -1,5 +1,6 @@
 """Cell averages of initial data, sources and exact solutions on a rank's block."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,7 @@ from parpme.model.grid import Grid
 from parpme.model.phi.base import EPS
 from parpme.model.region import Region
 from parpme.model.searched import in_time, is_smooth, searched
-from parpme.semidiscrete.second_look import Cells, look_again
+from parpme.semidiscrete.second_look import DISAGREEMENT, Cells, look_again
 from parpme.semidiscrete.thin_data import warn_of_cut_cells
 
 UNDERFLOW = 1e-290
@@ -165,25 +166,29 @@ class Averager:
 
     def fill(self, key: str, function: Function, field: np.ndarray) -> None:
         """Set a field to the averages, and warn of what they may miss. Collective."""
-        block, function = self.layout.view(field), searched(function)
-        with self.layout.comm.sharing_errors(), under(key):
+        block, function, comm = self.layout.view(field), searched(function), self.layout.comm
+        doubts: list[str] = []
+        with comm.sharing_errors(), under(key), notices.collecting(doubts):
             tolerance = self.tolerance(function)
             for tile in self.tiles:
                 block[tile] = self.tile_means(function, tile, tolerance, key=key)
-        if not search.is_searchable(function):
+        for text in doubts:
+            notices.warn(text)
+        if not (search.is_searchable(function) or comm.max(len(doubts))[0]):  # Noise has been warned of already.
             with under(key):
                 batches = [self._cells(tile, block) for tile in self.tiles]
-                look_again(
-                    key,
-                    function,
-                    self.grid.h,
-                    batches,
-                    self.layout.comm,
-                    dimension=self.grid.dimension,
-                    halved=self._depth,
-                )
+                look_again(key, function, self.grid.h, batches, comm, dimension=self.grid.dimension, halved=self._depth)
+            self._look_at_the_origin(key, function, field)
         if self.layout.inside is not None:
             warn_of_cut_cells(key, function, self.grid, self.layout)
+
+    def _look_at_the_origin(self, key: str, function: Function, field: np.ndarray) -> None:
+        """Warn if all means are alike, but the function differs at 0, where exact solutions start as a spike."""
+        low, high, _ = self.layout.extremes(field)
+        if low == high and all(a < 0 < b for a, b in zip(self.grid.lower, self.grid.upper)):
+            with suppress(Exception):  # It need not be defined there.
+                if 1e-9 * abs(low) < abs(evaluate(function, [np.zeros(1)] * self.grid.dimension)[0] - low) < np.inf:
+                    notices.warn(DISAGREEMENT.format(key))
 
     def _cells(self, tile: Tile, block: np.ndarray) -> Cells:
         indices = np.ix_(*(own.start + np.arange(s.start, s.stop) for own, s in zip(self.layout.slices, tile)))

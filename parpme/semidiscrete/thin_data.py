@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from parpme import notices
-from parpme.discretisation import search
-from parpme.discretisation.far_field import shell_at
+from parpme.discretisation import far_field, search
 from parpme.discretisation.geometry import EDGE, OUTSIDE, Geometry, flat
 from parpme.discretisation.integration import Function, tiles
 from parpme.discretisation.patches import Patches
@@ -34,7 +33,9 @@ POINTS = 2**16
 PER_CELL = 256
 """The most of them for each cell."""
 SHELLS = 5
-"""Exterior data are tried in this many shells, which reach some 50 times as far as the box."""
+"""Exterior data that are no formula are tried in this many shells, which reach some 50 times as far as the box."""
+SLIGHT = 0.01
+"""A distant feature counts if one point of it could move a cell's mean of the data by this share of their range."""
 LEVELS = (0.37, 297.0)
 """Values of u at which a reaction is tried."""
 
@@ -56,7 +57,7 @@ def _in_lattice(thin: Thin, edges: Sequence[np.ndarray], share: slice = slice(No
         return
     for tile in itertools.islice(tiles([len(edge) - 1 for edge in edges]), share.start, None, share.step):
         part = [edge[s.start : s.stop + 1] for edge, s in zip(edges, tile)]
-        rough = np.nonzero(search.rough_cells(thin.function, part, 0.0))
+        rough = np.nonzero(search.rough_cells(thin.function, part, thin.least))
         yield from thin.suspects(np.array([edge[i] for edge, i in zip(part, rough)]))
 
 
@@ -149,11 +150,21 @@ def _warn_of_wall(condition: Condition, wall: int, layout: Layout, grid: Grid, t
         )  # fmt: skip
 
 
+def _range_near(data: WallData, t: float, middle: np.ndarray, reach: np.ndarray) -> float:
+    """That of the finite values at a few points within reach of the middle; 0 if there are none."""
+    try:
+        values = data.unchecked(list(middle[:, None] + reach[:, None] * (2 * evenly(len(middle), 64) - 1)), t)
+        return float(np.ptp(values[np.isfinite(values)]))
+    except Exception:  # The run may never get there; if it does, that step says so.
+        return 0.0
+
+
 def _warn_of_exterior(data: WallData, plan: Plan, comm: Communicator, times: Sequence[float]) -> None:
     """At the spacing at which they are summed: that of the cells within the margin, and then of each shell."""
     grid, specs = plan.domain.grid, [term.operator for term in plan.terms]
     margin, middle = max(max(margins(spec)) for spec in specs), np.add(grid.lower, grid.upper) / 2
-    half, shells = np.array(grid.cells) / 2, [shell_at(level, grid.cells, margin) for level in range(SHELLS)]
+    levels = range(far_field.SHELLS if isinstance(data.given, Formula) else SHELLS)
+    half, shells = np.array(grid.cells) / 2, [far_field.shell_at(level, grid.cells, margin) for level in levels]
     farthest = max(spec.weights.reach or math.inf for spec in specs) + half.max()
     # In cells: half the sides of each part's hole and of itself, and its spacing.
     parts = [(half, half + margin, 1.0), *((a, 2 * a, 4 * a.max() / n) for a, n in shells if a.max() < farthest)]
@@ -161,7 +172,10 @@ def _warn_of_exterior(data: WallData, plan: Plan, comm: Communicator, times: Seq
     found = None
     with comm.sharing_errors():
         for t, (inner, outer, spacing) in itertools.product(times if data.varies else times[:1], parts):
-            thin = Thin(on_wall(data, t), grid.h * spacing, grid.lower, is_lone=True)
+            # About the share of a cell's jumps that land at one of these points, if the tail is heavy.
+            weight = (spacing / inner.max()) ** grid.dimension * (half.max() / inner.max()) ** 0.5
+            least = SLIGHT * _range_near(data, t, middle, grid.h * (half + margin)) / weight if spacing != 1 else 0
+            thin = Thin(on_wall(data, t), grid.h * spacing, grid.lower, is_lone=True, least=least)
             edges = [x + grid.h * np.arange(-a, a + spacing, spacing) for x, a in zip(middle, outer)]
             scattered = middle[:, None] + grid.h * outer[:, None] * (2 * evenly(grid.dimension, count)[:, share] - 1)
             batches = itertools.chain([scattered], _in_lattice(thin, edges, share))
