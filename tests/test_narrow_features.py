@@ -5,7 +5,7 @@ import pytest
 
 import parpme as pm
 from parpme.model.formula import Formula
-from tests.launch import on_ranks
+from tests.launch import on_ranks, parpme
 
 PI = np.pi
 
@@ -350,3 +350,10 @@ def test_corners_raise_no_alarm_where_the_first_sampling_is_coarse(length):
 def test_an_exact_solution_that_starts_between_all_samples_is_named():
     keys = {"grid": pm.Grid(-1.03, 1, 12), "initial": pm.exact.Barenblatt(2), "options": {"start": 1e-15}}
     assert warned(run(**keys), "initial", "two samplings")
+
+
+@pytest.mark.parametrize("cells", [64, 4096])
+def test_a_preview_finds_a_speck_or_says_that_it_sampled(cells, case):
+    changes = [f"grid.cells=[{cells}, {cells}]", "grid.upper=[3, 4]", "initial.expression=1e9 * (r < 1e-5)"]
+    report = parpme("check", case, *(part for change in changes for part in ("--set", change)), cwd=case.parent).stdout
+    assert ("in a sample" in report) == ("from 0 to 0," in report) == (cells == 4096)

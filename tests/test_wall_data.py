@@ -186,3 +186,9 @@ def test_a_pinhole_at_a_centre_of_a_large_grid_is_named():
 @pytest.mark.parametrize("n", [2, 3])
 def test_a_borehole_in_a_cell_at_a_face_of_the_box(n):
     assert inflow(holed(n, "hypot(12 * x - 0.5, 12 * y - 6.5) > 0.01")) == pytest.approx(2 * PI * 0.01 / 12, rel=1e-3)
+
+
+def test_means_that_are_all_alike_raise_no_alarm():
+    wall = pm.Domain(y_lower=pm.Neumann(lambda x, y: np.sin(3 * x)))
+    assert not run(2, 1, domain=wall, initial=lambda x, y: np.hypot(x, y) < 0.7)["warnings"]
+    assert not run(1, 4, initial=lambda x: np.sin(8 * PI * x) ** 2)["warnings"]

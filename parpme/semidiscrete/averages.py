@@ -177,7 +177,16 @@ class Averager:
         if not (search.is_searchable(function) or comm.max(len(doubts))[0]):  # Noise has been warned of already.
             with under(key):
                 batches = [self._cells(tile, block) for tile in self.tiles]
-                look_again(key, function, self.grid.h, batches, comm, dimension=self.grid.dimension, halved=self._depth)
+                look_again(
+                    key,
+                    function,
+                    self.grid.h,
+                    batches,
+                    comm,
+                    dimension=self.grid.dimension,
+                    halved=self._depth,
+                    slack=tolerance.jump,
+                )
             self._look_at_the_origin(key, function, field)
         if self.layout.inside is not None:
             warn_of_cut_cells(key, function, self.grid, self.layout)

@@ -42,19 +42,27 @@ class Cells(NamedTuple):
 
 
 def look_again(
-    key: str, function: Function, h: float, batches: Sequence[Cells], comm: Communicator, *, dimension: int, halved: int
+    key: str,
+    function: Function,
+    h: float,
+    batches: Sequence[Cells],
+    comm: Communicator,
+    *,
+    dimension: int,
+    halved: int,
+    slack: float,
 ) -> None:
     """Where a second sampling of cubes of side h disagrees, put its means in place of the first, and warn. Collective.
 
     If there are few cubes it takes them all. Otherwise half of the budget goes to those in which the first sampling
     saw some detail, and half to any. They are drawn by their indices, and so alike on any ranks. The first
-    sampling may have `halved` them that many times.
+    sampling may have `halved` them that many times, and a difference within the `slack` does not count.
     """
     depth, high = comm.max(
         -min((cells.means.min(initial=np.inf, where=cells.wanted) for cells in batches), default=np.inf),
         max((cells.means.max(initial=-np.inf, where=cells.wanted) for cells in batches), default=-np.inf),
     )
-    spread, noise = high + depth, 1e-12 * max(depth, high, 0) + 1e-280
+    spread, noise = high + depth, slack + 1e-12 * max(depth, high, 0) + 1e-280
     with comm.sharing_errors():
         kinds = [_kinds(function, h, cells, spread, noise) for cells in batches]
     counts = comm.sum_array(sum((np.bincount(kind.ravel(), minlength=4) for kind in kinds), np.zeros(4)))

@@ -97,11 +97,13 @@ class WallMeans:
         """The means at a time. Those of a Python function get a second look. Collective."""
         patches, function = self._patches, on_wall(self._data, t)
         (means,), _ = self.at([t])
-        self._comm.reduce()
+        (slack,), _ = self._comm.reduce(maxima=[NARROW * ACCURACY * np.abs(means).max(initial=0)])
         if not (self._is_pointwise or search.is_searchable(function)):
             key, dimension = self._data.key, len(patches.sides)
             batches = [Cells(means, True, list(patches.lower), list(np.round(4 * patches.middles)))]
             with under(key):
                 function = patches.restrict(function)
-                look_again(key, function, 1.0, batches, self._comm, dimension=dimension, halved=DEPTHS[dimension])
+                look_again(
+                    key, function, 1.0, batches, self._comm, dimension=dimension, halved=DEPTHS[dimension], slack=slack
+                )
         return means
