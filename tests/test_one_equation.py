@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import parpme as pm
@@ -40,6 +41,20 @@ def meets_a_curved_wall(options):
 @pytest.mark.parametrize("options", METHODS, ids=str)
 def test_cells_close_to_a_curved_wall(options):
     meets_a_curved_wall(options)
+
+
+@pytest.mark.parametrize("phi", [pm.Power(0.5), pytest.param(np.sqrt, marks=pytest.mark.slow)])
+def test_explicit_steps_tend_to_fast_diffusion_itself_and_not_to_its_chords(phi):
+    start = 1.0 * (np.arange(20) < 5)
+
+    def rate(t, u):
+        return np.diff(np.pad(np.sqrt(u.clip(0)), 1, "edge"), 2)
+
+    exact = solve_ivp(rate, (0, 1), start + 1e-12, "Radau", rtol=1e-8, atol=1e-13).y[:, -1]
+    problem = pm.Problem(grid=pm.Grid(0, 20, 20, "reflect"), operator=pm.Laplacian(), phi=phi, initial=start)
+    runs = [pm.solve(problem, end=1, theta=0, step=step, error_estimate=step > 0.01) for step in (0.02, 0.002)]
+    errors = [abs(run.gather() - exact).sum() for run in runs]
+    assert errors[1] < errors[0] / 8 and 0.5 < runs[0].summary["time_error_l1"] / errors[0] < 2
 
 
 def invades(options, boundary="exterior", unstable=0, tail=0.0):

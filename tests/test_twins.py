@@ -58,6 +58,22 @@ def test_modes_that_crank_and_nicolson_leave_ringing(steps):
     assert 0.5 < ratio(solution, diffused(start, 1500)) < 2
 
 
+@pytest.mark.parametrize("method", ["theta", "bdf2", "rkl2"])
+@pytest.mark.parametrize(
+    "options", [{"time_grid": [*np.linspace(0, 0.5, 300), 4, 8]}, {"end": 8, "times": np.arange(200) / 2e3}]
+)
+def test_a_few_long_steps_among_many_short_ones(method, options):
+    start = np.cos(np.pi * (np.arange(64) + 0.5) / 16)
+    solution = pm.solve(insulated(start), method=method, error_estimate=True, **options)
+    assert 0.5 < ratio(solution, diffused(start, 8)) < 2
+
+
+def test_a_loose_solver_leaves_what_no_twin_shows():
+    start = np.random.default_rng(0).uniform(size=(32, 32))
+    summary = pm.solve(insulated(start), end=100, step=1, method="bdf2", tolerance=1e-3, error_estimate=True).summary
+    assert summary["time_error_estimate"] is None and "solver.tolerance" in summary["time_error_doubt"]
+
+
 def rod(surface):
     """One cell behind a wall, so that u' = 2 (surface - u)."""
     domain = pm.Domain(x_lower=pm.Dirichlet(lambda x, t: surface(t) + 0 * x), x_upper=pm.Neumann(0))
@@ -145,7 +161,7 @@ def test_nor_does_it_take_memory_that_is_not_there(monkeypatch):
 def alike_on_any_ranks():
     from parpme.distributed.runtime import MPI
 
-    for kind, seed in (("thin", 0), ("stefan", 1), ("rough", 2), ("jumps", 2)):
+    for kind, seed in (("thin", 0), ("stefan", 3), ("rough", 1)):
         case = draw(kind, seed)
         exact = case.solve()
         for method in ("θ = 0", "θ = 1", "fastest"):

@@ -12,16 +12,18 @@ rough data and long steps spoil that. So twins with ever shorter steps are tried
 import math
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from parpme import notices
 from parpme.accuracy.steps import Steps
-from parpme.accuracy.twin import PARTS, Twin, Twins, order_of
+from parpme.accuracy.twin import Twin, Twins, order_of
 from parpme.errors import InputError, RunError
 from parpme.model.phi import Linear, Power
 from parpme.model.phi.base import EPS
+from parpme.model.settings import SOLVER_TOLERANCE
 from parpme.semidiscrete.system import SemiDiscrete
 from parpme.solvers.assembly import NEGLIGIBLE
 from parpme.timestepping.controller import MOVING, VANISHED
@@ -29,6 +31,8 @@ from parpme.timestepping.stepper import Stepper
 
 FEWEST_STEPS = 5
 """Of a twin that is to be believed. The one that confirms it has half as many."""
+ALIKE = 0.5
+"""Adaptive steps have like errors if these are spread as if over this share of them."""
 AGREEMENT = {1: 0.6, 2: 0.4}
 """By the order, the L1 distance up to which two twins' errors agree, over the norm of the finer one's.
 
@@ -36,13 +40,16 @@ An error of second order may have a part of first order from fronts, which long 
 """
 DISTINCT = 1.5
 """A twin confirms another only if its gain is this many times as large. Times that both land on make them alike."""
-SATURATED = 1.0
-"""A twin whose own error is over this share of the solution's size is beyond Richardson's rule."""
+SATURATED = {1: 1.0, 2: 0.15}
+"""By the order, a twin whose own error is over this share of the solution's size is beyond Richardson's rule."""
 MOST_JOINED = 16
-"""Where fronts, a reaction or data in time can lower the second order, no twin that joins more is believed."""
-LOOSEST_RKL2 = 0.035
-"""The largest local error of a twin's RKL2 steps. Longer ones hardly damp the modes that the run's steps follow."""
-LOCAL_GAINS = (0.15, 2.3)
+"""Where fronts, a reaction or data in time can lower the second order, no twin that joins more is believed.
+
+It also needs twice the steps, for the chance errors of fronts to even out.
+"""
+LOOSEST = 0.035
+"""The largest local error of a twin's steps of second order. Beyond it RKL2 hardly damps, and BDF2 meets its bounds."""
+LOCAL_GAINS = (0.15, 2.5)
 """The range in which the steps' own estimates confirm the gain.
 
 They look back in time, and so overstate it where u decays. They understate it at a front, whose errors fade.
@@ -57,6 +64,8 @@ HIDDEN = 0.05
 """They resolve the source if the last one hides no more than this share of what it adds."""
 ROUNDINGS = 8
 """The roundings of u by which two runs may differ in a cell."""
+BOUND_OVER_ERROR = 3.0
+"""The sum of the solver's residuals overstates its error by at least this, as they cancel and fade."""
 LONG_RUN = 200
 SHARES = {False: 0.33, True: 0.14}
 """By whether a run has more steps than that, the share of its time that the first twins are chosen to take."""
@@ -141,6 +150,8 @@ def estimate(run: Stepper, steps: Steps, start: Callable[[], np.ndarray], allowa
     try:
         with notices.collecting([]), comm.sharing_errors():
             l1, is_regular = _by_twins(run, steps, Twins(run, steps, start, check), check, allowance.wanted)
+            if _is_solved_loosely(run, l1):
+                return TimeError(doubt="the solver may have left a larger error than the steps. Lower solver.tolerance")
             return TimeError(l1 / size_of(run), l1, is_regular=is_regular)
     except _GivenUp as given_up:
         return TimeError(doubt=str(given_up))
@@ -148,12 +159,20 @@ def estimate(run: Stepper, steps: Steps, start: Callable[[], np.ndarray], allowa
         return TimeError(doubt=f"the run fails with shorter steps ({str(error).partition('. ')[0].rstrip('.'):.200})")
 
 
+def _is_solved_loosely(run: Stepper, l1: float) -> bool:
+    """Whether a tolerance that the user has loosened may have left more than the steps. Twins do not show that."""
+    plan = run.system.plan
+    if (plan.solver.tolerance or 0.0) <= SOLVER_TOLERANCE:
+        return False
+    return run.state.solver_error_bound > BOUND_OVER_ERROR * max(l1, allowed_error(run) if plan.time.accuracy else 0.0)
+
+
 def _by_twins(
     run: Stepper, steps: Steps, twins: Twins, check: Callable[[float], None], wanted: float
 ) -> tuple[float, bool]:
     """The L1 error, and whether it is regular."""
-    system, witness = run.system, None
-    size, rounding, agreement = size_of(run), _rounding(run), AGREEMENT[order_of(system.plan)]
+    system, order, witness = run.system, order_of(run.system.plan), None
+    size, rounding = size_of(run), _rounding(run)
 
     def norm(error: np.ndarray) -> float:
         return system.layout.distance(error) * system.grid.cell_volume
@@ -165,16 +184,16 @@ def _by_twins(
         l1 = norm(twin.error)
         if l1 > CLEAR_MISS * wanted and not twin.local_gain > LOCAL_GAINS[1]:
             return l1, False
-        is_linear = l1 * twin.gain <= SATURATED * size + rounding
+        is_linear = l1 * twin.gain <= SATURATED[order] * size + rounding
         if is_linear and _may_stand_alone(run, twins, joined) and LOCAL_GAINS[0] < twin.local_gain < LOCAL_GAINS[1]:
             return l1, True
         if is_linear and witness and witness.gain > DISTINCT * twin.gain:
             apart = norm(np.subtract(witness.error, twin.error, out=witness.error))
-            if apart <= agreement * l1 + rounding:
+            if apart <= AGREEMENT[order] * l1 + rounding:
                 return l1, joined > 2
         witness = twin
     witness = twin = None  # Their memory is needed.
-    check(twins.cost(1 / PARTS[order_of(system.plan)]))
+    check(twins.cost(1 / twins.parts))
     return norm(twins.finer().error), False
 
 
@@ -197,7 +216,7 @@ def _ladder(run: Stepper, steps: Steps, twins: Twins) -> Iterator[int]:
     def first(joined: int) -> list[int]:
         return [joined] if _may_stand_alone(run, twins, joined) else [2 * joined, joined]
 
-    if steps.count < FEWEST_STEPS * least:
+    if _most_joined(run, steps) < least:
         return
     while OVERHEAD * sum(map(twins.cost, first(joined))) > share:
         if 2 * joined > _most_joined(run, steps):
@@ -211,10 +230,13 @@ def _ladder(run: Stepper, steps: Steps, twins: Twins) -> Iterator[int]:
 
 def _most_joined(run: Stepper, steps: Steps) -> float:
     """The most steps that a twin may join and still be believed."""
-    most, plan = steps.count / FEWEST_STEPS, run.system.plan
-    if plan.adaptive and run.state.rkl2_steps:
-        most = min(most, (LOOSEST_RKL2 / plan.tolerance) ** (1 / 3))
-    return most if _keeps_its_order(run) else min(most, MOST_JOINED)
+    plan, (total, squares) = run.system.plan, run.state.local_errors
+    # Unless their errors are known to be alike, a few long steps among many short ones may hold all the error.
+    are_alike = squares > 0 and total**2 / squares > ALIKE * steps.count
+    most = (steps.count if are_alike else steps.even_count) / FEWEST_STEPS
+    if plan.adaptive and run.scheme.integrator.order > 1:
+        most = min(most, (LOOSEST / plan.tolerance) ** (1 / 3))
+    return most if _keeps_its_order(run) else min(most / 2, MOST_JOINED)
 
 
 def _is_autonomous(system: SemiDiscrete) -> bool:
@@ -238,6 +260,13 @@ def _may_stand_alone(run: Stepper, twins: Twins, joined: int) -> bool:
 def _may_join(run: Stepper, steps: Steps) -> bool:
     """Whether longer steps can show the error. They cannot show a part that they have to the same degree."""
     system, state = run.system, run.state
+    if state.has_changed_steps:  # The long ones may hold all the error, and be too few to be joined.
+        return False
+    if (
+        system.plan.time.epsilon is None
+        and system.cfl(replace(state, minimum=state.seen[0], maximum=state.seen[1])).has_chords
+    ):
+        return False  # Only shorter steps have narrower chords.
     if order_of(system.plan) > run.scheme.integrator.order:
         # Crank and Nicolson's long steps leave stiff modes ringing, and its short ones slow the cells at walls.
         is_slowed = any(term.operator.excess(state.time, term.phi) > 1 for term in system.explicit)

@@ -52,6 +52,12 @@ class Steps:
         self._counts, self.times, self.count = counts, times, int(counts[-1])
         self._implicit = np.append(0, np.cumsum(np.diff(times) * (np.diff(iterations) > 0)))
 
+    @property
+    def even_count(self) -> float:
+        """How many equal steps are as long as the one that a moment of the run lies in, on average."""
+        spans = np.diff(self.times) / (self.times[-1] - self.times[0])
+        return float(1 / (spans**2 / np.diff(self._counts)).sum())
+
     def between(self, times: Sequence[float]) -> np.ndarray:
         """How many of them lie between each two of some times."""
         return np.diff(np.interp(times, self.times, self._counts))

@@ -25,8 +25,10 @@ from parpme.timestepping.reactions import MOST_GROWTH
 from parpme.timestepping.scheme import INTEGRATORS, around_jumps
 from parpme.timestepping.stepper import Stepper
 
-PARTS = {1: 3, 2: 2}
-"""By the order, into how many parts a finer twin cuts each step. It then has at most a third of the run's error."""
+FEW = 64
+"""In a run of up to so many steps the errors of second order may cancel by chance, and a twin's would not."""
+FORCING_ACCURACY = {1: 1e-4, 2: 1e-6}
+"""By the order, that of a coarser twin's integrals of the source. Tight ones would cost as much as the run's."""
 LEAST_GAIN = 0.5
 """A twin whose gain is closer to 1 tells nothing."""
 
@@ -89,6 +91,11 @@ class Twins:
         """Whether the run's steps are forward Euler's, so that RKL1 must stand in for longer ones."""
         return bool(self._system.explicit and not self._system.implicit)
 
+    @property
+    def parts(self) -> int:
+        """Into how many a finer twin cuts each step. It then has at most a third of the run's error."""
+        return 3 if self._order == 1 or self._steps.count <= FEW else 2
+
     def cost(self, joined: float) -> float:
         """About how long a twin that joins so many steps takes, over the run's time. Below 1, it splits them."""
         state = self._run.state
@@ -99,7 +106,7 @@ class Twins:
 
     def finer(self) -> Twin:
         """One that splits each step. Like an automatic run, it also follows the data in time and the initial layer."""
-        system, parts = self._system, PARTS[self._order]
+        system, parts = self._system, self.parts
         times = self._steps.split(parts)
         first = system.fastest_time(system.initial_state(u := self._start()))
         layer = [times[0] + first * 2.0**k for k in range(-1, 200) if first * 2.0**k < times[1] - times[0]]
@@ -137,7 +144,8 @@ class Twins:
 
     def _follow(self, integrator: Integrator, clock: Clock, u: np.ndarray) -> tuple[Stepper, Sequence[State]]:
         """The twin at the run's time, and its states on the way."""
-        scheme = self._run.scheme.with_parts(integrator, _Replay(self._system, integrator, clock))
+        system = self._system.loosened(FORCING_ACCURACY[self._order]) if clock.is_given else self._system
+        scheme = self._run.scheme.with_parts(integrator, _Replay(system, integrator, clock))
         twin = Stepper(scheme, u)
         states = [twin.state]
         while twin.state.time < self._run.state.time:

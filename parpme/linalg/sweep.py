@@ -6,6 +6,7 @@ Cells that cannot change are left out; see `activity`.
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -85,11 +86,12 @@ class Sweep:
         """
         lattice, halo, (floor, ceiling) = self._lattice, self._lattice.halo, bounds
         potential = closed_potential(form or ClosedForm(), level, (blend.floor, blend.ceiling))._replace(values=values)
+        has_links = len(halo.needed) or lattice.layout.comm.size > 1
         with OPERATOR:
             outgoing = np.empty(len(halo.needed)) if form else values[halo.needed]
             if form and len(outgoing):
                 fill_potential(u=u[halo.needed], out=outgoing, potential=potential)
-            with halo.exchange(lattice.layout.outside_as(0.0, outgoing, halo.needed)):
+            with halo.exchange(lattice.layout.outside_as(0.0, outgoing, halo.needed)) if has_links else nullcontext():
                 window, cells = activity.window(u, blend.start, support)
                 low, high, total, outflow = sweep(
                     u=u, out=out, blend=blend, potential=potential,
@@ -97,7 +99,8 @@ class Sweep:
                     source=source, factor=factor, floor=floor, ceiling=ceiling, block=self._block, ring=self._ring,
                     filled=self._filled, window=window, inside=self._inside, clear=self._clear,
                 )  # fmt: skip
-            add_ghosts(y=out, c=dt, t=NOTHING, links=halo.links)
+            if has_links:
+                add_ghosts(y=out, c=dt, t=NOTHING, links=halo.links)
             mend()
             count_cells(cells)
             if blend is not EULER:

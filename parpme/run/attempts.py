@@ -101,7 +101,11 @@ class Attempts:
             until_owned.callback(scheme.destroy)
             stepper = (recorder.restore(scheme) if recorder else None) or start(scheme)
             if accuracy := plan.time.accuracy:
-                stepper.state = replace(stepper.state, tolerance=tolerance, accuracy=accuracy, attempts=attempts)
+                state = stepper.state
+                has_changed = state.has_changed_steps or bool(state.step and state.tolerance != tolerance)
+                stepper.state = replace(
+                    state, tolerance=tolerance, accuracy=accuracy, attempts=attempts, has_changed_steps=has_changed
+                )
             watch = ErrorWatch(stepper, recorder)
             until_owned.pop_all()
         self.stepper, self.undoable, self.watch = stepper, Undoable(stepper, build), watch

@@ -49,7 +49,8 @@ class Options(TypedDict, total=False):
     accuracy
         The relative L1 error that the steps may leave at the end, instead of `step` and `time_tolerance`.
     error_estimate
-        Whether to estimate that error when the run ends, as by default, into the summary's "time_error_estimate".
+        Whether to estimate that error when the run ends, into the summary's "time_error_estimate". By default it is
+        estimated unless that would add much to a long run.
     tolerance
         The relative L1 residual of an implicit step, by default 1e-8, or what `accuracy` needs.
     backend

@@ -19,6 +19,7 @@ from parpme.io.fields import describe_field, files_of, read_block
 from parpme.linalg.spec import OperatorSpec
 from parpme.model.region import Range, Region
 from parpme.run.initial import averaged, initial_function
+from parpme.run.time_error import TWIN_FIELDS
 from parpme.semidiscrete.averages import Averager, at_time, check_function, some_centres
 from parpme.semidiscrete.chords import default_epsilon
 from parpme.semidiscrete.plan import Plan
@@ -142,6 +143,8 @@ def preview(case: Case, ranks: int) -> str:
     edge = "walls" if problem.domain else f"{grid.boundary} boundary"
     snapshots = len(case.output_times) + time.is_steady
     size, parts, block = memory(plan), plan.partition.parts, plan.partition.largest
+    twins = 8 * TWIN_FIELDS * math.prod(block)
+    has_twins = bool(time.accuracy or time.error_estimate is not False) and not time.is_steady
 
     def product(stored: tuple[int, ...]) -> str:
         return " × ".join(map(str, stored[::-1][: grid.dimension]))
@@ -156,6 +159,7 @@ def preview(case: Case, ranks: int) -> str:
         ("step limit", f"{limit:.6g} for the initial data" if math.isfinite(limit) else "none"),
         ("decomposition", f"{product(parts)} ranks, with blocks of up to {product(block)} cells"),
         ("memory", f"about {format_bytes(size)} per rank, {format_bytes(size * ranks)} in all"),
+        *[("twins", f"up to {format_bytes(twins)} more per rank, if it is there, for the error in time")] * has_twins,
         (
             "output",
             f"{snapshots} snapshots of {format_bytes(8 * grid.size * (1 + plan.adaptive + (plan.method != 'theta')))}",

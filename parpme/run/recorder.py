@@ -40,6 +40,8 @@ COLUMNS = {
     "solver_error_bound": "solver_error_bound", "newton_iterations": "newton_iterations",
     "krylov_iterations": "krylov_iterations", "rejected_steps": "rejected_steps",
 }  # fmt: skip
+STEP_KEYS = ("step", "tolerance", "accuracy")
+"""Those of [time] that set the lengths of the steps."""
 
 
 class Recorder:
@@ -165,6 +167,8 @@ class Recorder:
             state, settings = State(**header.state), (header.case["time"], self._document["time"])
             if state.step and len({(time.get("method", "theta"), time["theta"]) for time in settings}) > 1:
                 state = replace(state, has_changed_method=1)
+            if state.step and any(settings[0].get(key) != settings[1].get(key) for key in STEP_KEYS):
+                state = replace(state, has_changed_steps=1)
             stepper = Stepper(scheme, fields["u"], state, list(fields.values())[1:])
             self._count, self._saved_step = header.snapshots, stepper.state.step
             self.saved = stepper.state.time, path

@@ -54,9 +54,6 @@ class Plan:
         has a plan `with_tolerance` of its own.
     """
 
-    prefix = ""
-    """For PETSc's options."""
-
     def __init__(self, problem: Problem, time: Time, solver: Solver, ranks: int) -> None:
         if time.is_steady:  # It does not depend on the steps, and only implicit ones can be long enough.
             time = replace(time, step="auto", method="theta", accuracy=None)

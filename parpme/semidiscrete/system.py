@@ -185,8 +185,8 @@ class SemiDiscrete:
             np.array(self.comm.reduce(sums=rates.tolist())[1]) + (self.flux.rates(state.time) if self.flux else 0)
         ) * self.grid.cell_volume
 
-    def cfl(self, state: State, forcing: Forcing = NO_FORCING) -> Cfl:
-        """The CFL condition for a step from a state."""
+    def cfl(self, state: State, forcing: Forcing = NO_FORCING, narrowing: float = 1.0) -> Cfl:
+        """The CFL condition for a step from a state, with chords that are `narrowing` times narrower than usual."""
         # φ^h is chosen within the a priori bounds, which are wider if an earlier step was not monotone.
         low, high = self.reachable(state)
         if not self.reaction:  # With one, or with a flux, they may be far from any value that u takes.
@@ -199,7 +199,7 @@ class SemiDiscrete:
             else 0.0
         )
         epsilon = max(state.epsilon, grown) or default_epsilon(self.plan, low, high) or math.inf
-        terms = [replace(term, phi=term.phi.regularised(epsilon, low, high)) for term in self.explicit]
+        terms = [replace(term, phi=term.phi.regularised(epsilon / narrowing, low, high)) for term in self.explicit]
         rates = [(term.phi, term.weight * term.operator.stiffness) for term in terms]
         return Cfl(terms, step_limit(rates, *self.reachable(state, forcing)))
 

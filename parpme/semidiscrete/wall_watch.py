@@ -51,7 +51,7 @@ class WallWatch:
     edges
         The ends of the pieces.
     jumps
-        The times just after the data jump. Automatic steps land on them, as explicit ones are blind to their own end.
+        The times just after the data jump. Automatic steps land on both sides of them.
     values
         The range of the walls' values that vary.
     events
@@ -125,19 +125,7 @@ def _survey(
             )
         if any(data is condition.value for condition in conditions):
             low, high = np.fmin.reduce(least, initial=low), np.fmax.reduce(most, initial=high)
-    edges = sorted({*_straight_pieces(times, np.hstack(curves), share), *_approaches(sorted(jumps), interval, share)})
-    return edges, sorted(jumps), Surroundings(float(low), float(high))
-
-
-def _approaches(jumps: list[float], interval: tuple[float, float], share: float) -> list[float]:
-    """Times shortly before the jumps of brief pulses.
-
-    An implicit step that lands on a jump has the new value throughout, so it must be a small share of the pulse.
-    """
-    gaps = np.diff(jumps, prepend=-math.inf, append=math.inf)
-    lengths = np.minimum(gaps[1:], gaps[:-1])
-    times = (jumps - share * lengths)[lengths < (interval[1] - interval[0]) / WINDOWS]
-    return times[times > interval[0]].tolist()
+    return _straight_pieces(times, np.hstack(curves), share), sorted(jumps), Surroundings(float(low), float(high))
 
 
 def _warn_if_stepped_over(plan: Plan, key: str, times: np.ndarray, curves: np.ndarray) -> None:

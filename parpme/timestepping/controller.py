@@ -27,6 +27,10 @@ MOVING = 4.0
 """A solution's size counts up to this many times its whole change."""
 RISING = 0.03
 """The same for what a source is about to make it."""
+ROOMY = 0.5
+"""A step that takes less than this share of the CFL limit has room for narrower chords."""
+NARROWING, NARROWEST = 4.0, 1e6
+"""They are narrowed by this factor at a time, and to this at most. Their error is then below any step's."""
 RAMP = 6.0
 """The most that a step of second order grows by, where its error is far below the tolerance."""
 LARGEST_ERROR = 1e9
@@ -96,6 +100,7 @@ class StepController:
             limit = cfl.limit
             if end - t <= limit * (1 + 1e-9) + 4 * math.ulp(end):  # A step at the limit, up to the rounding of t.
                 step = Step(end, min(end - t, limit), forcing, cfl, min((end - t) / limit, 1.0), cause)
+                step = self._with_narrow_chords(state, step)
             elif not time.monotone:
                 step = Step(end, end - t, forcing, cfl, (end - t) / limit if limit else math.inf, cause)
             elif automatic:
@@ -106,6 +111,16 @@ class StepController:
             if isinstance(fitted := self._with_shares(state, step), Step):
                 return fitted
             longest, cause = fitted, "reaction"
+
+    def _with_narrow_chords(self, state: State, step: Step) -> Step:
+        """A step with the narrowest chords of φ that its length allows, so that short steps solve the true equation."""
+        narrowing = NARROWING
+        while self._time.epsilon is None and step.cfl.has_chords and 0 < step.courant < ROOMY and narrowing < NARROWEST:
+            cfl = self._system.cfl(state, step.forcing, narrowing)
+            if step.dt > SAFETY * cfl.limit:
+                break
+            step, narrowing = replace(step, cfl=cfl, courant=step.dt / cfl.limit), NARROWING * narrowing
+        return step
 
     def _with_shares(self, state: State, step: Step) -> Step | float:
         """A step with the shares of its reaction, or the length that the reaction cuts it to."""

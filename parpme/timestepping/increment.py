@@ -62,12 +62,7 @@ class Increment:
     def __init__(self, system: SemiDiscrete, terms: Terms) -> None:
         self._system, self._layout, self._terms = system, system.layout, terms
         self._sweep = terms[0].operator.sweep() if len(terms) == 1 and terms[0].operator.spec.fuses else None
-        load(
-            system.comm,
-            fill_potential,
-            *[_correct_at_walls] * (not system.domain.is_plain),
-            *[mix] * (system.plan.method != "theta"),
-        )
+        load(system.comm, fill_potential, *[_correct_at_walls] * (not system.domain.is_plain))
         self._profile = system.profile
         self._support = self._sweep.support(self._profile) if self._sweep and self._profile is not None else NOTHING
         self._values = self._layout.field()

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parpme import notices
-from parpme.distributed.jit import NOTHING
+from parpme.distributed.jit import In, Kernel, Out, load, unsigned
 from parpme.errors import InputError
 from parpme.linalg.sweep_kernels import Blend, mix
 from parpme.model.phi import General, Phi
@@ -113,6 +113,7 @@ class RungeKuttaLegendre(Integrator):
         super().__init__(system)
         self._own_terms = system.implicit or system.explicit
         self._increment = Increment(system, self._own_terms)
+        load(system.comm, _first_stage, mix)
         self._walls_vary = any(data.varies for data in system.domain.data)
         self._first_rate, self._other, self._added = (system.layout.field() for _ in range(3))
 
@@ -183,12 +184,9 @@ class RungeKuttaLegendre(Integrator):
         last, before = (new, self._other) if count % 2 else (self._other, new)
         first = self._first_rate if self.order > 1 else last  # The first order has no further use for it.
         euler, *later = _coefficients(self.order, count)
-        first[:], before[:] = 0.0, start
+        first[:] = 0.0
         first_flows, excess = evaluate(start, first, 0.0, 1.0, Blend(0.0, 0.0, 0.0, start, 0.0, start, floor, ceiling))
-        if first is not last:
-            last[:] = 0.0
-        blend = Blend(0.0, 0.0, 1.0, start, euler.on_first_rate, first, floor, ceiling)
-        mix(u=start, out=last, blend=blend, factor=0.0, change=NOTHING)
+        _first_stage(start=start, rate=first, share=euler.on_first_rate, stage=last, copy=before)
         flows, flows_before = euler.on_first_rate * first_flows, 0 * first_flows
         first = first if self.order > 1 else start
         for c in later:
@@ -252,3 +250,10 @@ class Rkl1(RungeKuttaLegendre):
 
     def _terms(self, step: Step, values: Range) -> Terms:
         return step.cfl.terms
+
+
+@Kernel
+def _first_stage(start: In, rate: In, share: float, stage: Out, copy: Out) -> None:
+    """stage = start + share rate, and copy = start, in one pass. The rate may be in the stage's field."""
+    for i in range(unsigned(len(start))):
+        stage[i], copy[i] = start[i] + share * rate[i], start[i]
