@@ -29,6 +29,8 @@ FEW = 64
 """In a run of up to so many steps the errors of second order may cancel by chance, and a twin's would not."""
 FORCING_ACCURACY = {1: 1e-4, 2: 1e-6}
 """By the order, that of a coarser twin's integrals of the source. Tight ones would cost as much as the run's."""
+IMPLICIT_SAVING = 0.85
+"""Joining k implicit steps saves a factor of k to this power, as the longer step takes more iterations."""
 LEAST_GAIN = 0.5
 """A twin whose gain is closer to 1 tells nothing."""
 
@@ -102,7 +104,7 @@ class Twins:
         if self.is_explicit and joined > 1:
             return Rkl1.COST_OVER_EULER / math.sqrt(joined)
         stabilised = state.rkl2_steps / state.step
-        return stabilised / math.sqrt(joined) + (1 - stabilised) / joined
+        return stabilised / math.sqrt(joined) + (1 - stabilised) / joined**IMPLICIT_SAVING
 
     def finer(self) -> Twin:
         """One that splits each step. Like an automatic run, it also follows the data in time and the initial layer."""

@@ -1,7 +1,9 @@
 """One rank's view of a distributed grid."""
 
 import math
+import mmap
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,12 +18,27 @@ from parpme.model.region import Region
 
 _EVERYWHERE = np.zeros(0, dtype=bool)
 BATCH = 2**14  # Cells that are summed by themselves, which keeps the rounding of a large sum small.
+HUGE_PAGE = 2**21  # Bytes.
 CHUNK = 12_000  # Cells for one round of NumPy calls: their temporaries stay in cache.
+
+
+def _mapped(size: int) -> np.ndarray:
+    """Zeros straight from the system, in huge pages. They take no memory until they are touched.
+
+    Once a large array has been freed, the C library would clear its own memory for them at once.
+    """
+    try:
+        memory = mmap.mmap(-1, 8 * size, mmap.MAP_PRIVATE)
+    except OSError:
+        raise MemoryError from None
+    with suppress(OSError, AttributeError):  # Not every system has them.
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(memory)
 
 
 def aligned_zeros(size: int) -> np.ndarray:
     """Zeros that start on a cache line, so that vector loads and stores do not straddle two."""
-    values = np.zeros(size + 7)
+    values = np.zeros(size + 7) if 8 * size < HUGE_PAGE else _mapped(size + 7)
     return values[-values.ctypes.data % 64 // 8 :][:size]
 
 
