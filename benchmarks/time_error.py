@@ -58,7 +58,7 @@ def study(seeds: int) -> list[list[str]]:
 
 
 def costs() -> list[list[str]]:
-    """The default estimate's time over the steps', for runs of over 10 s."""
+    """The default estimate's time over the rest, for runs of over 10 s."""
 
     def problem(n: int, operator: Any, phi: Any, data: Any) -> pm.Problem:
         return pm.Problem(grid=pm.Grid([-8, -8], 8, n), operator=operator, phi=phi, initial=data(n, 2))
@@ -82,7 +82,10 @@ def costs() -> list[list[str]]:
     rows = []
     for name, (subject, options) in runs.items():
         summary = pm.solve(subject, **options).summary
-        seconds, found = summary["seconds"]["stepping"], summary["time_error_estimate"]
+        seconds, found = (
+            sum(summary["seconds"].values()) - summary["time_error_seconds"],
+            summary["time_error_estimate"],
+        )
         share = f"{summary['time_error_seconds'] / seconds:.0%}"
         rows.append([name, f"{summary['steps']}", f"{seconds:.0f}", share, f"{found:.1e}" if found else "none"])
         print(*rows[-1], flush=True)

@@ -6,6 +6,7 @@ rough data and long steps spoil that. So twins with ever shorter steps are tried
 
 - by the twin before it, if their errors agree cell by cell;
 - in a plain adaptive run, by the steps' own estimates, if they have grown as the order says;
+- by being backward Euler's, with enough steps and data that do not vary;
 - or by having shorter steps than the run, so that nothing is extrapolated.
 """
 
@@ -31,6 +32,8 @@ from parpme.timestepping.stepper import Stepper
 
 FEWEST_STEPS = 5
 """Of a twin that is to be believed. The one that confirms it has half as many."""
+ASSURED_STEPS = 10
+"""Of a twin by backward Euler that is believed as it is."""
 ALIKE = 0.5
 """Adaptive steps have like errors if these are spread as if over this share of them."""
 AGREEMENT = {1: 0.6, 2: 0.4}
@@ -67,10 +70,10 @@ ROUNDINGS = 8
 BOUND_OVER_ERROR = 3.0
 """The sum of the solver's residuals overstates its error by at least this, as they cancel and fade."""
 LONG_RUN = 200
-SHARES = {False: 0.33, True: 0.14}
+SHARES = {False: 0.35, True: 0.15}
 """By whether a run has more steps than that, the share of its time that the first twins are chosen to take."""
-OVERHEAD = 1.25
-"""A twin takes this many times its `cost`, for its first short steps and its harder solves."""
+OVERHEAD, HOPE = 1.3, 0.8
+"""A twin takes up to so many times its `cost`, for its first short steps and its harder solves; and at least so."""
 TOO_DEAR = "that would take over {:.0%} of the run's time. Set time.error_estimate = true to wait for it"
 CUT_SHORT = "a signal or the wall time cut that short"
 
@@ -138,11 +141,15 @@ def _rounding(stepper: Stepper) -> float:
 def estimate(run: Stepper, steps: Steps, start: Callable[[], np.ndarray], allowance: Allowance) -> TimeError:
     """The error of a run that has ended; see `Twins`. Collective. It never fails, and leaves u as it is."""
     comm, began, share = run.system.comm, time.perf_counter(), SHARES[steps.count > LONG_RUN]
+    last = began
 
     def check(coming: float = 0.0) -> None:
-        """Give up if the time is over, or will be after a further share of the run's."""
+        """Give up if the time will be over after a further share of the run's; by default, after another step."""
         seconds = allowance.seconds
-        is_dear = seconds is not None and time.perf_counter() - began > (share - coming) * seconds
+        nonlocal last
+        now = time.perf_counter()
+        is_dear = seconds is not None and now + (HOPE * coming * seconds or now - last) - began > share * seconds
+        last = now
         is_stopped, is_too_dear = comm.max(allowance.must_stop(), is_dear)
         if is_stopped or is_too_dear:
             raise _GivenUp(CUT_SHORT if is_stopped else TOO_DEAR.format(share))
@@ -185,7 +192,8 @@ def _by_twins(
         if l1 > CLEAR_MISS * wanted and not twin.local_gain > LOCAL_GAINS[1]:
             return l1, False
         is_linear = l1 * twin.gain <= SATURATED[order] * size + rounding
-        if is_linear and _may_stand_alone(run, twins, joined) and LOCAL_GAINS[0] < twin.local_gain < LOCAL_GAINS[1]:
+        is_local_alike = _has_local_errors(run, twins, joined) and LOCAL_GAINS[0] < twin.local_gain < LOCAL_GAINS[1]
+        if is_linear and (is_local_alike or _is_assured(run, steps, joined)):
             return l1, True
         if is_linear and witness and witness.gain > DISTINCT * twin.gain:
             apart = norm(np.subtract(witness.error, twin.error, out=witness.error))
@@ -208,21 +216,19 @@ def _attempt(run: Stepper, twins: Twins, joined: int) -> Twin | None:
 
 def _ladder(run: Stepper, steps: Steps, twins: Twins) -> Iterator[int]:
     """How many steps each of the coarser twins joins. They begin with the finest that are cheap enough."""
-    if not _may_join(run, steps):
+    least, most = 4 if twins.is_explicit else 2, _most_joined(run, steps)
+    if most < least or not _may_join(run, steps):
         return
-    least, share = (4 if twins.is_explicit else 2), SHARES[steps.count > LONG_RUN]
-    joined = least
 
     def first(joined: int) -> list[int]:
-        return [joined] if _may_stand_alone(run, twins, joined) else [2 * joined, joined]
+        is_alone = _is_assured(run, steps, joined) or _has_local_errors(run, twins, joined)
+        return [joined] if is_alone else [2 * joined, joined]
 
-    if _most_joined(run, steps) < least:
-        return
-    while OVERHEAD * sum(map(twins.cost, first(joined))) > share:
-        if 2 * joined > _most_joined(run, steps):
-            break
-        joined *= 2
-    joined = first(joined)[0]
+    def cost(joined: int) -> float:
+        return max(OVERHEAD * sum(map(twins.cost, first(joined))), SHARES[steps.count > LONG_RUN])
+
+    choices = sorted({int(k) for k in least * 2 ** np.arange(0, math.log2(most / least) + 1e-9, 0.25)})
+    joined = first(min(choices, key=cost))[0]
     while joined >= least:
         yield joined
         joined //= 2
@@ -250,7 +256,17 @@ def _keeps_its_order(run: Stepper) -> bool:
     return order_of(system.plan) == 1 or (is_smooth and _is_autonomous(system))
 
 
-def _may_stand_alone(run: Stepper, twins: Twins, joined: int) -> bool:
+def _is_assured(run: Stepper, steps: Steps, joined: int) -> bool:
+    """Whether the twin takes enough steps of backward Euler, with no reaction and with data that do not vary.
+
+    Those damp every mode and keep their order for any initial data, so that nothing is left to confirm.
+    """
+    system = run.system
+    is_backward_euler = order_of(system.plan) == 1 and not system.explicit and not system.reaction
+    return is_backward_euler and _is_autonomous(system) and steps.even_count >= ASSURED_STEPS * joined
+
+
+def _has_local_errors(run: Stepper, twins: Twins, joined: int) -> bool:
     """Whether the steps' own estimates can confirm a twin: they have set the steps, and go like the final error."""
     system, order = run.system, order_of(run.system.plan)
     is_estimated = system.plan.adaptive and order == run.scheme.integrator.order and not twins.is_explicit

@@ -15,6 +15,7 @@ from parpme.accuracy.steps import Steps
 from parpme.errors import RunError
 from parpme.semidiscrete.plan import STABLE_THETA, Plan
 from parpme.semidiscrete.state import State
+from parpme.semidiscrete.system import SemiDiscrete
 from parpme.timestepping.clock import Clock
 from parpme.timestepping.controller import AdaptiveController, StepController, Verdict
 from parpme.timestepping.fastest import Fastest
@@ -29,7 +30,14 @@ FEW = 64
 """In a run of up to so many steps the errors of second order may cancel by chance, and a twin's would not."""
 FORCING_ACCURACY = {1: 1e-4, 2: 1e-6}
 """By the order, that of a coarser twin's integrals of the source. Tight ones would cost as much as the run's."""
-IMPLICIT_SAVING = 0.85
+LOOSE, LOOSEST = {1: 4e-3, 2: 2e-2}, 1e-4
+"""By the order, a coarser twin's solver tolerance, times the run's count of steps to that order; and the loosest.
+
+That is a few hundredths of the error of such a twin's steps, if u changes by its own size in the run.
+"""
+SOLVER_SHARE = 0.2
+"""The most that the residuals of loose solves may add up to, over the twin's distance from the run."""
+IMPLICIT_SAVING = 0.75
 """Joining k implicit steps saves a factor of k to this power, as the longer step takes more iterations."""
 LEAST_GAIN = 0.5
 """A twin whose gain is closer to 1 tells nothing."""
@@ -87,6 +95,9 @@ class Twins:
         self._run, self._steps, self._start, self._check = run, steps, start, check
         self._system, self._order = run.system, order_of(run.system.plan)
         self._time = replace(run.system.plan.time, step="auto", grid=None, end=run.state.time)
+        # A reaction may amplify what a loose solver leaves, beyond the bound that its residuals give.
+        loose = 0.0 if run.system.reaction else LOOSE[self._order] / steps.count**self._order
+        self._solver_tolerance = max(min(loose, LOOSEST), run.system.plan.solver_tolerance)
 
     @property
     def is_explicit(self) -> bool:
@@ -114,7 +125,7 @@ class Twins:
         layer = [times[0] + first * 2.0**k for k in range(-1, 200) if first * 2.0**k < times[1] - times[0]]
         stops = [*times, *layer, *around_jumps(system), *system.plan.problem.source_times]
         clock = Clock(self._time, system.grid.h, [t for t in stops if times[0] < t < times[-1]])
-        twin, _ = self._follow(self._like_the_run(), clock, u)
+        twin, _ = self._follow(system, self._like_the_run(), clock, u)
         return Twin(self._richardson(twin, parts**-self._order), parts**-self._order, math.nan)
 
     def coarser(self, joined: int) -> Twin:
@@ -124,7 +135,7 @@ class Twins:
         times = self._steps.joined(joined, [*around_jumps(system), *system.plan.problem.source_times])
         time = replace(self._time, step=None, grid=times, accuracy=None, monotone=not (is_stable and system.explicit))
         integrator = Rkl1(system) if self.is_explicit else self._like_the_run()
-        twin, states = self._follow(integrator, Clock(time, system.grid.h, []), self._start())
+        twin, states = self._follow_loosely(integrator, Clock(time, system.grid.h, []))
         ends = [state.time for state in states]  # Steps may have been cut short.
         gains = self._steps.shares(ends, order) * self._steps.between(ends) ** order
         gain = float(gains.sum())
@@ -144,17 +155,33 @@ class Twins:
             return INTEGRATORS[self._system.plan.method](self._system)
         return integrator.choosing(self._steps.were_implicit) if isinstance(integrator, Fastest) else integrator
 
-    def _follow(self, integrator: Integrator, clock: Clock, u: np.ndarray) -> tuple[Stepper, Sequence[State]]:
+    def _follow_loosely(self, integrator: Integrator, clock: Clock) -> tuple[Stepper, Sequence[State]]:
+        """A coarser twin has a large error, so its solves may be loose. If they turn out to matter, it is repeated."""
+        system, accuracy = self._system, FORCING_ACCURACY[self._order]
+        tolerance = self._solver_tolerance
+        twin, states = self._follow(system.loosened(accuracy, tolerance), integrator, clock, self._start())
+        if tolerance > system.plan.solver_tolerance and twin.state.newton_iterations:
+            apart = system.layout.distance(twin.u - self._run.u) * system.grid.cell_volume
+            if twin.state.solver_error_bound > SOLVER_SHARE * apart:
+                self._solver_tolerance = system.plan.solver_tolerance
+                return self._follow_loosely(integrator, clock)
+        return twin, states
+
+    def _follow(
+        self, system: SemiDiscrete, integrator: Integrator, clock: Clock, u: np.ndarray
+    ) -> tuple[Stepper, Sequence[State]]:
         """The twin at the run's time, and its states on the way."""
-        system = self._system.loosened(FORCING_ACCURACY[self._order]) if clock.is_given else self._system
-        scheme = self._run.scheme.with_parts(integrator, _Replay(system, integrator, clock))
+        if integrator.solver:
+            integrator.solver.begin_anew(system.plan.solver_tolerance)
+        scheme = self._run.scheme.with_parts(system, integrator, _Replay(system, integrator, clock))
         twin = Stepper(scheme, u)
         states = [twin.state]
         while twin.state.time < self._run.state.time:
             twin.step()
             if clock.is_given:
                 states.append(twin.state)
-            self._check()
+            if twin.state.time < self._run.state.time:
+                self._check()
         return twin, states
 
     def _richardson(self, twin: Stepper, gain: float) -> np.ndarray:

@@ -265,7 +265,7 @@ class Simulation:
 
     def _repeat_if_missed(self) -> bool:
         """Whether the run has missed its accuracy, and has begun again."""
-        began, seconds = time.perf_counter(), self._seconds["stepping"]
+        began, seconds = time.perf_counter(), sum(self._seconds.values())
         warning_log, comm = self._warning_log, self._comm
         with warning_log.wording.errors(), warning_log.collecting(), comm.sharing_errors(), explaining_shortage():
             repeats = self._attempts.repeat_if_missed(seconds, self._must_stop)
@@ -308,7 +308,7 @@ class Simulation:
                 self._say_where_saved(error)
             began, watch, time_error = time.perf_counter(), self._attempts.watch, TimeError()
             if not (error or self._stopped):
-                time_error = watch.report(self._seconds["stepping"], self._must_stop)
+                time_error = watch.report(sum(self._seconds.values()), self._must_stop)
             self._count_estimate(began)
             status = "failed" if error else "finished" if self.finished and not self._stopped else "stopped"
             summary = summarise(self._stepper, status, time_error)

@@ -140,10 +140,14 @@ class SemiDiscrete:
         # Spread over the box, in place of the cells at the wall.
         return driven_epsilon(self.plan, low, added / max(self.grid.cells), end - start)
 
-    def loosened(self, accuracy: float) -> "SemiDiscrete":
-        """This system, with forcings that need only a relative accuracy in t. It shares all its parts with this one."""
+    def loosened(self, accuracy: float, solver_tolerance: float | None = None) -> "SemiDiscrete":
+        """This system, with forcings that need only a relative accuracy in t, and perhaps looser implicit steps.
+
+        It shares all its parts with this one.
+        """
         loose = copy.copy(self)
-        loose._accuracy = accuracy
+        loose._accuracy, loose.plan = accuracy, copy.copy(self.plan)
+        loose.plan.solver = replace(self.plan.solver, tolerance=solver_tolerance or self.plan.solver_tolerance)
         return loose
 
     def forcing(self, start: float, end: float, most_hidden: float = math.inf) -> Forcing:

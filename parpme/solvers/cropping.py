@@ -102,7 +102,7 @@ class CroppingSolver:
         self._crop: _Crop | None = None
         self._caution = 1.0
         # A reaction can make the faintest values matter. PETSc's other solvers may rely on the grid.
-        self._may_crop = (
+        self._may_crop = self._can_crop = (
             layout.count >= FEWEST
             and reaction is None
             and all(term.operator.spec.is_one_stencil and term.operator.stencil for term in terms)
@@ -117,6 +117,12 @@ class CroppingSolver:
     def newton(self) -> Newton:
         """That of the solver in use. Its SNES and KSP are always the same."""
         return self._solver.newton
+
+    def begin_anew(self, tolerance: float) -> None:
+        """Get ready for another run, which may be cropped to a small box again."""
+        self._use(None)
+        self._tolerance = self._solver.tolerance = tolerance
+        self._may_crop, self._caution = self._can_crop, 1.0
 
     def solve(self, stage: Stage, guess: Guess, u: np.ndarray) -> StageResult:
         """Put the solution in `u`, which may be one of the fields of the guess."""

@@ -48,7 +48,7 @@ class StageSolver:
         earlier: "StageSolver | None" = None,
     ) -> None:
         self._reaction, self._prefix = reaction, prefix
-        self._terms, self._tolerance, self._layout = terms, tolerance, terms[0].operator.layout
+        self._terms, self.tolerance, self._layout = terms, tolerance, terms[0].operator.layout
         self.newton: Newton = Newton(terms, prefix, earlier.newton if earlier else None)
         if earlier:
             earlier._destroy_coarser()
@@ -88,11 +88,11 @@ class StageSolver:
                 # In a long step ρ holds all that the source brings, and is no measure of the solution.
                 low, high = data.surroundings.enclose(min(outcome.low, near[0]), max(outcome.high, near[1]))
                 size = (high - low) * self._layout.population
-                is_loose = attempt.target >= outcome.residual > LOOSEST * self._tolerance * size
+                is_loose = attempt.target >= outcome.residual > LOOSEST * self.tolerance * size
                 if is_loose and 0 < LOOSEST * size < most:
                     window, most = known, size
                     continue
-                if outcome.rounding > self._tolerance * size and stage.moving is None and stage.near == near:
+                if outcome.rounding > self.tolerance * size and stage.moving is None and stage.near == near:
                     # The solution may be far from where it was expected, and have more digits about another ū.
                     stage = replace(stage, near=(outcome.low, outcome.high))
                     better = self._assembler.measure(stage)
@@ -143,7 +143,7 @@ class StageSolver:
         The tolerance refers to the L1 size of the data, but to `most` if that is less.
         """
         equations, graph, size = self._assembler.assemble(stage, data)
-        newton, target = self.newton, self._tolerance * min(size, most)
+        newton, target = self.newton, self.tolerance * min(size, most)
         patience = HASTY if self._can_coarsen else PATIENT
         if guess:
             self._extrapolate(graph, data.centre, guess, v)

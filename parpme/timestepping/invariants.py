@@ -11,6 +11,7 @@ from itertools import zip_longest
 
 from parpme import notices
 from parpme.errors import RunError
+from parpme.linalg.phi_kernels import PIECE
 from parpme.model.phi.base import EPS
 from parpme.model.region import Range
 from parpme.semidiscrete.escape import grown_outflow
@@ -40,6 +41,11 @@ def _added(*flows: Sequence[float]) -> list[float]:
 
 def _magnitude(values: Range) -> float:
     return max(-values[0], values[1])
+
+
+def _summing(system: SemiDiscrete) -> float:
+    """The relative error of a field's sum. Kernels add up rows or rim cells in turn, and equal ones all round alike."""
+    return max(1e-12, 4 * EPS * system.grid.size / min(*system.grid.cells, PIECE))
 
 
 def _unexplained(system: SemiDiscrete, state: State, step: Step, trial: Trial) -> float:
@@ -107,7 +113,7 @@ def account(system: SemiDiscrete, state: State, step: Step, trial: Trial) -> Sta
         steps_cut_by_reaction=state.steps_cut_by_reaction + (step.cause == "reaction"),
     )
     # Clipping to the bounds moves no more mass than the residual does.
-    if abs(new.mass_defect) > 2 * new.solver_error_bound + new.rounding + 1e-12 * size * cells * volume:
+    if abs(new.mass_defect) > 2 * new.solver_error_bound + new.rounding + _summing(system) * size * cells * volume:
         raise RunError(
             f"the mass balance is off by {new.mass_defect:.3g} {where}, more than the solver's error explains. "
             "Do not change u between steps; if nothing did, please report this case."

@@ -58,10 +58,10 @@ class Scheme:
             self.controller = controller(self.system, self.integrator, clock)
             until_built.pop_all()
 
-    def with_parts(self, integrator: Integrator, controller: StepController) -> "Scheme":
-        """The same system, stepped by others. It owns nothing, and is not to be destroyed."""
+    def with_parts(self, system: SemiDiscrete, integrator: Integrator, controller: StepController) -> "Scheme":
+        """One of other parts, which share this one's operators. It owns nothing, and is not to be destroyed."""
         other = copy.copy(self)
-        other.integrator, other.controller = integrator, controller
+        other.system, other.integrator, other.controller = system, integrator, controller
         return other
 
     @property
