@@ -12,7 +12,7 @@ from benchmarks.time_error import error_over_accuracy
 from parpme.run import attempts
 from parpme.run.recorder import Recorder
 from parpme.stopping import StopRequest
-from tests.launch import on_ranks
+from tests.launch import ROOT, on_ranks
 from tests.test_twins import diffused, insulated
 
 # The wave decays by e⁻⁶, which a first attempt's steps follow far too loosely.
@@ -177,3 +177,14 @@ def test_empty_space_spoils_neither_a_front_nor_its_shape(method):
         u = solved(half, method=method, accuracy=1e-3)
         assert np.diff(u).max() < 0.01
         assert abs(u - solved(half, theta=0, step=2e-4)).sum() / 20 < 1e-2  # In the small box u has the mass 10.
+
+
+def test_an_interrupted_run_of_release_1_1_is_resumed_to_its_accuracy(tmp_path):
+    """Its state has no tolerance. It was stopped soon after its second snapshot."""
+    shutil.copytree(ROOT / "tests/data/accuracy_1_1", tmp_path, dirs_exist_ok=True)
+    stored = pm.load(tmp_path)
+    assert len(stored.times) > 1 and stored.summary["versions"]["parpme"] == "1.1.0"
+    pm.solve(tmp_path / "case.toml", output=tmp_path, resume=True)
+    run, wave = pm.load(tmp_path), np.cos(np.pi * (np.arange(12) + 0.5) / 2) * np.sinc(1 / 4)
+    assert list(run.times) == pytest.approx(np.arange(7) / 2) and not run.summary["warnings"]
+    assert error_of(run[-1], wave, 3) < 1.3e-3

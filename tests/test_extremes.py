@@ -88,3 +88,14 @@ def test_automatic_steps_resolve_a_ripple_on_a_large_mean():
     np.testing.assert_allclose(
         solve(RING, 300 + wave, end=0.1).gather() - 300, np.exp(-0.1 * rate) * wave, rtol=0, atol=0.01
     )
+
+
+def test_data_too_faint_for_the_solver_are_warned_of():
+    problem = pm.Problem(grid=pm.Grid(0, 9, 9, "reflect"), operator=pm.Laplacian(), initial=1e-200 * np.arange(9))
+    assert "Use other units" in pm.solve(problem, end=0.1, step=0.01).summary["warnings"][0]
+
+
+def test_the_sum_of_millions_of_equal_cells_is_no_loss_of_mass():
+    problem = pm.Problem(grid=pm.Grid([-8] * 3, 8, 256), operator=pm.Laplacian(), phi=pm.Power(2), initial=1.0)
+    mass = pm.solve(problem, end=1e-3, theta=0).summary["mass"]
+    assert abs(mass["defect"]) < 1e-10 * 16**3 and mass["initial"] == 16**3

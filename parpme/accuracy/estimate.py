@@ -72,7 +72,7 @@ BOUND_OVER_ERROR = 3.0
 LONG_RUN = 200
 SHARES = {False: 0.35, True: 0.15}
 """By whether a run has more steps than that, the share of its time that the first twins are chosen to take."""
-OVERHEAD, HOPE = 1.3, 0.8
+OVERHEAD, HOPE = 2.0, 0.7
 """A twin takes up to so many times its `cost`, for its first short steps and its harder solves; and at least so."""
 TOO_DEAR = "that would take over {:.0%} of the run's time. Set time.error_estimate = true to wait for it"
 CUT_SHORT = "a signal or the wall time cut that short"

@@ -6,9 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from parpme import notices
 from parpme.errors import RunError
+from parpme.model.phi.base import EPS
 from parpme.semidiscrete.state import State
 from parpme.semidiscrete.system import SemiDiscrete
+from parpme.solvers.assembly import NEGLIGIBLE
 from parpme.timestepping import invariants
 from parpme.timestepping.controller import Verdict
 from parpme.timestepping.dormant import DormantParts
@@ -45,6 +48,7 @@ class Stepper:
         self._pace = Pace(self.system.plan.time.interval[1])
         if not self.finished:
             self.system.check_phi(self.state)
+            _warn_if_negligible(self.system, self.state)
             self._check_reaction()
             scheme.controller.check_start(self.state)
 
@@ -123,6 +127,13 @@ class Stepper:
     def _check_reaction(self) -> None:
         if self.system.reaction:
             self.system.reaction.check_cell_by_cell(self.system.reachable(self.state), self.state.time)
+
+
+def _warn_if_negligible(system: SemiDiscrete, state: State) -> None:
+    """Solvers take a range below `NEGLIGIBLE` for rest. Data must begin well above that."""
+    spread = state.upper_bound - state.lower_bound
+    if not state.step and 0 < spread < NEGLIGIBLE / EPS and not system.is_forced:
+        notices.warn(f"the data span only {spread:.1e}, and below {NEGLIGIBLE:.0e} u counts as level. Use other units.")
 
 
 def _counted(state: State, trial: Trial, *, rejected: bool) -> State:
