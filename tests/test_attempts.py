@@ -9,7 +9,7 @@ import pytest
 import parpme as pm
 from benchmarks.time_cases import KINDS, draw
 from benchmarks.time_error import error_over_accuracy
-from parpme.run import attempts
+from parpme.run import attempts, time_error
 from parpme.run.recorder import Recorder
 from parpme.stopping import StopRequest
 from tests.launch import ROOT, on_ranks
@@ -103,7 +103,7 @@ def test_a_job_that_dies_is_resumed_to_the_same_result(tmp_path, monkeypatch, mo
     owner, name, is_due = {
         "first attempt": (Recorder, "record", lambda stepper, **_: stepper.state.time > 1.2),
         "check": (attempts.Attempts, "repeat_if_missed", lambda *_: True),
-        "rewind": (Recorder, "rewind", lambda: True),
+        "rewind": (Recorder, "rewind", lambda _: True),
         "rewrite": (Recorder, "rewrite", lambda _: True),
         "second attempt": (Recorder, "record", lambda s, **_: s.state.attempts and s.state.time > 1.2),
     }[moment]
@@ -150,6 +150,68 @@ def test_an_accuracy_that_cannot_be_met_any_more_is_warned_of(tmp_path):
     solution = pm.solve(insulated(WAVE), output=tmp_path, resume=True, **DECAY)
     assert error_of(solution.gather(), WAVE, 3) > 1e-2 and "was asked for" in solution.summary["warnings"][0]
     assert solution.summary["attempts"] <= 3
+
+
+@pytest.mark.parametrize("end", [1, 1.5])
+def test_the_snapshots_of_given_steps_are_kept_when_an_accuracy_takes_over(tmp_path, end):
+    pm.solve(insulated(WAVE), output=tmp_path, end=1, step=0.02, every=0.25)
+    before = [np.array(u) for u in pm.load(tmp_path)]
+    solution = pm.solve(insulated(WAVE), output=tmp_path, resume=True, end=end, every=0.25, accuracy=1e-2)
+    np.testing.assert_array_equal([pm.load(tmp_path)[k] for k in range(5)], before)
+    assert solution.summary["attempts"] <= 2 and solution.step < 2000
+    assert error_of(solution.gather(), WAVE, end) > 2e-2 and "was asked for" in solution.summary["warnings"][0]
+
+
+@pytest.mark.parametrize("change", [{"method": "bdf2"}, {"callback": id}])
+def test_a_pilot_is_not_the_answer_of_a_run_that_is_resumed_in_another_way(tmp_path, monkeypatch, change):
+    options = DECAY | {"every": 0.5, "accuracy": 1e-4, "output": tmp_path}
+    with monkeypatch.context() as patch:
+        patch.setattr(StopRequest, "is_signalled", property(lambda _: (tmp_path / "snapshots/000002.h5").exists()))
+        assert not pm.solve(insulated(WAVE), **options).finished
+    solution = pm.solve(insulated(WAVE), resume=True, **options | change)
+    assert error_of(solution.gather(), WAVE, 3) < 1.3e-4
+    assert_one_attempt(tmp_path, np.arange(7) / 2)
+
+
+def test_nor_of_one_that_has_no_memory_for_the_check(monkeypatch):
+    monkeypatch.setattr(time_error, "has_room", lambda *_: False)
+    solution = pm.solve(insulated(WAVE), end=0.5, method="fastest", accuracy=1e-5)
+    assert error_of(solution.gather(), WAVE, 0.5) < 2e-5 and "could not be checked" in solution.summary["warnings"][0]
+
+
+@pytest.mark.parametrize("name", ["rewind", "rewrite"])
+def test_ctrl_c_between_two_attempts_leaves_a_sound_directory(tmp_path, monkeypatch, name):
+    original = getattr(Recorder, name)
+
+    def interrupted(self, argument):
+        if name == "rewind":
+            original(self, argument)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Recorder, name, interrupted)
+        pm.solve(insulated(WAVE), output=tmp_path, every=0.5, **DECAY)
+    pm.solve(insulated(WAVE), output=tmp_path, every=0.5, resume=True, **DECAY)
+    assert_one_attempt(tmp_path, np.arange(7) / 2)
+
+
+def test_a_run_that_a_callback_stops_says_if_it_is_less_accurate_there():
+    options = {"end": 1000, "method": "fastest", "accuracy": 1e-6, "error_estimate": True}
+    solution = pm.solve(insulated(WAVE), callback=lambda s: s.time > 1, **options)
+    assert error_of(solution.gather(), WAVE, solution.time) > 1e-5 and "stopped" in solution.summary["warnings"][0]
+
+
+def test_a_reaction_that_has_long_saturated_needs_few_steps():
+    solution = pm.solve(insulated(np.full(8, 0.01), reaction=lambda u: u * (1 - u)), end=40, accuracy=1e-2)
+    assert abs(solution.gather() - 1).max() < 1e-8 and solution.step < 1000 and not solution.summary["warnings"]
+
+
+@pytest.mark.parametrize("options", [{"step": 0.1}, {"accuracy": 1e-3}])
+def test_a_level_field_that_a_source_moves_has_no_error_to_warn_of(options):
+    problem = insulated(np.zeros(8), source=lambda x, t: np.cos(t) + 0 * x)
+    solution = pm.solve(problem, end=2, error_estimate=True, **options)
+    assert abs(solution.gather() - np.sin(2)).max() < 1e-8
+    assert solution.summary["attempts"] == 1 and not solution.summary["warnings"]
 
 
 def test_an_accuracy_that_a_loose_solver_spoils_is_not_claimed():

@@ -86,6 +86,12 @@ def test_a_balance_that_the_grid_spoils_is_restored():
     assert np.nanmax(abs(solution.gather() - exact)) < 0.01 and "out of balance" in solution.summary["warnings"][0]
 
 
+def test_flat_walls_leave_no_imbalance_to_the_grid():
+    domain = pm.Domain(x_lower=pm.Neumann(-0.995), x_upper=pm.Neumann(0))
+    with pytest.raises(pm.RunError, match="there is no steady state"):
+        steady(domain=domain, initial=0, source=1.0)
+
+
 def test_slow_melting_is_not_taken_for_endless_growth():
     domain = pm.Domain(x_lower=pm.Neumann(1), x_upper=pm.Dirichlet(1e8))
     np.testing.assert_allclose(steady(domain=domain, phi=pm.Stefan(1e8), initial=0) - 1e8, 1 - X, rtol=0, atol=1e-5)

@@ -75,6 +75,7 @@ SHARES = {False: 0.35, True: 0.15}
 OVERHEAD, HOPE = 2.0, 0.7
 """A twin takes up to so many times its `cost`, for its first short steps and its harder solves; and at least so."""
 TOO_DEAR = "that would take over {:.0%} of the run's time. Set time.error_estimate = true to wait for it"
+LOOSE_SOLVER = "the solver may have left a larger error than the steps. Lower solver.tolerance"
 CUT_SHORT = "a signal or the wall time cut that short"
 
 
@@ -117,7 +118,11 @@ def size_of(stepper: Stepper) -> float:
     largest = state.largest_norm / volume or min(
         state.data_norm / volume, (state.seen[1] - state.seen[0]) * layout.population
     )
+    if state.maximum - state.minimum < VANISHED * (state.seen[1] - state.seen[0]):  # A source may move u as a whole.
+        largest = max(largest, (state.seen[1] - state.seen[0]) * layout.population)
     size = max(layout.distance(stepper.u, centre), VANISHED * largest)
+    if state.largest_norm < VANISHED * state.travelled:  # It has been level all the way.
+        size = max(size, state.travelled / volume)
     if system.reaction:
         slopes, span = system.reaction.slopes(*state.seen, state.time), state.time - system.plan.time.interval[0]
         drive = abs(system.reaction.fill(stepper.u, state.time, 1.0, layout.field()))
@@ -129,7 +134,9 @@ def allowed_error(stepper: Stepper) -> float:
     """The L1 error that a run's accuracy allows. Mass that never moves does not count, nor then the box's size."""
     accuracy = stepper.system.plan.time.accuracy
     assert accuracy is not None
-    return accuracy * min(size_of(stepper), MOVING * stepper.state.travelled) + _rounding(stepper)
+    state = stepper.state  # Only adaptive steps note how far u has come.
+    moving = math.inf if state.has_changed_steps or not state.travelled else MOVING * state.travelled
+    return accuracy * min(size_of(stepper), moving) + _rounding(stepper)
 
 
 def _rounding(stepper: Stepper) -> float:
@@ -158,7 +165,7 @@ def estimate(run: Stepper, steps: Steps, start: Callable[[], np.ndarray], allowa
         with notices.collecting([]), comm.sharing_errors():
             l1, is_regular = _by_twins(run, steps, Twins(run, steps, start, check), check, allowance.wanted)
             if _is_solved_loosely(run, l1):
-                return TimeError(doubt="the solver may have left a larger error than the steps. Lower solver.tolerance")
+                return TimeError(doubt=LOOSE_SOLVER)
             return TimeError(l1 / size_of(run), l1, is_regular=is_regular)
     except _GivenUp as given_up:
         return TimeError(doubt=str(given_up))
@@ -189,9 +196,9 @@ def _by_twins(
         if (twin := _attempt(run, twins, joined)) is None:
             continue
         l1 = norm(twin.error)
-        if l1 > CLEAR_MISS * wanted and not twin.local_gain > LOCAL_GAINS[1]:
-            return l1, False
         is_linear = l1 * twin.gain <= SATURATED[order] * size + rounding
+        if is_linear and l1 > CLEAR_MISS * wanted and not twin.local_gain > LOCAL_GAINS[1]:
+            return l1, False
         is_local_alike = _has_local_errors(run, twins, joined) and LOCAL_GAINS[0] < twin.local_gain < LOCAL_GAINS[1]
         if is_linear and (is_local_alike or _is_assured(run, steps, joined)):
             return l1, True

@@ -8,7 +8,7 @@ from parpme.accuracy.twin import order_of
 from parpme.semidiscrete.plan import Plan
 from parpme.timestepping.stepper import Stepper
 
-PILOT = {1: 5e-4, 2: 6e-5}
+PILOT = {1: 7e-4, 2: 6e-5}
 """By the order of the integrator, a tolerance that takes about 50 steps. No first attempt is tighter."""
 TYPICAL = {1: 4.0, 2: 60.0}
 """The same for the tolerance over accuracy^power with which a spreading solution just meets the accuracy."""
@@ -16,8 +16,12 @@ AIM = {1: 0.8, 2: 0.6}
 """The same for the share of the accuracy that a further attempt aims at. Either costs a quarter more steps than 1."""
 MET = 1.25
 """An estimate of up to this many times the accuracy is not worth another attempt. As a rule it is too high."""
+UNVERIFIED = 15.0
+"""Few problems need less than the typical tolerance over this."""
 WORKING_POINT = {1: 0.7, 2: 0.45}
 """By the order of the integrator, the error that its steps have over what is allowed, where the tolerance sets them."""
+GAIN = 1.2
+"""The least factor by which a further attempt that is worth making lowers the error."""
 FAR = 4.0
 """An excess that the chance errors of a front do not explain."""
 LEAST = 1e-13
@@ -37,6 +41,11 @@ def likely_tolerance(plan: Plan) -> float:
     return max(min(TYPICAL[order] * plan.time.accuracy**power, plan.time.accuracy), LEAST)
 
 
+def cautious_tolerance(plan: Plan) -> float:
+    """That for steps whose error cannot be measured."""
+    return max(likely_tolerance(plan) / UNVERIFIED, LEAST)
+
+
 def first_tolerance(plan: Plan) -> float:
     """That of the first attempt."""
     return max(likely_tolerance(plan), PILOT[_power(plan)[0]])
@@ -51,6 +60,6 @@ def tightened(run: Stepper, excess: float) -> float:
     return max(plan.tolerance * met * (AIM[order] / excess) ** power, LEAST)
 
 
-def is_futile(before: float, after: float) -> bool:
-    """Whether steps that were tightened for a clear `excess` have left the error about as it was."""
-    return before > FAR and after > before / 1.5
+def is_futile(run: Stepper, before: float, after: float) -> bool:
+    """Whether tighter steps have left the `excess` about as it was. The error of steps that were kept stays."""
+    return after > before / GAIN and (before > FAR or bool(run.state.has_changed_steps))

@@ -11,7 +11,8 @@ from dataclasses import replace
 from functools import partial
 
 from parpme import notices
-from parpme.accuracy.tolerance import MET, first_tolerance, is_futile, likely_tolerance, tightened
+from parpme.accuracy.estimate import CUT_SHORT, LOOSE_SOLVER
+from parpme.accuracy.tolerance import MET, cautious_tolerance, first_tolerance, is_futile, tightened
 from parpme.case.case import Case
 from parpme.distributed.communicator import Communicator
 from parpme.errors import InputError, RunError
@@ -29,8 +30,6 @@ NEAR = 8.0
 """A rehearsal whose error is regular, and at most this many times the accuracy, foretells the next attempt's."""
 CAUTION = 1.3
 """The watched attempt cannot be repeated, so the rehearsal's error counts this many times."""
-UNVERIFIED = 15.0
-"""With no measured error to go by, steps take the likely tolerance over this. Few problems need less."""
 
 
 def _started(scheme: Scheme) -> Stepper:
@@ -54,10 +53,10 @@ def rehearsed_tolerance(
                         stepper.step()
                         watch.note_step()
             except (InputError, RunError):  # If the run gets that far, it will say so itself.
-                return min(tolerance, likely_tolerance(plan) / UNVERIFIED)
+                return min(tolerance, cautious_tolerance(plan))
             found = watch.measure(0.0, must_stop, may_repeat=True)
             if found.l1 is None or not stepper.finished:
-                return min(tolerance, likely_tolerance(plan) / UNVERIFIED)
+                return min(tolerance, cautious_tolerance(plan))
             if (excess := watch.excess(found)) <= MET or not watch.may_repeat:
                 return tolerance
             if found.is_regular and excess <= NEAR:
@@ -88,9 +87,22 @@ class Attempts:
         elif stored and stored.accuracy == accuracy:
             self._begin(stored.tolerance, stored.attempts)
         elif stored and stored.step:
-            self._begin(likely_tolerance(plan) / UNVERIFIED, 0)
+            self._begin(cautious_tolerance(plan), 0)
+        elif watched:
+            self._begin(rehearsed_tolerance(plan, comm, self._stops, watched), 1)
         else:
-            self._begin(rehearsed_tolerance(plan, comm, self._stops, watched) if watched else first_tolerance(plan), 0)
+            self._begin(first_tolerance(plan), 0)
+        with ExitStack() as until_begun:
+            until_begun.callback(self.destroy)
+            if recorder:
+                recorder.begin(self.stepper)
+            state = self.stepper.state
+            # A first attempt that nobody watched may be a mere pilot, which a watcher is not to be shown.
+            if watched and stored and stored.accuracy == accuracy and not (state.attempts or self.stepper.finished):
+                tolerance = rehearsed_tolerance(plan, comm, self._stops, watched)
+                if tolerance < state.tolerance and self._can_go_back():
+                    self._go_back(tolerance)
+            until_begun.pop_all()
 
     def _begin(self, tolerance: float, attempts: int, start: Callable[[Scheme], Stepper] = _started) -> None:
         """Go on from the recorder's state, if it has one."""
@@ -115,23 +127,38 @@ class Attempts:
         stepper, watch, accuracy = self.stepper, self.watch, self._plan.time.accuracy
         if not accuracy:
             return False
-        may_repeat = watch.may_repeat and not self._is_watched
-        may_repeat = may_repeat and (self._recorder is None or self._recorder.kept_until() < stepper.state.time)
-        excess = watch.excess(watch.measure(seconds, must_stop, may_repeat=may_repeat))
-        if excess <= MET or not may_repeat or is_futile(self._excess, excess):
+        may_repeat = watch.may_repeat and not self._is_watched and self._can_go_back()
+        found = watch.measure(seconds, must_stop, may_repeat=may_repeat)
+        if not may_repeat or found.doubt in (CUT_SHORT, LOOSE_SOLVER):
             return False
-        self._excess = excess
+        if found.doubt:
+            tolerance, reason = cautious_tolerance(self._plan), f"the accuracy cannot be checked, as {found.doubt}"
+            if tolerance >= stepper.state.tolerance:
+                return False
+        else:
+            before, self._excess = self._excess, watch.excess(found)
+            if self._excess <= MET or is_futile(stepper, before, self._excess):
+                return False
+            tolerance = tightened(stepper, self._excess)
+            reason = f"the error in time is about {self._excess * accuracy:.1e}"
         if self._comm.rank == 0:
-            notices.log.info(f"the error in time is about {excess * accuracy:.1e}: repeating with shorter steps")
-        tolerance, attempts = tightened(stepper, excess), stepper.state.attempts + 1
-        u = None if self._recorder else watch.start()
+            notices.log.info(f"{reason}: repeating with shorter steps")
+        self._go_back(tolerance)
+        return True
+
+    def _can_go_back(self) -> bool:
+        return self._recorder is None or self._recorder.kept_until(self.stepper.state) < self.stepper.state.time
+
+    def _go_back(self, tolerance: float) -> None:
+        """Begin the next attempt."""
+        state, u = self.stepper.state, None if self._recorder else self.watch.start()
+        self.stepper.intact = False  # Should this be cut short, the attempt that missed is not to be saved again.
         self.undoable.destroy()
         if self._recorder:
-            self._recorder.rewind()
-        self._begin(tolerance, attempts, _started if u is None else lambda scheme: Stepper(scheme, u))
+            self._recorder.rewind(state)
+        self._begin(tolerance, state.attempts + 1, _started if u is None else lambda scheme: Stepper(scheme, u))
         if self._recorder:
             self._recorder.rewrite(self.stepper)
-        return True
 
     def destroy(self) -> None:
         """Release the PETSc objects."""

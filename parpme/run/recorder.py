@@ -168,9 +168,10 @@ class Recorder:
             if state.step and len({(time.get("method", "theta"), time["theta"]) for time in settings}) > 1:
                 state = replace(state, has_changed_method=1)
             if state.step and any(settings[0].get(key) != settings[1].get(key) for key in STEP_KEYS):
-                state = replace(state, has_changed_steps=1)
+                state = replace(state, has_changed_steps=1, kept_until=state.time)
             stepper = Stepper(scheme, fields["u"], state, list(fields.values())[1:])
             self._count, self._saved_step = header.snapshots, stepper.state.step
+            self._row_step = self._snapshot_step = state.step  # `begin` makes up for a snapshot that is missing.
             self.saved = stepper.state.time, path
             if not self._has_begun:
                 self._seconds.update(header.seconds)
@@ -339,18 +340,21 @@ class Recorder:
             return None
         return None if header.state["step"] else field
 
-    def kept_until(self) -> float:
-        """The time of the last snapshot that this run would not write again, as an earlier job's end; or the start."""
+    def kept_until(self, state: State) -> float:
+        """The time of the last snapshot that is another run's result, or that this one would not write again.
+
+        Such are those of other steps, or at an earlier job's end. If there is none, it is the start.
+        """
         own = {*self._output_times, self._case.time.interval[1]}
-        others = (t for t in self._times.values() if t not in own)
+        others = (t for t in self._times.values() if t not in own or t <= state.kept_until)
         return self._comm.on_root(lambda: max(others, default=self._case.time.interval[0]))
 
-    def rewind(self) -> None:
+    def rewind(self, state: State) -> None:
         """Delete all that came after `kept_until`, so that `restore` goes on from there.
 
         The newest files go first. Should this be cut short, what is left is an earlier state of the same attempt.
         """
-        directory, until = self._directory, self.kept_until()
+        directory, until = self._directory, self.kept_until(state)
 
         def delete() -> tuple[Path, snapshot.Header] | None:
             with writing(directory.path):

@@ -111,8 +111,6 @@ class Simulation:
             check_function("exact", at_time(case.problem.exact, min(case.time.interval[1], 1e30)), plan.domain)
         self._attempts = Attempts(plan, case, comm, self._recorder, self._must_stop if is_watched else None)
         stack.callback(self._attempts.destroy)
-        if self._recorder:
-            self._recorder.begin(self._stepper)
         self._recorded_step = self._stepper.state.step
 
     @property
@@ -255,9 +253,9 @@ class Simulation:
                 longest = max(0.9 * longest, time.monotonic() - began)
         finally:
             report.close()
-        # A job that had nothing else to do, and still could not check the accuracy, leaves that to no other.
-        if self.finished and self._case.time.accuracy and not was_finished and not self._attempts.watch.is_measured:
-            causes = self._comm.max(stop.is_signalled, self._must_stop() or any(causes[:2]))
+        if self.finished and self._case.time.accuracy and not self._attempts.watch.is_measured:
+            # If the check alone does not fit into the wall time, no later job could do better.
+            causes = self._comm.max(stop.is_signalled, not was_finished and (self._must_stop() or any(causes[:2])))
             if any(causes):
                 self._say_why_stopped(causes[0], "its accuracy was checked")
         elif any(causes[:2]) and not self.finished:

@@ -113,8 +113,13 @@ class ErrorWatch:
             notices.warn(f"time.accuracy could not be checked, as {found.doubt}.")
         elif accuracy and (excess := self.excess(found)) > MISSED:
             notices.warn(
-                f"the error in time is about {excess * accuracy:.1e}, where {accuracy:.1e} was asked for, and shorter "
-                "steps did not get there. Start anew, with a lower time.accuracy or solver.tolerance."
+                f"the error in time is about {excess * accuracy:.1e}, where {accuracy:.1e} was asked for, and no "
+                "further attempt could mend that. Start anew, with a lower time.accuracy or solver.tolerance."
+            )
+        elif self._accuracy and (excess := self.excess(found)) > MISSED:
+            notices.warn(
+                f"time.accuracy holds at the end, and the run was stopped before it. Here the error in time is about "
+                f"{excess * self._accuracy:.1e}. End it here, or lower time.accuracy."
             )
         elif found.relative and found.relative > max(NOTABLE, MISSED * (accuracy or 0)):
             method = ', with time.method = "fastest"' * (stepper.system.plan.method == "theta")

@@ -26,6 +26,8 @@ ROUNDING = 32 * EPS
 """The share of its terms that rounding may leave of a sum."""
 BALANCED = 1e-7
 """A net supply below this share of all that is supplied and taken may be the error of averaging."""
+FLUX_ERROR = 1e-4
+"""The same with a flux on the faces of the box, for a narrow one's integral."""
 SPILL = 1e-8
 """A cell's mean source below this share of the largest is such an error too, if the source is 0 at its centre."""
 MOST_GRID_ERROR = 0.02
@@ -135,9 +137,9 @@ class SteadyEquation:
         values = self._layout.outside_as(0.0, supply.factor * supply.values)
         net, gross = parts.sum(values), parts.sum(np.abs(values))
         share = self.is_sealed * np.abs(net) / np.where(gross > 0, gross, 1.0)
-        # A wall's area, and the cells within it, are right only to first order.
-        has_walls = system.flux or self._layout.inside is not None
-        allowed = min(1 / max(system.grid.cells), MOST_GRID_ERROR) if has_walls and not system.reaction else BALANCED
+        allowed = FLUX_ERROR if system.flux and not system.reaction else BALANCED
+        if self._layout.inside is not None and not system.reaction:  # A shape's area and volume are first order.
+            allowed = max(allowed, min(1 / max(system.grid.cells), MOST_GRID_ERROR))
         if not system.reaction and parts.any(share > allowed):
             point, (rate, found) = parts.example(share > allowed, net * system.grid.cell_volume, share)
             raise RunError(

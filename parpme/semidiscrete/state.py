@@ -1,6 +1,7 @@
 """Everything about a run, besides its fields, that a restart needs. Snapshots store it."""
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
@@ -52,10 +53,13 @@ class State:
     """Of the last step, as sums over the cells: its outflow, reaction and residual, and each wall's inflow."""
     travelled: float = 0.0
     """The sum of the L1 norms of the adaptive steps' changes."""
-    tolerance: float = 0.0
-    """That of the steps, if it was chosen for an `accuracy`; and how many attempts at that came before this one."""
+    kept_until: float = -sys.float_info.max
+    """Where it was last resumed with other settings for its steps. No further attempt replaces what came before."""
     accuracy: float = 0.0
+    tolerance: float = 0.0
+    """That of the steps, if it was chosen for an `accuracy`."""
     attempts: int = 0
+    """How many attempts at that came before this one. A rehearsal counts as one."""
     local_errors: Sequence[float] = (0.0, 0.0)
     """The sums of the adaptive steps' estimated errors, each over what was allowed, and of their squares."""
     rejected_steps: int = 0
