@@ -7,8 +7,8 @@ from scipy.fft import dctn, idctn
 import parpme as pm
 from benchmarks.time_cases import KINDS, METHODS, draw, steps_for
 from benchmarks.time_error import estimate_over_error, true_error
+from parpme.accuracy import estimate
 from parpme.accuracy.steps import MOST_ENTRIES, StepLog
-from parpme.run import time_error
 from tests.launch import on_ranks
 
 
@@ -143,12 +143,19 @@ def test_a_long_run_keeps_a_short_log():
 
 def test_by_default_a_long_run_gives_no_number_rather_than_wait(monkeypatch):
     """Three steps can only be checked by more, and every run counts as long here."""
-    monkeypatch.setattr(time_error, "SHORT_RUN", 0.0)
+    monkeypatch.setattr(estimate, "SHORT_RUN", 0.0)
     monkeypatch.setenv("PARPME_ERROR_ESTIMATE", "")
     problem = insulated(np.arange(8.0))
     summary = pm.solve(problem, end=3, step=1).summary
     assert summary["time_error_estimate"] is None and "time.error_estimate = true" in summary["time_error_doubt"]
     assert 0.7 < ratio(pm.solve(problem, end=3, step=1, error_estimate=True), diffused(np.arange(8.0), 3)) < 1.4
+
+
+def test_nor_does_a_short_one_wait_for_a_twin_that_follows_a_million_cycles(monkeypatch):
+    monkeypatch.setattr(estimate, "SHORT_WAIT", 0.2)
+    monkeypatch.setenv("PARPME_ERROR_ESTIMATE", "")
+    summary = pm.solve(rod(lambda t: np.sin(6e6 * t)), end=1, step=0.1).summary
+    assert summary["time_error_estimate"] is None and "would take over" in summary["time_error_doubt"]
 
 
 def test_nor_does_it_take_memory_that_is_not_there(monkeypatch):

@@ -48,8 +48,8 @@ class Twin(NamedTuple):
 
     Attributes
     ----------
-    error
-        The run's error in this rank's cells, by Richardson's rule.
+    error, l1
+        The run's error in this rank's cells, by Richardson's rule; and its norm over all.
     gain
         The twin's error over the run's, g.
     local_gain
@@ -57,6 +57,7 @@ class Twin(NamedTuple):
     """
 
     error: np.ndarray
+    l1: float
     gain: float
     local_gain: float
 
@@ -126,7 +127,7 @@ class Twins:
         stops = [*times, *layer, *around_jumps(system), *system.plan.problem.source_times]
         clock = Clock(self._time, system.grid.h, [t for t in stops if times[0] < t < times[-1]])
         twin, _ = self._follow(system, self._like_the_run(), clock, u)
-        return Twin(self._richardson(twin, parts**-self._order), parts**-self._order, math.nan)
+        return self._richardson(twin, parts**-self._order, math.nan)
 
     def coarser(self, joined: int) -> Twin:
         """One that joins about so many steps into one."""
@@ -147,7 +148,7 @@ class Twins:
         skipped = min(integrator.depth, len(gains))
         expected = run.local_errors[0] * gains[skipped:].sum()
         found = twin.state.local_errors[0] - states[skipped].local_errors[0]
-        return Twin(self._richardson(twin, gain), gain, found / expected if found and expected else math.nan)
+        return self._richardson(twin, gain, found / expected if found and expected else math.nan)
 
     def _like_the_run(self) -> Integrator:
         integrator = self._run.scheme.integrator
@@ -184,10 +185,10 @@ class Twins:
                 self._check()
         return twin, states
 
-    def _richardson(self, twin: Stepper, gain: float) -> np.ndarray:
-        """The error, in the twin's own field."""
+    def _richardson(self, twin: Stepper, gain: float, local_gain: float) -> Twin:
+        """The error takes the twin's own field."""
         error = np.subtract(twin.u, self._run.u, out=twin.u)
         if abs(gain - 1) < LEAST_GAIN:
             raise RunError("the twin's steps were cut to those of the run.")
         error /= gain - 1
-        return error
+        return Twin(error, self._system.layout.distance(error) * self._system.grid.cell_volume, gain, local_gain)

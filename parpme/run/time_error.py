@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from parpme import notices
-from parpme.accuracy.estimate import CUT_SHORT, Allowance, TimeError, allowed_error, estimate
+from parpme.accuracy.estimate import CUT_SHORT, Allowance, TimeError, estimate
+from parpme.accuracy.size import allowed_error
 from parpme.accuracy.steps import StepLog
 from parpme.accuracy.tolerance import LEAST
 from parpme.errors import InputError, RunError
@@ -20,8 +21,6 @@ NOTABLE = 0.05
 """A relative error that a run warns of."""
 MISSED = 1.5
 """An estimate that is this many times the accuracy shows that it was missed, for all that it is an estimate."""
-SHORT_RUN = 10.0
-"""Seconds. A shorter run's estimate takes as long as it needs, also by default."""
 MOST_KEPT = 2**22
 """The initial field of a grid with more cells is not kept through the run, but read or averaged again."""
 TWIN_FIELDS = 7
@@ -84,7 +83,7 @@ class ErrorWatch:
             wanted = allowed_error(stepper) if may_repeat else math.inf
         except (InputError, RunError):  # Raised on all ranks, by the user's data at the last time.
             return TimeError(doubt="the data cannot be evaluated")
-        allowance = Allowance(None if is_asked or seconds < SHORT_RUN else seconds, must_stop, wanted)
+        allowance = Allowance(None if is_asked else seconds, must_stop, wanted)
         self._found = stepper.state.step, estimate(stepper, self._log.table(), self.start, allowance)
         return self._found[1]
 
