@@ -203,10 +203,9 @@ def test_a_pulse_on_a_wall_is_not_stepped_over(theta):
 
 
 @pytest.mark.slow
-def test_a_pulse_too_brief_to_be_found_is_warned_of_and_can_be_named(case):
-    changes = ["domain={flux='1e6 * (0.1 < t < 0.1 + 1e-6)'}"]
-    assert "source.times" in solve(case, *changes, "initial.expression=0").summary["warnings"][0]
-    summary = solve(case, *changes, "initial.expression=0", "source.times=[0.1]").summary
+@pytest.mark.parametrize("named", [[], ["source.times=[0.1]"]])
+def test_a_brief_pulse_in_a_formula_is_found_whether_or_not_it_is_named(case, named):
+    summary = solve(case, "domain={flux='1e6 * (0.1 < t < 0.1 + 1e-6)'}", "initial.expression=0", *named).summary
     assert summary["mass"]["final"] == pytest.approx(8, rel=1e-6) and not summary["warnings"]
 
 

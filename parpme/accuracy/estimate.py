@@ -109,7 +109,7 @@ def _by_twins(
         if (twin := _attempt(run, twins, joined)) is None:
             continue
         if twin.l1 > CLEAR_MISS * wanted and trust.is_plausible(twin):
-            return twin.l1, False
+            return twin.l1, trust.stands_alone(twin, joined)
         if trust.stands_alone(twin, joined):
             return twin.l1, True
         if witness and trust.agree(twin, witness):

@@ -70,7 +70,7 @@ def order_of(plan: Plan) -> int:
 class _Replay(AdaptiveController):
     """Takes the steps of its clock, and only notes the errors that an adaptive run would have judged them by."""
 
-    most_growth = MOST_GROWTH
+    is_adaptive, most_growth = False, MOST_GROWTH
 
     def proposal(self, state: State) -> float:
         return StepController.proposal(self, state)

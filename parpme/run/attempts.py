@@ -24,13 +24,6 @@ from parpme.semidiscrete.plan import Plan
 from parpme.timestepping.scheme import Scheme
 from parpme.timestepping.stepper import Stepper
 
-LOOSER = 8.0
-"""A rehearsal begins with this many times a first attempt's tolerance, and so with half the steps or fewer."""
-NEAR = 8.0
-"""A rehearsal whose error is regular, and at most this many times the accuracy, foretells the next attempt's."""
-CAUTION = 1.3
-"""The watched attempt cannot be repeated, so the rehearsal's error counts this many times."""
-
 
 def _started(scheme: Scheme) -> Stepper:
     return Stepper(scheme, initial_field(scheme.system))
@@ -39,8 +32,12 @@ def _started(scheme: Scheme) -> Stepper:
 def rehearsed_tolerance(
     plan: Plan, comm: Communicator, stops: Sequence[float], must_stop: Callable[[], bool] = bool
 ) -> float:
-    """A tolerance that meets a plan's accuracy, from attempts that leave no trace. Collective."""
-    tolerance, attempts = LOOSER * first_tolerance(plan), 0
+    """A tolerance that meets a plan's accuracy, from attempts that leave no trace. Collective.
+
+    They are those of a run that nobody watches, so that a watcher does not change the answer. The last is left out if
+    the error is regular enough to foretell.
+    """
+    tolerance, attempts = first_tolerance(plan), 0
     while True:
         with ExitStack() as stack, notices.collecting([]):
             scheme = Scheme(plan.with_tolerance(tolerance), comm, stops)
@@ -59,9 +56,9 @@ def rehearsed_tolerance(
                 return min(tolerance, cautious_tolerance(plan))
             if (excess := watch.excess(found)) <= MET or not watch.may_repeat:
                 return tolerance
-            if found.is_regular and excess <= NEAR:
-                return tightened(stepper, CAUTION * excess)
-            tolerance, attempts = tightened(stepper, excess / (NEAR / 2 if excess > NEAR**2 else 1)), attempts + 1
+            tolerance, attempts = tightened(stepper, excess), attempts + 1
+            if found.is_regular:
+                return tolerance
 
 
 class Attempts:

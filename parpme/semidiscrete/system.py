@@ -16,6 +16,7 @@ from parpme.linalg.exchange import no_flows
 from parpme.model.formula import Formula
 from parpme.model.phi import Phi
 from parpme.model.region import Range, Surroundings
+from parpme.model.settings import STEP_TOLERANCE
 from parpme.semidiscrete.averages import Averager
 from parpme.semidiscrete.chords import default_epsilon, driven_epsilon
 from parpme.semidiscrete.flux import Flux, has_flux
@@ -203,6 +204,8 @@ class SemiDiscrete:
             else 0.0
         )
         epsilon = max(state.epsilon, grown) or default_epsilon(self.plan, low, high) or math.inf
+        if self.plan.adaptive and self.plan.time.epsilon is None:  # Like the steps, they shrink with the tolerance.
+            narrowing *= math.sqrt(max(STEP_TOLERANCE / self.plan.tolerance, 1.0))
         terms = [replace(term, phi=term.phi.regularised(epsilon / narrowing, low, high)) for term in self.explicit]
         rates = [(term.phi, term.weight * term.operator.stiffness) for term in terms]
         return Cfl(terms, step_limit(rates, *self.reachable(state, forcing)))

@@ -74,7 +74,7 @@ class StageSolver:
             if data.is_at_rest:
                 return StageResult(self._rest(stage, data, u), Work())
             window, work, most = data.surroundings.enclose(*stage.seen), Work(), math.inf
-            near = stage.near or stage.seen
+            near, may_recentre = stage.near or stage.seen, stage.moving is None and stage.near is not None
             while True:
                 known, window = window, widened(self._terms, stage.gamma, window, (data.low, data.high))
                 attempt = self._iterate(replace(stage, seen=window), data, guess, u, work, most)
@@ -92,9 +92,9 @@ class StageSolver:
                 if is_loose and 0 < LOOSEST * size < most:
                     window, most = known, size
                     continue
-                if outcome.rounding > self.tolerance * size and stage.moving is None and stage.near == near:
+                if outcome.rounding > self.tolerance * size and may_recentre:
                     # The solution may be far from where it was expected, and have more digits about another ū.
-                    stage = replace(stage, near=(outcome.low, outcome.high))
+                    stage, may_recentre = replace(stage, near=(outcome.low, outcome.high)), False
                     better = self._assembler.measure(stage)
                     if abs(better.centre - data.centre) > LOOSEST * (outcome.high - outcome.low):
                         window, data = known, better
@@ -179,10 +179,10 @@ class StageSolver:
         low, high, total = self._layout.extremes(u)
         overshoot = max(0.0, data.low - low, high - data.high)
         if overshoot:
-            total = self._layout.extremes(u.clip(data.low, data.high, out=u))[2]
+            low, high, total = self._layout.extremes(u.clip(data.low, data.high, out=u))
         inflows = attempt.equations.inflows
         return Outcome(
-            low=max(low, data.low), high=min(high, data.high), total=total, outflow=attempt.last.outflow - sum(inflows),
+            low=low, high=high, total=total, outflow=attempt.last.outflow - sum(inflows),
             inflows=tuple(np.subtract(inflows, attempt.last.by_wall).tolist()), overshoot=overshoot,
             reacted=attempt.last.reacted,
             residual=attempt.last.norm, rounding=attempt.floor, resolution=attempt.equations.graph.resolution,

@@ -114,6 +114,8 @@ class StepController:
 
     def _with_narrow_chords(self, state: State, step: Step) -> Step:
         """A step with the narrowest chords of φ that its length allows, so that short steps solve the true equation."""
+        if self.is_adaptive:  # Its estimate would take a change of chords for an error. They follow its tolerance.
+            return step
         narrowing = NARROWING
         while self._time.epsilon is None and step.cfl.has_chords and 0 < step.courant < ROOMY and narrowing < NARROWEST:
             cfl = self._system.cfl(state, step.forcing, narrowing)
