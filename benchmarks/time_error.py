@@ -69,15 +69,15 @@ def costs() -> list[list[str]]:
     def stefan(n: int) -> pm.Problem:
         return problem(n, pm.Laplacian(), pm.Stefan(1), w.melting_disc)
 
-    fractional = problem(1024, pm.FractionalLaplacian(1.5), pm.Power(2), w.gaussian)
+    fractional = problem(1280, pm.FractionalLaplacian(1.5), pm.Power(2), w.gaussian)
     runs: dict[str, tuple[pm.Problem, dict[str, Any]]] = {
         "Porous medium 1536², θ = 1, automatic": (porous(1536), {"end": 4}),
-        "Porous medium 1024², θ = 1, given": (porous(1024), {"end": 1, "step": 1 / 400}),
-        "Porous medium 1280², θ = 0": (porous(1280), {"end": 1, "theta": 0}),
+        "Porous medium 1280², θ = 1, given": (porous(1280), {"end": 1, "step": 1 / 400}),
+        "Porous medium 1024², θ = 0": (porous(1024), {"end": 1, "theta": 0}),
         "Porous medium 2048², `rkl2`, automatic": (porous(2048), {"end": 1, "method": "rkl2", "time_tolerance": 5e-5}),
-        "Fractional 1024², `bdf2`, automatic": (fractional, {"end": 1, "method": "bdf2", "time_tolerance": 1e-4}),
-        "Stefan 512², θ = 1, given": (stefan(512), {"end": 1, "step": 1 / 300}),
-        "Stefan 512², `bdf2`, given": (stefan(512), {"end": 1, "step": 1 / 300, "method": "bdf2"}),
+        "Fractional 1280², `bdf2`, automatic": (fractional, {"end": 1, "method": "bdf2", "time_tolerance": 1e-4}),
+        "Stefan 1024², θ = 1, given": (stefan(1024), {"end": 1, "step": 1 / 300}),
+        "Stefan 1024², `bdf2`, given": (stefan(1024), {"end": 1, "step": 1 / 300, "method": "bdf2"}),
     }
     rows = []
     for name, (subject, options) in runs.items():
@@ -96,7 +96,7 @@ def main() -> None:
     """Measure."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=("errors", "cost"))
-    parser.add_argument("--seeds", type=int, default=12)
+    parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument("--write", action="store_true")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
