@@ -14,6 +14,9 @@ from benchmarks import workloads as w
 from benchmarks.pages import publish
 from benchmarks.time_cases import KINDS, METHODS, Case, draw, log_uniform, steps_for
 
+FIRST_SEED = 100
+"""The estimate's thresholds were chosen on lower seeds, and the tests use those."""
+
 
 def true_error(case: Case, solution: pm.Solution, exact: np.ndarray) -> float:
     """The L1 error in time."""
@@ -42,7 +45,7 @@ def study(seeds: int) -> list[list[str]]:
     rows = []
     for kind in KINDS:
         ratios, errors, attempts, warned = [], [], [], 0
-        for seed in range(seeds):
+        for seed in range(FIRST_SEED, FIRST_SEED + seeds):
             case = draw(kind, seed)
             exact = case.solve()
             ratios += [estimate_over_error(case, exact, method, seed) for method in METHODS]

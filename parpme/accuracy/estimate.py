@@ -29,7 +29,7 @@ SHARES = {False: 0.35, True: 0.15}
 """By whether a run has more steps than that, the share of its time that the estimate may take by default."""
 SHORT_RUN, SHORT_FACTOR, SHORT_WAIT = 10.0, 6.0, 5.0
 """For a run of fewer seconds it may take that many times as long, and so many seconds more. Any usual twins fit in."""
-OVERHEAD, HOPE = 2.0, 0.7
+OVERHEAD, HOPE = 2.4, 0.7
 """A twin takes up to so many times its `cost`, for its first short steps and its harder solves; and at least so."""
 TOO_DEAR = "that would take over {:.2g} s, in a run of {:.2g} s. Set time.error_estimate = true to wait for it"
 LOOSE_SOLVER = "the solver may have left a larger error than the steps. Lower solver.tolerance"

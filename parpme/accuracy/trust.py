@@ -19,8 +19,8 @@ from parpme.model.phi import Linear, Power
 from parpme.semidiscrete.system import SemiDiscrete
 from parpme.timestepping.stepper import Stepper
 
-FEWEST_STEPS = 5
-"""Of a twin that is to be believed. The one that confirms it has half as many."""
+FEWEST_STEPS = {1: 4, 2: 5}
+"""By the order, of a twin that is to be believed. The one that confirms it has half as many."""
 ASSURED_STEPS = 10
 """Of a twin by backward Euler that is believed as it is."""
 ALIKE = 0.5
@@ -93,7 +93,7 @@ def most_joined(run: Stepper, steps: Steps) -> float:
     plan, (total, squares) = run.system.plan, run.state.local_errors
     # Unless their errors are known to be alike, a few long steps among many short ones may hold all the error.
     are_alike = squares > 0 and total**2 / squares > ALIKE * steps.count
-    most = (steps.count if are_alike else steps.even_count) / FEWEST_STEPS
+    most = (steps.count if are_alike else steps.even_count) / FEWEST_STEPS[order_of(plan)]
     if plan.adaptive and run.scheme.integrator.order > 1:
         most = min(most, (LOOSEST / plan.tolerance) ** (1 / 3))
     return most if _keeps_its_order(run) else min(most / 2, MOST_JOINED)
