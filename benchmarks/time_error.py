@@ -14,7 +14,7 @@ from benchmarks import workloads as w
 from benchmarks.pages import publish
 from benchmarks.time_cases import KINDS, METHODS, Case, draw, log_uniform, steps_for
 
-FIRST_SEED = 100
+FIRST_SEED = 200
 """The estimate's thresholds were chosen on lower seeds, and the tests use those."""
 
 

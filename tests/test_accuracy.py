@@ -97,7 +97,8 @@ def test_the_accuracy_is_delivered(name):
     for method, accuracy in (("theta", 1e-2), ("bdf2", 1e-3), ("bdf2", 1e-4), ("rkl2", 1e-4), ("fastest", 3e-5)):
         solution = pm.solve(problem, end=end, method=method, accuracy=accuracy, error_estimate=True)
         error, estimate = relative(solution, reference), solution.summary["time_error_estimate"]
-        assert accuracy / 8 < error < 2 * accuracy and 1 / 3 < estimate / error < 3, (method, accuracy)
+        least = accuracy / (40 if name == "stefan" else 8)  # There most mass never moves, and is not to count.
+        assert least < error < 2 * accuracy and 1 / 3 < estimate / error < 3, (method, accuracy)
 
 
 @pytest.mark.slow

@@ -36,6 +36,14 @@ def test_random_cases_by_every_method(kind, seed):
         assert 1 / factor < estimate_over_error(case, exact, method, seed) < factor, method
 
 
+@pytest.mark.parametrize(
+    "kind, seed, method", [("small", 101, "θ = ½"), ("rough", 102, "fastest"), ("jumps", 105, "θ = 1")]
+)
+def test_cases_whose_coarsest_twins_agree_on_a_wrong_error(kind, seed, method):
+    case = draw(kind, seed)
+    assert 1 / 3 < estimate_over_error(case, case.solve(), method, seed) < 3
+
+
 @pytest.mark.slow
 def test_random_seasons_by_every_method():
     case = draw("seasons", 4)

@@ -31,6 +31,8 @@ SHORT_RUN, SHORT_FACTOR, SHORT_WAIT = 10.0, 6.0, 5.0
 """For a run of fewer seconds it may take that many times as long, and so many seconds more. Any usual twins fit in."""
 OVERHEAD, HOPE = 2.4, 0.7
 """A twin takes up to so many times its `cost`, for its first short steps and its harder solves; and at least so."""
+DISAGREEING = 1.3
+"""Two twins count this many times their cost, as they may disagree and need a third."""
 TOO_DEAR = "that would take over {:.2g} s, in a run of {:.2g} s. Set time.error_estimate = true to wait for it"
 LOOSE_SOLVER = "the solver may have left a larger error than the steps. Lower solver.tolerance"
 CUT_SHORT = "a signal or the wall time cut that short"
@@ -139,7 +141,8 @@ def _ladder(run: Stepper, steps: Steps, twins: Twins, trust: Trust) -> Iterator[
         return [2 * joined, joined] if trust.needs_witness(joined) else [joined]
 
     def cost(joined: int) -> float:
-        return max(OVERHEAD * sum(map(twins.cost, first(joined))), SHARES[steps.count > LONG_RUN])
+        share = max(OVERHEAD * sum(map(twins.cost, first(joined))), SHARES[steps.count > LONG_RUN])
+        return share * (DISAGREEING if trust.needs_witness(joined) else 1.0)
 
     choices = sorted({int(k) for k in least * 2 ** np.arange(0, math.log2(most / least) + 1e-9, 0.25)})
     joined = first(min(choices, key=cost))[0]

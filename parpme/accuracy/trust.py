@@ -37,7 +37,7 @@ SATURATED = {1: 1.0, 2: 0.15}
 MOST_JOINED = 16
 """Where fronts, a reaction or data in time can lower the second order, no twin that joins more is believed.
 
-It also needs twice the steps, for the chance errors of fronts to even out.
+It also needs twice the steps, for the chance errors of fronts to even out; as does any twin with data that vary.
 """
 LOOSEST = 0.035
 """The largest local error of a twin's steps of second order. Beyond it RKL2 hardly damps, and BDF2 meets its bounds."""
@@ -46,6 +46,8 @@ LOCAL_GAINS = (0.15, 2.5)
 
 They look back in time, and so overstate it where u decays. They understate it at a front, whose errors fade.
 """
+FEWEST_STAGES = 4
+"""RKL2 steps with fewer follow even the stiffest modes. A twin's leave those undamped, and its estimates miss that."""
 MOST_ALONE = {1: 16, 2: 8}
 """By the order, the most steps that a twin may join if it is to be confirmed in that way."""
 FEWEST_IN_A_PIECE = 0.25
@@ -96,7 +98,9 @@ def most_joined(run: Stepper, steps: Steps) -> float:
     most = (steps.count if are_alike else steps.even_count) / FEWEST_STEPS[order_of(plan)]
     if plan.adaptive and run.scheme.integrator.order > 1:
         most = min(most, (LOOSEST / plan.tolerance) ** (1 / 3))
-    return most if _keeps_its_order(run) else min(most / 2, MOST_JOINED)
+    if not _keeps_its_order(run):
+        return min(most / 2, MOST_JOINED)
+    return most if _is_autonomous(run.system) else most / 2
 
 
 def _is_autonomous(system: SemiDiscrete) -> bool:
@@ -124,6 +128,8 @@ def _has_local_errors(run: Stepper, twins: Twins, joined: int) -> bool:
     """Whether the steps' own estimates can confirm a twin: they have set the steps, and go like the final error."""
     system, order = run.system, order_of(run.system.plan)
     is_estimated = system.plan.adaptive and order == run.scheme.integrator.order and not twins.is_explicit
+    if run.state.rkl2_steps and run.state.operator_applications < FEWEST_STAGES * run.state.step:
+        return False
     return is_estimated and joined <= MOST_ALONE[order] and _is_autonomous(system) and _keeps_its_order(run)
 
 
@@ -140,7 +146,8 @@ def may_join(run: Stepper, steps: Steps) -> bool:
     if order_of(system.plan) > run.scheme.integrator.order:
         # Crank and Nicolson's long steps leave stiff modes ringing, and its short ones slow the cells at walls.
         is_slowed = any(term.operator.excess(state.time, term.phi) > 1 for term in system.explicit)
-        if state.steps_beyond_cfl or is_slowed:
+        is_linear = all(isinstance(term.phi, Linear) for term in system.plan.terms)  # A front keeps exciting them.
+        if state.steps_beyond_cfl or is_slowed or not is_linear:
             return False
     if not run.scheme.controller.clock.is_given:
         return True
