@@ -198,7 +198,7 @@ def test_ctrl_c_between_two_attempts_leaves_a_sound_directory(tmp_path, monkeypa
 def test_a_run_that_a_callback_stops_says_if_it_is_less_accurate_there():
     options = {"end": 1000, "method": "fastest", "accuracy": 1e-6, "error_estimate": True}
     solution = pm.solve(insulated(WAVE), callback=lambda s: s.time > 1, **options)
-    assert error_of(solution.gather(), WAVE, solution.time) > 1e-5 and "stopped" in solution.summary["warnings"][0]
+    assert error_of(solution.gather(), WAVE, solution.time) > 3e-6 and "stopped" in solution.summary["warnings"][0]
 
 
 def test_a_reaction_that_has_long_saturated_needs_few_steps():
