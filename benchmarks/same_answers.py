@@ -49,7 +49,8 @@ def _operator(rng: Random, dimension: int, is_local: bool) -> Any:
     return _pick(
         rng, pm.FractionalLaplacian(alpha), pm.FractionalLaplacian(alpha), pm.Tempered(alpha, 2.0),
         pm.FractionalLaplacian(alpha) + pm.Laplacian(coefficient=0.1, phi=pm.Power(2)),
-        pm.FractionalLaplacian(alpha, split=0.3), pm.FractionalLaplacian(alpha, conductivity=lambda *x: 2 + np.tanh(x[0])),
+        pm.FractionalLaplacian(alpha, split=0.3),
+        pm.FractionalLaplacian(alpha, conductivity=lambda *x: 2 + np.tanh(x[0])),
     )  # fmt: skip
 
 
@@ -194,7 +195,9 @@ def main() -> None:
     with multiprocessing.get_context("spawn").Pool(arguments.jobs) as pool:
         new = dict(zip(seeds, pool.map(run, seeds, chunksize=1)))
     if arguments.action == "record":
-        arguments.file.write_bytes(pickle.dumps({s: found for s, found in new.items() if found["seconds"] < LONGEST / 3}))
+        arguments.file.write_bytes(
+            pickle.dumps({s: found for s, found in new.items() if found["seconds"] < LONGEST / 3})
+        )
         return
     grades = {seed: grade(old[seed], new[seed]) for seed in seeds}
     for seed, (name, detail) in grades.items():

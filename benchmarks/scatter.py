@@ -12,7 +12,7 @@ from parpme.distributed.communicator import Communicator
 from parpme.distributed.partition import Partition
 from parpme.distributed.redistribution import Redistribution
 from parpme.distributed.runtime import MPI, PETSc
-from parpme.linalg.fft import convolution
+from parpme.terms.operators.fft import convolution
 
 
 class Scatter:

@@ -18,8 +18,8 @@ CHECKED = [(64, 2), (64, 8), (12, 16)]
 def model(n: int, ranks: int, fractional: bool) -> tuple[float, int, str]:
     """Bytes and messages for n³ cells with an exterior, and the grid of ranks."""
     from parpme.distributed.partition import Partition
-    from parpme.linalg.fft.axes import rounds_for
-    from parpme.linalg.fft.pencils import MESSAGE
+    from parpme.terms.operators.fft.axes import rounds_for
+    from parpme.terms.operators.fft.pencils import MESSAGE
 
     partition = Partition.choose([n] * 3, ranks, pencils=fractional)
     (pz, py, _), block = partition.parts, partition.largest

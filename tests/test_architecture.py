@@ -12,11 +12,11 @@ import pytest
 import parpme as pm
 from parpme.distributed.communicator import Communicator
 from parpme.model.settings import Solver, Time
-from parpme.semidiscrete.plan import Plan
 from parpme.solvers.stage import Stage
-from parpme.timestepping import scheme
-from parpme.timestepping.integrator import Trial
-from parpme.timestepping.theta import ThetaMethod
+from parpme.stepping import scheme
+from parpme.stepping.method import Trial
+from parpme.stepping.methods.theta import ThetaMethod
+from parpme.stepping.plan import Plan
 from tests import launch
 from tests.launch import ROOT
 from tests.reference import dense_power, dense_steps
@@ -86,7 +86,7 @@ class TwoHalves(ThetaMethod):
 
 
 def test_an_integrator_is_one_class_and_one_line(monkeypatch):
-    monkeypatch.setitem(scheme.INTEGRATORS, "theta", TwoHalves)
+    monkeypatch.setitem(scheme.METHODS, "theta", TwoHalves)
     grid = box((9, 8))
     problem = pm.Problem(grid=grid, operator=pm.Laplacian(), phi=pm.Power(2), initial=noise(grid))
     expected = dense_steps([(dense_power(grid, 2), np.square, 1)], noise(grid), [0, 0.05, 0.1, 0.15, 0.2])
@@ -98,7 +98,7 @@ def test_an_integrator_is_one_class_and_one_line(monkeypatch):
 def test_the_fused_z_transform_is_optional(monkeypatch):
     grid = box((5, 6, 8))
     monkeypatch.setenv("PARPME_FUSED_Z", "0")
-    monkeypatch.delattr("parpme.linalg.fft.columns.FusedColumns")
+    monkeypatch.delattr("parpme.terms.operators.fft.columns.FusedColumns")
     expected = dense_power(grid, 1) @ noise(grid).ravel()
     np.testing.assert_allclose(apply(pm.FractionalLaplacian(1), grid, noise(grid)).ravel(), expected, rtol=0, atol=1e-8)
 

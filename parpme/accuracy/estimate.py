@@ -18,7 +18,7 @@ from parpme.accuracy.trust import Trust, may_join, most_joined
 from parpme.accuracy.twin import Twin, Twins
 from parpme.errors import InputError, RunError
 from parpme.model.settings import SOLVER_TOLERANCE
-from parpme.timestepping.stepper import Stepper
+from parpme.stepping.stepper import Stepper
 
 CLEAR_MISS = 2.0
 """An error that is this many times what is wanted needs no confirming, as the run will be repeated."""
@@ -95,7 +95,7 @@ def estimate(run: Stepper, steps: Steps, start: Callable[[], np.ndarray], allowa
 
 def _is_solved_loosely(run: Stepper, l1: float) -> bool:
     """Whether a tolerance that the user has loosened may have left more than the steps. Twins do not show that."""
-    plan = run.system.plan
+    plan = run.plan
     if (plan.solver.tolerance or 0.0) <= SOLVER_TOLERANCE:
         return False
     return run.state.solver_error_bound > BOUND_OVER_ERROR * max(l1, allowed_error(run) if plan.time.accuracy else 0.0)
@@ -105,7 +105,7 @@ def _by_twins(
     run: Stepper, steps: Steps, twins: Twins, check: Callable[[float], None], wanted: float
 ) -> tuple[float, bool]:
     """The L1 error, and whether it is regular."""
-    trust, witness = Trust(run, steps, twins), None
+    trust, witness = Trust(run, steps), None
     for joined in _ladder(run, steps, twins, trust):
         check(twins.cost(joined))
         if (twin := _attempt(run, twins, joined)) is None:
@@ -133,7 +133,7 @@ def _attempt(run: Stepper, twins: Twins, joined: int) -> Twin | None:
 
 def _ladder(run: Stepper, steps: Steps, twins: Twins, trust: Trust) -> Iterator[int]:
     """How many steps each of the coarser twins joins. They begin with the finest that are cheap enough."""
-    least, most = 4 if twins.is_explicit else 2, most_joined(run, steps)
+    least, most = run.scheme.method.fewest_joined, most_joined(run, steps)
     if most < least or not may_join(run, steps):
         return
 

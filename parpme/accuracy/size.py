@@ -2,10 +2,12 @@
 
 import math
 
+from parpme.accuracy.attempt import Attempt
 from parpme.model.phi.base import EPS
-from parpme.solvers.assembly import NEGLIGIBLE
-from parpme.timestepping.controller import MOVING, VANISHED
-from parpme.timestepping.stepper import Stepper
+from parpme.solvers.stage import NEGLIGIBLE
+from parpme.stepping.controller import MOVING, VANISHED
+from parpme.stepping.method import ErrorRecord
+from parpme.stepping.stepper import Stepper
 
 ROUNDINGS = 8
 """The roundings of u by which two runs may differ in a cell."""
@@ -17,34 +19,36 @@ def size_of(stepper: Stepper) -> float:
     A constant that a reaction moves has none, so how far it will move counts too. What has faded to a millionth
     of its size counts as that millionth. Collective.
     """
-    system, state = stepper.system, stepper.state
-    layout, volume = system.layout, system.grid.cell_volume
-    centre = system.surroundings(state.time).equilibrium(state.mass / volume / layout.population)
-    largest = state.largest_norm / volume or min(
-        state.data_norm / volume, (state.seen[1] - state.seen[0]) * layout.population
-    )
-    if state.maximum - state.minimum < VANISHED * (state.seen[1] - state.seen[0]):  # A source may move u as a whole.
-        largest = max(largest, (state.seen[1] - state.seen[0]) * layout.population)
-    size = max(layout.distance(stepper.u, centre), VANISHED * largest)
-    if state.largest_norm < VANISHED * state.travelled:  # It has been level all the way.
-        size = max(size, state.travelled / volume)
-    if system.reaction:
-        slopes, span = system.reaction.slopes(*state.seen, state.time), state.time - system.plan.time.interval[0]
-        drive = abs(system.reaction.fill(stepper.u, state.time, 1.0, layout.field()))
+    system, state, mesh, record = stepper.system, stepper.state, stepper.system.mesh, stepper.state.recall(ErrorRecord)
+    centre = system.boundary_range(state.time).equilibrium(mesh.total(state.mass) / mesh.population)
+    width = state.seen[1] - state.seen[0]
+    largest = record.largest_norm or min(state.data_norm, mesh.integral(width * mesh.population))
+    if state.maximum - state.minimum < VANISHED * width:  # A source may move u as a whole.
+        largest = max(largest, mesh.integral(width * mesh.population))
+    size = max(mesh.norm(stepper.u, centre), VANISHED * largest)
+    if record.largest_norm < VANISHED * record.travelled:  # It has been level all the way.
+        size = max(size, record.travelled)
+    if system.local:
+        slopes, span = system.local.slopes(*state.seen, state.time), state.time - stepper.plan.time.interval[0]
+        drive = mesh.integral(abs(sum(system.local.fill(stepper.u, state.time, 1.0, mesh.field()).values())))
         size = max(size, drive / max(slopes.growth, slopes.decay, 1 / span))
-    return max(size, 64 * math.ulp(centre) * layout.population) * volume
+    return max(size, mesh.integral(64 * math.ulp(centre) * mesh.population))
 
 
 def allowed_error(stepper: Stepper) -> float:
     """The L1 error that a run's accuracy allows. Mass that never moves does not count, nor then the box's size."""
-    accuracy = stepper.system.plan.time.accuracy
+    accuracy = stepper.plan.time.accuracy
     assert accuracy is not None
     state = stepper.state  # Only adaptive steps note how far u has come.
-    moving = math.inf if state.has_changed_steps or not state.travelled else MOVING * state.travelled
+    moving = (
+        math.inf
+        if state.recall(Attempt).has_changed_steps or not state.recall(ErrorRecord).travelled
+        else MOVING * state.recall(ErrorRecord).travelled
+    )
     return accuracy * min(size_of(stepper), moving) + rounding(stepper)
 
 
 def rounding(stepper: Stepper) -> float:
     """The L1 distance between two runs that rounding may cause."""
     system, (low, high) = stepper.system, stepper.state.seen
-    return ROUNDINGS * EPS * max(-low, high) * system.layout.population * system.grid.cell_volume + NEGLIGIBLE
+    return system.mesh.integral(ROUNDINGS * EPS * max(-low, high) * system.mesh.population) + NEGLIGIBLE

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parpme.semidiscrete.state import State
+from parpme.system.state import State
 
 MOST_ENTRIES = 2**14
 """A longer log keeps every second entry. Its twins then join a few steps at least, as they would in any case."""

@@ -4,12 +4,13 @@ No rule gives it beforehand, so a run is an attempt. The first is loose and shor
 of the next, whose tolerance follows from the error that was measured.
 """
 
-from parpme.accuracy.twin import order_of
-from parpme.semidiscrete.plan import Plan
-from parpme.timestepping.stepper import Stepper
+from parpme.accuracy.attempt import Attempt
+from parpme.stepping.method import ErrorRecord
+from parpme.stepping.plan import Plan
+from parpme.stepping.stepper import Stepper
 
 PILOT = {1: 7e-4, 2: 6e-5}
-"""By the order of the integrator, a tolerance that takes about 50 steps. No first attempt is tighter."""
+"""By the order of the method, a tolerance that takes about 50 steps. No first attempt is tighter."""
 TYPICAL = {1: 4.0, 2: 60.0}
 """The same for the tolerance over accuracy^power with which a spreading solution just meets the accuracy."""
 AIM = {1: 0.8, 2: 0.6}
@@ -19,7 +20,7 @@ MET = 1.25
 UNVERIFIED = 15.0
 """Few problems need less than the typical tolerance over this."""
 WORKING_POINT = {1: 0.7, 2: 0.45}
-"""By the order of the integrator, the error that its steps have over what is allowed, where the tolerance sets them."""
+"""By the order of the method, the error that its steps have over what is allowed, where the tolerance sets them."""
 GAIN = 1.2
 """The least factor by which a further attempt that is worth making lowers the error."""
 FAR = 4.0
@@ -29,9 +30,8 @@ LEAST = 1e-13
 
 
 def _power(plan: Plan) -> tuple[int, float]:
-    """The order of the integrator, and the power of the error at the end that the tolerance goes like."""
-    order = 1 if plan.method == "theta" else 2
-    return order, (order + 1) / order_of(plan)
+    """The order of the method, and the power of the error at the end that the tolerance goes like."""
+    return min(plan.step_order, max(PILOT)), (plan.step_order + 1) / plan.order
 
 
 def likely_tolerance(plan: Plan) -> float:
@@ -53,7 +53,7 @@ def first_tolerance(plan: Plan) -> float:
 
 def tightened(run: Stepper, excess: float) -> float:
     """The tolerance for the next attempt, after one whose error was `excess` times what is wanted."""
-    plan, (total, squares) = run.system.plan, run.state.local_errors
+    plan, (total, squares) = run.plan, run.state.recall(ErrorRecord).local_errors
     order, power = _power(plan)
     # Where the CFL limit, the data or the output times kept the steps short, a tighter tolerance was met.
     met = min(squares / total / WORKING_POINT[order], 1.0) if total else 1.0
@@ -62,4 +62,4 @@ def tightened(run: Stepper, excess: float) -> float:
 
 def is_futile(run: Stepper, before: float, after: float) -> bool:
     """Whether tighter steps have left the `excess` about as it was. The error of steps that were kept stays."""
-    return after > before / GAIN and (before > FAR or bool(run.state.has_changed_steps))
+    return after > before / GAIN and (before > FAR or bool(run.state.recall(Attempt).has_changed_steps))

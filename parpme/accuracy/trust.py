@@ -12,12 +12,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from parpme.accuracy.attempt import Attempt
 from parpme.accuracy.size import rounding, size_of
 from parpme.accuracy.steps import Steps
-from parpme.accuracy.twin import Twin, Twins, order_of
+from parpme.accuracy.twin import Twin, order_of
 from parpme.model.phi import Linear, Power
-from parpme.semidiscrete.system import SemiDiscrete
-from parpme.timestepping.stepper import Stepper
+from parpme.stepping.method import ErrorRecord
+from parpme.stepping.stepper import Stepper
+from parpme.terms.sources.forcing import NO_FORCING
 
 FEWEST_STEPS = {1: 4, 2: 5}
 """By the order, of a twin that is to be believed. The one that confirms it has half as many."""
@@ -46,8 +48,6 @@ LOCAL_GAINS = (0.15, 2.5)
 
 They look back in time, and so overstate it where u decays. They understate it at a front, whose errors fade.
 """
-FEWEST_STAGES = 4
-"""RKL2 steps with fewer follow even the stiffest modes. A twin's leave those undamped, and its estimates miss that."""
 MOST_ALONE = {1: 16, 2: 8}
 """By the order, the most steps that a twin may join if it is to be confirmed in that way."""
 FEWEST_IN_A_PIECE = 0.25
@@ -59,13 +59,13 @@ HIDDEN = 0.05
 class Trust:
     """Judges the coarser twins of a run, each after the one before. Collective."""
 
-    def __init__(self, run: Stepper, steps: Steps, twins: Twins) -> None:
-        self._run, self._steps, self._twins, self._order = run, steps, twins, order_of(run.system.plan)
+    def __init__(self, run: Stepper, steps: Steps) -> None:
+        self._run, self._steps, self._order = run, steps, order_of(run.plan)
         self._size, self._rounding = size_of(run), rounding(run)
 
     def needs_witness(self, joined: int) -> bool:
         """Whether only another twin can confirm one that joins so many steps."""
-        return not (_is_assured(self._run, self._steps, joined) or _has_local_errors(self._run, self._twins, joined))
+        return not (_is_assured(self._run, self._steps, joined) or _has_local_errors(self._run, joined))
 
     def is_plausible(self, twin: Twin) -> bool:
         """Whether nothing shows that a twin overstates the error."""
@@ -73,9 +73,7 @@ class Trust:
 
     def stands_alone(self, twin: Twin, joined: int) -> bool:
         """Whether a twin is confirmed without another."""
-        is_alike = (
-            _has_local_errors(self._run, self._twins, joined) and LOCAL_GAINS[0] < twin.local_gain < LOCAL_GAINS[1]
-        )
+        is_alike = _has_local_errors(self._run, joined) and LOCAL_GAINS[0] < twin.local_gain < LOCAL_GAINS[1]
         return self._is_linear(twin) and (is_alike or _is_assured(self._run, self._steps, joined))
 
     def agree(self, twin: Twin, witness: Twin) -> bool:
@@ -83,8 +81,8 @@ class Trust:
         if not (self._is_linear(twin) and witness.gain > DISTINCT * twin.gain):
             return False
         system = self._run.system
-        apart = system.layout.distance(np.subtract(witness.error, twin.error, out=witness.error))
-        return apart * system.grid.cell_volume <= AGREEMENT[self._order] * twin.l1 + self._rounding
+        apart = system.mesh.norm(np.subtract(witness.error, twin.error, out=witness.error))
+        return apart <= AGREEMENT[self._order] * twin.l1 + self._rounding
 
     def _is_linear(self, twin: Twin) -> bool:
         return twin.l1 * twin.gain <= SATURATED[self._order] * self._size + self._rounding
@@ -92,26 +90,22 @@ class Trust:
 
 def most_joined(run: Stepper, steps: Steps) -> float:
     """The most steps that a twin may join and still be believed."""
-    plan, (total, squares) = run.system.plan, run.state.local_errors
+    plan, (total, squares) = run.plan, run.state.recall(ErrorRecord).local_errors
     # Unless their errors are known to be alike, a few long steps among many short ones may hold all the error.
     are_alike = squares > 0 and total**2 / squares > ALIKE * steps.count
-    most = (steps.count if are_alike else steps.even_count) / FEWEST_STEPS[order_of(plan)]
-    if plan.adaptive and run.scheme.integrator.order > 1:
+    most = (steps.count if are_alike else steps.even_count) / FEWEST_STEPS[order_of(run.plan)]
+    if plan.adaptive and run.plan.step_order > 1:
         most = min(most, (LOOSEST / plan.tolerance) ** (1 / 3))
     if not _keeps_its_order(run):
         return min(most / 2, MOST_JOINED)
-    return most if _is_autonomous(run.system) else most / 2
-
-
-def _is_autonomous(system: SemiDiscrete) -> bool:
-    return len(system.watch.edges) == 2 and not (system.source and system.source.varies)
+    return most if run.system.is_autonomous else most / 2
 
 
 def _keeps_its_order(run: Stepper) -> bool:
     """Whether nothing but the solution's own roughness can lower the order of the error."""
     system = run.system
-    is_smooth = not system.reaction and all(isinstance(term.phi, Linear | Power) for term in system.plan.terms)
-    return order_of(system.plan) == 1 or (is_smooth and _is_autonomous(system))
+    is_smooth = not system.local and all(isinstance(term.phi, Linear | Power) for term in system.terms)
+    return order_of(run.plan) == 1 or (is_smooth and system.is_autonomous)
 
 
 def _is_assured(run: Stepper, steps: Steps, joined: int) -> bool:
@@ -120,40 +114,41 @@ def _is_assured(run: Stepper, steps: Steps, joined: int) -> bool:
     Those damp every mode and keep their order for any initial data, so that nothing is left to confirm.
     """
     system = run.system
-    is_backward_euler = order_of(system.plan) == 1 and not system.explicit and not system.reaction
-    return is_backward_euler and _is_autonomous(system) and steps.even_count >= ASSURED_STEPS * joined
+    is_backward_euler = (
+        run.scheme.method.is_monotone and order_of(run.plan) == 1 and not system.explicit and not system.local
+    )
+    return is_backward_euler and system.is_autonomous and steps.even_count >= ASSURED_STEPS * joined
 
 
-def _has_local_errors(run: Stepper, twins: Twins, joined: int) -> bool:
+def _has_local_errors(run: Stepper, joined: int) -> bool:
     """Whether the steps' own estimates can confirm a twin: they have set the steps, and go like the final error."""
-    system, order = run.system, order_of(run.system.plan)
-    is_estimated = system.plan.adaptive and order == run.scheme.integrator.order and not twins.is_explicit
-    if run.state.rkl2_steps and run.state.operator_applications < FEWEST_STAGES * run.state.step:
-        return False
-    return is_estimated and joined <= MOST_ALONE[order] and _is_autonomous(system) and _keeps_its_order(run)
+    is_estimated = run.plan.adaptive and run.scheme.method.estimates_follow_error(run.state)
+    return (
+        is_estimated and joined <= MOST_ALONE[order_of(run.plan)] and run.system.is_autonomous and _keeps_its_order(run)
+    )
 
 
 def may_join(run: Stepper, steps: Steps) -> bool:
     """Whether longer steps can show the error. They cannot show a part that they have to the same degree."""
     system, state = run.system, run.state
-    if state.has_changed_steps:  # The long ones may hold all the error, and be too few to be joined.
+    if state.recall(Attempt).has_changed_steps:  # The long ones may hold all the error, and be too few to be joined.
         return False
     if (
-        system.plan.time.epsilon is None
-        and system.cfl(replace(state, minimum=state.seen[0], maximum=state.seen[1])).has_chords
+        run.plan.time.epsilon is None
+        and run.scheme.method.cfl(replace(state, minimum=state.seen[0], maximum=state.seen[1]), NO_FORCING).has_chords
     ):
         return False  # Only shorter steps have narrower chords.
-    if order_of(system.plan) > run.scheme.integrator.order:
+    if run.plan.order > run.plan.step_order:
         # Crank and Nicolson's long steps leave stiff modes ringing, and its short ones slow the cells at walls.
-        is_slowed = any(term.operator.excess(state.time, term.phi) > 1 for term in system.explicit)
-        is_linear = all(isinstance(term.phi, Linear) for term in system.plan.terms)  # A front keeps exciting them.
+        is_slowed = system.slows_cells(state.time)
+        is_linear = all(isinstance(term.phi, Linear) for term in system.terms)  # A front keeps exciting them.
         if state.steps_beyond_cfl or is_slowed or not is_linear:
             return False
     if not run.scheme.controller.clock.is_given:
         return True
     # Given steps may pass over what the data do in time.
-    edges = system.watch.edges
-    if system.watch.jumps or (len(edges) > 2 and steps.between(edges).min() < FEWEST_IN_A_PIECE):
+    edges = system.timeline.edges
+    if system.timeline.jumps or (len(edges) > 2 and steps.between(edges).min() < FEWEST_IN_A_PIECE):
         return False
-    last = system.forcing(state.last_time, state.time)
+    last = system.sources.over(state.last_time, state.time)
     return last.hidden <= HIDDEN * last.size

@@ -29,6 +29,11 @@ class _Shell(NamedTuple):
     counts: list[int]
 
 
+def margin_for(cells: Sequence[int], reach: int | None) -> int:
+    """How many cells beyond the box are summed exactly: all that short jumps reach, or else a quarter of the box."""
+    return reach if reach is not None and 2 * reach <= max(cells) else max(-(-max(cells) // 4), 8)
+
+
 def shell_at(level: int, cells: Sequence[int], margin: int) -> tuple[np.ndarray, int]:
     """Half the sides of a shell's hole, which are a quarter of its own; and how many points it has along each."""
     least, most, _ = _EFFORT[len(cells)]

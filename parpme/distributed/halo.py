@@ -7,10 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parpme.discretisation.boundaries import Boundary
+from parpme.discretisation.weights.stencil import Stencil
 from parpme.distributed.jit import Floats, Ints
 from parpme.distributed.layout import Layout
 from parpme.distributed.runtime import MPI, PETSc
 from parpme.distributed.timing import COMMUNICATION, count_message
+
+
+def stored_offsets(stencil: Stencil) -> np.ndarray:
+    """A stencil's offsets as rows (z, y, x)."""
+    return np.ascontiguousarray(np.pad(stencil.offsets[:, ::-1], ((0, 0), (3 - stencil.dimension, 0))))
 
 
 class Links(NamedTuple):

@@ -16,9 +16,10 @@ from parpme.model.arguments import check_arguments, check_interpolant, check_rea
 from parpme.model.checks import array, number
 from parpme.model.domain import Domain
 from parpme.model.exact import ExactSolution
+from parpme.model.extension import ExtraTerm
 from parpme.model.formula import Formula
 from parpme.model.grid import AXES, Grid
-from parpme.model.operators import Operator
+from parpme.model.operators import LevyOperator
 from parpme.model.phi import Linear, Phi, as_phi
 
 
@@ -47,6 +48,8 @@ class Problem(scope.AnswersKeywords):
         Moments at which the source, or a wall, acts. What happens around each is resolved, however brief it is.
     reaction
         A further term f(u), or f(u, x, ..., t), on the right-hand side. It is taken at the cell centres.
+    terms
+        Further terms of your own making. The manual's page on the architecture tells how to write one.
     exact
         u(x, ..., t), against whose cell averages errors are measured, into the summary's "error".
     within
@@ -66,22 +69,28 @@ class Problem(scope.AnswersKeywords):
     """
 
     grid: Grid
-    operator: Operator
+    operator: LevyOperator
     domain: Domain | None = None
     phi: Phi | Function = field(default_factory=Linear)
     initial: Function | np.ndarray | float | str | PathLike[str] | Any
     source: Function | float | None = None
     source_times: Sequence[float] | np.ndarray = ()
     reaction: Function | None = None
+    terms: Sequence[ExtraTerm] = ()
     exact: Function | None = None
     within: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.grid, Grid):
             raise InputError(f"{self.grid!r:.60} is not a grid. Give a pm.Grid.", "grid")
-        if not isinstance(self.operator, Operator):
+        if not isinstance(self.operator, LevyOperator):
             raise InputError(f"{self.operator!r:.60} is not an operator. Give one, as pm.Laplacian().", "operator")
         self._check_domain()
+        if not (isinstance(self.terms, Sequence) and all(isinstance(term, ExtraTerm) for term in self.terms)):
+            raise InputError(
+                f"cannot use {self.terms!r:.60}. Give a list of extra terms; diffusion goes under operator.", "terms"
+            )
+        object.__setattr__(self, "terms", tuple(self.terms))
         for key in ("initial", "source", "reaction"):
             parts = getattr(self, key)
             if isinstance(parts, list | tuple) and len(parts) > 1 and any(map(callable, parts)):

@@ -15,16 +15,17 @@ from parpme.discretisation.weights.base import Weights
 from parpme.discretisation.weights.measure import point_text
 from parpme.errors import InputError, under
 from parpme.model.domain import Domain
-from parpme.model.fields import WallData, as_field, values_at
+from parpme.model.fields import as_field, values_at
 from parpme.model.grid import AXES, Grid
 from parpme.model.problem import Problem
+from parpme.model.signal import Signal
 from parpme.model.walls import Dirichlet
 
 Range = tuple[float, float]
 """A least and a largest value of u."""
 
 
-class Surroundings(NamedTuple):
+class BoundaryRange(NamedTuple):
     """The range of the values that u is in contact with beyond its cells. It is empty for a closed domain."""
 
     low: float = math.inf
@@ -54,9 +55,9 @@ class Surroundings(NamedTuple):
 class Condition(NamedTuple):
     """The data of a wall. With a value alone it is Dirichlet's, with a flux Neumann's, and with a transfer Robin's."""
 
-    value: WallData | None = None
-    flux: WallData | None = None
-    transfer: WallData | None = None
+    value: Signal | None = None
+    flux: Signal | None = None
+    transfer: Signal | None = None
 
 
 @dataclass(frozen=True)
@@ -96,12 +97,19 @@ class Region:
         return Region(grid, boundary, domain, is_plain=not (domain or has_medium or callable(grid.exterior)))
 
     @property
-    def constant_surroundings(self) -> Surroundings:
+    def exterior_range(self) -> BoundaryRange:
         """Those of a plain region."""
         value = self.grid.exterior
         return (
-            Surroundings() if self.boundary.is_closed or callable(value) or self.domain else Surroundings(value, value)
+            BoundaryRange()
+            if self.boundary.is_closed or callable(value) or self.domain
+            else BoundaryRange(value, value)
         )
+
+    @property
+    def is_window(self) -> bool:
+        """Whether the box stands for all of space, with one value outside."""
+        return not self.exterior_range.is_empty
 
     @property
     def has_shape(self) -> bool:
@@ -118,13 +126,13 @@ class Region:
         """By the walls' indices in `WALLS`. A window on the lattice has one, that of the whole outside."""
         dimension = self.grid.dimension
         if self.domain is None:
-            exterior = Condition(WallData("grid.exterior", self.grid.exterior, dimension))
+            exterior = Condition(Signal("grid.exterior", self.grid.exterior, dimension))
             return {} if self.boundary.is_closed else {OUTSIDE: exterior}
         found = {}
         for name, (table, wall) in self.domain.conditions(dimension).items():
             data = {
-                key: WallData(".".join(filter(None, ("domain", table, key))), given, dimension)
-                for key, given in vars(wall).items()
+                key: Signal(".".join(filter(None, ("domain", table, key))), given, dimension)
+                for key, given in wall.data().items()
             }
             if "transfer" in data:
                 data["transfer"] = replace(data["transfer"], least=0.0)
@@ -132,12 +140,12 @@ class Region:
         return found
 
     @property
-    def data(self) -> list[WallData]:
+    def data(self) -> list[Signal]:
         """All the walls' data."""
         return [data for condition in self.conditions.values() for data in condition if data]
 
     @property
-    def outside_value(self) -> WallData | None:
+    def outside_value(self) -> Signal | None:
         """What nonlocal jumps meet when they leave, if they do."""
         return next((condition.value for condition in self.conditions.values()), None)
 

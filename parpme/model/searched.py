@@ -8,10 +8,10 @@ import numpy as np
 
 from parpme import notices
 from parpme.discretisation.integration import Function, broadcasting, evaluate
-from parpme.model.fields import WallData
 from parpme.model.formula import Formula
 from parpme.model.grid import AXES
 from parpme.model.intervals import enclose
+from parpme.model.signal import Signal
 
 BRIEF = 1e-2
 """The share of a run below which a feature is left to the search. Automatic steps meet the longer ones."""
@@ -83,7 +83,7 @@ def in_time(function: Function, rule: Sequence[tuple[float, float]], *, is_smoot
     return broadcasting(lambda *x: sum(weight * evaluate(function, x, t) for t, weight in rule))
 
 
-def on_wall(data: WallData, t: float) -> Function:
+def on_wall(data: Signal, t: float) -> Function:
     """A wall's data at a time, finite or not, as a function of space."""
     if isinstance(data.given, Formula):
         return Searched(data.given, [(t, 1.0)])

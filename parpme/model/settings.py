@@ -11,7 +11,6 @@ from parpme.model.checks import array, number
 from parpme.model.grid import InH, length_at
 
 MAX_STEPS = 10**10
-METHODS = ("theta", "bdf2", "rkl2", "fastest")
 STEP_TOLERANCE, SOLVER_TOLERANCE = 1e-3, 1e-8
 """The defaults, where no accuracy is asked for."""
 
@@ -50,7 +49,7 @@ class Time:
         if not self.is_steady:
             values["end"] = number("end", self.end, above=values["start"])
         number("theta", self.theta, least=0, most=1)
-        values["method"] = choice("method", self.method, METHODS)
+        values["method"] = str(self.method).strip().lower()
         if self.tolerance is not None:
             number("tolerance", self.tolerance, least=1e-12, most=1)
         if self.accuracy is not None:
@@ -112,4 +111,4 @@ class Solver:
     def __post_init__(self) -> None:
         if self.tolerance is not None:
             number("tolerance", self.tolerance, above=0, most=0.5)
-        vars(self)["backend"] = choice("backend", self.backend, ("auto", "aij", "stencil", "fft"))
+        vars(self)["backend"] = str(self.backend).strip().lower()

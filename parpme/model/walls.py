@@ -1,6 +1,7 @@
 """The conditions on a domain's walls."""
 
 import numbers
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -14,7 +15,23 @@ Data = float | Function
 
 @dataclass(frozen=True)
 class Wall:
-    """A condition on a wall. Its fields are data, and its case keys."""
+    """A condition on a wall. Its fields are its case keys. For the operators it insulates, unless it has `data`."""
+
+    def data(self) -> dict[str, Data]:
+        """The value, the flux or the transfer that it sets."""
+        return {}
+
+    def discretise(self, region: Any, wall: int) -> Iterable[Any]:
+        """The further terms that it adds to the equation on a `Region`, at the wall with this index in `WALLS`."""
+        return ()
+
+
+@dataclass(frozen=True)
+class LinearWall(Wall):
+    """One whose fields are all `data`."""
+
+    def data(self) -> dict[str, Data]:
+        return vars(self)
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -23,7 +40,7 @@ class Wall:
 
 @brief
 @dataclass(frozen=True)
-class Dirichlet(Wall):
+class Dirichlet(LinearWall):
     """A wall on which u is given. Nonlocal operators see that value everywhere outside.
 
     Parameters
@@ -44,7 +61,7 @@ class Dirichlet(Wall):
 
 @brief
 @dataclass(frozen=True)
-class Neumann(Wall):
+class Neumann(LinearWall):
     """A wall through which a given flux enters. By default it insulates.
 
     Parameters
@@ -66,7 +83,7 @@ class Neumann(Wall):
 
 @brief
 @dataclass(frozen=True)
-class Robin(Wall):
+class Robin(LinearWall):
     """A wall through which the flux transfer · (φ(value) - φ(u)) enters, as in Newton's law of cooling.
 
     Parameters

@@ -7,7 +7,7 @@ import numpy as np
 from parpme.errors import InputError, choice
 from parpme.model.checks import number
 from parpme.model.grid import AXES, Grid
-from parpme.plots.scene import Cut, Frame
+from parpme.plots.scene import Cut, FieldView
 
 Cuts = Mapping[str, float] | Sequence[Mapping[str, float]]
 """As users give them: {"z": 0.5}, or a list of such."""
@@ -35,7 +35,7 @@ def _cell(grid: Grid, name: str, value: float) -> tuple[int, int]:
     return axis, min(int((place - grid.lower[axis]) / grid.h), grid.cells[axis] - 1)
 
 
-def default(grid: Grid, frame: Frame) -> list[Cut]:
+def default(grid: Grid, frame: FieldView) -> list[Cut]:
     """The whole field, or in 3D three planes through the solution."""
     if grid.dimension < 3:
         return [{}]
@@ -43,7 +43,7 @@ def default(grid: Grid, frame: Frame) -> list[Cut]:
     return [{axis: cell[axis]} for axis in (2, 1, 0)]
 
 
-def focus(grid: Grid, frame: Frame) -> list[int]:
+def focus(grid: Grid, frame: FieldView) -> list[int]:
     """For each axis, the plane across it in which u varies most. Of those that are nearly as good, the middlemost."""
     if grid.dimension == 1:
         return [0]
@@ -63,7 +63,7 @@ def focus(grid: Grid, frame: Frame) -> list[int]:
     return found[: grid.dimension]
 
 
-def _moments(cells: Sequence[int], frame: Frame, strides: Sequence[int]) -> np.ndarray:
+def _moments(cells: Sequence[int], frame: FieldView, strides: Sequence[int]) -> np.ndarray:
     """With u scaled to [0, 1], the sums of 1, u, u², u < 1/4 and u > 3/4 in the planes across x, y and then z."""
     low, high = frame.range
 

@@ -9,7 +9,7 @@ import numpy as np
 from parpme.errors import InputError
 from parpme.model.region import Range
 from parpme.plots import cuts as cutting
-from parpme.plots.scene import Cut, Frame, Panel, Scene
+from parpme.plots.scene import Cut, FieldView, Panel, Scene
 
 MOST_CURVES = 6
 
@@ -29,7 +29,7 @@ def choose_cuts(scene: Scene, cut: cutting.Cuts | None) -> list[Cut]:
     return cutting.default(scene.grid, scene.frames[-1]) if cut is None else cutting.named(scene.grid, cut)
 
 
-def sample(scene: Scene, cuts: Sequence[Cut], frames: Sequence[Frame] | None = None) -> Samples:
+def sample(scene: Scene, cuts: Sequence[Cut], frames: Sequence[FieldView] | None = None) -> Samples:
     """Some frames on some cuts. By default the last frame; on a single line, up to six."""
     are_lines = scene.grid.dimension - len(cuts[0]) == 1
     frames = frames or (scene.spread(MOST_CURVES) if are_lines and len(cuts) == 1 else scene.frames[-1:])

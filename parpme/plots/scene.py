@@ -24,7 +24,7 @@ Cut = Mapping[int, int]
 """A line or plane of cells: the index at which each of the other axes is held."""
 
 
-class Frame(Protocol):
+class FieldView(Protocol):
     """A field at one time, on a disk or spread over ranks."""
 
     @property
@@ -81,7 +81,7 @@ class Scene:
 
     grid: Grid
     equation: Equation
-    frames: Sequence[Frame]
+    frames: Sequence[FieldView]
     field: str = "u"
 
     def __post_init__(self) -> None:
@@ -95,11 +95,11 @@ class Scene:
         """The name of what is shown."""
         return FIELDS[self.field]
 
-    def spread(self, most: int) -> list[Frame]:
+    def spread(self, most: int) -> list[FieldView]:
         """At most so many frames, from the first to the last."""
         return [self.frames[i] for i in np.unique(np.linspace(0, len(self.frames) - 1, most).round().astype(int))]
 
-    def panel(self, frame: Frame, cut: Cut) -> Panel:
+    def panel(self, frame: FieldView, cut: Cut) -> Panel:
         """A frame on a cut, with at most `MOST_POINTS` along each axis."""
         grid = self.grid
         axes = tuple(axis for axis in range(grid.dimension) if axis not in cut)
@@ -145,13 +145,13 @@ class Scene:
                     is_whole &= evaluate(shape, np.ix_(*(x + shift for x, shift in zip(centres, corner)))) != 0
             return np.where(is_whole, mean, evaluate(exact, np.ix_(*centres), time))
 
-    def range(self, frame: Frame, panels: Sequence[Panel]) -> Range:
+    def range(self, frame: FieldView, panels: Sequence[Panel]) -> Range:
         """What a scale has to cover. It is that of the whole field, so that a cut far from the solution looks empty."""
         whole = np.zeros(1) if self.field == "error" else self.of_u(np.array(frame.range))
         values = np.concatenate([whole, *(panel.values[np.isfinite(panel.values)] for panel in panels)])
         return float(values.min()), float(values.max())
 
-    def fronts(self, frame: Frame) -> list[float]:
+    def fronts(self, frame: FieldView) -> list[float]:
         """The values of u on a frame's free boundaries."""
         return front_levels(self.equation, *frame.range, max(self.grid.cells))
 

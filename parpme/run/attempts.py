@@ -10,23 +10,36 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from parpme import notices
+from parpme.accuracy.attempt import Attempt
 from parpme.accuracy.estimate import CUT_SHORT, LOOSE_SOLVER
 from parpme.accuracy.tolerance import MET, cautious_tolerance, first_tolerance, is_futile, tightened
 from parpme.case.case import Case
 from parpme.distributed.communicator import Communicator
 from parpme.errors import InputError, RunError
+from parpme.observers.standard import standard_observers
 from parpme.run.initial import initial_field
 from parpme.run.recorder import Recorder
 from parpme.run.time_error import ErrorWatch
 from parpme.run.undo import Undoable
-from parpme.semidiscrete.plan import Plan
-from parpme.timestepping.scheme import Scheme
-from parpme.timestepping.stepper import Stepper
+from parpme.stepping.plan import Plan
+from parpme.stepping.planning import check_fit
+from parpme.stepping.scheme import Scheme
+from parpme.stepping.stepper import Stepper
 
 
-def _started(scheme: Scheme) -> Stepper:
-    return Stepper(scheme, initial_field(scheme.system))
+def scheme_for(plan: Plan, comm: Communicator, stops: Sequence[float]) -> Scheme:
+    """That of a plan, unless it would not fit into the memory. The caller destroys it."""
+    check_fit(plan, comm)
+    return Scheme.of(plan, comm, stops)
+
+
+def started(scheme: Scheme, u: np.ndarray | None = None) -> Stepper:
+    """A run at its start, by default with the problem's initial data."""
+    u = initial_field(scheme.plan, scheme.system.mesh) if u is None else u
+    return Stepper(scheme, u, observers=standard_observers(scheme.plan))
 
 
 def rehearsed_tolerance(
@@ -40,12 +53,13 @@ def rehearsed_tolerance(
     tolerance, attempts = first_tolerance(plan), 0
     while True:
         with ExitStack() as stack, notices.collecting([]):
-            scheme = Scheme(plan.with_tolerance(tolerance), comm, stops)
+            scheme = scheme_for(replace(plan, tolerance=tolerance), comm, stops)
             stack.callback(scheme.destroy)
             try:
                 with comm.sharing_errors():
-                    stepper = _started(scheme)
-                    stepper.state, watch = replace(stepper.state, attempts=attempts), ErrorWatch(stepper, None)
+                    stepper = started(scheme)
+                    stepper.state = replace(stepper.state, memory=stepper.state.remembering(Attempt(attempts=attempts)))
+                    watch = ErrorWatch(stepper, None)
                     while not stepper.finished and not comm.max(must_stop())[0]:
                         stepper.step()
                         watch.note_step()
@@ -81,8 +95,8 @@ class Attempts:
         stored = recorder.stored_state if recorder else None
         if not accuracy:
             self._begin(plan.tolerance, 0)
-        elif stored and stored.accuracy == accuracy:
-            self._begin(stored.tolerance, stored.attempts)
+        elif stored and stored.recall(Attempt).accuracy == accuracy:
+            self._begin(stored.recall(Attempt).tolerance, stored.recall(Attempt).attempts)
         elif stored and stored.step:
             self._begin(cautious_tolerance(plan), 0)
         elif watched:
@@ -95,26 +109,34 @@ class Attempts:
                 recorder.begin(self.stepper)
             state = self.stepper.state
             # A first attempt that nobody watched may be a mere pilot, which a watcher is not to be shown.
-            if watched and stored and stored.accuracy == accuracy and not (state.attempts or self.stepper.finished):
+            if (
+                watched
+                and stored
+                and stored.recall(Attempt).accuracy == accuracy
+                and not (state.recall(Attempt).attempts or self.stepper.finished)
+            ):
                 tolerance = rehearsed_tolerance(plan, comm, self._stops, watched)
-                if tolerance < state.tolerance and self._can_go_back():
+                if tolerance < state.recall(Attempt).tolerance and self._can_go_back():
                     self._go_back(tolerance)
             until_begun.pop_all()
 
-    def _begin(self, tolerance: float, attempts: int, start: Callable[[Scheme], Stepper] = _started) -> None:
+    def _begin(self, tolerance: float, attempts: int, start: Callable[[Scheme], Stepper] = started) -> None:
         """Go on from the recorder's state, if it has one."""
-        plan, recorder = self._plan.with_tolerance(tolerance), self._recorder
-        build = partial(Scheme, plan, self._comm, self._stops)
+        plan, recorder = replace(self._plan, tolerance=tolerance), self._recorder
+        build = partial(scheme_for, plan, self._comm, self._stops)
         scheme = build()
         with ExitStack() as until_owned:
             until_owned.callback(scheme.destroy)
             stepper = (recorder.restore(scheme) if recorder else None) or start(scheme)
             if accuracy := plan.time.accuracy:
                 state = stepper.state
-                has_changed = state.has_changed_steps or bool(state.step and state.tolerance != tolerance)
-                stepper.state = replace(
-                    state, tolerance=tolerance, accuracy=accuracy, attempts=attempts, has_changed_steps=has_changed
+                has_changed = state.recall(Attempt).has_changed_steps or bool(
+                    state.step and state.recall(Attempt).tolerance != tolerance
                 )
+                attempt = state.recall(Attempt)._replace(
+                    tolerance=tolerance, accuracy=accuracy, attempts=attempts, has_changed_steps=has_changed
+                )
+                stepper.state = replace(state, memory=state.remembering(attempt))
             watch = ErrorWatch(stepper, recorder)
             until_owned.pop_all()
         self.stepper, self.undoable, self.watch = stepper, Undoable(stepper, build), watch
@@ -130,7 +152,7 @@ class Attempts:
             return False
         if found.doubt:
             tolerance, reason = cautious_tolerance(self._plan), f"the accuracy cannot be checked, as {found.doubt}"
-            if tolerance >= stepper.state.tolerance:
+            if tolerance >= stepper.state.recall(Attempt).tolerance:
                 return False
         else:
             before, self._excess = self._excess, watch.excess(found)
@@ -153,7 +175,9 @@ class Attempts:
         self.undoable.destroy()
         if self._recorder:
             self._recorder.rewind(state)
-        self._begin(tolerance, state.attempts + 1, _started if u is None else lambda scheme: Stepper(scheme, u))
+        self._begin(
+            tolerance, state.recall(Attempt).attempts + 1, started if u is None else lambda scheme: started(scheme, u)
+        )
         if self._recorder:
             self._recorder.rewrite(self.stepper)
 

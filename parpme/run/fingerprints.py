@@ -22,7 +22,7 @@ from parpme.model.exact import ExactSolution
 from parpme.model.formula import Formula
 from parpme.model.grid import Grid
 from parpme.model.problem import Problem
-from parpme.semidiscrete.state import State
+from parpme.system.state import State
 
 PREFIX = "whole:"
 """Keeps these apart from the other entries of a snapshot's `inputs`."""

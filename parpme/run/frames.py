@@ -13,7 +13,7 @@ from parpme.io import snapshot
 from parpme.model.region import Range
 
 if TYPE_CHECKING:
-    from parpme.distributed.layout import Layout
+    from parpme.mesh.mesh import Mesh
 
 Measure = Callable[[Sequence[slice], np.ndarray], np.ndarray]
 _NOTHING = [slice(0, 0)] * 3, np.zeros((0, 0, 0))
@@ -43,32 +43,32 @@ class LiveFrame:
 
     time: float
     label: str
-    layout: "Layout"
+    mesh: "Mesh"
     field: np.ndarray
 
     @cached_property
     def range(self) -> Range:
         """The extremes."""
-        return self.layout.extremes(self.field)[:2]
+        return self.mesh.extremes(self.field)[:2]
 
     def sample(self, index: Sequence[slice]) -> np.ndarray:
         """A strided part, on every rank."""
-        layout = self.layout
-        picks = [np.arange(n)[part] for n, part in zip(layout.cells, index)]
-        mine = [(pick >= own.start) & (pick < own.stop) for pick, own in zip(picks, layout.slices)]
+        mesh = self.mesh
+        picks = [np.arange(n)[part] for n, part in zip(mesh.cells, index)]
+        mine = [(pick >= own.start) & (pick < own.stop) for pick, own in zip(picks, mesh.slices)]
         values = np.zeros([len(pick) for pick in picks])
-        local = np.ix_(*(pick[kept] - own.start for pick, kept, own in zip(picks, mine, layout.slices)))
-        values[np.ix_(*mine)] = layout.view(self.field)[local]
-        return layout.comm.sum_array(values)
+        local = np.ix_(*(pick[kept] - own.start for pick, kept, own in zip(picks, mine, mesh.slices)))
+        values[np.ix_(*mine)] = mesh.view(self.field)[local]
+        return mesh.comm.sum_array(values)
 
     def summed(self, strides: Sequence[int], measure: Measure) -> np.ndarray:
         """The sum of a measure over the pieces of all ranks."""
-        layout, total = self.layout, measure(*_NOTHING)
-        block = self.field.reshape(layout.shape).T
-        for index in _pieces(layout.slices, strides):
-            local = (slice(s.start - first, s.stop - first, s.step) for s, first in zip(index, layout.start[::-1]))
+        mesh, total = self.mesh, measure(*_NOTHING)
+        block = self.field.reshape(mesh.shape).T
+        for index in _pieces(mesh.slices, strides):
+            local = (slice(s.start - first, s.stop - first, s.step) for s, first in zip(index, mesh.start[::-1]))
             total += measure(index, block[tuple(local)])
-        return layout.comm.sum_array(total)
+        return mesh.comm.sum_array(total)
 
 
 @dataclass(frozen=True)

@@ -5,23 +5,22 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from parpme.distributed.communicator import Communicator
-from parpme.distributed.layout import Layout
 from parpme.errors import InputError
 from parpme.io.fields import with_files
+from parpme.mesh.mesh import Mesh
 from parpme.model.domain import Domain
 from parpme.model.grid import Grid
-from parpme.model.operators import Operator
+from parpme.model.operators import LevyOperator
 from parpme.model.problem import Problem
 from parpme.model.settings import Solver, Time
 from parpme.run.options import problem_wording
 from parpme.run.warning_log import WarningLog
-from parpme.semidiscrete.plan import Plan
-from parpme.timestepping.scheme import check_fit
+from parpme.stepping.planning import check_fit, plan_for
 
 
 @contextmanager
 def matrix(
-    operator: Operator, grid: Grid, *, domain: Domain | None = None, backend: str = "auto", comm: Any = None
+    operator: LevyOperator, grid: Grid, *, domain: Domain | None = None, backend: str = "auto", comm: Any = None
 ) -> Iterator[Any]:
     """L as a PETSc Mat, for fields that vanish outside the box. Use it in a `with` statement, which destroys it.
 
@@ -55,15 +54,15 @@ def matrix(
     with ExitStack() as stack:
         with warning_log.wording.errors(), warning_log.collecting():
             problem = with_files(Problem(grid=grid, operator=operator, domain=domain, initial=0.0))
-            plan = Plan(problem, Time(end=1.0, step=1.0, theta=0.0), Solver(backend=backend), comm.size)
-            if not plan.terms:
+            plan = plan_for(problem, Time(end=1.0, step=1.0, theta=0.0), Solver(backend=backend), comm.size)
+            if not plan.equation.terms:
                 raise InputError("all coefficients are 0. Give a positive one.", "operator")
             check_fit(plan, comm)
-            layout = Layout(comm, plan.partition, grid.dimension).cut_to(plan.domain)
-            built = plan.terms[0].operator.build(layout)
+            mesh = Mesh(comm, plan.equation.partition, plan.equation.region)
+            built = plan.equation.terms[0].spec.build(mesh)
             stack.callback(built.destroy)
         warning_log.tell(warning_log.gather())
-        dmda = layout.dmda()
+        dmda = mesh.dmda()
         stack.callback(dmda.destroy)
         built.mat.setDM(dmda)
         yield built.mat

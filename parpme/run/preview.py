@@ -7,27 +7,29 @@ import numpy as np
 
 from parpme.case.case import Case
 from parpme.case.reader import CaseFromFile
+from parpme.data.averages import Averager, at_time, check_function, some_centres
+from parpme.data.survey import Survey
 from parpme.discretisation.geometry import flat
 from parpme.discretisation.integration import evaluate
 from parpme.distributed import resources
 from parpme.distributed.communicator import Communicator
-from parpme.distributed.layout import Layout
 from parpme.distributed.partition import Partition
 from parpme.distributed.runtime import MPI
 from parpme.errors import InputError, format_bytes, under
 from parpme.io.fields import describe_field, files_of, read_block
-from parpme.linalg.spec import OperatorSpec
+from parpme.mesh.mesh import Mesh
 from parpme.model.region import Range, Region
 from parpme.run.initial import averaged, initial_function
 from parpme.run.time_error import TWIN_FIELDS
-from parpme.semidiscrete.averages import Averager, at_time, check_function, some_centres
-from parpme.semidiscrete.chords import default_epsilon
-from parpme.semidiscrete.plan import Plan
-from parpme.semidiscrete.survey import Survey
-from parpme.semidiscrete.system import step_limit
-from parpme.solvers.stage import NonlinearTerm
-from parpme.timestepping.clock import Clock
-from parpme.timestepping.scheme import memory, refuse_if_too_large
+from parpme.stepping.clock import Clock
+from parpme.stepping.methods.registry import method_of
+from parpme.stepping.plan import Plan
+from parpme.stepping.planning import memory, plan_for, refuse_if_too_large
+from parpme.system.chords import Chords
+from parpme.system.system import step_limit
+from parpme.terms.operators.term import (
+    PlannedTerm,
+)
 
 SAMPLE = 2**22
 DOMAIN_SAMPLE = 2**20
@@ -46,18 +48,18 @@ def _initial_range(case: Case, region: Region) -> Range:
         check_function("", initial, region)
         pieces = (values[np.isfinite(values)] for values in [evaluate(initial, some_centres(grid, SAMPLE))])
     ranges = np.array([(values.min(), values.max()) for values in pieces])
-    return region.constant_surroundings.enclose(float(ranges.min()), float(ranges.max()))
+    return region.exterior_range.enclose(float(ranges.min()), float(ranges.max()))
 
 
-def _whole(region: Region) -> Layout:
+def _whole(region: Region) -> Mesh:
     partition = Partition.choose(region.grid.cells, 1, pencils=False)
-    return Layout(Communicator.of(MPI.COMM_SELF), partition, region.grid.dimension).cut_to(region)
+    return Mesh(Communicator.of(MPI.COMM_SELF), partition, region)
 
 
 def _in_box(case: Case, plan: Plan) -> tuple[Range, list[float], str]:
     """As `_on_domain`, for a plain box."""
     with under("initial"):
-        return _initial_range(case, plan.domain), [term.operator.weights.total for term in plan.terms], ""
+        return _initial_range(case, plan.equation.region), [term.spec.rate for term in plan.equation.terms], ""
 
 
 def _on_domain(plan: Plan) -> tuple[Range, list[float], str]:
@@ -65,31 +67,34 @@ def _on_domain(plan: Plan) -> tuple[Range, list[float], str]:
 
     A large grid is replaced by a coarser one.
     """
-    region, problem, start = plan.domain, plan.problem, plan.time.interval[0]
+    region, problem, start = plan.equation.region, plan.problem, plan.time.interval[0]
     specs, shrink = (
-        [term.operator for term in plan.terms],
+        [term.spec for term in plan.equation.terms],
         (region.grid.size / DOMAIN_SAMPLE) ** (1 / region.grid.dimension),
     )
     if shrink > 1:
         cells = [math.ceil(n / shrink) for n in region.grid.cells]
-        region, specs = region.coarsened(cells), [spec.coarsened(cells) for spec in specs]
-    layout, initial = _whole(region), initial_function(problem.initial, start)
+        coarse = [found for spec in specs if (found := spec.coarsened(cells))]
+        region, specs, shrink = (
+            (region.coarsened(cells), coarse, shrink) if len(coarse) == len(specs) else (region, specs, 1)
+        )
+    mesh, initial = _whole(region), initial_function(problem.initial, start)
     if shrink > 1:
-        values = flat(region.sample("initial", initial, layout.geometry.indices()))
+        values = flat(region.sample("initial", initial, mesh.geometry.indices()))
     else:
-        values = averaged(initial, Averager(region.grid, layout))
-    low, high, total = layout.extremes(values)
+        values = averaged(initial, Averager(region.grid, mesh))
+    low, high, total = mesh.extremes(values)
     if not math.isfinite(total):
         raise InputError("the value is not finite in some cells of the domain. Define it there.", "initial")
     rates = []
-    for term, spec in zip(plan.terms, specs):
+    for term, spec in zip(plan.equation.terms, specs):
         with ExitStack() as stack:
-            operator = spec.build(layout)
+            operator = spec.build(mesh)
             stack.callback(operator.destroy)
-            low, high = operator.surroundings(start, term.phi).enclose(low, high)
-            rates.append(operator.stiffness * term.operator.weights.total / (spec.weights.total or 1.0))
+            low, high = operator.boundary_range(start, term.phi).enclose(low, high)
+            rates.append(operator.stiffness * term.spec.rate / (spec.rate or 1.0))
     walls = problem.domain.conditions(region.grid.dimension).items() if problem.domain else ()
-    share = f"{'about ' * (shrink > 1)}{layout.population / layout.count:.1%} of the cells"
+    share = f"{'about ' * (shrink > 1)}{mesh.population / mesh.count:.1%} of the cells"
     return (low, high), rates, ", ".join([share, *(f"{name} {type(wall).__name__}" for name, (_, wall) in walls)])
 
 
@@ -103,30 +108,36 @@ def _files(case: Case) -> list[tuple[str, str]]:
     return lines + [("φ table", line) for line in (case.readings if isinstance(case, CaseFromFile) else ())]
 
 
-def _describe(term: NonlinearTerm[OperatorSpec], method: str) -> str:
-    spec, phi = term.operator, type(term.phi).__name__.lower()
-    how = f"θ = {term.weight:g}" if method == "theta" else method
-    return f"{how}, φ {phi}, ν = {spec.weights.total:.6g}, backend {spec.backend}"
+def _describe(term: PlannedTerm, plan: Plan) -> str:
+    spec, phi = term.spec, type(term.phi).__name__.lower()
+    how = f"θ = {term.weight:g}" if method_of(plan).takes_theta else plan.time.method
+    return f"{how}, φ {phi}, ν = {spec.rate:.6g}, backend {spec.name}"
 
 
 def preview(case: Case, ranks: int) -> str:
     """The report of `parpme check`. Raises what a run would raise before its first step."""
-    plan = Plan(case.problem, case.time, case.solver, ranks)
+    plan = plan_for(case.problem, case.time, case.solver, ranks)
     problem, time, grid, (start, end) = plan.problem, plan.time, plan.problem.grid, plan.time.interval
     refuse_if_too_large(plan, 1, resources.available())
     for key, function in (("source", problem.source), ("exact", problem.exact)):
         if callable(function):
-            check_function(key, at_time(function, min((start + end) / 2, 1e30)), plan.domain)
-    (low, high), rates, walls = _in_box(case, plan) if plan.domain.is_plain else _on_domain(plan)
+            check_function(key, at_time(function, min((start + end) / 2, 1e30)), plan.equation.region)
+    (low, high), rates, walls = _in_box(case, plan) if plan.equation.region.is_plain else _on_domain(plan)
     is_function = callable(initial_function(problem.initial, start))
-    is_sampled = is_function and grid.size > SAMPLE if plan.domain.is_plain else grid.size > DOMAIN_SAMPLE
-    for term in plan.terms:
+    is_sampled = is_function and grid.size > SAMPLE if plan.equation.region.is_plain else grid.size > DOMAIN_SAMPLE
+    for term in plan.equation.terms:
         term.phi.on(low, high)
     source = problem.source
-    survey = Survey(source, grid, time.interval, problem.source_times) if callable(source) and plan.explicit else None
-    epsilon = default_epsilon(plan, low, high, survey) or math.inf
+    survey = (
+        Survey(source, grid, time.interval, problem.source_times)
+        if callable(source) and plan.equation.explicit
+        else None
+    )
+    epsilon = Chords(plan.equation, time).for_range((low, high), survey) or math.inf
     terms = [
-        (t.phi.regularised(epsilon, low, high), (1 - t.weight) * nu) for t, nu in zip(plan.terms, rates) if t.weight < 1
+        (t.phi.regularised(epsilon, low, high), (1 - t.weight) * nu)
+        for t, nu in zip(plan.equation.terms, rates)
+        if t.weight < 1
     ]
     limit = step_limit(terms, low, high)
     if not time.is_steady:
@@ -142,7 +153,7 @@ def preview(case: Case, ranks: int) -> str:
     span = "to the steady state, in ever longer steps" if time.is_steady else f"{start:g} to {end:g} in {steps}"
     edge = "walls" if problem.domain else f"{grid.boundary} boundary"
     snapshots = len(case.output_times) + time.is_steady
-    size, parts, block = memory(plan), plan.partition.parts, plan.partition.largest
+    size, parts, block = memory(plan), plan.equation.partition.parts, plan.equation.partition.largest
     twins = 8 * TWIN_FIELDS * math.prod(block)
     has_twins = bool(time.accuracy or time.error_estimate is not False) and not time.is_steady
 
@@ -150,11 +161,11 @@ def preview(case: Case, ranks: int) -> str:
         return " × ".join(map(str, stored[::-1][: grid.dimension]))
 
     lines = [
-        ("grid", f"{product(plan.partition.shape)} cells, h = {grid.h:.6g}, {edge}"),
+        ("grid", f"{product(plan.equation.partition.shape)} cells, h = {grid.h:.6g}, {edge}"),
         *[("domain", walls)] * bool(problem.domain),
         *_files(case),
         ("data", f"from {low:.6g} to {high:.6g}" + ", in a sample that can miss narrow features" * is_sampled),
-        *(("scheme", _describe(term, plan.method)) for term in plan.terms),
+        *(("scheme", _describe(term, plan)) for term in plan.equation.terms),
         ("time", span),
         ("step limit", f"{limit:.6g} for the initial data" if math.isfinite(limit) else "none"),
         ("decomposition", f"{product(parts)} ranks, with blocks of up to {product(block)} cells"),
@@ -162,7 +173,7 @@ def preview(case: Case, ranks: int) -> str:
         *[("twins", f"up to {format_bytes(twins)} more per rank, if it is there, for the error in time")] * has_twins,
         (
             "output",
-            f"{snapshots} snapshots of {format_bytes(8 * grid.size * (1 + plan.adaptive + (plan.method != 'theta')))}",
+            f"{snapshots} snapshots of {format_bytes(8 * grid.size * (plan.adaptive + method_of(plan).depth))}",
         ),
     ]
     if size * ranks > resources.available():

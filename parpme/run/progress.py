@@ -7,7 +7,8 @@ import sys
 import time
 from datetime import timedelta
 
-from parpme.semidiscrete.state import State
+from parpme.stepping.steady.controller import settling
+from parpme.system.state import State
 
 
 class Progress:
@@ -32,7 +33,8 @@ class Progress:
         left = timedelta(seconds=round(seconds)) if seconds < 30 * 86400 else "unknown time"
         text = f"{share:4.0%}  t = {state.time:.5g}  step {state.step}  dt = {state.last_step:.3g}  {left} left"
         if self._end == math.inf:
-            text = f"towards the steady state: step {state.step}, which changed u by {state.last_change:.2g} in L1"
+            change = settling(state).last_change
+            text = f"towards the steady state: step {state.step}, which changed u by {change:.2g} in L1"
         if self._mode == "bar":
             columns = shutil.get_terminal_size().columns - 1
             width = min(max(columns - 66, 10), 40)

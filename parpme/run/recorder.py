@@ -6,18 +6,18 @@ import os
 import time
 import warnings
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from parpme.accuracy.attempt import Attempt
 from parpme.case import tables
 from parpme.case.case import Case
 from parpme.case.writer import case_text, describe, first_difference
 from parpme.distributed import pulse
 from parpme.distributed.communicator import Communicator
-from parpme.distributed.layout import Layout
 from parpme.distributed.timing import OUTPUT
 from parpme.errors import InputError, RunError
 from parpme.io import parallel_io, snapshot
@@ -26,15 +26,18 @@ from parpme.io.fields import files_of
 from parpme.io.text import write_text, writing
 from parpme.io.visibility import require_shared
 from parpme.io.xdmf import xdmf
+from parpme.mesh.mesh import Mesh
+from parpme.observers.standard import standard_observers
 from parpme.run import fingerprints
 from parpme.run.warning_log import WarningLog
-from parpme.semidiscrete.state import State
-from parpme.timestepping.scheme import Scheme
-from parpme.timestepping.stepper import Stepper
+from parpme.stepping.scheme import Scheme
+from parpme.stepping.stepper import Stepper
+from parpme.system.state import State
+from parpme.terms.accounts import REACTION, SOURCE
 
-# Column of history.csv: attribute of State.
+# Column of history.csv: attribute of State, or else an account.
 COLUMNS = {
-    "step": "step", "time": "time", "dt": "last_step", "mass": "mass", "source": "source_mass",
+    "step": "step", "time": "time", "dt": "last_step", "mass": "mass", "source": SOURCE,
     "outflow": "outflow", "mass_defect": "mass_defect", "outflow_share": "outflow_share",
     "min": "minimum", "max": "maximum", "lower_bound": "lower_bound", "upper_bound": "upper_bound",
     "solver_error_bound": "solver_error_bound", "newton_iterations": "newton_iterations",
@@ -71,7 +74,7 @@ class Recorder:
         self._directory, self._case, self._comm, self._resume = Directory(path), case, comm, resume
         self._document = describe(case)
         self._abridged = tables.abridged(self._document)
-        self._columns = COLUMNS | ({"reaction": "reaction_mass"} if case.problem.reaction else {})
+        self._columns = COLUMNS | ({"reaction": REACTION} if case.problem.reaction else {})
         self._output_times = set(case.output_times)
         self._times: dict[str, float] = {}
         self._count, self._warning_log = 0, warning_log
@@ -129,7 +132,7 @@ class Recorder:
         for key, now in {"initial": self._origin, **self._inputs}.items():
             if now is not None and {"initial": header.origin, **header.inputs}.get(key) not in (None, now):
                 raise InputError("this is not the file that the run began with. Put that one back.", f"{key}.file")
-        fingerprints.refuse_changes(header.inputs, self._fingerprints_at(State(**header.state)))
+        fingerprints.refuse_changes(header.inputs, self._fingerprints_at(State.of(header.state)))
         if header.state["time"] > self._case.time.interval[1]:
             raise InputError(f"the run has reached t = {header.state['time']:g} already. Give a later end.", "time.end")
         return path, header
@@ -149,27 +152,27 @@ class Recorder:
             return None
         header = self._newest[1]
         is_same_end = header.case["time"].get("end") == self._document["time"].get("end")
-        return State(**header.state) if is_same_end else replace(State(**header.state), attempts=0)
+        return State.of(header.state if is_same_end else header.state | {"attempts": 0})
 
     def restore(self, scheme: Scheme) -> Stepper | None:
         """The run at its newest whole state, if there is one to resume."""
-        layout = scheme.system.layout
+        mesh = scheme.system.mesh
         while self._newest:
             path, header = self._newest
-            fields = {name: layout.field() for name in ("u", *snapshot.PAST[: scheme.kept]) if name in header.checksums}
+            fields = {name: mesh.field() for name in ("u", *snapshot.PAST[: scheme.kept]) if name in header.checksums}
             try:
                 for name, field in fields.items():
-                    parallel_io.read(path, header, layout, name, field)
+                    parallel_io.read(path, header, mesh, name, field)
             except snapshot.Damaged as error:
                 self._skip(path, error)
                 self._newest = self._comm.on_root(self._find_newest)
                 continue
-            state, settings = State(**header.state), (header.case["time"], self._document["time"])
+            state, settings = State.of(header.state), (header.case["time"], self._document["time"])
             if state.step and len({(time.get("method", "theta"), time["theta"]) for time in settings}) > 1:
-                state = replace(state, has_changed_method=1)
+                state = replace(state, memory={**state.memory, "has_changed_method": True})
             if state.step and any(settings[0].get(key) != settings[1].get(key) for key in STEP_KEYS):
-                state = replace(state, has_changed_steps=1, kept_until=state.time)
-            stepper = Stepper(scheme, fields["u"], state, list(fields.values())[1:])
+                state = replace(state, memory={**state.memory, "has_changed_steps": True, "kept_until": state.time})
+            stepper = Stepper(scheme, fields["u"], state, list(fields.values())[1:], standard_observers(scheme.plan))
             self._count, self._saved_step = header.snapshots, stepper.state.step
             self._row_step = self._snapshot_step = state.step  # `begin` makes up for a snapshot that is missing.
             self.saved = stepper.state.time, path
@@ -253,7 +256,12 @@ class Recorder:
         if (rows := self._directory.rows) and state.step != self._row_step:
             try:
                 with writing(self._directory.history):
-                    rows.write(",".join(repr(getattr(state, name)) for name in self._columns.values()) + "\n")
+                    rows.write(
+                        ",".join(
+                            repr(getattr(state, name, state.accounts.get(name, 0.0))) for name in self._columns.values()
+                        )
+                        + "\n"
+                    )
                     self._row_step = state.step
                     if (now := time.monotonic()) > self._last_flush + 1:
                         rows.flush()
@@ -301,11 +309,11 @@ class Recorder:
                 rows.flush()
                 os.fsync(rows.fileno())
         fields = {"u": stepper.u} | dict(zip(snapshot.PAST, stepper.past))
-        state, raised = asdict(stepper.state), self._warning_log.gather()
+        state, raised = stepper.state.record(), self._warning_log.gather()
         inputs = self._inputs | self._comm.on_root(lambda: self._fingerprints_at(stepper.state))
         header = snapshot.Header(self._abridged, state, count, {}, self._seconds, self._origin, inputs, raised)
         pulse.beat(2 * self.save_seconds)
-        parallel_io.write(path, stepper.system.layout, fields, header)
+        parallel_io.write(path, stepper.system.mesh, fields, header)
         self._saved_step, self._last_save = stepper.state.step, time.monotonic()
         self.saved = stepper.state.time, path
         self.save_seconds = (self._last_save - began) * (1 + stepper.scheme.kept) / len(fields)
@@ -330,12 +338,12 @@ class Recorder:
 
         return self._comm.on_root(read)
 
-    def first_field(self, layout: Layout) -> np.ndarray | None:
+    def first_field(self, mesh: Mesh) -> np.ndarray | None:
         """The initial field, if its snapshot is whole."""
-        path, field = self._directory.snapshot(0), layout.field()
+        path, field = self._directory.snapshot(0), mesh.field()
         try:
             header = self._comm.on_root(lambda: snapshot.read_header(path))
-            parallel_io.read(path, header, layout, "u", field)
+            parallel_io.read(path, header, mesh, "u", field)
         except InputError:
             return None
         return None if header.state["step"] else field
@@ -346,7 +354,7 @@ class Recorder:
         Such are those of other steps, or at an earlier job's end. If there is none, it is the start.
         """
         own = {*self._output_times, self._case.time.interval[1]}
-        others = (t for t in self._times.values() if t not in own or t <= state.kept_until)
+        others = (t for t in self._times.values() if t not in own or t <= state.recall(Attempt).kept_until)
         return self._comm.on_root(lambda: max(others, default=self._case.time.interval[0]))
 
     def rewind(self, state: State) -> None:

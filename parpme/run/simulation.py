@@ -10,8 +10,10 @@ from typing import Any, Self, Unpack
 
 import numpy as np
 
+from parpme.accuracy.attempt import Attempt
 from parpme.accuracy.estimate import TimeError
 from parpme.case.case import Case
+from parpme.data.averages import at_time, check_function
 from parpme.distributed import timing
 from parpme.distributed.communicator import Communicator, Rider
 from parpme.distributed.resources import explaining_shortage
@@ -28,10 +30,9 @@ from parpme.run.recorder import Recorder
 from parpme.run.solution import Solution
 from parpme.run.summary import summarise
 from parpme.run.warning_log import WarningLog
-from parpme.semidiscrete.averages import at_time, check_function
-from parpme.semidiscrete.plan import Plan
+from parpme.stepping.planning import plan_for
+from parpme.stepping.stepper import Stepper
 from parpme.stopping import HeldInterrupt, StopRequest, duration
-from parpme.timestepping.stepper import Stepper
 
 Callback = Callable[[Solution], object]
 RESERVE = 0.05
@@ -94,7 +95,7 @@ class Simulation:
 
     def _set_up(self, options: Options, stack: ExitStack, is_watched: bool) -> None:
         case, comm = self._case, self._comm
-        plan = Plan(case.problem, case.time, case.solver, comm.size)
+        plan = plan_for(case.problem, case.time, case.solver, comm.size)
         if (output := options.get("output")) is not None:
             resume, overwrite = options.get("resume", False), options.get("overwrite", False)
             self._recorder = Recorder(
@@ -108,7 +109,7 @@ class Simulation:
             )
             stack.callback(self._recorder.close)
         if case.problem.exact:
-            check_function("exact", at_time(case.problem.exact, min(case.time.interval[1], 1e30)), plan.domain)
+            check_function("exact", at_time(case.problem.exact, min(case.time.interval[1], 1e30)), plan.equation.region)
         self._attempts = Attempts(plan, case, comm, self._recorder, self._must_stop if is_watched else None)
         stack.callback(self._attempts.destroy)
         self._recorded_step = self._stepper.state.step
@@ -148,8 +149,8 @@ class Simulation:
         stepper, state = self._stepper, self._stepper.state
         field = stepper.u.copy() if self._is_open else stepper.u
         return Solution(
-            stepper.system.plan.problem,
-            stepper.system.layout,
+            stepper.plan.problem,
+            stepper.system.mesh,
             field,
             state.time,
             state.step,
@@ -160,15 +161,12 @@ class Simulation:
     @property
     def snes(self) -> Any:
         """The PETSc SNES of the implicit steps, or None if there are none."""
-        solver = self._stepper.scheme.integrator.solver
-        return solver and solver.newton.snes
+        return self._stepper.scheme.solver.snes
 
     @property
     def ksp(self) -> Any:
         """The PETSc KSP that solves Newton's systems, or None. Until it is asked for, a leaner CG stands in for it."""
-        if solver := self._stepper.scheme.integrator.solver:
-            solver.newton.krylov.is_wanted = True
-        return solver and solver.newton.krylov.ksp
+        return self._stepper.scheme.solver.ksp
 
     def step(self) -> None:
         """Take one step, and record it. Ctrl-C waits for that, and a step that is cut short is undone."""
@@ -184,7 +182,7 @@ class Simulation:
             raise RunError("this run has ended. Check `finished` before stepping, or start another.")
         comm, recorder, self._failure = self._comm, self._recorder, None
         rider = Rider(lambda: self._interrupt.is_pending or must_stop() or bool(recorder and recorder.needs_attention))
-        is_brief = comm.size > 1 and self._stepper.scheme.integrator.in_place
+        is_brief = comm.size > 1 and self._stepper.scheme.method.in_place
         with self._warning_log.wording.errors(), self._warning_log.collecting(), self._interrupt:
             try:
                 with comm.sharing_errors(likely=not is_brief), explaining_shortage():
@@ -311,7 +309,7 @@ class Simulation:
             status = "failed" if error else "finished" if self.finished and not self._stopped else "stopped"
             summary = summarise(self._stepper, status, time_error)
             summary["time_error_seconds"] = self._comm.max(self._estimating)[0]
-            summary["attempts"] = self._stepper.state.attempts + 1
+            summary["attempts"] = self._stepper.state.recall(Attempt).attempts + 1
             raised = warning_log.gather()
             warnings = list(dict.fromkeys(filter(None, [*raised, *summary["warnings"], self._stopped])))
             summary["warnings"] = [warning_log.wording(text) for text in warnings]

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from parpme.distributed.layout import Layout
 from parpme.distributed.redistribution import Redistribution
+from parpme.mesh.mesh import Mesh
 from parpme.model.problem import Problem
 from parpme.run.frames import LiveFrame, time_label
 
@@ -47,16 +47,16 @@ class Solution:
     def __init__(
         self,
         problem: Problem,
-        layout: Layout,
+        mesh: Mesh,
         field: np.ndarray,
         time: float,
         step: int,
         summary: dict[str, Any],
         finished: bool,
     ) -> None:
-        self._problem, self._layout, self._field = problem, layout, field
+        self._problem, self._mesh, self._field = problem, mesh, field
         self.grid, self.time, self.step, self.summary = problem.grid, time, step, summary
-        self.local, self.slices = layout.view(field), layout.slices
+        self.local, self.slices = mesh.view(field), mesh.slices
         self.finished = finished
 
     def __repr__(self) -> str:
@@ -64,11 +64,11 @@ class Solution:
 
     def gather(self) -> np.ndarray:
         """The whole field, indexed [x, y, z], on every rank."""
-        layout = self._layout
-        shape, boxes = layout.partition.shape, layout.partition.boxes()
+        mesh = self._mesh
+        shape, boxes = mesh.partition.shape, mesh.partition.boxes()
         whole = np.empty(shape)
         everything = np.broadcast_to([(0, n) for n in shape], boxes.shape)
-        Redistribution(layout.comm, boxes, everything).forward(self._field, whole)
+        Redistribution(mesh.comm, boxes, everything).forward(self._field, whole)
         return whole.reshape(self.grid.cells[::-1]).T
 
     def plot(
@@ -111,15 +111,15 @@ class Solution:
         from parpme.plots.scales import Style
         from parpme.plots.views import picture
 
-        with self._layout.comm.sharing_errors():
+        with self._mesh.comm.sharing_errors():
             figure = picture(self._scene(field), cut, Style(log, limits, cmap), ax)
         if path is not None:
-            self._layout.comm.on_root(lambda: save(figure, path))
+            self._mesh.comm.on_root(lambda: save(figure, path))
         return figure
 
     def _scene(self, field: str) -> Any:
         from parpme.plots.equation import Equation
         from parpme.plots.scene import Scene
 
-        frame = LiveFrame(self.time, time_label(self.time, self.summary), self._layout, self._field)
+        frame = LiveFrame(self.time, time_label(self.time, self.summary), self._mesh, self._field)
         return Scene(self.grid, Equation.of(self._problem), [frame], field)

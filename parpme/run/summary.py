@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 
 from parpme.accuracy.estimate import TimeError
-from parpme.discretisation.geometry import WALLS
+from parpme.data.averages import Averager, at_time
 from parpme.distributed import resources
 from parpme.distributed.communicator import Communicator
 from parpme.distributed.runtime import MPI, PETSc
 from parpme.errors import under
-from parpme.linalg.fft.engine import best_engine
 from parpme.model.formula import Formula
 from parpme.model.phi.base import EPS
-from parpme.semidiscrete.averages import at_time
-from parpme.semidiscrete.escape import is_window
-from parpme.semidiscrete.system import SemiDiscrete
-from parpme.timestepping.stepper import Stepper
+from parpme.observers.escape import Escaped
+from parpme.stepping.methods.legendre import StabilisedSteps
+from parpme.stepping.steady.controller import settling
+from parpme.stepping.stepper import Stepper
+from parpme.terms.accounts import REACTION, SOURCE, in_volume
+from parpme.terms.operators.fft.engine import best_engine
 from parpme.version import __version__
 
 NOTABLE_OUTFLOW = 0.01
@@ -28,6 +29,9 @@ LARGEST = sys.float_info.max
 """Stands for an infinite bound, which JSON cannot hold."""
 ROUNDINGS = 1e4
 """A solution within so many roundings of the exterior value has died out."""
+
+
+_ALWAYS_SHOWN = ("initial", SOURCE, "outflow", "final", "defect")
 
 
 def versions() -> dict[str, str]:
@@ -57,70 +61,72 @@ def is_oversubscribed(comm: Communicator) -> bool:
 class Norms:
     """Adds up the L1, L2 and L∞ norms of a difference, within the part of the box that the problem names."""
 
-    def __init__(self, system: SemiDiscrete) -> None:
-        self._system, self._sums, self._largest = system, np.zeros(2), 0.0
+    def __init__(self, stepper: Stepper) -> None:
+        self._mesh, self._within = stepper.system.mesh, stepper.plan.problem.within or math.inf
+        self.averager, self._sums, self._largest = Averager(self._mesh.grid, self._mesh), np.zeros(2), 0.0
 
     def add(self, tile: tuple[slice, ...], difference: np.ndarray) -> None:
         """Count one tile of this rank's block."""
-        grid, within = self._system.grid, self._system.plan.problem.within or math.inf
-        layout = self._system.layout
-        size = np.abs(difference if layout.inside is None else np.nan_to_num(difference))
-        for x, low, high in zip(self._system.averager.centres(tile), grid.lower, grid.upper):
+        mesh, grid, within = self._mesh, self._mesh.grid, self._within
+        size = np.abs(difference if mesh.inside is None else np.nan_to_num(difference))
+        for x, low, high in zip(self.averager.centres(tile), grid.lower, grid.upper):
             size = size * (np.abs(x - (low + high) / 2) <= within)
         self._sums += size.sum(), (size * size).sum()
         self._largest = max(self._largest, float(size.max()))
 
     def result(self) -> dict[str, float]:
         """The norms over all ranks."""
-        comm = self._system.comm
-        l1, square = comm.sum(*self._sums * self._system.grid.cell_volume)
+        comm = self._mesh.comm
+        l1, square = map(self._mesh.integral, comm.sum(*self._sums))
         return {"l1": l1, "l2": math.sqrt(square), "linf": comm.max(self._largest)[0]}
 
 
 def exact_error(stepper: Stepper) -> dict[str, float] | None:
     """The distance from the exact solution's cell averages, if there is one."""
-    system, solution = stepper.system, stepper.system.plan.problem.exact
+    system, solution = stepper.system, stepper.plan.problem.exact
     if solution is None:
         return None
-    exact, averager, norms = at_time(solution, stepper.state.time), system.averager, Norms(system)
+    exact, norms = at_time(solution, stepper.state.time), Norms(stepper)
+    averager = norms.averager
     with system.comm.sharing_errors(), under("exact"):
-        tolerance, depth = averager.tolerance(exact), 3 - system.grid.dimension  # Ample beside the error itself.
+        tolerance, depth = averager.tolerance(exact), 3 - system.mesh.grid.dimension  # Ample beside the error itself.
         for tile in averager.tiles:
-            norms.add(tile, system.layout.view(stepper.u)[tile] - averager.tile_means(exact, tile, tolerance, depth))
+            norms.add(tile, system.mesh.view(stepper.u)[tile] - averager.tile_means(exact, tile, tolerance, depth))
     return norms.result()
 
 
 def _gross_rate(stepper: Stepper, g: float) -> float:
     """The rate at which |u - g| leaves the box, for the exterior value g. Collective."""
-    system, layout = stepper.system, stepper.system.layout
-    rate, field = 0.0, layout.field()
-    for term, operator in zip(system.plan.terms, system.operators):
+    system, mesh = stepper.system, stepper.system.mesh
+    rate, field = 0.0, mesh.field()
+    for term in system.terms:
         with system.comm.sharing_errors():
             level = term.phi(np.array([g]))
-            for cells in layout.chunks():
+            for cells in mesh.chunks():
                 field[cells] = np.abs(term.phi(stepper.u[cells]) - level)
-        rate += operator.outflow(field)
-    return system.comm.sum(rate)[0] * system.grid.cell_volume
+        rate += term.operator.outflow(field)
+    return mesh.integral(system.comm.sum(rate)[0])
 
 
 def _box_warning(stepper: Stepper, has_failed: bool) -> str | None:
     """What the box has cost, if that is notable and it stands for all of space. Collective."""
     system, state = stepper.system, stepper.state
-    if not is_window(system):
+    if not system.mesh.region.is_window:
         return None
     if state.outflow_share > NOTABLE_OUTFLOW:
         return f"{state.outflow_share:.1%} of the mass {'left' if state.outflow > 0 else 'entered'} the box."
-    g = system.domain.constant_surroundings.low
+    g = system.mesh.region.exterior_range.low
     has_both_signs = min(g - state.minimum, state.maximum - g) > NOTABLE_OUTFLOW * (state.maximum - state.minimum)
-    if has_failed or not (state.grown_outflow or has_both_signs):
+    grown = state.recall(Escaped).grown_outflow
+    if has_failed or not (grown or has_both_signs):
         return None
-    (distance,) = system.comm.sum(sum(np.abs(stepper.u[cells] - g).sum() for cells in system.layout.chunks()))
-    held = (distance + ROUNDINGS * EPS * abs(g) * system.grid.size) * system.grid.cell_volume
-    if state.grown_outflow > NOTABLE_OUTFLOW * (held + state.grown_outflow):
-        share = state.grown_outflow / (held + state.grown_outflow)
+    (distance,) = system.comm.sum(sum(np.abs(stepper.u[cells] - g).sum() for cells in system.mesh.chunks()))
+    held = system.mesh.integral(distance + ROUNDINGS * EPS * abs(g) * system.mesh.population)
+    if grown > NOTABLE_OUTFLOW * (held + grown):
+        share = grown / (held + grown)
         return f"as the reaction acts on the outflow too, up to {share:.1%} of the mass would be outside the box."
     # As if the rate had risen evenly from 0.
-    lost = _gross_rate(stepper, g) * (state.time - system.plan.time.interval[0]) / 2 if has_both_signs else 0.0
+    lost = _gross_rate(stepper, g) * (state.time - stepper.plan.time.interval[0]) / 2 if has_both_signs else 0.0
     if lost > NOTABLE_OUTFLOW * (held + lost):
         return (
             f"about {lost / (held + lost):.1%} of the solution may have left the box: "
@@ -132,7 +138,7 @@ def _box_warning(stepper: Stepper, has_failed: bool) -> str | None:
 def warnings(stepper: Stepper, *, has_failed: bool = False) -> list[str]:
     """What the user should know about the result. Collective."""
     state, found = stepper.state, []
-    problem = stepper.system.plan.problem
+    problem = stepper.plan.problem
     if cost := _box_warning(stepper, has_failed):
         found.append(
             f"{cost} If it stands for all of space, use a larger box."
@@ -146,7 +152,12 @@ def warnings(stepper: Stepper, *, has_failed: bool = False) -> list[str]:
         )
     source = problem.source
     is_number = isinstance(source, Formula) and not source.uses
-    if source is not None and not is_number and stepper.finished and not (state.source_size or state.source_mass):
+    if (
+        source is not None
+        and not is_number
+        and stepper.finished
+        and not (state.source_size or state.accounts.get(SOURCE))
+    ):
         found.append(
             "the source was 0 wherever it was sampled, and added nothing. If it acts briefly, list the moments in "
             "source.times; if it is much narrower than a cell, widen it or refine the grid."
@@ -163,28 +174,39 @@ def warnings(stepper: Stepper, *, has_failed: bool = False) -> list[str]:
 def walls(stepper: Stepper, *, with_rates: bool) -> dict[str, dict[str, float | None]]:
     """For each wall, the mass that has come in and its present rate. Nonlocal jumps have one account, "outside"."""
     system, state = stepper.system, stepper.state
-    if (domain := system.plan.problem.domain) is None:
+    if (domain := stepper.plan.problem.domain) is None:
         return {}
-    terms = system.plan.problem.operator.terms
-    names = list(domain.conditions(system.grid.dimension)) * any(term.is_local for term in terms)
-    names += ["outside"] * (not system.plan.problem.operator.is_local)
-    inflows = dict(zip(WALLS, state.inflows))
-    rates = dict(zip(WALLS, system.wall_rates(stepper.u, state).tolist())) if with_rates else {}
-    return {name: {"inflow": inflows.get(name, 0.0), "rate": rates.get(name)} for name in names}
+    terms = stepper.plan.problem.operator.terms
+    names = list(domain.conditions(system.mesh.grid.dimension)) * any(term.is_local for term in terms)
+    names += ["outside"] * (not stepper.plan.problem.operator.is_local)
+    rates = dict.fromkeys(names, 0.0) | dict(system.rates(stepper.u, state)) if with_rates else {}
+    return {name: {"inflow": state.accounts.get(name, 0.0), "rate": rates.get(name)} for name in names}
+
+
+def _method_note(stepper: Stepper) -> str | None:
+    """What is to be said of a method that is not monotone."""
+    method, name = stepper.scheme.method, stepper.plan.time.method
+    detail = f" ({text})" if (text := method.describe(stepper.state)) else ""
+    return (
+        None
+        if method.is_monotone
+        else f"{name}{detail}: mass and bounds are kept; comparison and L1 contraction may not be"
+    )
 
 
 def summarise(stepper: Stepper, status: str, time_error: TimeError) -> dict[str, Any]:
     """The content of summary.json, apart from times."""
-    state, comm, plan = stepper.state, stepper.system.comm, stepper.system.plan
+    state, comm, plan = stepper.state, stepper.system.comm, stepper.plan
     peak = resources.peak()
     return {
         "status": status,
         "time": state.time,
-        "steady": bool(state.is_steady),
+        "steady": bool(settling(state).is_steady),
         "steps": state.step,
         "ranks": comm.size,
-        "method": plan.method,
-        "rkl2_steps": state.rkl2_steps,
+        "method": plan.time.method,
+        "method_note": _method_note(stepper),
+        "rkl2_steps": state.recall(StabilisedSteps).rkl2_steps,
         "time_error_estimate": time_error.relative,
         "time_error_l1": time_error.l1,
         "time_error_doubt": time_error.doubt,
@@ -195,11 +217,10 @@ def summarise(stepper: Stepper, status: str, time_error: TimeError) -> dict[str,
         "min": state.minimum,
         "max": state.maximum,
         "bounds": {"lower": max(state.lower_bound, -LARGEST), "upper": min(state.upper_bound, LARGEST)},
-        "monotone": plan.method == "theta" and not state.steps_beyond_cfl,
+        "monotone": stepper.scheme.method.is_monotone and not state.steps_beyond_cfl,
         "mass": {
             "initial": state.initial_mass,
-            "source": state.source_mass,
-            "reaction": state.reaction_mass,
+            **dict.fromkeys((SOURCE, REACTION), 0.0) | in_volume(state.accounts),
             "outflow": state.outflow,
             "final": state.mass,
             "defect": state.mass_defect,
@@ -209,7 +230,7 @@ def summarise(stepper: Stepper, status: str, time_error: TimeError) -> dict[str,
         "solver_error_bound": state.solver_error_bound,
         "error": None if status == "failed" else exact_error(stepper),
         "warnings": warnings(stepper, has_failed=status == "failed"),
-        "backends": [term.operator.backend for term in stepper.system.plan.terms],
+        "backends": [term.spec.name for term in plan.equation.terms],
         "peak_memory_bytes": int(comm.sum(peak)[0]),
         "largest_rank_memory_bytes": int(comm.max(peak)[0]),
         "oversubscribed": is_oversubscribed(comm),
@@ -221,14 +242,14 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
     """The summary for a reader."""
     mass, bounds = summary["mass"], summary["bounds"]
     status = "steady" if summary.get("steady") else summary["status"]
-    reaction = f" + reaction {mass['reaction']:.6g}" if mass.get("reaction") else ""
+    others = "".join(f" + {name} {value:.6g}" for name, value in mass.items() if value and name not in _ALWAYS_SHOWN)
     share = "" if summary.get("walls") else f"({summary['outflow_share']:.2%}) "
     lines = [
         f"{status} at t = {summary['time']:g}: {summary['steps']} steps "
         f"({summary['rejected_steps']} rejected), {summary['newton_iterations']} Newton and "
         f"{summary['krylov_iterations']} Krylov iterations, "
         f"{sum(summary['seconds'].values()):.1f} s on {summary['ranks']} rank(s)",
-        f"  mass    {mass['initial']:.8g} + source {mass['source']:.6g}{reaction} - outflow {mass['outflow']:.6g} "
+        f"  mass    {mass['initial']:.8g} + source {mass['source']:.6g}{others} - outflow {mass['outflow']:.6g} "
         f"{share}= {mass['final']:.8g}, defect {mass['defect']:.1e}",
         f"  range   [{summary['min']:.6g}, {summary['max']:.6g}], "
         f"a priori [{bounds['lower']:.6g}, {bounds['upper']:.6g}]",
@@ -240,11 +261,8 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
             f"  {name:<7} inflow {wall['inflow']:.6g}"
             + ("" if wall["rate"] is None else f", now at the rate {wall['rate']:.6g}"),
         )
-    if summary["method"] != "theta":
-        mixed = f" ({summary['rkl2_steps']} steps by rkl2, the others by bdf2)" * (summary["method"] == "fastest")
-        lines.append(
-            f"  method  {summary['method']}{mixed}: mass and bounds are kept; comparison and L1 contraction may not be"
-        )
+    if summary["method_note"]:
+        lines.append(f"  method  {summary['method_note']}")
     if summary["time_error_estimate"] is not None:
         lines.append(
             f"  time    the steps leave a relative L1 error of about {summary['time_error_estimate']:.1e}; "

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from parpme import notices
+from parpme.accuracy.attempt import Attempt
 from parpme.accuracy.estimate import CUT_SHORT, Allowance, TimeError, estimate
 from parpme.accuracy.size import allowed_error
 from parpme.accuracy.steps import StepLog
@@ -14,8 +15,8 @@ from parpme.accuracy.tolerance import LEAST
 from parpme.errors import InputError, RunError
 from parpme.run.initial import initial_field
 from parpme.run.recorder import Recorder
-from parpme.timestepping.scheme import has_room
-from parpme.timestepping.stepper import Stepper
+from parpme.stepping.planning import has_room
+from parpme.stepping.stepper import Stepper
 
 NOTABLE = 0.05
 """A relative error that a run warns of."""
@@ -33,7 +34,7 @@ class ErrorWatch:
     """Notes what the estimate needs of a run that begins or is resumed here. All methods are collective."""
 
     def __init__(self, stepper: Stepper, recorder: Recorder | None) -> None:
-        system, state, time = stepper.system, stepper.state, stepper.system.plan.time
+        system, state, time = stepper.system, stepper.state, stepper.plan.time
         self._stepper, self._recorder, self._accuracy = stepper, recorder, time.accuracy
         wanted = os.environ.get("PARPME_ERROR_ESTIMATE") != "0" if time.error_estimate is None else time.error_estimate
         self._is_reported = system.comm.mpi.bcast(wanted) and not time.is_steady
@@ -44,15 +45,15 @@ class ErrorWatch:
         if not (self._is_reported or self._accuracy):
             return
         rows = recorder.steps(state.step) if recorder and state.step else [StepLog.row(state)]
-        if state.has_changed_method:
+        if state.recall(Attempt).has_changed_method:
             self._doubt = "the run was resumed with another method"
         elif not rows:
             self._doubt = "the history of the earlier steps is missing"
-        elif not has_room(system.plan, system.comm, TWIN_FIELDS):
+        elif not has_room(stepper.plan, system.comm, TWIN_FIELDS):
             self._doubt = "there is no memory for a second run"
         else:
             self._log = StepLog(rows)
-            self._initial = stepper.u.copy() if not state.step and system.layout.count <= MOST_KEPT else None
+            self._initial = stepper.u.copy() if not state.step and system.mesh.count <= MOST_KEPT else None
 
     def note_step(self) -> None:
         """Count the step that was taken last."""
@@ -63,9 +64,9 @@ class ErrorWatch:
         """A copy of the initial field."""
         system = self._stepper.system
         if self._initial is None:
-            stored = self._recorder.first_field(system.layout) if self._recorder else None
-            self._initial = initial_field(system) if stored is None else stored
-        field = system.layout.field()
+            stored = self._recorder.first_field(system.mesh) if self._recorder else None
+            self._initial = initial_field(self._stepper.plan, system.mesh) if stored is None else stored
+        field = system.mesh.field()
         field[:] = self._initial
         return field
 
@@ -77,7 +78,7 @@ class ErrorWatch:
         if self._found and self._found[0] == stepper.state.step:
             return self._found[1]
         self.note_step()
-        is_asked = system.plan.time.error_estimate or self._accuracy and stepper.finished
+        is_asked = stepper.plan.time.error_estimate or self._accuracy and stepper.finished
         seconds = system.comm.max(seconds)[0]
         try:
             wanted = allowed_error(stepper) if may_repeat else math.inf
@@ -100,7 +101,7 @@ class ErrorWatch:
     @property
     def may_repeat(self) -> bool:
         """Whether a further attempt at the accuracy could do better."""
-        return self._stepper.state.attempts + 1 < MOST_ATTEMPTS and self._stepper.system.plan.tolerance > LEAST
+        return self._stepper.state.recall(Attempt).attempts + 1 < MOST_ATTEMPTS and self._stepper.plan.tolerance > LEAST
 
     def report(self, seconds: float, must_stop: Callable[[], bool]) -> TimeError:
         """What the summary is to say. It warns of an accuracy that was missed or not checked, and of a large error."""
@@ -121,7 +122,7 @@ class ErrorWatch:
                 f"{excess * self._accuracy:.1e}. End it here, or lower time.accuracy."
             )
         elif found.relative and found.relative > max(NOTABLE, MISSED * (accuracy or 0)):
-            method = ', with time.method = "fastest"' * (stepper.system.plan.method == "theta")
+            method = ', with time.method = "fastest"' * (stepper.plan.step_order == 1)
             notices.warn(
                 f"the time steps leave an error of about {min(found.relative, 9.99):.0%} of the distance that remains "
                 f"between u and its equilibrium. {'Lower' if self._accuracy else 'Set'} time.accuracy{method}."

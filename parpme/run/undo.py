@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from parpme.distributed.runtime import PETSc
-from parpme.timestepping.scheme import Scheme
-from parpme.timestepping.stepper import Stepper
+from parpme.stepping.scheme import Scheme
+from parpme.stepping.stepper import Stepper
 
 
 class Undoable:
@@ -27,7 +27,7 @@ class Undoable:
         if self._is_torn:
             torn, stepper.scheme, self._is_torn = stepper.scheme, self._build(), False
             torn.destroy()
-        field, state, in_place = stepper.u, stepper.state, stepper.scheme.integrator.in_place
+        field, state, in_place = stepper.u, stepper.state, stepper.scheme.method.in_place
         kept = self._copied(field) if keep_copy and in_place else None
         try:
             stepper.step()

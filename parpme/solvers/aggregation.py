@@ -14,61 +14,44 @@ from parpme.discretisation.geometry import flat
 from parpme.discretisation.weights.stencil import axis_stencil
 from parpme.distributed.layout import Layout
 from parpme.distributed.transfer import Transfer
-from parpme.linalg.confined import Confined
-from parpme.linalg.faces import FaceLattice
-from parpme.linalg.lattice import Lattice
-from parpme.linalg.operator import DiscreteOperator
-from parpme.linalg.surrogate import coarser_layout, mean_surrogate, surrogate
+from parpme.mesh.mesh import Mesh
+from parpme.solvers.coarsening import coarser_layout, mean_surrogate
 from parpme.solvers.multigrid import is_coarsest, jacobi_weights
 from parpme.solvers.preconditioner import NEARLY_ONE, Cycle, Multilevel
+from parpme.terms.operators.faces import FaceLattice
+from parpme.terms.operators.lattice import Lattice
+from parpme.terms.operators.operator import Operator
 
 WHOLE = 1.1
 """A cell whose D is below ν/10 takes the whole correction. Truncating it a little would make curved walls leak."""
-Faces = list[tuple[DiscreteOperator, np.ndarray]]
+Faces = list[tuple[Operator, np.ndarray]]
 """For each part of the operators: that part on the box, and the factors on its upper faces [axis, cell]."""
 
 
-def _star(box: DiscreteOperator, layout: Layout) -> np.ndarray:
-    """For each axis, the weight of the nearest-neighbour stencil that stands in for an operator on a grid."""
-    stencil = surrogate(box, layout)
-    return stencil.values @ stencil.offsets**2 / 2
-
-
-def _lattice(operators: Sequence[Confined], layout: Layout, faces: Faces) -> FaceLattice | Lattice:
+def _lattice(operators: Sequence[Operator], layout: Layout, faces: Faces) -> FaceLattice | Lattice:
     """The faces' W. On the finest grid, without a conductivity, the plain stencil is the same and faster."""
-    if layout is not operators[0].layout or any(p.medium.given is not None for o in operators for p in o.parts):
-        return FaceLattice(layout, np.asarray(sum(_star(box, layout)[:, None] * factors for box, factors in faces)))
-    star = sum(_star(part.box, layout) / operator.diagonal for operator in operators for part in operator.parts)
-    wraps = Slab(np.flatnonzero(layout.geometry.frame.wraps).tolist())
+    if layout is not operators[0].mesh or any(operator.has_medium for operator in operators):
+        return FaceLattice(
+            layout, np.asarray(sum(box.surrogate(layout).star[:, None] * factors for box, factors in faces))
+        )
+    star = sum(box.surrogate(layout).star / operator.diagonal for operator in operators for box, _ in operator.faces())
+    wraps = Slab(np.flatnonzero(operators[0].mesh.geometry.frame.wraps).tolist())
     return Lattice(layout, wraps, axis_stencil(np.divide(star, len(operators)).tolist()).fitted(layout.cells, wraps))
 
 
 class AggregationMultigrid(Multilevel):
     """A V(2, 2) cycle, which is symmetric and positive definite. Several operators are replaced by their mean."""
 
-    def __init__(self, operators: Sequence[Confined]) -> None:
-        layout = operators[0].layout
-        shares = [(part, 1 / (operator.diagonal * len(operators))) for operator in operators for part in operator.parts]
-        self._finest = _Level(operators, layout, [(part.box, share * part.medium.faces()) for part, share in shares])
-        self._replaced = [self._replaced_diagonal(operator) for operator in operators]
+    def __init__(self, operators: Sequence[Operator]) -> None:
+        layout = operators[0].mesh
+        faces = [(box, 1 / (o.diagonal * len(operators)) * factors) for o in operators for box, factors in o.faces()]
+        self._finest = _Level(operators, layout, faces)
+        self._replaced = [operator.face_share() for operator in operators]  # The rest of the diagonal counts as D.
 
     @staticmethod
     def fields(dimension: int) -> int:
         """How many fields it takes, its coarse levels included."""
         return round((10 + dimension) / (1 - 0.5**dimension))
-
-    @staticmethod
-    def _replaced_diagonal(operator: Confined) -> np.ndarray:
-        """The share of the diagonal that the faces stand for. The rest counts as D.
-
-        The faces stand for long jumps too, so of a nonlocal part's exits only those of its surrogate are left.
-        """
-        geometry, replaced = operator.layout.geometry, operator.inner.copy()
-        for outside in operator.outsides:
-            k, star = outside.part.medium.values(geometry.inside()), _star(outside.part.box, operator.layout)
-            exits = sum(star[axis] * ~geometry.inside(geometry.step(axis, sign)) for axis, sign in geometry.directions)
-            replaced += np.maximum(outside.plain - k * exits, 0)
-        return replaced / operator.diagonal
 
     def cycle_for(self, t: np.ndarray, shares: Sequence[np.ndarray]) -> Cycle:
         level, inverse = self._finest, 1 / t
@@ -90,10 +73,11 @@ class AggregationMultigrid(Multilevel):
 class _Level:
     """One grid, which solves x - τ W x = g for τ = 1/(D + ν), g = τ r. It owns the coarser ones."""
 
-    def __init__(self, operators: Sequence[Confined], layout: Layout, faces: Faces) -> None:
+    def __init__(self, operators: Sequence[Operator], layout: Layout, faces: Faces) -> None:
         self._lattice = lattice = _lattice(operators, layout, faces)
         self.tau, self._t, self.g, self.x, self._spare, self._nu, self._weight = (layout.field() for _ in range(7))
-        lattice.apply(layout.outside_as(0.0, np.ones(layout.size)), self._nu, own=0.0, neighbours=1.0)
+        inside = layout.geometry.inside().astype(float) if isinstance(layout, Mesh) else np.ones(layout.size)
+        lattice.apply(inside, self._nu, own=0.0, neighbours=1.0)
         self._coarser: _Level | None = None
         halved = sum(n > 1 for n in layout.cells)
         if is_coarsest(layout):
@@ -130,7 +114,7 @@ class _Level:
         np.minimum(np.multiply(self.tau, WHOLE * nu, out=t), 1.0, out=t)
         np.multiply(t, diagonal, out=self._weight)
         self._lattice.apply(
-            t, self._spare, own=0.0, neighbours=-1.0, given=1.0, g=np.multiply(t, self._weight, out=self.g), t=t
+            t, self._spare, own=0.0, neighbours=-1.0, given=1.0, g=np.multiply(t, self._weight, out=self.g), scale=t
         )
         self._transfer.restrict(self._spare, self._coarser.x)
         self._coarser.pass_down(self._coarser.x)
@@ -142,15 +126,15 @@ class _Level:
             x[:] = self._inverse @ g
             return
         apply, (first, second) = self._lattice.apply, self._steps
-        apply(g, x, own=first + second - first * second, neighbours=first * second, g=g, t=tau)
-        apply(x, spare, own=-1.0, neighbours=1.0, given=1.0, g=g, t=tau)
+        apply(g, x, own=first + second - first * second, neighbours=first * second, g=g, scale=tau)
+        apply(x, spare, own=-1.0, neighbours=1.0, given=1.0, g=g, scale=tau)
         spare *= self._weight
         self._transfer.restrict(spare, coarser.g)
         coarser.g *= coarser.tau
         coarser.relax()
         self._transfer.prolong(coarser.x, x, self._t)
-        apply(x, spare, own=1 - second, neighbours=second, given=second, g=g, t=tau)
-        apply(spare, x, own=1 - first, neighbours=first, given=first, g=g, t=tau)
+        apply(x, spare, own=1 - second, neighbours=second, given=second, g=g, scale=tau)
+        apply(spare, x, own=1 - first, neighbours=first, given=first, g=g, scale=tau)
 
     def destroy(self) -> None:
         self._lattice.destroy()

@@ -8,9 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from parpme.distributed.runtime import PETSc, default_options
-from parpme.linalg.entries import negated_weights
-from parpme.linalg.operator import DiscreteOperator
 from parpme.solvers.preconditioner import Cycle, Multilevel
+from parpme.terms.operators.operator import Operator
 
 PREFIX = "algebraic_"
 _DEFAULTS = {
@@ -38,12 +37,12 @@ LEAST_T = 1e-6
 class AlgebraicMultigrid(Multilevel):
     """GAMG on the assembled matrix diag(1/t) - Σ W_k s_k / ν_k, for operators that have stencils."""
 
-    def __init__(self, operators: Sequence[DiscreteOperator]) -> None:
-        self._layout = layout = operators[0].layout
-        self._x, self._right = (layout.vector(layout.field()) for _ in range(2))
-        self._weights = [negated_weights(operator) for operator in operators]
+    def __init__(self, operators: Sequence[Operator]) -> None:
+        self._mesh = mesh = operators[0].mesh
+        self._x, self._right = (mesh.vector(mesh.field()) for _ in range(2))
+        self._weights = [operator.negated_weights() for operator in operators]
         self._pc = PETSc.PC()
-        has_medium = any(s.origin.medium is not None for operator in operators for s in operator.spec.summands)
+        has_medium = any(operator.has_medium for operator in operators)
         self._defaults = _DEFAULTS | (_FOR_MEDIA if has_medium else {})
 
     def cycle_for(self, t: np.ndarray, shares: Sequence[np.ndarray]) -> Cycle:
@@ -73,7 +72,7 @@ class AlgebraicMultigrid(Multilevel):
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, len(terms) == 1)
 
         self._pc.destroy()
-        self._pc = pc = PETSc.PC().create(self._layout.comm.petsc)
+        self._pc = pc = PETSc.PC().create(self._mesh.comm.petsc)
         pc.setOptionsPrefix(PREFIX)
         pc.setType("gamg")
         pc.setOperators(matrix)

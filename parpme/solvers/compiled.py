@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from parpme.distributed.jit import Kernel
-from parpme.linalg import phi_kernels as kernels
 from parpme.model.phi import Phi, Power
 from parpme.model.phi.base import ClosedForm, Elementwise, Factor
 from parpme.model.phi.piecewise import Piecewise
+from parpme.terms.operators import phi_kernels as kernels
 
 KERNELS = kernels.fill_values, kernels.fill_table_slopes, kernels.fill_power_slopes, kernels.invert_power
 

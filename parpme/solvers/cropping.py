@@ -7,22 +7,27 @@ if the box's own solution has not reached its faces, which is checked. The box i
 import math
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from parpme.distributed.layout import Layout
 from parpme.distributed.partition import Partition
 from parpme.distributed.redistribution import Redistribution
 from parpme.distributed.runtime import PETSc
 from parpme.distributed.timing import SOLVER
-from parpme.linalg.exchange import no_flows
+from parpme.mesh.mesh import Mesh
 from parpme.model.phi import General
 from parpme.model.region import Range
-from parpme.solvers.implicit import StageSolver
-from parpme.solvers.newton import Newton
-from parpme.solvers.reaction import Reaction
-from parpme.solvers.stage import Guess, Outcome, Stage, StageResult, Terms, Work, plateau, surroundings
+from parpme.solvers.implicit import NewtonSolver
+from parpme.solvers.stage import Guess, Outcome, Stage, StageResult, StageSolver, Work
+from parpme.terms.local.extremes import LocalTerms
+from parpme.terms.operators.term import (
+    PlannedTerm,
+    Terms,
+    boundary_range,
+    built,
+    plateau,
+)
 
 FEWEST = 2**16
 """On fewer cells, building a solver anew would cost more than it saves."""
@@ -35,7 +40,7 @@ DECAY_LENGTHS = 30
 """After so many, a tail has fallen by 1e-13."""
 
 
-class _Calm(NamedTuple):
+class _QuietRange(NamedTuple):
     """u is quiet from `low` to `high`, where no cell sends more than `leak` in the stage, and `base` is such a value.
 
     The other cells' influence is expected to end within a `margin` of cells.
@@ -48,34 +53,38 @@ class _Calm(NamedTuple):
     margin: float
 
 
-def _bounding_box(layout: Layout, u: np.ndarray, quiet: Range) -> np.ndarray:
+def _bounding_box(mesh: Mesh, u: np.ndarray, quiet: Range) -> np.ndarray:
     """The ends [axis, end] of the cells that are not quiet. With none, each start lies beyond its stop. Collective."""
-    flags, ends = ((u < quiet[0]) | (u > quiet[1])).reshape(layout.shape), []  # NaN, outside a shape, is neither.
+    flags, ends = ((u < quiet[0]) | (u > quiet[1])).reshape(mesh.shape), []  # NaN, outside a shape, is neither.
     rows = flags.any(axis=2)
-    for line, start in zip((rows.any(axis=1), rows.any(axis=0), flags.any(axis=(0, 1))), layout.start):
+    for line, start in zip((rows.any(axis=1), rows.any(axis=0), flags.any(axis=(0, 1))), mesh.start):
         found = np.flatnonzero(line) + start
         ends += [-found.min(initial=2**31), found.max(initial=-1) + 1]
-    return (np.reshape(layout.comm.max(*ends), (3, 2)) * [-1, 1]).astype(int)
+    return (np.reshape(mesh.comm.max(*ends), (3, 2)) * [-1, 1]).astype(int)
+
+
+class _Box(NamedTuple):
+    """The `ends` [axis, end] of some cells, and the value `base` round them."""
+
+    ends: np.ndarray
+    base: float
 
 
 class _Crop:
-    """The terms on a `box` of cells [axis, end], with `base` round it, and the means to move fields in and out."""
+    """The terms on a box, and the means to move fields in and out."""
 
-    def __init__(self, terms: Terms, box: np.ndarray, base: float) -> None:
-        whole, self.box, self.base = terms[0].operator.layout, box, base
-        layout = whole.like(Partition.even(np.diff(box).ravel().tolist(), whole.partition.parts))
-        specs = [term.operator.spec.cropped(layout.cells, base) for term in terms]
-        self.layout = layout = layout.cut_to(specs[0].domain)
+    def __init__(self, terms: Terms, box: _Box) -> None:
+        whole, self.box = terms[0].operator.mesh, box
+        partition = Partition.even(np.diff(box.ends).ravel().tolist(), whole.partition.parts)
+        planned = [PlannedTerm(t.spec.cropped(whole.like(partition).cells, box.base), t.phi, t.weight) for t in terms]
+        self.mesh = mesh = Mesh(whole.comm, partition, planned[0].spec.region)
         with ExitStack() as stack:
-            self.terms = []
-            for term, spec in zip(terms, specs):
-                self.terms.append(replace(term, operator=spec.build(layout)))
-                stack.callback(self.terms[-1].operator.destroy)
+            self.terms = built(planned, mesh, stack)
             self.destroy = stack.pop_all().close
-        blocks = layout.partition.boxes() + box[:, :1]
+        blocks = mesh.partition.boxes() + box.ends[:, :1]
         self._move = Redistribution(whole.comm, whole.partition.boxes(), blocks)
         self._back = Redistribution(whole.comm, blocks, whole.partition.boxes())
-        self.u, *self._fields = (layout.field() for _ in range(5))
+        self.u, *self._fields = (mesh.field() for _ in range(5))
 
     def take(self, stage: Stage, guess: Guess) -> tuple[Stage, Guess]:
         """Their parts in the box."""
@@ -92,72 +101,100 @@ class _Crop:
         self._back.forward(self.u, u)
 
 
-class CroppingSolver:
-    """A `StageSolver` that crops while it can. The box only grows, and once it is too large, that is for good."""
+class Workspace:
+    """Newton's method on one box at a time, or on the whole mesh. Its SNES and KSP are always the same."""
 
-    def __init__(self, terms: Terms, tolerance: float, reaction: Reaction | None = None, prefix: str = "") -> None:
-        self._terms, self._tolerance, self._prefix = terms, tolerance, prefix
-        self._layout = layout = terms[0].operator.layout
-        self._solver = StageSolver(terms, tolerance, reaction, prefix)
+    def __init__(self, terms: Terms, local: LocalTerms) -> None:
+        self.terms, self.local, self.solver = terms, local, NewtonSolver(terms, local)
         self._crop: _Crop | None = None
-        self._caution = 1.0
-        # A reaction can make the faintest values matter. PETSc's other solvers may rely on the grid.
-        self._may_crop = self._can_crop = (
-            layout.count >= FEWEST
-            and reaction is None
-            and all(term.operator.spec.is_one_stencil and term.operator.stencil for term in terms)
-            and not any(PETSc.Options(prefix or None).hasName(name) for name in ("pc_type", "snes_type"))
+
+    def fit_to(self, box: _Box) -> _Crop:
+        """Make the solver that of a box."""
+        if self._crop is None or self._crop.box is not box:
+            crop = _Crop(self.terms, box)
+            self._change(crop, crop.terms, LocalTerms([], crop.mesh))
+            return crop
+        return self._crop
+
+    def fit_to_all(self) -> None:
+        """Make it that of the whole mesh."""
+        if self._crop:
+            self._change(None, self.terms, self.local)
+
+    def _change(self, crop: _Crop | None, terms: Terms, local: LocalTerms) -> None:
+        old, self._crop, self.solver = self._crop, crop, NewtonSolver(terms, local, earlier=self.solver)
+        if old:
+            old.destroy()
+
+    def destroy(self) -> None:
+        """Release the PETSc objects."""
+        self.solver.destroy()
+        if self._crop:
+            self._crop.destroy()
+
+
+class CroppingSolver(StageSolver):
+    """Crops while it can. The box only grows, and once it is too large, that is for good."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace, self._terms, self._mesh = workspace, workspace.terms, workspace.local.mesh
+        self.snes, self._caution = workspace.solver.newton.snes, 1.0
+        self._box: _Box | None = None
+        # A local term can make the faintest values matter. PETSc's other solvers may rely on the grid.
+        self._may_crop = (
+            self._mesh.count >= FEWEST
+            and not workspace.local
+            and all(term.spec.can_crop and term.operator.stencil for term in self._terms)
+            and not any(PETSc.Options().hasName(name) for name in ("pc_type", "snes_type"))
         )
-        self._shape = np.array(layout.partition.shape)
-        self._reach = max(term.operator.stencil.reach if term.operator.stencil else 0 for term in terms)
-        self._region = region = terms[0].operator.spec.domain
-        self._is_open = region.is_plain and not region.constant_surroundings.is_empty
+        self._shape = np.array(self._mesh.partition.shape)
+        self._reach = max(term.operator.stencil.reach if term.operator.stencil else 0 for term in self._terms)
+        self._is_open = self._mesh.region.is_window
 
     @property
-    def newton(self) -> Newton:
-        """That of the solver in use. Its SNES and KSP are always the same."""
-        return self._solver.newton
+    def ksp(self) -> Any:
+        """Until it is asked for, a leaner CG stands in for it."""
+        krylov = self._workspace.solver.newton.krylov
+        krylov.is_wanted = True
+        return krylov.ksp
 
-    def begin_anew(self, tolerance: float) -> None:
-        """Get ready for another run, which may be cropped to a small box again."""
-        self._use(None)
-        self._tolerance = self._solver.tolerance = tolerance
-        self._may_crop, self._caution = self._can_crop, 1.0
+    def for_another_run(self) -> StageSolver:
+        return CroppingSolver(self._workspace)
 
     def solve(self, stage: Stage, guess: Guess, u: np.ndarray) -> StageResult:
-        """Put the solution in `u`, which may be one of the fields of the guess."""
-        spent = Work()
+        workspace, spent = self._workspace, Work()
         with SOLVER:
-            calm = self._calm(stage) if self._may_crop and stage.moving is None else None
-            while calm and (crop := self._fitting(stage, calm)):
-                self._use(crop)
-                result = self._solver.solve(*crop.take(stage, guess), crop.u)
+            quiet = self._quiet_range(stage) if self._may_crop and stage.moving is None else None
+            while quiet and (box := self._fitting(stage, quiet)):
+                self._box, crop = box, workspace.fit_to(box)
+                result = workspace.solver.solve(*crop.take(stage, guess), crop.u)
                 spent += result.work
                 if result.outcome is None:
                     return StageResult(None, spent)
-                if not self._has_spilt(crop, calm):
-                    return StageResult(self._completed(crop, stage, calm, result.outcome, u), spent)
+                if not self._has_spilt(crop, quiet):
+                    return StageResult(self._completed(crop, stage, quiet, result.outcome, u), spent)
                 self._caution *= 2
-            self._use(None)
-        result = self._solver.solve(stage, guess, u)
+            self._box = None
+            workspace.fit_to_all()
+        result = workspace.solver.solve(stage, guess, u)
         return StageResult(result.outcome, spent + result.work)
 
-    def _calm(self, stage: Stage) -> _Calm | None:
+    def _quiet_range(self, stage: Stage) -> _QuietRange | None:
         """What counts as quiet in a stage. None if all is; or if nothing is, which ends cropping."""
-        layout, around = self._layout, surroundings(self._terms, stage.time)
-        low, high = around.enclose(*layout.extremes(stage.rho)[:2])
+        mesh, around = self._mesh, boundary_range(self._terms, stage.time)
+        low, high = around.enclose(*mesh.extremes(stage.rho)[:2])
         if not 0 < high - low < math.inf:
             return None
         base = around.low
         if around.is_empty:  # A corner is the likeliest cell to be at rest.
-            corner = layout.comm.mpi.bcast(float(stage.rho[0]) if layout.size else math.nan)
+            corner = mesh.comm.mpi.bcast(float(stage.rho[0]) if mesh.size else math.nan)
             base = low if math.isnan(corner) else corner
-        distance = around.size_from(layout.distance(stage.rho, base))
-        leak = NEGLECTED * self._tolerance * distance / layout.population
+        distance = around.size_from(mesh.distance(stage.rho, base))
+        leak = NEGLECTED * stage.tolerance * distance / mesh.population
 
         def sent(u: np.ndarray) -> np.ndarray:
             phis = [term.phi.on(*around.enclose(*stage.seen)) for term in self._terms]
-            rates = [stage.gamma * term.weight * term.operator.diagonal for term in self._terms]
+            rates = [stage.gamma * term.rate for term in self._terms]
             return np.sum([rate * np.abs(phi(u) - phi.at(base)) for rate, phi in zip(rates, phis)], axis=0)
 
         # A formula is known only on the values that u has had.
@@ -169,71 +206,57 @@ class CroppingSolver:
             rung = int(np.append(amounts[:-1] <= leak, True).argmax())
             ends.append(float(np.clip(ladder[rung], *known)))
             if rung:  # A front moves about a diffusion length, and a tail falls by e in each one of its own.
-                front, tail = (amounts[k] / abs(ladder[k] - base) / (2 * layout.dimension) for k in (0, rung - 1))
+                front, tail = (amounts[k] / abs(ladder[k] - base) / (2 * mesh.dimension) for k in (0, rung - 1))
                 margin = max(margin, 2 * math.sqrt(front) + DECAY_LENGTHS * math.sqrt(tail))
-        is_calm = ends[0] <= base and max(base, around.high) <= ends[1]
-        self._may_crop = is_calm and math.isfinite(margin)
-        return _Calm(base, ends[0], ends[1], leak, margin) if self._may_crop else None
+        is_quiet = ends[0] <= base and max(base, around.high) <= ends[1]
+        self._may_crop = is_quiet and math.isfinite(margin)
+        return _QuietRange(base, ends[0], ends[1], leak, margin) if self._may_crop else None
 
-    def _fitting(self, stage: Stage, calm: _Calm) -> _Crop | None:
-        """A crop that has room for a stage, new or not. None if there is none worth having, which may end cropping."""
-        crop, active = self._crop, _bounding_box(self._layout, stage.rho, (calm.low, calm.high))
+    def _fitting(self, stage: Stage, quiet: _QuietRange) -> _Box | None:
+        """A box that has room for a stage, new or not. None if there is none worth having, which may end cropping."""
+        old, active = self._box, _bounding_box(self._mesh, stage.rho, (quiet.low, quiet.high))
         if (active[:, 0] > active[:, 1]).any():
-            return crop if crop and calm.low <= crop.base <= calm.high else None
-        margin = math.ceil(min(self._caution * (calm.margin + 4 * self._reach), self._shape.max()))
+            return old if old and quiet.low <= old.base <= quiet.high else None
+        margin = math.ceil(min(self._caution * (quiet.margin + 4 * self._reach), self._shape.max()))
         wanted = (active + [-margin, margin]).clip(0, self._shape[:, None])
-        if crop:
-            wanted = np.column_stack([np.minimum(wanted, crop.box)[:, 0], np.maximum(wanted, crop.box)[:, 1]])
-            if np.array_equal(wanted, crop.box) and calm.low <= crop.base <= calm.high:
-                return crop
+        if old:
+            wanted = np.column_stack([np.minimum(wanted, old.ends)[:, 0], np.maximum(wanted, old.ends)[:, 1]])
+            if np.array_equal(wanted, old.ends) and quiet.low <= old.base <= quiet.high:
+                return old
         # A sixteenth more to grow into, and multiples of 16, which multigrid can halve.
         sides = np.minimum(16 * np.ceil(np.diff(wanted).ravel() * (1 + 1 / 16) / 16).astype(int), self._shape)
         starts = ((wanted.sum(axis=1) - sides) // 2).clip(0, self._shape - sides)
         box = np.column_stack([starts, starts + sides])
-        meets_edge = ((box[:, 0] == 0) | (box[:, 1] == self._shape))[3 - self._layout.dimension :].any()
+        meets_edge = ((box[:, 0] == 0) | (box[:, 1] == self._shape))[3 - self._mesh.dimension :].any()
         self._may_crop = bool(
             np.prod(sides / self._shape) <= LARGEST_SHARE and (self._is_open or not meets_edge) and self._is_inside(box)
         )
-        if not self._may_crop:
-            return None
-        return _Crop(self._terms, box, calm.base)
+        return _Box(box, quiet.base) if self._may_crop else None
 
     def _is_inside(self, box: np.ndarray) -> bool:
-        layout = self._layout
-        if layout.inside is None:
+        mesh = self._mesh
+        if mesh.inside is None:
             return True
-        cells = tuple(slice(*ends) for ends in np.maximum(box - layout.box[:, :1], 0))
-        return not layout.comm.max(not layout.inside.reshape(layout.shape)[cells].all())[0]
+        cells = tuple(slice(*ends) for ends in np.maximum(box - mesh.box[:, :1], 0))
+        return not mesh.comm.max(not mesh.inside.reshape(mesh.shape)[cells].all())[0]
 
-    def _use(self, crop: _Crop | None) -> None:
-        if crop is not (old := self._crop):
-            self._solver = StageSolver(
-                crop.terms if crop else self._terms, self._tolerance, None, self._prefix, self._solver
-            )
-            self._crop = crop
-            if old:
-                old.destroy()
-
-    def _has_spilt(self, crop: _Crop, calm: _Calm) -> bool:
+    def _has_spilt(self, crop: _Crop, quiet: _QuietRange) -> bool:
         """Whether the solution has reached a face that is not one of the whole box."""
-        first, stop = (_bounding_box(crop.layout, crop.u, (calm.low, calm.high)) + crop.box[:, :1]).T
-        before, after = first < crop.box[:, 0] + self._reach, stop > crop.box[:, 1] - self._reach
-        return bool((before & (crop.box[:, 0] > 0) | after & (crop.box[:, 1] < self._shape)).any())
+        first, stop = (_bounding_box(crop.mesh, crop.u, (quiet.low, quiet.high)) + crop.box.ends[:, :1]).T
+        before, after = first < crop.box.ends[:, 0] + self._reach, stop > crop.box.ends[:, 1] - self._reach
+        return bool((before & (crop.box.ends[:, 0] > 0) | after & (crop.box.ends[:, 1] < self._shape)).any())
 
-    def _completed(self, crop: _Crop, stage: Stage, calm: _Calm, outcome: Outcome, u: np.ndarray) -> Outcome:
+    def _completed(self, crop: _Crop, stage: Stage, quiet: _QuietRange, outcome: Outcome, u: np.ndarray) -> Outcome:
         """Fill the whole field, and tell its outcome. What the quiet cells might have sent counts as residual."""
         u[:] = stage.rho
         crop.put(u)
-        low, high, total = self._layout.extremes(u)
-        is_plain, quiet = self._region.is_plain, self._layout.population - crop.layout.count
+        low, high, total = self._mesh.extremes(u)
+        leaked = 2 * quiet.leak * (self._mesh.population - crop.mesh.count)
+        stray = 0.0 if self._is_open else abs(sum(outcome.gains.values()))  # It has left the box, but not the domain.
         return replace(
-            outcome, low=low, high=high, total=total, outflow=outcome.outflow if self._is_open else 0.0,
-            inflows=() if is_plain else tuple(no_flows().tolist()),
-            residual=outcome.residual + 2 * calm.leak * quiet + abs(outcome.outflow) * (not self._is_open),
+            outcome, low=low, high=high, total=total, gains=outcome.gains if self._is_open else {},
+            residual=outcome.residual + leaked + stray,
         )  # fmt: skip
 
     def destroy(self) -> None:
-        """Release the PETSc objects."""
-        self._solver.destroy()
-        if self._crop:
-            self._crop.destroy()
+        self._workspace.destroy()

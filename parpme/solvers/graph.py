@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from parpme.distributed.jit import NOTHING, In, Kernel, Out, larger, smaller, unsigned
-from parpme.distributed.layout import Layout
+from parpme.mesh.mesh import Mesh
 from parpme.model.phi import Phi
 from parpme.model.phi.base import Factor
 from parpme.model.phi.inverse import Inverse
@@ -159,9 +159,9 @@ class Graph:
         """The w of the bounds."""
         return self._image(0), self._image(-1)
 
-    def clip(self, layout: Layout, w: np.ndarray) -> np.ndarray:
+    def clip(self, mesh: Mesh, w: np.ndarray) -> np.ndarray:
         """Bring a field within them, in place, and return it."""
-        for cells in layout.chunks():
+        for cells in mesh.chunks():
             w[cells].clip(*self.at(cells).ends, out=w[cells])
         return w
 

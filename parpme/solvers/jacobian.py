@@ -7,19 +7,16 @@ That is what PETSc's KSP solves, if the user has any wish about it. Otherwise `c
 """
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from parpme.distributed.jit import NOTHING, SINGLE, load
+from parpme.distributed.jit import SINGLE, load
 from parpme.distributed.layout import recast
 from parpme.distributed.runtime import PETSc, default_options
 from parpme.errors import InputError
-from parpme.linalg.confined import Confined
-from parpme.linalg.operator import Shell
-from parpme.linalg.spec import WORTH_A_STENCIL
-from parpme.linalg.surrogate import is_multiscale
 from parpme.solvers.aggregation import AggregationMultigrid
 from parpme.solvers.algebraic import AlgebraicMultigrid
 from parpme.solvers.conjugate import ConjugateGradients, narrow
@@ -28,9 +25,16 @@ from parpme.solvers.multigrid import GeometricMultigrid
 from parpme.solvers.preconditioner import NEARLY_ONE, AssembledSystem, Cycle, Multilevel, use_preconditioner
 from parpme.solvers.reacting import temper
 from parpme.solvers.residual import Equations
-from parpme.solvers.stage import Terms
+from parpme.terms.operators.backend import WORTH_A_STENCIL
+from parpme.terms.operators.matrices import Shell
+from parpme.terms.operators.term import (
+    PlannedTerm,
+    Terms,
+)
 
 MAX_ITERATIONS = 1000
+GMRES_VECTORS = 34
+"""Those that PETSc keeps, at its restart length of 30."""
 SLOW = 40
 """Iterations after which stencils change to algebraic multigrid."""
 STIFFEST_SINGLE = 1 - 1e-4
@@ -72,29 +76,32 @@ class Jacobian:
 
     def __init__(self, terms: Terms, scratch: np.ndarray, krylov: Krylov) -> None:
         self._operators, self._scratch, self._krylov = [term.operator for term in terms], scratch, krylov
-        self._layout = layout = self._operators[0].layout
-        load(layout.comm, take_share, temper)
-        self._confined = [operator for operator in self._operators if isinstance(operator, Confined)]
-        self._rooms = [layout.field() for _ in range(max(len(terms), 2))]  # For the τ_k; or for τ and t.
-        self._taus, self._root = self._rooms[: len(terms)], layout.field()
-        self._divisor, self._is_divided = layout.field(), False  # A mild reaction makes F' the above times diag(d).
-        self._conjugate = ConjugateGradients(layout, scratch)
+        self._mesh = mesh = self._operators[0].mesh
+        load(mesh.comm, take_share, temper)
+        self._is_uniform = all(term.spec.is_uniform for term in terms)
+        self._is_masked_box = all(operator.is_masked_box for operator in self._operators)
+        self._rooms = [mesh.field() for _ in range(max(len(terms), 2))]  # For the τ_k; or for τ and t.
+        self._taus, self._root = self._rooms[: len(terms)], mesh.field()
+        self._divisor, self._is_divided = mesh.field(), False  # A mild reaction makes F' the above times diag(d).
+        self._conjugate = ConjugateGradients(mesh, scratch)
         self._multigrid: Multilevel | None = None
         self._cycle: Cycle | None = None
         self._assembled: AssembledSystem | None = None
-        self._wants_multigrid = krylov.pc_type == "python" and any(map(is_multiscale, self._operators))
+        self._wants_multigrid = krylov.pc_type == "python" and any(
+            operator.is_multiscale for operator in self._operators
+        )
         self._may_change = krylov.pc_type == "python" and all(
             operator.stencil and len(operator.stencil.values) <= WORTH_A_STENCIL for operator in self._operators
         )
-        self._has_single = layout.comm.mpi.bcast(os.environ.get("PARPME_SINGLE") != "0") and (
-            len(terms) == 1 and self._operators[0].has_single and layout.count >= FEWEST_SINGLE
+        self._has_single = mesh.comm.mpi.bcast(os.environ.get("PARPME_SINGLE") != "0") and (
+            len(terms) == 1 and self._operators[0].has_single and mesh.count >= FEWEST_SINGLE
         )
         if self._has_single:
             self._operators[0].load_single()
             self._conjugate.load(SINGLE)
 
-        self.mat = layout.shell(Shell(lambda x, y: self._multiply(x * self._divisor if self._is_divided else x, y)))
-        self._right, self._solution = (layout.vector(layout.field()) for _ in range(2))
+        self.mat = mesh.shell(Shell(lambda x, y: self._multiply(x * self._divisor if self._is_divided else x, y)))
+        self._right, self._solution = (mesh.vector(mesh.field()) for _ in range(2))
         self._owned = [self.mat, self._right, self._solution]
         self._set_operators(krylov.ksp, krylov.pc_type)
         if not krylov.is_set_up:
@@ -112,10 +119,10 @@ class Jacobian:
     @staticmethod
     def fields(terms: int) -> float:
         """How many fields it takes in double precision: the τ_k, the Krylov method's, and the preconditioner's."""
-        return (1 + 2 if terms == 1 else 2 * terms + 1 + 2 + 34) + GeometricMultigrid.fields(terms)
+        return 1 + 2 + GeometricMultigrid.fields(terms)
 
     def _set_operators(self, ksp: Any, pc_type: str) -> None:
-        system = self._layout.shell(Shell(self._multiply_symmetric))
+        system = self._mesh.shell(Shell(self._multiply_symmetric))
         self._owned.append(system)
         if pc_type == "python":
             use_preconditioner(ksp, self._precondition)
@@ -140,15 +147,15 @@ class Jacobian:
 
     def _linearise(self, equations: Equations, w: np.ndarray, v: np.ndarray, slopes: list[np.ndarray]) -> float:
         """Fill the t_k, and return the largest t of all ranks."""
-        layout, largest, self._is_divided = self._layout, 0.0, equations.gain is not None
-        with layout.comm.postponing_errors():
-            for cells in layout.chunks():
+        mesh, largest, self._is_divided = self._mesh, 0.0, equations.gain is not None
+        with mesh.comm.postponing_errors():
+            for cells in mesh.chunks():
                 pieces = [t[cells] for t in slopes]
                 most = equations.graph.at(cells).linearise(w[cells], v[cells], pieces)
                 if equations.gain:
                     equations.gain.temper(v[cells], cells, pieces, self._divisor[cells])
                 largest = max(largest, np.max(sum(pieces)) if len(pieces) > 1 or equations.gain else most)
-        (largest, is_wanted), _ = layout.comm.reduce(maxima=(largest, self._krylov.is_wanted))
+        (largest, is_wanted), _ = mesh.comm.reduce(maxima=(largest, self._krylov.is_wanted))
         self._krylov.is_wanted = bool(is_wanted)  # One rank may have asked alone.
         return largest
 
@@ -158,14 +165,16 @@ class Jacobian:
         self._cycle = None
         if self._wants_multigrid and largest > mild:
             self._multigrid = self._multigrid or self._new_multigrid()
-            if self._confined and isinstance(self._multigrid, GeometricMultigrid) and not self._operators[0].stencil:
+            if (
+                not self._is_uniform
+                and isinstance(self._multigrid, GeometricMultigrid)
+                and not self._operators[0].stencil
+            ):
                 t = np.minimum(t, NEARLY_ONE)  # A nonlocal operator's N may be a little below 1 at a wall.
             self._cycle = self._multigrid.cycle_for(t, shares)
 
     def _new_multigrid(self) -> Multilevel:
-        if all(operator.is_masked_box for operator in self._confined):
-            return GeometricMultigrid(self._operators)
-        return AggregationMultigrid(self._confined)
+        return (GeometricMultigrid if self._is_masked_box else AggregationMultigrid)(self._operators)
 
     def _change_to_algebraic(self) -> None:
         """For a stencil that geometric coarsening does not suit, such as an oblique degenerate one."""
@@ -183,13 +192,14 @@ class Jacobian:
         ksp, slope = self._krylov.ksp, self._scratch
         largest = self._linearise(equations, w, v, [slope])
         is_single = self._has_single and largest < STIFFEST_SINGLE and not self._krylov.is_wanted
-        if (equations.gain or equations.is_folded) and self._operators[0].spec.backend == "fft":
+        if (equations.gain or equations.is_folded) and self._operators[0].spreads_rounding:
             is_single = False  # Its rounding reaches the empty cells, where a reaction may amplify it.
         tau, t = (recast(room, SINGLE) for room in self._rooms) if is_single else self._rooms
-        inverse = equations.exchanges[0].diagonal.inverse if equations.exchanges else NOTHING
-        _store(slope, t := t if len(inverse) else tau)
-        if len(inverse):
-            _store(np.multiply(slope, inverse, out=slope), tau)
+        diagonal = equations.boundaries[0].diagonal
+        _store(slope, t := tau if diagonal.is_uniform else t)
+        if not diagonal.is_uniform:
+            diagonal.divide(slope)
+            _store(slope, tau)
         self._taus = [tau]
         self._fit_cycle(largest, tau, [])
         if not self._krylov.is_wanted:
@@ -204,7 +214,7 @@ class Jacobian:
             return count
         np.sqrt(tau, out=self._root)
         if self._assembled:
-            self._assembled.fill(self._root, inverse)
+            self._assembled.fill(self._root, diagonal)
         np.multiply(self._root, f, out=self._right.getArray())
         ksp.solve(self._right, self._solution)
         self._spread(0, self._root, self._solution.getArray(readonly=True), delta)
@@ -243,15 +253,22 @@ def _store(values: np.ndarray, out: np.ndarray) -> None:
 
 
 class MixedJacobian(Jacobian):
-    """F' for several φ, which has no symmetric form: GMRES, with one cycle for the mixture of the terms."""
+    """F' where it has no symmetric form, as for several φ: GMRES, with one cycle for the mixture of the terms."""
 
     method = "gmres"
 
+    @staticmethod
+    def fields(terms: int) -> float:
+        return 2 * terms + 1 + 2 + GMRES_VECTORS + GeometricMultigrid.fields(terms)
+
     def _set_operators(self, ksp: Any, pc_type: str) -> None:
         if pc_type not in ("python", "none"):
-            raise InputError("implicit terms with different φ have no assembled matrix. Leave this out.", "-pc_type")
+            raise InputError(
+                "implicit terms with different φ, or without symmetry, have no assembled matrix. Leave this out.",
+                "-pc_type",
+            )
         use_preconditioner(ksp, self._precondition)
-        self._owned.append(system := self._layout.shell(Shell(self._multiply)))
+        self._owned.append(system := self._mesh.shell(Shell(self._multiply)))
         ksp.setOperators(system)
 
     def _precondition(self, f: np.ndarray, y: np.ndarray) -> None:
@@ -261,14 +278,19 @@ class MixedJacobian(Jacobian):
         self, equations: Equations, w: np.ndarray, v: np.ndarray, f: np.ndarray, delta: np.ndarray, size: float
     ) -> int:
         largest = self._linearise(equations, w, v, self._taus)
-        for tau, exchange in zip(self._taus, equations.exchanges):
-            tau *= exchange.diagonal.inverse
+        for tau, boundary in zip(self._taus, equations.boundaries):
+            boundary.diagonal.divide(tau)
         self._whole = whole = np.sum(self._taus, axis=0)
-        shares = [tau / whole for tau in self._taus]
-        if all(operator.is_masked_box for operator in self._confined):
+        shares = [tau / whole for tau in self._taus] if len(self._taus) > 1 else []
+        if self._is_masked_box:
             np.minimum(whole, NEARLY_ONE, out=whole)
         self._fit_cycle(largest, whole, shares)
         self._right.getArray()[:] = f
         self._krylov.ksp.solve(self._right, self._solution)
         delta[:] = self._solution.getArray(readonly=True)
         return self._krylov.ksp.getIterationNumber()
+
+
+def jacobian_for(terms: Sequence[PlannedTerm]) -> type[Jacobian]:
+    """The kind that suits some terms."""
+    return Jacobian if len(terms) == 1 and terms[0].spec.is_symmetric else MixedJacobian

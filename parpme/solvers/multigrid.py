@@ -17,9 +17,9 @@ import numpy as np
 from parpme.distributed.jit import DOUBLE, load
 from parpme.distributed.layout import Layout, recast
 from parpme.distributed.transfer import Transfer, resample
-from parpme.linalg.operator import DiscreteOperator
-from parpme.linalg.surrogate import coarser_layout, surrogate, surrogate_lattice
+from parpme.solvers.coarsening import coarser_layout, surrogate_lattice
 from parpme.solvers.preconditioner import NEARLY_ONE, Cycle, Multilevel
+from parpme.terms.operators.operator import Operator
 
 COARSEST = 64
 
@@ -38,8 +38,8 @@ def jacobi_weights(halved: int) -> list[float]:
 class GeometricMultigrid(Multilevel):
     """A V(2, 2) cycle. For one operator it is symmetric and positive definite."""
 
-    def __init__(self, operators: Sequence[DiscreteOperator]) -> None:
-        self._finest = _Level(operators, operators[0].layout)
+    def __init__(self, operators: Sequence[Operator]) -> None:
+        self._finest = _Level(operators, operators[0].mesh)
 
     @staticmethod
     def fields(terms: int) -> float:
@@ -57,12 +57,12 @@ class GeometricMultigrid(Multilevel):
 class _Level:
     """One grid. It owns the coarser ones, and their t, g and shares. Its fields take the precision of t."""
 
-    def __init__(self, operators: Sequence[DiscreteOperator], layout: Layout) -> None:
+    def __init__(self, operators: Sequence[Operator], layout: Layout) -> None:
         self._lattice = lattice = surrogate_lattice(operators, layout)
         self._rooms, self._loaded = [layout.field() for _ in range(4)], {DOUBLE}
         mixed = operators if len(operators) > 1 else []
         self._shares = [layout.field() for _ in mixed]
-        self._rates = [surrogate(operator, layout).total / operator.diagonal for operator in mixed]
+        self._rates = [operator.surrogate(layout).total / operator.diagonal for operator in mixed]
         self._coarser: _Level | None = None
         halved = sum(n > 1 for n in layout.cells)
         if not is_coarsest(layout):
@@ -91,7 +91,7 @@ class _Level:
         if coarser is None:
             self._inverse = np.linalg.inv(np.eye(len(t)) - t[:, None] * self._weights)
             return
-        self._lattice.apply(t, self._spare, own=self._lattice.diagonal, neighbours=-1.0, g=t, t=t)
+        self._lattice.apply(t, self._spare, own=self._lattice.diagonal, neighbours=-1.0, g=t, scale=t)
         if shares:
             self._mix(shares, coarser)
         diagonal, below = coarser._fields(t.dtype)[2], coarser._lattice
@@ -123,14 +123,14 @@ class _Level:
         apply, diagonal = self._lattice.apply, self._lattice.diagonal
         first, second = self._steps
         # Both Jacobi steps from x = 0, and then the residual on the coarse level's scale.
-        apply(g, x, own=first + second - first * second, neighbours=first * second / diagonal, g=g, t=t)
+        apply(g, x, own=first + second - first * second, neighbours=first * second / diagonal, g=g, scale=t)
         ratio = diagonal / coarser._lattice.diagonal
-        apply(x, spare, own=-ratio, neighbours=ratio / diagonal, given=ratio, g=g, t=t)
+        apply(x, spare, own=-ratio, neighbours=ratio / diagonal, given=ratio, g=g, scale=t)
         self._transfer.restrict(spare, coarser._g)
         coarser._g *= coarser._t
         self._transfer.prolong(coarser.relax(coarser._g), x, self._carry)
-        apply(x, spare, own=1 - second, neighbours=second / diagonal, given=second, g=g, t=t)
-        apply(spare, x, own=1 - first, neighbours=first / diagonal, given=first, g=g, t=t)
+        apply(x, spare, own=1 - second, neighbours=second / diagonal, given=second, g=g, scale=t)
+        apply(spare, x, own=1 - first, neighbours=first / diagonal, given=first, g=g, scale=t)
         return x
 
     def destroy(self) -> None:

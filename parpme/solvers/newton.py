@@ -5,7 +5,7 @@ the 2-norm in every iteration, which holds fronts back; they stay selectable.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,10 +15,14 @@ from parpme.distributed.jit import load
 from parpme.distributed.runtime import PETSc, default_options
 from parpme.model.phi.base import EPS
 from parpme.solvers.graph import Graph, restrain
-from parpme.solvers.jacobian import Jacobian, Krylov, MixedJacobian
+from parpme.solvers.jacobian import Krylov, jacobian_for
 from parpme.solvers.preconditioner import use_preconditioner
 from parpme.solvers.residual import Equations, Evaluation, Residual
-from parpme.solvers.stage import Terms, Work
+from parpme.solvers.stage import Work
+from parpme.terms.operators.term import (
+    PlannedTerm,
+    Terms,
+)
 
 MAX_ITERATIONS = 1000
 """For all the attempts at one step."""
@@ -26,14 +30,14 @@ Reason = PETSc.SNES.ConvergedReason
 
 
 @dataclass(frozen=True)
-class Patience:
+class StagnationTest:
     """When to give up: if the guess is `worst` times the data, or `span` iterations gain less than `gain`."""
 
     span: int
     gain: float
     worst: float = math.inf
 
-    def is_spent(self, norms: list[float], scale: float) -> bool:
+    def has_stalled(self, norms: list[float], scale: float) -> bool:
         """Whether that is so, after these residuals."""
         if len(norms) <= self.span:
             return not norms[0] <= self.worst * scale
@@ -74,10 +78,10 @@ class _Iteration:
     equations: Equations
     v: np.ndarray
     target: float
-    patience: Patience
+    stagnation: StagnationTest
     spent: Work
     norms: list[float] = field(default_factory=list)
-    last: Evaluation = Evaluation(math.inf, 0.0)
+    last: Evaluation = Evaluation(math.inf)
     floor: float = 0.0
     krylov: int = 0
     applications: int = 0
@@ -105,19 +109,19 @@ class Newton:
     _running: _Iteration
 
     def __init__(self, terms: Terms, prefix: str = "", earlier: "Newton | None" = None) -> None:
-        self._layout = layout = terms[0].operator.layout
+        self._mesh = mesh = terms[0].operator.mesh
         self._terms = len(terms)
-        load(layout.comm, restrain)
-        scratch = layout.field()
+        load(mesh.comm, restrain)
+        scratch = mesh.field()
         self._residual = Residual(terms, scratch)
-        self.krylov: Krylov = earlier.krylov if earlier else Krylov.create(layout.comm.petsc, prefix)
-        self.snes: Any = earlier.snes if earlier else PETSc.SNES().create(layout.comm.petsc)
+        self.krylov: Krylov = earlier.krylov if earlier else Krylov.create(mesh.comm.petsc, prefix)
+        self.snes: Any = earlier.snes if earlier else PETSc.SNES().create(mesh.comm.petsc)
         self._has_own_search: bool = earlier is not None and earlier._has_own_search
         if earlier:
             earlier._release()
-        self._jacobian = (Jacobian if len(terms) == 1 else MixedJacobian)(terms, scratch, self.krylov)
-        self._iterate = layout.field()
-        self._w, self._f = layout.vector(self._iterate), layout.vector(layout.field())
+        self._jacobian = jacobian_for(terms)(terms, scratch, self.krylov)
+        self._iterate = mesh.field()
+        self._w, self._f = mesh.vector(self._iterate), mesh.vector(mesh.field())
         self.snes.setFunction(self._guarded(self._function), self._f)
         self.snes.setJacobian(lambda *_: None, self._jacobian.mat)  # It is linearised where it is solved.
         # The SNES's own KSP only hands over to the Jacobian.
@@ -146,20 +150,26 @@ class Newton:
             snes.setFromOptions()
 
     @staticmethod
-    def fields(terms: int) -> float:
+    def fields(terms: Sequence[PlannedTerm]) -> float:
         """How many fields it takes: w, F, the step, the line search's and the scratch, and those of its parts."""
-        return 5 + Residual.fields(terms) + Jacobian.fields(terms)
+        return 5 + Residual.fields(len(terms)) + jacobian_for(terms).fields(len(terms))
 
     def allows(self, spent: Work) -> bool:
         """Whether a stage that has taken this much may take more."""
         return spent.newton < self.snes.getTolerances()[3]
 
     def solve(
-        self, equations: Equations, guess: np.ndarray, v: np.ndarray, target: float, patience: Patience, spent: Work
+        self,
+        equations: Equations,
+        guess: np.ndarray,
+        v: np.ndarray,
+        target: float,
+        stagnation: StagnationTest,
+        spent: Work,
     ) -> Attempt:
         """Iterate from a guess at w until the norm is below `target`. u - ū goes to `v`, which may hold the guess."""
         self._w.getArray()[:] = guess  # On all ranks, even empty ones, so that all drop PETSc's cached norm.
-        self._running = run = _Iteration(equations, v, target, patience, spent)
+        self._running = run = _Iteration(equations, v, target, stagnation, spent)
         self.snes.solve(None, self._w)
         if run.error is not None:
             try:
@@ -176,7 +186,7 @@ class Newton:
                 try:
                     callback(self._running, *arguments)
                 except BaseException as error:
-                    self._layout.comm.share(error)
+                    self._mesh.comm.share(error)
                     self._running.error = error
             return True
 
@@ -198,7 +208,7 @@ class Newton:
         """Shorten the step. On an exact graph the norm often rises on the way to the solution, so it may."""
         w, step, equations = iterate.getArray(readonly=True), direction.getArray(), run.equations
         if bold := isinstance(equations.graph, Graph):
-            for cells in self._layout.chunks() if not equations.graph.is_uniform else [slice(None)]:
+            for cells in self._mesh.chunks() if not equations.graph.is_uniform else [slice(None)]:
                 equations.graph.at(cells).restrain(w[cells], step[cells])
         for halvings in range(6 if bold else 30):
             if halvings:
@@ -220,13 +230,13 @@ class Newton:
         if iteration == 0:
             run.first_2_norm = norms[2]
         # What rounding leaves in F: that of w, which an FFT spreads evenly, hence the 2-norm; of u; and of φ.
-        count = self._layout.population
+        count = self._mesh.population
         of_w, of_u = EPS * math.sqrt(count) * self._w.norm(), EPS * count * abs(equations.centre)
         of_u += count * equations.noise
         of_data = of_u + count * equations.graph.resolution
         run.floor = 16 * (of_w + of_data)
         # Behind a poor conductor w stays large in the longest steps, whereas in a plain box it tends to 0.
-        trusted = min(run.floor, (1e-2 if equations.exchanges else 1e-5) * equations.scale + 64 * of_data)
+        trusted = min(run.floor, (1e-5 if equations.is_uniform else 1e-2) * equations.scale + 64 * of_data)
         # A step's first guess is improved at least once, or very short steps would never change u.
         improved = run.work.newton > 0
         stuck = norm <= trusted and (norm > 0.5 * history[-2] if iteration else improved or norm < of_w + of_u)
@@ -235,7 +245,7 @@ class Newton:
         if stuck or norm == 0 or (norm <= max(run.target, of_u) and strict and improved):
             run.converged = True
             return Reason.CONVERGED_FNORM_ABS
-        if run.patience.is_spent(history, equations.scale) or not self.allows(run.work):
+        if run.stagnation.has_stalled(history, equations.scale) or not self.allows(run.work):
             return Reason.DIVERGED_MAX_IT
         return Reason.ITERATING
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from parpme.distributed.runtime import PETSc
-from parpme.linalg.entries import negated_weights
-from parpme.linalg.operator import DiscreteOperator
+from parpme.terms.operators.boundary_terms import Diagonal
+from parpme.terms.operators.operator import Operator
 
 NEARLY_ONE = 1 - 1e-13
 """The largest t. With 1, a box without an exterior would make the system singular."""
@@ -53,14 +53,14 @@ def use_preconditioner(ksp: Any, apply: Callable[[np.ndarray, np.ndarray], None]
 class AssembledSystem:
     """The entries `mat` of I - √τ Ŵ √τ, for the preconditioner that a user names with -pc_type."""
 
-    def __init__(self, operator: DiscreteOperator, ksp: Any, pc_type: str) -> None:
-        self._layout = operator.layout
-        self._weights = negated_weights(operator)
+    def __init__(self, operator: Operator, ksp: Any, pc_type: str) -> None:
+        self._mesh = operator.mesh
+        self._weights = operator.negated_weights()
         self.mat = self._weights.copy()
         self._owned = [self._weights, self.mat]
-        self._sums = self._layout.field()
+        self._sums = self._mesh.field()
         if operator.stencil is None:
-            vector = self._layout.vector(self._sums)
+            vector = self._mesh.vector(self._sums)
             self._weights.getRowSum(vector)
             vector.destroy()
         if pc_type == "mg":
@@ -68,18 +68,18 @@ class AssembledSystem:
 
     def _set_levels(self, ksp: Any) -> None:
         """Give PCMG the DMDA to coarsen; its coarse matrices are Galerkin products."""
-        dmda = self._layout.dmda()
+        dmda = self._mesh.dmda()
         dmda.setInterpolationType(PETSc.DMDA.InterpolationType.Q0)
         self._owned.append(dmda)
         pc = ksp.getPC()
         pc.setDM(dmda)
         pc.destroy()
 
-    def fill(self, root: np.ndarray, inverse: np.ndarray) -> None:
-        """Set the entries for this √τ. On a domain, `inverse` is 1/N."""
+    def fill(self, root: np.ndarray, nu: Diagonal) -> None:
+        """Set the entries for this √τ."""
         # A surrogate's weights may add up to more than the diagonal, which would make the matrix indefinite.
-        diagonal = np.maximum(1.0, -self._sums * inverse) if len(inverse) else np.ones(len(root))
-        scaling, shift = self._layout.vector(root), self._layout.vector(diagonal)
+        diagonal = np.ones(len(root)) if nu.is_uniform else np.maximum(1.0, -self._sums * nu.inverse)
+        scaling, shift = self._mesh.vector(root), self._mesh.vector(diagonal)
         self._weights.copy(self.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self.mat.diagonalScale(scaling, scaling)
         self.mat.setDiagonal(shift, PETSc.InsertMode.ADD_VALUES)

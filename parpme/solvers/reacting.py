@@ -13,28 +13,27 @@ from functools import cached_property
 import numpy as np
 
 from parpme.distributed.jit import In, Kernel, Out, larger, smaller, unsigned
-from parpme.distributed.layout import Layout
 from parpme.model.phi.base import EPS, Factor
 from parpme.model.phi.inverse import close_in
 from parpme.model.region import Range
 from parpme.solvers.graph import STEEPEST, Graph, fill_slopes
 from parpme.solvers.preconditioner import NEARLY_ONE
-from parpme.solvers.reaction import Cells, Reaction
-from parpme.solvers.stage import Outcome, Stage, StageResult, Work
+from parpme.terms.local.extremes import LocalTerms
+from parpme.terms.local.total import Cells
 
 LEAST_SLOPE = 0.05
 """Of u - γ f(u). Steps are so short that it is more, but a difference quotient may not say so."""
 
 
 @dataclass(frozen=True)
-class Gain:
+class LocalIncrement:
     """γ f at a time, as a function of v = u - `centre`, for u from `low` to `high`.
 
     In a long step those bounds can be far from the `usual` values of u, which then give the scale of differences.
     If only some cells are `moving`, it is 0 in the others.
     """
 
-    reaction: Reaction
+    local: LocalTerms
     gamma: float
     time: float
     centre: float
@@ -48,20 +47,20 @@ class Gain:
         return min(self.high - self.low, self.usual[1] - self.usual[0] or math.inf)
 
     def _rates(self, u: np.ndarray, cells: Cells) -> np.ndarray:
-        rates = self.reaction.rates(u, self.time, cells)
+        rates = self.local.rates(u, self.time, cells)
         return rates if self.moving is None else rates * self.moving[cells]
 
     @property
     def is_at_work(self) -> bool:
         """Whether it may be other than 0 at the centre."""
-        return not self.reaction.is_uniform or self.reaction.extreme(self.centre, self.time, 1) != 0
+        return not self.local.is_uniform or self.local.extreme(self.centre, self.time, 1) != 0
 
     @property
     def noise(self) -> float:
         """How much the rounding of u changes it, at the centre or the usual extremes. Collective."""
         levels = np.clip([self.usual[0], self.centre, self.usual[1]], self.low, self.high)
-        points = self.reaction.steepest_near(levels[1:], 1e-7, self.time)
-        rises = np.subtract(*(self.reaction.table(levels * (1 + side), points, self.time) for side in (1e-7, -1e-7)))
+        points = self.local.steepest_near(levels[1:], 1e-7, self.time)
+        rises = np.subtract(*(self.local.table(levels * (1 + side), points, self.time) for side in (1e-7, -1e-7)))
         return self.gamma * EPS * float(np.abs(rises[np.isfinite(rises)]).max(initial=0)) / 2e-7
 
     def _u(self, v: np.ndarray) -> np.ndarray:
@@ -105,7 +104,7 @@ def temper(here: In, there: In, factor: float, t: Out, divisor: Out) -> None:
 class ReactingGraph(Graph):
     """A graph with a reaction folded in. Only the graphs that `at` gives know of it."""
 
-    def __init__(self, graph: Graph, gain: Gain) -> None:
+    def __init__(self, graph: Graph, gain: LocalIncrement) -> None:
         vars(self).update(vars(graph), is_uniform=False)
         self._plain, self._gain = graph, gain
         self._knots = knots_between(graph.low, graph.high, -gain.centre)
@@ -117,10 +116,10 @@ class ReactingGraph(Graph):
 class _Local(Graph):
     """The maps of some cells."""
 
-    def __init__(self, graph: Graph, gain: Gain, knots: np.ndarray, cells: slice) -> None:
+    def __init__(self, graph: Graph, gain: LocalIncrement, knots: np.ndarray, cells: slice) -> None:
         vars(self).update(vars(graph), _corners=graph._corners)
         self._gain, self._knots = gain, knots
-        self._cells, self._numbers = cells, gain.reaction.numbers(cells)
+        self._cells, self._numbers = cells, gain.local.places(cells)
         self.value = lambda w: invert(self._image_at, self._knots, w, self.ends)
 
     def _image_at(self, v: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -189,22 +188,3 @@ def invert(
         (knots[below], knots[above], short, over), sizes=np.abs(target), least=least,
     )  # fmt: skip
     return v.clip(knots[0], knots[-1], out=v)
-
-
-def react_alone(reaction: Reaction, layout: Layout, stage: Stage, u: np.ndarray) -> StageResult:
-    """Solve a stage that has no diffusion, u - γ f(u) = ρ, cell by cell. `u` may be ρ. Collective."""
-    *rho, before = layout.extremes(stage.rho)
-    low, high = reaction.reach(stage.seen, (rho[0], rho[1]), stage.reacting, stage.time)
-    if not math.isfinite(high - low):
-        return StageResult(None, Work())
-    reaction.check_reach((low, high), (rho[0], rho[1]), stage.reacting, stage.time)
-    gain, knots = Gain(reaction, stage.reacting, stage.time, 0.0, low, high), knots_between(low, high, 0.0)
-    with layout.comm.sharing_errors():
-        for cells in layout.chunks():
-            numbers = reaction.numbers(cells)
-            ends = [end - gain(np.full(len(numbers), end), cells) for end in (low, high)]
-            given = layout.outside_as(low, stage.rho[cells], cells)
-            u[cells] = invert(lambda v, at, n=numbers: v - gain(v, n[at]), knots, given, (ends[0], ends[1]))  # type: ignore[misc]
-    layout.blank(u)
-    least, most, total = layout.extremes(u)
-    return StageResult(Outcome(least, most, total, reacted=total - before), Work())

@@ -13,19 +13,21 @@ from typing import NamedTuple
 import numpy as np
 
 from parpme.distributed.jit import In, Kernel, Out, load, unsigned
-from parpme.linalg.confined import Confined
-from parpme.linalg.exchange import Exchange
 from parpme.solvers.graph import Graph, SmoothedGraph
-from parpme.solvers.reacting import Gain
-from parpme.solvers.stage import Terms
+from parpme.solvers.reacting import LocalIncrement
+from parpme.terms.accounts import no_flows
+from parpme.terms.operators.boundary_terms import BoundaryTerms
+from parpme.terms.operators.term import (
+    Terms,
+)
 
 
 @dataclass(frozen=True)
 class Equations:
     """F for one right-hand side ρ. `centre` is ū, and `scale` the L1 size of ρ - ū.
 
-    `may_raise` says that the graph calls a user's function, which may fail on some ranks only. On a domain there are
-    `exchanges` for the terms, and `inflows` is what each wall has added to ρ. A reaction is either a `gain`
+    `may_raise` says that the graph calls a user's function, which may fail on some ranks only. Each term has its
+    `boundaries`, and `inflows` is what each wall has added to ρ. A reaction is either a `gain`
     that F has as a further term, or `is_folded` into the graph; the rounding of u moves it by the `noise`.
     """
 
@@ -34,20 +36,24 @@ class Equations:
     scale: float
     graph: Graph | SmoothedGraph
     may_raise: bool
-    exchanges: Sequence[Exchange] = ()
-    inflows: Sequence[float] = ()
-    gain: Gain | None = None
+    boundaries: Sequence[BoundaryTerms]
+    inflows: Sequence[float] = tuple(no_flows())
+    gain: LocalIncrement | None = None
     is_folded: bool = False
     noise: float = 0.0
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether each operator has the same ν in all cells."""
+        return all(boundary.diagonal.is_uniform for boundary in self.boundaries)
+
 
 class Evaluation(NamedTuple):
-    """At one w: the L1 norm of F; the mass that leaves in the stage, in all and by wall; and the reaction's."""
+    """At one w: the L1 norm of F; what leaves through each wall in the stage; and what the local terms add."""
 
     norm: float
-    outflow: float
-    by_wall: Sequence[float] = ()
-    reacted: float = 0.0
+    outflows: Sequence[float] = ()
+    local_gain: float = 0.0
 
 
 class Residual:
@@ -55,10 +61,10 @@ class Residual:
 
     def __init__(self, terms: Terms, scratch: np.ndarray) -> None:
         self._operators = [term.operator for term in terms]
-        self._layout = layout = self._operators[0].layout
-        load(layout.comm, _finish)
-        self._z = [scratch, *(layout.field() for _ in terms[1:])]
-        self._product, self._held = layout.field(), layout.field()
+        self._mesh = mesh = self._operators[0].mesh
+        load(mesh.comm, _finish)
+        self._z = [scratch, *(mesh.field() for _ in terms[1:])]
+        self._product, self._held = mesh.field(), mesh.field()
 
     @staticmethod
     def fields(terms: int) -> int:
@@ -69,10 +75,10 @@ class Residual:
         self, equations: Equations, w: np.ndarray, v: np.ndarray, f: np.ndarray, step: np.ndarray | None = None
     ) -> Evaluation:
         """Set v = u - ū and f = F, at w - step."""
-        layout, first, reacted = self._layout, self._operators[0], 0.0
+        mesh, first, local_gain = self._mesh, self._operators[0], 0.0
         held = self._held if equations.gain or equations.is_folded else v
-        with layout.comm.sharing_errors(equations.may_raise), np.errstate(over="ignore", invalid="ignore"):
-            for cells in layout.chunks():
+        with mesh.comm.sharing_errors(equations.may_raise), np.errstate(over="ignore", invalid="ignore"):
+            for cells in mesh.chunks():
                 here = w[cells] if step is None else w[cells] - step[cells]
                 graph, potentials = equations.graph.at(cells), [z[cells] for z in self._z]
                 v[cells] = graph.split(here, potentials)
@@ -83,25 +89,20 @@ class Residual:
                         else v[cells] - graph.held(here, v[cells], potentials)
                     )
                     np.subtract(v[cells], gain, out=held[cells])
-                    reacted += gain.sum()
-                for z, exchange in zip(self._z, equations.exchanges):
-                    z[cells] *= exchange.diagonal.inverse[cells]
+                    local_gain += gain.sum()
+                for z, boundary in zip(self._z, equations.boundaries):
+                    boundary.diagonal.divide(z, cells)
         flows = self._apply(0, equations, f)
         for k, operator in enumerate(self._operators[1:], 1):
             flows += self._apply(k, equations, self._product)
             f += first.diagonal / operator.diagonal * self._product
         norm = _finish(f=f, v=held, rho=equations.rho, centre=equations.centre, factor=1 / first.diagonal)
-        norm, reacted, *outflows = layout.comm.sum(norm, reacted, *flows)
-        return Evaluation(norm, sum(outflows), outflows if equations.exchanges else (), reacted)
+        norm, local_gain, *outflows = mesh.comm.sum(norm, local_gain, *flows)
+        return Evaluation(norm, outflows, local_gain)
 
     def _apply(self, k: int, equations: Equations, out: np.ndarray) -> np.ndarray:
-        """out = L_k z_k. Returns this rank's share of what leaves, on a domain for each wall."""
-        operator, z = self._operators[k], self._z[k]
-        if isinstance(operator, Confined):
-            return operator.diffuse(equations.exchanges[k], z, out) / operator.diagonal
-        outflow = operator.outflow(z)
-        operator.apply(z, out)
-        return np.array([outflow / operator.diagonal])
+        """out = A_k z_k. Returns this rank's share of what leaves through each wall."""
+        return self._operators[k].multiply(equations.boundaries[k], self._z[k], out) / self._operators[k].diagonal
 
 
 @Kernel

@@ -15,31 +15,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from parpme.distributed.layout import Layout
+from parpme.mesh.mesh import Mesh
 from parpme.solvers.graph import Graph, SmoothedGraph
-from parpme.solvers.newton import Attempt, Newton, Patience
+from parpme.solvers.newton import Attempt, Newton, StagnationTest
 
-DOGGED = Patience(span=50, gain=1.001)
-ONLY_MEASURE = Patience(span=1, gain=1.0, worst=0.0)
+DOGGED = StagnationTest(span=50, gain=1.001)
+ONLY_MEASURE = StagnationTest(span=1, gain=1.0, worst=0.0)
 
 
-def continue_smoothly(newton: Newton, layout: Layout, failed: Attempt) -> Attempt:
+def continue_smoothly(newton: Newton, mesh: Mesh, failed: Attempt) -> Attempt:
     """Go on from where an attempt on an exact graph was given up."""
     exact, graph, target = failed.equations, failed.equations.graph, failed.target
     assert isinstance(graph, Graph)
-    w, v = graph.clip(layout, np.nan_to_num(failed.w)), failed.v
+    w, v = graph.clip(mesh, np.nan_to_num(failed.w)), failed.v
 
     def gap_at(width: float) -> float:
         smoothed = SmoothedGraph(graph, width)
-        with layout.comm.sharing_errors():
-            own = sum(smoothed.at(cells).distance(w[cells]) for cells in layout.chunks())
-        return layout.comm.sum(own)[0]
+        with mesh.comm.sharing_errors():
+            own = sum(smoothed.at(cells).distance(w[cells]) for cells in mesh.chunks())
+        return mesh.comm.sum(own)[0]
 
     # In a very stiff step the bounds of w lie far beyond the solution, and the iterate tells its scale.
-    low, high, _ = layout.extremes(w)
+    low, high, _ = mesh.extremes(w)
     width = min(float(graph.ends[1] - graph.ends[0]), 16 * max(-low, high, graph.high - graph.low))
     attempt, wanted, fall = failed, min(exact.scale, failed.last.norm), 4.0
-    narrowest = min(target / layout.population, 1e-3 * width) / 64
+    narrowest = min(target / mesh.population, 1e-3 * width) / 64
     while newton.allows(attempt.work):
         width /= 4
         while (gap := gap_at(width)) > wanted and width > narrowest:
@@ -52,7 +52,7 @@ def continue_smoothly(newton: Newton, layout: Layout, failed: Attempt) -> Attemp
         gap = gap_at(width)
         if gap <= max(target, attempt.floor) / 4 or width <= narrowest:
             v[:] = w
-            attempt = newton.solve(exact, graph.clip(layout, v), v, target, ONLY_MEASURE, attempt.work)
+            attempt = newton.solve(exact, graph.clip(mesh, v), v, target, ONLY_MEASURE, attempt.work)
             if attempt.converged or width <= narrowest:
                 return attempt
         fall = min(2 * fall, 100.0) if attempt.work.newton <= before.newton + 1 else 4.0

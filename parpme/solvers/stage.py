@@ -1,48 +1,16 @@
-"""What an integrator asks of the nonlinear solver, and what it gets back."""
+"""What a method asks of the nonlinear solver, and what it gets back."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from parpme.linalg.confined import Confined
-from parpme.linalg.exchange import Exchange
-from parpme.linalg.operator import DiscreteOperator
-from parpme.model.phi import Phi
-from parpme.model.region import Range, Surroundings
+from parpme.model.region import Range
+from parpme.terms.accounts import Accounts
 
-L = TypeVar("L")
-
-
-@dataclass(frozen=True)
-class NonlinearTerm(Generic[L]):
-    """`weight` · L[φ(u)]. The operator is a `DiscreteOperator`, or before that is built its `OperatorSpec`."""
-
-    operator: L
-    phi: Phi
-    weight: float
-
-
-Terms = Sequence[NonlinearTerm[DiscreteOperator]]
-
-
-def surroundings(terms: Terms, t: float) -> Surroundings:
-    """The values that some terms are in contact with at a time. Collective."""
-    ranges = [Surroundings(), *(term.operator.surroundings(t, term.phi) for term in terms)]
-    return Surroundings(min(low for low, _ in ranges), max(high for _, high in ranges))
-
-
-def exchanges(terms: Terms, t: float) -> list[Exchange]:
-    """What each term exchanges with them; nothing, in a plain box. Collective."""
-    return [term.operator.exchange(t, term.phi) for term in terms if isinstance(term.operator, Confined)]
-
-
-def plateau(terms: Terms, u: float) -> Range:
-    """The values round one at which no term's φ changes."""
-    lows, highs = zip(*(term.phi.plateau(u) for term in terms))
-    return float(max(lows)), float(min(highs))
-
+NEGLIGIBLE = 1e-140
+"""Deviations whose squares would underflow in a Krylov method."""
 
 Guess = Sequence[tuple[float, np.ndarray]]
 """Fields, and the factors that combine them into a first guess. With none, the solver makes its own."""
@@ -50,19 +18,20 @@ Guess = Sequence[tuple[float, np.ndarray]]
 
 @dataclass(frozen=True)
 class Stage:
-    """The problem u - γ F(u) = ρ, where F is the sum of a solver's terms.
+    """The problem u - γ Σ weight · A φ(u) - `local_time` Σ r(u) = ρ, to be solved to a relative `tolerance`.
 
-    `seen` is the range that u has had so far, on which φ is known to be defined. The walls' data are
-    taken at the `time`. If the solver has a reaction, the problem has the further term -`reacting` f(u), which
-    `is_stiff` if Newton's method is likely to stall on it. u is expected `near` some values, by default those seen.
-    If only some connected parts are `moving`, that flags their cells, and in the others u is ρ.
+    `seen` is the range that u has had so far, on which φ is known to be defined. The terms' data are taken at the
+    `time`. The local terms are `is_stiff` if Newton's method is likely to stall on them. u is expected `near` some
+    values, by default those seen. If only some connected parts are `moving`, that flags their cells, and in the others
+    u is ρ.
     """
 
     rho: np.ndarray
     gamma: float
     seen: Range
+    tolerance: float
     time: float = 0.0
-    reacting: float = 0.0
+    local_time: float = 0.0
     is_stiff: bool = False
     near: Range | None = None
     moving: np.ndarray | None = None
@@ -70,18 +39,14 @@ class Stage:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a stage, explicit or implicit, made of u. Sums are over all cells, and not yet times the cell volume.
+    """What a stage, explicit or implicit, made of u. Amounts are totals over all cells.
 
     Attributes
     ----------
     low, high, total
         The minimum, maximum and sum of the new values.
-    outflow
-        What left the domain.
-    inflows
-        What came in through each wall, if it has walls.
-    reacted
-        What the reaction added.
+    gains
+        What the terms that depend on u have added.
     overshoot
         The furthest that a value lay outside its bounds before it was put back.
     residual, rounding
@@ -93,9 +58,7 @@ class Outcome:
     low: float
     high: float
     total: float
-    outflow: float = 0.0
-    inflows: tuple[float, ...] = ()
-    reacted: float = 0.0
+    gains: Accounts = field(default_factory=dict)
     overshoot: float = 0.0
     residual: float = 0.0
     rounding: float = 0.0
@@ -120,3 +83,22 @@ class StageResult:
 
     outcome: Outcome | None
     work: Work
+
+
+class StageSolver:
+    """Solves the implicit stages of a system. All methods are collective."""
+
+    snes: Any = None
+    ksp: Any = None
+    """PETSc's solvers, if it has any."""
+
+    def solve(self, stage: Stage, guess: Guess, u: np.ndarray) -> StageResult:
+        """Put the solution in `u`, which may be one of the fields of the guess."""
+        raise NotImplementedError
+
+    def for_another_run(self) -> "StageSolver":
+        """One that has learnt nothing of this run. It shares this one's fields, and is not to be destroyed."""
+        return self
+
+    def destroy(self) -> None:
+        """Release the PETSc objects."""

@@ -10,12 +10,14 @@ from collections.abc import Callable
 from parpme.errors import InputError
 from parpme.model.phi import General
 from parpme.model.region import Range
-from parpme.solvers.stage import Terms
+from parpme.terms.operators.term import (
+    Terms,
+)
 
 
 def widened(terms: Terms, gamma: float, known: Range, bounds: Range) -> Range:
     """A window from the `known` range towards a stage's `bounds`: by its own width, or as far as φ is defined."""
-    phis = [(term.phi, gamma * term.weight * term.operator.diagonal) for term in terms if isinstance(term.phi, General)]
+    phis = [(term.phi, gamma * term.rate) for term in terms if isinstance(term.phi, General)]
     whole, width = (min(known[0], bounds[0]), max(known[1], bounds[1])), known[1] - known[0]
     if not phis:
         return whole

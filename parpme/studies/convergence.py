@@ -17,16 +17,15 @@ from parpme.case.reader import Reader
 from parpme.distributed.communicator import Communicator
 from parpme.distributed.partition import stored
 from parpme.distributed.redistribution import Redistribution
-from parpme.errors import InputError
+from parpme.errors import InputError, choice
 from parpme.io.fields import files_of
 from parpme.model.settings import STEP_TOLERANCE
-from parpme.run.attempts import rehearsed_tolerance
-from parpme.run.initial import initial_field
+from parpme.run.attempts import rehearsed_tolerance, scheme_for, started
 from parpme.run.summary import Norms, exact_error, warnings
-from parpme.semidiscrete.escape import is_window
-from parpme.semidiscrete.plan import Plan
-from parpme.timestepping.scheme import Scheme, check_fit
-from parpme.timestepping.stepper import Stepper
+from parpme.stepping.methods.registry import METHODS
+from parpme.stepping.plan import Plan
+from parpme.stepping.planning import check_fit, plan_for
+from parpme.stepping.stepper import Stepper
 
 NORMS = {"max_l1": "largest L1 over time", "l1": "L1", "l2": "L2", "linf": "L∞"}
 STALLED, HIGHEST = 0.2, 2.5
@@ -48,9 +47,10 @@ def refined(document: Document, folder: Path, level: int) -> Case:
                 f"its values fit one grid only. Set {key}.resample = true to use them on all.", f"{key}.file"
             )
     time, terms = case.time, case.problem.operator.terms
+    method = METHODS[choice("time.method", time.method, METHODS)]
     # The CFL limit falls like h² at worst.
     explicit = time.monotone and any(t.split or (time.theta if t.theta is None else t.theta) < 1 for t in terms)
-    pieces = (4 if explicit and time.method == "theta" else 2) ** level
+    pieces = (4 if explicit and method.takes_theta else 2) ** level
     if time.grid is not None:
         places = np.arange((len(time.grid) - 1) * pieces + 1) / pieces
         time = replace(time, grid=np.interp(places, np.arange(len(time.grid)), time.grid))
@@ -58,21 +58,21 @@ def refined(document: Document, folder: Path, level: int) -> Case:
         time = replace(time, step=time.step / pieces)
     if time.accuracy:
         return replace(case, time=replace(time, accuracy=max(time.accuracy / 4**level, 1e-10)))
-    tolerance = (time.tolerance or STEP_TOLERANCE) / (4 if time.method == "theta" else 8) ** level
+    tolerance = (time.tolerance or STEP_TOLERANCE) / 2 ** ((method.order + 1) * level)
     return replace(case, time=replace(time, tolerance=max(tolerance, 1e-12)))
 
 
 def _started(stack: ExitStack, plan: Plan, comm: Communicator, stops: list[float]) -> Stepper:
     if plan.time.accuracy:
-        plan = plan.with_tolerance(rehearsed_tolerance(plan, comm, stops))
-    scheme = Scheme(plan, comm, stops)
+        plan = replace(plan, tolerance=rehearsed_tolerance(plan, comm, stops))
+    scheme = scheme_for(plan, comm, stops)
     stack.callback(scheme.destroy)
-    return Stepper(scheme, initial_field(scheme.system))
+    return started(scheme)
 
 
 def _against_exact(stepper: Stepper) -> list[dict[str, float]]:
     """Errors after every step; in a long run, after the first 20 and then about 100 more."""
-    start, end = stepper.system.plan.time.interval
+    start, end = stepper.plan.time.interval
     errors, due = [], start
     while not stepper.finished:
         stepper.step()
@@ -84,13 +84,13 @@ def _against_exact(stepper: Stepper) -> list[dict[str, float]]:
 
 def _difference(coarse: Stepper, fine: Stepper) -> dict[str, float]:
     """The distance from the fine field's means over the coarse cells that lie in the domain with all their parts."""
-    layout, factors = coarse.system.layout, np.array(stored([2] * coarse.system.grid.dimension))
-    children = np.empty(layout.shape * factors)
-    windows = layout.partition.boxes() * factors[:, None]
-    Redistribution(coarse.system.comm, fine.system.layout.partition.boxes(), windows).forward(fine.u, children)
-    means = children.reshape(np.column_stack([layout.shape, factors]).ravel()).mean(axis=(1, 3, 5))
-    difference, norms = layout.view(coarse.u - means.ravel()), Norms(coarse.system)
-    for tile in coarse.system.averager.tiles:
+    mesh, factors = coarse.system.mesh, np.array(stored([2] * coarse.system.mesh.grid.dimension))
+    children = np.empty(mesh.shape * factors)
+    windows = mesh.partition.boxes() * factors[:, None]
+    Redistribution(coarse.system.comm, fine.system.mesh.partition.boxes(), windows).forward(fine.u, children)
+    means = children.reshape(np.column_stack([mesh.shape, factors]).ravel()).mean(axis=(1, 3, 5))
+    difference, norms = mesh.view(coarse.u - means.ravel()), Norms(coarse)
+    for tile in norms.averager.tiles:
         norms.add(tile, difference[tile])
     return norms.result()
 
@@ -98,7 +98,7 @@ def _difference(coarse: Stepper, fine: Stepper) -> dict[str, float]:
 def _against_finer(steppers: list[Stepper]) -> list[list[dict[str, float]]]:
     """Differences between neighbouring levels, which all land on the coarsest one's times."""
     errors: list[list[dict[str, float]]] = [[] for _ in steppers[1:]]
-    if steppers[0].system.plan.time.is_steady:
+    if steppers[0].plan.time.is_steady:
         for stepper in steppers:
             while not stepper.finished:
                 stepper.step()
@@ -145,7 +145,7 @@ def fitted_orders(rows: list[dict[str, Any]]) -> dict[str, float]:
 def _cost_of_box(stepper: Stepper, error: float) -> list[str]:
     """A warning, if the box may have caused much of an L1 error over all of it."""
     outflow, system = abs(stepper.state.outflow), stepper.system
-    if not (is_window(system) and system.plan.problem.within is None and outflow > NOTABLE * error > 0):
+    if not (system.mesh.region.is_window and stepper.plan.problem.within is None and outflow > NOTABLE * error > 0):
         return []
     return [
         f"the mass {outflow:.1e} has left the box, which may account for much of the L1 error of {error:.1e} and "
@@ -174,19 +174,21 @@ def converge(document: Document, folder: Path, levels: int, comm: Communicator) 
     """A row for each level that has a reference: the exact solution, or else the next level."""
     Reader(document, folder).case()
     cases = [refined(document, folder, level) for level in range(levels)]
-    plans = [Plan(case.problem, case.time, case.solver, comm.size) for case in cases]
+    plans = [plan_for(case.problem, case.time, case.solver, comm.size) for case in cases]
     check_fit(plans[-1], comm)
     stops, results = cases[0].output_times, []
     if cases[0].problem.exact is not None:
         for plan in plans:
             with ExitStack() as stack:
                 stepper = _started(stack, plan, comm, stops)
-                results.append((_against_exact(stepper), stepper.system.grid, stepper.state.step))
+                results.append((_against_exact(stepper), stepper.system.mesh.grid, stepper.state.step))
                 doubts = warnings(stepper) + _cost_of_box(stepper, results[-1][0][-1]["l1"])
     else:
         with ExitStack() as stack:
             steppers = [_started(stack, plan, comm, stops) for plan in plans]
-            results = [(errors, s.system.grid, s.state.step) for errors, s in zip(_against_finer(steppers), steppers)]
+            results = [
+                (errors, s.system.mesh.grid, s.state.step) for errors, s in zip(_against_finer(steppers), steppers)
+            ]
             doubts = warnings(steppers[-1])
     for doubt in doubts:
         notices.warn(f"on the finest grid, {doubt}")

@@ -46,6 +46,11 @@ class Stencil(Weights):
     def beyond(self, extent: Sequence[int]) -> float:
         return self.killing + float(self.values[(np.abs(self.offsets) > extent).any(axis=1)].sum())
 
+    @property
+    def star(self) -> np.ndarray:
+        """For each axis, the weight of the nearest-neighbour stencil with the same second moment."""
+        return self.values @ self.offsets**2 / 2
+
     def fitted(self, cells: Sequence[int], boundary: Boundary) -> "Stencil":
         """The same operator on a box, with no offset longer than the box."""
         period = np.array(boundary.period(cells))

@@ -1,11 +1,11 @@
 """Symmetric Lévy operators. Each knows how to become weights on a grid, and nothing else."""
 
-from parpme.model.operators.base import Operator, Term
+from parpme.model.operators.base import LevyOperator, Term
 from parpme.model.operators.density import Density, FractionalLaplacian, Relativistic, Tempered
 from parpme.model.operators.local import Diffusion, Jumps, Laplacian
 
 __all__ = [
-    "OPERATORS", "Density", "Diffusion", "FractionalLaplacian", "Jumps", "Laplacian", "Operator",
+    "OPERATORS", "Density", "Diffusion", "FractionalLaplacian", "Jumps", "Laplacian", "LevyOperator",
     "Relativistic", "Tempered", "Term",
 ]  # fmt: skip
 

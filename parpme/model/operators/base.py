@@ -12,7 +12,7 @@ from parpme.model.grid import Grid, InH
 from parpme.model.phi import Phi, as_phi
 
 
-class Operator(scope.AnswersKeywords):
+class LevyOperator(scope.AnswersKeywords):
     """A symmetric Lévy operator. Operators add, and scale by numbers that are not negative."""
 
     __array_ufunc__ = None  # So that a NumPy scalar on the left defers to __rmul__.
@@ -27,13 +27,13 @@ class Operator(scope.AnswersKeywords):
         """Whether this is a differential operator."""
         return all(term.is_local for term in self.terms)
 
-    def __add__(self, other: "Operator") -> "Operator":
-        return Sum(self.terms + other.terms) if isinstance(other, Operator) else NotImplemented
+    def __add__(self, other: "LevyOperator") -> "LevyOperator":
+        return Sum(self.terms + other.terms) if isinstance(other, LevyOperator) else NotImplemented
 
-    def __radd__(self, other: int) -> "Operator":
+    def __radd__(self, other: int) -> "LevyOperator":
         return self if other == 0 else NotImplemented
 
-    def __mul__(self, factor: float) -> "Operator":
+    def __mul__(self, factor: float) -> "LevyOperator":
         factor = number("coefficient", factor, least=0)
         return Sum(tuple(replace(term, coefficient=term.coefficient * factor) for term in self.terms))
 
@@ -41,7 +41,7 @@ class Operator(scope.AnswersKeywords):
 
 
 @dataclass(frozen=True)
-class Sum(Operator):
+class Sum(LevyOperator):
     """Several terms."""
 
     parts: "tuple[Term, ...]"
@@ -55,7 +55,7 @@ class Sum(Operator):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Term(Operator):
+class Term(LevyOperator):
     """One operator of the sum.
 
     Parameters

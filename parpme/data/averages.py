@@ -1,0 +1,204 @@
+"""Cell averages of initial data, sources and exact solutions on a rank's block."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parpme import notices
+from parpme.data.second_look import DISAGREEMENT, Cells, look_again
+from parpme.data.thin_data import warn_of_cut_cells
+from parpme.discretisation import search
+from parpme.discretisation.integration import Function, affordable_depth, cell_means, evaluate, tiles
+from parpme.discretisation.search import Searchable
+from parpme.discretisation.thin import evenly
+from parpme.discretisation.weights.measure import point_text
+from parpme.errors import InputError, under
+from parpme.mesh.mesh import Mesh
+from parpme.model.grid import Grid
+from parpme.model.phi.base import EPS
+from parpme.model.region import Region
+from parpme.model.searched import in_time, is_smooth, searched
+
+UNDERFLOW = 1e-290
+"""Values below this are about to lose their digits."""
+
+Tile = tuple[slice, ...]
+
+
+def at_time(function: Function, t: float) -> Function:
+    """A function of space and time as a function of space."""
+    return in_time(function, [(t, 1.0)])
+
+
+def some_centres(grid: Grid, count: float) -> tuple[np.ndarray, ...]:
+    """The coordinates of about that many cell centres, evenly spread; of all, if there are no more."""
+    side = round(count ** (1 / grid.dimension))
+    picks = (np.linspace(0, n - 1, n if grid.size <= count else min(n, side)).round() for n in grid.cells)
+    return np.ix_(*(low + grid.h * (pick + 0.5) for low, pick in zip(grid.lower, picks)))
+
+
+def scattered(grid: Grid, count: int) -> list[np.ndarray]:
+    """The coordinates of points that fill the box evenly, but in step with no lattice and no period."""
+    shares = evenly(grid.dimension, count)
+    return [low + (high - low) * share for low, high, share in zip(grid.lower, grid.upper, shares)]
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """How far a cell's average may be off: by `absolute`, plus `relative` times itself. No `jump` goes unnoticed."""
+
+    absolute: float
+    relative: float
+    jump: float
+
+    @staticmethod
+    def of(*samples: np.ndarray, accuracy: float = 1e-9) -> "Tolerance":
+        """An accuracy that suits a function with these values. It goes by their range, not their zero."""
+        values = np.concatenate([sample[np.isfinite(sample)] for sample in samples])
+        size = float(np.abs(values).max(initial=0))
+        spread = min(float(np.ptp(values)), size) if size else 0.0
+        absolute = accuracy * spread + 16 * EPS * size
+        relative = absolute / size if size else accuracy
+        return Tolerance(absolute + UNDERFLOW, relative, max(1e-3 * spread, 100 * absolute))
+
+
+def check_function(key: str, function: Function, region: Region) -> None:
+    """Try a function of space: better to hear of a fault in it before the run than after."""
+    grid = region.grid
+    with under(key):
+        share = (~np.isfinite(evaluate(function, some_centres(grid, 1e4)))).mean()
+        if share == 1 if region.has_shape else share > 0.1 + 1 / grid.size:
+            raise InputError("the value is not finite in much of the box. Define it there.")
+
+
+class Averager:
+    """Averages functions of space over this rank's cells.
+
+    A formula is searched for narrow features, and any other function gets a second look.
+    A cell that the edge of a shape cuts gets the value at its centre, and one outside gets 0. So functions need
+    to be defined only inside.
+    """
+
+    def __init__(self, grid: Grid, mesh: Mesh) -> None:
+        self.grid, self.mesh = grid, mesh
+        self._depth = int(affordable_depth(max(*grid.cells, 512 if grid.dimension == 2 else 32), grid.dimension))
+        self.tiles = list(tiles(mesh.shape[::-1][: grid.dimension]))
+
+    def _edges(self, tile: Tile) -> list[np.ndarray]:
+        """Those of a tile's cells along each axis. It may reach beyond the block."""
+        axes = zip(self.grid.lower, self.mesh.slices, tile)
+        return [low + self.grid.h * np.arange(own.start + s.start, own.start + s.stop + 1) for low, own, s in axes]
+
+    def centres(self, tile: Tile) -> tuple[np.ndarray, ...]:
+        """The coordinates of a tile's cell centres."""
+        return np.ix_(*(edge[:-1] + self.grid.h / 2 for edge in self._edges(tile)))
+
+    def tolerance(self, function: Function) -> Tolerance:
+        """An accuracy that suits the function. Every rank finds the same, from the same few points.
+
+        They avoid the centres, where a tall and narrow peak is likely to sit.
+        """
+        beside = [x + 0.1 * root * self.grid.h for x, root in zip(some_centres(self.grid, 1e5), np.sqrt([2, 3, 7]))]
+        return Tolerance.of(*(evaluate(function, x) for x in (beside, scattered(self.grid, 256))))
+
+    def is_smooth(self, function: Function, start: float, end: float, tolerance: Tolerance) -> bool:
+        """Whether a function of space and time is a formula that needs no search in this block between two times."""
+        lows, highs = search.in_blocks(self._edges(tuple(slice(0, s.stop - s.start) for s in self.mesh.slices)))
+        return is_smooth(function, [*lows, start], [*highs, end], tolerance.absolute)
+
+    def _whole(self, tile: Tile) -> Any:
+        """Which cells of a tile are averaged."""
+        return True if self.mesh.inside is None else self.mesh.geometry.whole[tile]
+
+    def _searched_means(
+        self, key: str, function: Searchable, tile: Tile, tolerance: Tolerance, depth: int
+    ) -> np.ndarray:
+        edges, h, wanted = self._edges(tile), self.grid.h, self._whole(tile)
+        rough = search.rough_cells(function, edges, tolerance.absolute) & wanted
+        if not rough.any():
+            return cell_means(function, edges, h, **vars(tolerance), depth=depth, wanted=wanted)[0]
+        means = cell_means(function, edges, h, **vars(tolerance), depth=depth, wanted=wanted & ~rough)[0]
+        lower = np.array([edge[i] for edge, i in zip(edges, np.nonzero(rough))])
+        means[rough], is_short = search.means(
+            function, lower, h, absolute=tolerance.absolute, relative=tolerance.relative, depth=depth
+        )
+        if is_short:
+            notices.warn(search.TOO_NARROW.format(key))
+        return means
+
+    def _sampled_means(self, function: Function, tile: Tile, tolerance: Tolerance, depth: int) -> np.ndarray:
+        """With a rim of cells round the tile, whose jumps may spread into it."""
+        axes = zip(tile, self.mesh.slices, self.grid.cells)
+        rims = [(int(own.start + s.start > 0), int(own.start + s.stop < n)) for s, own, n in axes]
+        edges = self._edges(tuple(slice(s.start - a, s.stop + b) for s, (a, b) in zip(tile, rims)))
+        inner = tuple(slice(a, a + s.stop - s.start) for s, (a, _) in zip(tile, rims))
+        wanted = np.zeros([len(edge) - 1 for edge in edges], dtype=bool)
+        wanted[inner] = self._whole(tile)
+        return cell_means(function, edges, self.grid.h, **vars(tolerance), depth=depth, wanted=wanted, spreads=True)[0][
+            inner
+        ]
+
+    def tile_means(
+        self, function: Function, tile: Tile, tolerance: Tolerance, most: int = 20, key: str = "a formula"
+    ) -> np.ndarray:
+        """The averages over one tile, halving rough cells at `most` that many times. Warnings name the `key`."""
+        grid, function, whole = self.grid, searched(function), self._whole(tile)
+        depth = min(most, self._depth)
+        if search.is_searchable(function):
+            means = self._searched_means(key, function, tile, tolerance, depth)
+        elif most and grid.dimension > 1:
+            means = self._sampled_means(function, tile, tolerance, depth)
+        else:
+            means = cell_means(function, self._edges(tile), grid.h, **vars(tolerance), depth=depth, wanted=whole)[0]
+        if self.mesh.inside is not None:
+            means = np.where(
+                self.mesh.view(self.mesh.inside)[tile] > whole, evaluate(function, self.centres(tile)), means
+            )
+        if not (finite := np.isfinite(means)).all():
+            at = [edge[i] + grid.h / 2 for edge, i in zip(self._edges(tile), np.argwhere(~finite)[0])]
+            raise InputError(
+                f"the value is not finite in the cell at {point_text(at)}. "
+                "Define it there, for example with where(condition, value, 0)."
+            )
+        return means
+
+    def fill(self, key: str, function: Function, field: np.ndarray) -> None:
+        """Set a field to the averages, and warn of what they may miss. Collective."""
+        block, function, comm = self.mesh.view(field), searched(function), self.mesh.comm
+        doubts: list[str] = []
+        with comm.sharing_errors(), under(key), notices.collecting(doubts):
+            tolerance = self.tolerance(function)
+            for tile in self.tiles:
+                block[tile] = self.tile_means(function, tile, tolerance, key=key)
+        for text in doubts:
+            notices.warn(text)
+        if not (search.is_searchable(function) or comm.max(len(doubts))[0]):  # Noise has been warned of already.
+            with under(key):
+                batches = [self._cells(tile, block) for tile in self.tiles]
+                look_again(
+                    key,
+                    function,
+                    self.grid.h,
+                    batches,
+                    comm,
+                    dimension=self.grid.dimension,
+                    halved=self._depth,
+                    slack=tolerance.jump,
+                )
+            self._look_at_the_origin(key, function, field)
+        if self.mesh.inside is not None:
+            warn_of_cut_cells(key, function, self.grid, self.mesh)
+
+    def _look_at_the_origin(self, key: str, function: Function, field: np.ndarray) -> None:
+        """Warn if all means are alike, but the function differs at 0, where exact solutions start as a spike."""
+        low, high, _ = self.mesh.extremes(field)
+        if low == high and all(a < 0 < b for a, b in zip(self.grid.lower, self.grid.upper)):
+            with suppress(Exception):  # It need not be defined there.
+                if 1e-9 * abs(low) < abs(evaluate(function, [np.zeros(1)] * self.grid.dimension)[0] - low) < np.inf:
+                    notices.warn(DISAGREEMENT.format(key))
+
+    def _cells(self, tile: Tile, block: np.ndarray) -> Cells:
+        indices = np.ix_(*(own.start + np.arange(s.start, s.stop) for own, s in zip(self.mesh.slices, tile)))
+        return Cells(block[tile], self._whole(tile), np.ix_(*(edge[:-1] for edge in self._edges(tile))), indices)

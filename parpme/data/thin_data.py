@@ -1,0 +1,243 @@
+"""Warnings of features thinner than a cell in the data that are taken at points.
+
+Those are the shape, the conductivities, the walls' values and transfers, exterior data, a reaction, and whatever is
+given in cells that the shape cuts. A formula is searched for them. Any function is also tried at scattered points.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from parpme import notices
+from parpme.data.setting import Setting
+from parpme.discretisation import far_field, search
+from parpme.discretisation.geometry import EDGE, OUTSIDE, Geometry, flat
+from parpme.discretisation.integration import Function, tiles
+from parpme.discretisation.patches import Patches
+from parpme.discretisation.thin import Thin, evenly
+from parpme.discretisation.weights.measure import point_text
+from parpme.distributed.communicator import Communicator
+from parpme.mesh.mesh import Mesh
+from parpme.model.arguments import takes
+from parpme.model.formula import Formula
+from parpme.model.grid import Grid
+from parpme.model.region import Condition
+from parpme.model.searched import at_level, on_wall, searched
+from parpme.model.signal import Signal
+
+Reaches = Sequence[int | None]
+"""For each operator, how many cells its jumps reach; None if there is no end to them."""
+POINTS = 2**16
+"""The most scattered points that all ranks together try, in the box or on one wall."""
+PER_CELL = 256
+"""The most of them for each cell."""
+SHELLS = 5
+"""Exterior data that are no formula are tried in this many shells, which reach some 50 times as far as the box."""
+SLIGHT = 0.01
+"""A distant feature counts if one point of it could move a cell's mean of the data by this share of their range."""
+LEVELS = (0.37, 297.0)
+"""Values of u at which a reaction is tried."""
+
+
+def _first(thin: Thin, batches: Iterable[np.ndarray]) -> np.ndarray | None:
+    """The first point that is found in a thin feature. A function that fails at one of ours says nothing."""
+    try:
+        with notices.collecting([]):
+            return next((found for points in batches if (found := thin.among(points)) is not None), None)
+    except Exception:
+        if search.is_searchable(thin.function):
+            raise
+        return None
+
+
+def _in_lattice(thin: Thin, edges: Sequence[np.ndarray], share: slice = slice(None)) -> Iterator[np.ndarray]:
+    """The points that a search suspects in the cells between these edges; in a `share` of their tiles."""
+    if not search.is_searchable(thin.function):
+        return
+    for tile in itertools.islice(tiles([len(edge) - 1 for edge in edges]), share.start, None, share.step):
+        part = [edge[s.start : s.stop + 1] for edge, s in zip(edges, tile)]
+        rough = np.nonzero(search.rough_cells(thin.function, part, thin.least))
+        yield from thin.suspects(np.array([edge[i] for edge, i in zip(part, rough)]))
+
+
+def _in_cells(thin: Thin, lower: np.ndarray, total: float) -> Iterator[np.ndarray]:
+    """Suspects, centres and scattered points in the cells with these corners. The budget is shared by a `total`."""
+    if search.is_searchable(thin.function):
+        yield from thin.suspects(lower)
+    spots = np.insert(evenly(len(lower), int(np.clip(POINTS / max(total, 1), 1, PER_CELL))), 0, 0.5, axis=1)
+    for start in range(0, lower.shape[1], step := max(POINTS // spots.shape[1], 1)):
+        yield (lower[:, start : start + step, None] + thin.h * spots[:, None]).reshape(len(lower), -1)
+
+
+def _in_block(thin: Thin, grid: Grid, mesh: Mesh, count: int = POINTS) -> np.ndarray | None:
+    """A point of this rank's block in a thin feature, by a search or among up to that many scattered points."""
+    cells = evenly(grid.dimension, min(count, PER_CELL * grid.size)) * np.array(grid.cells)[:, None]
+    cells = np.hstack([cells, np.floor(cells[:, : 4 * grid.size : 4]) + 0.5])
+    is_own = np.all([(s.start <= i) & (i < s.stop) for s, i in zip(mesh.slices, cells)], axis=0)
+    edges = [low + grid.h * np.arange(s.start, s.stop + 1) for low, s in zip(grid.lower, mesh.slices)]
+    scattered = np.array(grid.lower)[:, None] + grid.h * cells[:, is_own]
+    return _first(thin, itertools.chain([scattered], _in_lattice(thin, edges)))
+
+
+def _ends_of_cuts(geometry: Geometry) -> Iterator[np.ndarray]:
+    """The centres on both sides of the shape's edge. Among them are those of the thin parts that the grid has met."""
+    for step in itertools.starmap(geometry.step, geometry.directions):
+        cells = geometry.indices_of(geometry.cuts(step).cells[geometry.cuts(step).walls == EDGE])
+        yield np.array(geometry.frame.points(np.hstack([cells, cells + step[:, None]])))
+
+
+def _report(comm: Communicator, point: Sequence[float] | np.ndarray | None, key: str, rest: str) -> bool:
+    """Warn, on all ranks, if some rank has found a point. Collective."""
+    points = [tuple(found) for found in comm.mpi.allgather(point) if found is not None]
+    if points:
+        at = point_text(min(points))
+        notices.warn(f"{key} has a feature thinner than a cell near {at}, {rest}")
+    return bool(points)
+
+
+def warn_of_cut_cells(key: str, function: Function, grid: Grid, mesh: Mesh) -> bool:
+    """Warn of a thin feature in the cells that the shape cuts, and tell whether there is one. Collective."""
+    geometry, comm = mesh.geometry, mesh.comm
+    with comm.sharing_errors():
+        cells = geometry.indices_of(np.flatnonzero(flat(geometry.touched & ~geometry.whole)))
+    (total,) = comm.sum(cells.shape[1])
+    thin, lower = Thin(function, grid.h, grid.lower, grid.upper), np.array(geometry.frame.points(cells - 0.5))
+    with comm.sharing_errors():
+        found = _first(thin, (x[:, geometry.contains(x)] for x in _in_cells(thin, lower, 16 * total)))
+    return _report(
+        comm, found, key,
+        "in a cell that the shape's edge cuts. Such a cell takes only the value at its centre, so the feature is "
+        "missed or overrated. Move it further inside, widen it, or refine the grid.",
+    )  # fmt: skip
+
+
+def _on_wall(data: Signal, wall: int, mesh: Mesh, grid: Grid, times: Sequence[float], *, if_curved: bool) -> Any:
+    """A point of a wall in a thin feature of its data; perhaps only where it is curved. Collective.
+
+    On a face of the box, the data count only there. At a shape's edge, they count within half a cell of it.
+    """
+    with mesh.comm.sharing_errors():
+        patches = Patches.of(mesh.geometry, wall)
+        patches = patches[patches.are_curved(mesh.geometry)] if if_curved else patches
+    total = mesh.comm.sum(len(patches.cells))[0] * (4 if data.varies else 1)
+    with mesh.comm.sharing_errors():
+        for t in times if data.varies else times[:1]:
+            if wall == EDGE:
+                thin = Thin(on_wall(data, t), grid.h, grid.lower, grid.upper)
+                lower = np.array(patches.frame.points(patches.middles)) - grid.h / 2
+                if (found := _first(thin, _in_cells(thin, lower, total))) is not None:
+                    return found
+            else:
+                thin = Thin(patches.restrict(on_wall(data, t)), 1.0, [0.0] * len(patches.sides))
+                if (found := _first(thin, _in_cells(thin, patches.lower, total))) is not None:
+                    return [x[0] for x in patches.points(*patches.locate(*found[:, None]))]
+    return None
+
+
+def _warn_of_wall(condition: Condition, wall: int, mesh: Mesh, grid: Grid, times: Sequence[float]) -> None:
+    for data in (data for data in (condition.value, condition.transfer) if data and not data.is_uniform):
+        _report(
+            mesh.comm, _on_wall(data, wall, mesh, grid, times, if_curved=False), data.key,
+            "and is taken at only one point of each cell's wall, so the feature is missed or overrated. "
+            "Widen it, or refine the grid.",
+        )  # fmt: skip
+    if wall == EDGE and (flux := condition.flux) and not flux.is_uniform:
+        _report(
+            mesh.comm, _on_wall(flux, wall, mesh, grid, times, if_curved=True), flux.key,
+            "where the wall is curved. It is integrated over tangent planes, which may miss part of the feature. "
+            "Check the wall's inflow in the summary, widen the feature, or refine the grid.",
+        )  # fmt: skip
+
+
+def _range_near(data: Signal, t: float, middle: np.ndarray, reach: np.ndarray) -> float:
+    """That of the finite values at a few points within reach of the middle; 0 if there are none."""
+    try:
+        values = data.unchecked(list(middle[:, None] + reach[:, None] * (2 * evenly(len(middle), 64) - 1)), t)
+        return float(np.ptp(values[np.isfinite(values)]))
+    except Exception:  # The run may never get there; if it does, that step says so.
+        return 0.0
+
+
+def _warn_of_exterior(data: Signal, grid: Grid, reaches: Reaches, comm: Communicator, times: Sequence[float]) -> None:
+    """At the spacing at which they are summed: that of the cells within the margin, and then of each shell."""
+    margin, middle = (
+        max(far_field.margin_for(grid.cells, reach) for reach in reaches),
+        np.add(grid.lower, grid.upper) / 2,
+    )
+    levels = range(far_field.SHELLS if isinstance(data.given, Formula) else SHELLS)
+    half, shells = np.array(grid.cells) / 2, [far_field.shell_at(level, grid.cells, margin) for level in levels]
+    farthest = max(reach or math.inf for reach in reaches) + half.max()
+    # In cells: half the sides of each part's hole and of itself, and its spacing.
+    parts = [(half, half + margin, 1.0), *((a, 2 * a, 4 * a.max() / n) for a, n in shells if a.max() < farthest)]
+    count, share = min(POINTS, PER_CELL * grid.size) // (4 + 12 * data.varies) + 1, slice(comm.rank, None, comm.size)
+    found = None
+    with comm.sharing_errors():
+        for t, (inner, outer, spacing) in itertools.product(times if data.varies else times[:1], parts):
+            # About the share of a cell's jumps that land at one of these points, if the tail is heavy.
+            weight = (spacing / inner.max()) ** grid.dimension * (half.max() / inner.max()) ** 0.5
+            least = SLIGHT * _range_near(data, t, middle, grid.h * (half + margin)) / weight if spacing != 1 else 0
+            thin = Thin(on_wall(data, t), grid.h * spacing, grid.lower, is_lone=True, least=least)
+            edges = [x + grid.h * np.arange(-a, a + spacing, spacing) for x, a in zip(middle, outer)]
+            scattered = middle[:, None] + grid.h * outer[:, None] * (2 * evenly(grid.dimension, count)[:, share] - 1)
+            batches = itertools.chain([scattered], _in_lattice(thin, edges, share))
+            found = _first(thin, (x[:, (np.abs(x.T - middle) > grid.h * inner).any(axis=1)] for x in batches))
+            if found is not None:
+                break
+    _report(
+        comm, found, data.key,
+        "or than the gaps between the points at which it is summed that far out. So the feature is missed or "
+        "overrated. Widen it and lower it in proportion, or refine the grid.",
+    )  # fmt: skip
+
+
+def _warn_of_reaction(reaction: Function, grid: Grid, mesh: Mesh, times: Sequence[float]) -> None:
+    """Where it acts shows at almost any u."""
+    found = None
+    with mesh.comm.sharing_errors():
+        for t, u in zip([times[0], *times], itertools.cycle(LEVELS)):
+            thin = Thin(at_level(reaction, u, t), grid.h, grid.lower, grid.upper)
+            if (found := _in_block(thin, grid, mesh, POINTS // 4)) is not None:
+                break
+    _report(
+        mesh.comm, found, "reaction",
+        "and is taken only at the cells' centres, so the feature is missed or overrated. "
+        "Widen it to a cell and lower it in proportion, or refine the grid.",
+    )  # fmt: skip
+
+
+def warn_of_thin_data(setting: Setting, mesh: Mesh, reaches: Reaches, times: Sequence[float]) -> None:
+    """Try the shape and the conductivities, and at these times the other data. Collective."""
+    region = setting.region
+    grid, comm = region.grid, mesh.comm
+    if region.domain and callable(inside := region.domain.inside):
+        with comm.sharing_errors():
+            thin = Thin(searched(inside), grid.h, grid.lower, grid.upper)
+            found = _first(thin, _ends_of_cuts(mesh.geometry))
+            found = _in_block(thin, grid, mesh) if found is None else found
+        _report(
+            comm, found, "domain.inside",
+            "which the grid cannot hold: it is missed unless it covers a cell's centre, and u is not resolved round "
+            "it. Refine the grid, or model a well as a source.",
+        )  # fmt: skip
+    media = {f"operator.{k}": term.medium for k, term in enumerate(setting.problem.operator.terms) if term.coefficient}
+    for key, medium in media.items():
+        if callable(medium):
+            thin = Thin(searched(medium), grid.h, grid.lower, grid.upper, by_ratio=True, has_coats=True)
+            with comm.sharing_errors():
+                found = _in_block(thin, grid, mesh)
+            _report(
+                comm, found, f"{key}.conductivity",
+                "and is taken only at the cells' centres, so the feature is missed or overrated. Refine the grid, or "
+                "make a film one cell thick, with the same resistance across it or conductance along it.",
+            )  # fmt: skip
+    for wall, condition in region.conditions.items():
+        if wall != OUTSIDE and grid.dimension > 1:
+            _warn_of_wall(condition, wall, mesh, grid, times)
+    if not setting.problem.operator.is_local and (value := region.outside_value) and not value.is_uniform:
+        _warn_of_exterior(value, grid, reaches, comm, times)
+    reaction = setting.problem.reaction
+    if reaction and (reaction.uses - {"u", "t"} if isinstance(reaction, Formula) else not takes(reaction, 1)):
+        _warn_of_reaction(reaction, grid, mesh, times)

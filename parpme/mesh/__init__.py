@@ -1,0 +1,1 @@
+"""The cells that the equation holds on, as one rank sees them."""

@@ -1,0 +1,114 @@
+"""One rank's cells of a region: which of them lie inside, their mass, and the integrals and norms over them."""
+
+import math
+
+import numpy as np
+
+from parpme.discretisation.geometry import Geometry
+from parpme.distributed.communicator import Communicator
+from parpme.distributed.jit import Flags, In, Kernel, larger, load, smaller, unsigned
+from parpme.distributed.layout import Layout
+from parpme.distributed.partition import Partition
+from parpme.errors import InputError
+from parpme.model.region import Region
+
+_EVERYWHERE = np.zeros(0, dtype=bool)
+BATCH = 2**14
+"""Cells that are summed by themselves, which keeps the rounding of a large sum small."""
+
+
+class Mesh(Layout):
+    """A block of a region's cells. Building it is collective, as are the methods that speak of all ranks.
+
+    A *total* is a sum over the cells in units of the cell mass m, and so has the units of u. Solvers and time steps
+    work with totals, and leave it to `integral` to make masses of them.
+
+    Attributes
+    ----------
+    region, grid, geometry
+        What it discretises, and the walls in this block.
+    inside
+        If the region has a shape, which of this rank's cells lie in it. The others hold NaN in u, and count in no sum.
+    population
+        The total of the constant 1.
+    """
+
+    def __init__(self, comm: Communicator, partition: Partition, region: Region) -> None:
+        super().__init__(comm, partition, region.grid.dimension)
+        self.region, self.grid, self._cell_mass = region, region.grid, region.grid.cell_volume
+        load(comm, _extremes, _distance)
+        with comm.sharing_errors(region.has_shape):
+            self.geometry: Geometry = region.geometry(self.slices)
+            self.inside = self.geometry.inside() if region.has_shape else None
+        self.population = self.count if self.inside is None else int(comm.sum(np.count_nonzero(self.inside))[0])
+        if not self.population:
+            raise InputError(
+                "no cell's centre lies in the shape. Check it against the box, or refine the grid.", "domain"
+            )
+
+    def integral(self, total: float) -> float:
+        """The mass that a total stands for."""
+        return total * self._cell_mass
+
+    def total(self, mass: float) -> float:
+        """The total that a mass stands for."""
+        return mass / self._cell_mass
+
+    def centres(self, cells: np.ndarray) -> list[np.ndarray]:
+        """The coordinates of some cells, which are given by their places in a field."""
+        return self.geometry.frame.points(self.geometry.indices_of(cells))
+
+    def outside_as(self, value: float, values: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """The values of some cells, with another in place of those outside the domain."""
+        return values if self.inside is None else np.where(self.inside[cells], values, value)
+
+    def only_inside(self, values: np.ndarray, cells: slice) -> np.ndarray:
+        """The values of some cells, without those outside the domain."""
+        return values if self.inside is None else values[self.inside[cells]]
+
+    def blank(self, field: np.ndarray, value: float = math.nan) -> None:
+        """Set a field to a value outside the domain."""
+        if self.inside is not None:
+            np.copyto(field, value, where=~self.inside)
+
+    def extremes(self, field: np.ndarray) -> tuple[float, float, float]:
+        """The minimum, maximum and total of a field over all ranks."""
+        low, high, total = _extremes(field=field, inside=_EVERYWHERE if self.inside is None else self.inside)
+        (depth, high), (total,) = self.comm.reduce(maxima=(-low, high), sums=(total,))
+        return (math.nan, math.nan, total) if math.isnan(total) else (-depth, high, total)
+
+    def own_distance(self, values: np.ndarray) -> float:
+        """The total of the sizes of some of this rank's values, but for the NaN outside the domain."""
+        sizes = np.abs(values)
+        return float((sizes if self.inside is None else np.fmax(sizes, 0, out=sizes)).sum())
+
+    def distance(self, field: np.ndarray, value: float = 0.0) -> float:
+        """The total of |field - value| over all ranks."""
+        return self.comm.sum(_distance(field=field, value=value, skips_nan=self.inside is not None))[0]
+
+    def norm(self, field: np.ndarray, value: float = 0.0) -> float:
+        """The L1 norm of field - value over all ranks."""
+        return self.integral(self.distance(field, value))
+
+
+@Kernel
+def _extremes(field: In, inside: Flags) -> tuple[float, float, float]:
+    """The minimum, maximum and sum of a field inside, or with no flags of all of it. A NaN there shows in the sum."""
+    low, high, total = 1e308, -1e308, 0.0
+    for start in range(0, len(field), BATCH):
+        first, part = unsigned(start), 0.0
+        for i in range(unsigned(min(BATCH, len(field) - start))):
+            value, counts = field[first + i], not len(inside) or inside[first + i]
+            low, high = smaller(low, value if counts else 1e308), larger(high, value if counts else -1e308)
+            part += value if counts else 0.0
+        total += part
+    return low, high, total
+
+
+@Kernel
+def _distance(field: In, value: float, skips_nan: bool) -> float:
+    """Σ |field - value|."""
+    total = 0.0
+    for i in range(unsigned(len(field))):
+        total += 0.0 if skips_nan and field[i] != field[i] else abs(field[i] - value)
+    return total

@@ -1,1 +1,0 @@
-"""The equation on the grid, with time still continuous."""

@@ -1,0 +1,60 @@
+"""A forward Euler stage."""
+
+import math
+
+import numpy as np
+
+from parpme.model.phi.base import EPS
+from parpme.model.region import Range
+from parpme.solvers.stage import Outcome
+from parpme.stepping.imex import SLOWED_COURANT
+from parpme.system.increment import Increment, Task
+from parpme.system.system import System
+from parpme.terms.accounts import by_wall
+from parpme.terms.operators.active_set import ActiveSet
+from parpme.terms.operators.term import (
+    Terms,
+)
+from parpme.terms.sources.forcing import Forcing
+
+UNLIMITED = 3.0
+"""The `Task.headroom` of a step that need not be monotone. It slows only cells that a wall passes at under h/10."""
+
+
+def _headroom(courant: float) -> float:
+    """That of a step with this share of the CFL limit. It is a power of 2, so that it seldom changes."""
+    if courant > 1:
+        return UNLIMITED
+    return 2.0 ** max(math.floor(math.log2(SLOWED_COURANT / courant)), 0) if courant > EPS else math.inf
+
+
+class ExplicitStage:
+    """u += Δt Σ weight · L[φ^h(u)] + ∫ f dt, in place.
+
+    If it `is_alone`, it is given the same field every time, and nothing else changes that.
+    """
+
+    def __init__(self, system: System, *, is_alone: bool) -> None:
+        self._system, self._increment, self._is_alone = system, Increment(system, system.explicit), is_alone
+        self._active_set: ActiveSet | None = None
+
+    def advance(
+        self, u: np.ndarray, terms: Terms, t: float, dt: float, forcing: Forcing, *, before: Range, bounds: Range,
+        courant: float = 1.0,
+    ) -> Outcome:  # fmt: skip
+        """Take the step from time t and values in the range `before`, and clip the result to the `bounds`.
+
+        `courant` is its length over the CFL limit.
+        """
+        base = self._increment.base(t, before)
+        self._active_set = self._increment.active_set(base, before, self._active_set if self._is_alone else None)
+        task = Task(terms, t, base, dt, forcing, bounds, active_set=self._active_set, headroom=_headroom(courant))
+        own, inflows, excess = self._increment.add(u, u, task)
+        (depth, high), (total, excess, *flows) = self._system.comm.reduce(
+            maxima=(-own.low, own.high), sums=(own.total, excess, *inflows.tolist())
+        )
+        rounding, resolution = task.roundings(excess, before)
+        return Outcome(
+            max(-depth, bounds[0]), min(high, bounds[1]), total, by_wall(flows),
+            overshoot=max(0.0, bounds[0] + depth, high - bounds[1]), rounding=rounding, resolution=resolution,
+        )  # fmt: skip

@@ -1,0 +1,62 @@
+"""A problem as it will be solved."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from parpme.model.problem import Problem
+from parpme.model.settings import SOLVER_TOLERANCE, STEP_TOLERANCE, Solver, Time
+from parpme.system.equation import Equation
+
+SOLVER_SHARE, TIGHTEST, LOOSEST = 1 / 30, 1e-14, 1e-5
+"""With an accuracy, the solver's tolerance is that share of the steps', so that it does not disturb their estimates."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An equation, the settings, and what the method that they name says of itself.
+
+    Attributes
+    ----------
+    tolerance
+        The error that each adaptive step may have. Each attempt at an accuracy has a plan with its own.
+    order
+        That of the error at the end: it goes like Δt^order.
+    step_order
+        That of the method's estimate: it takes a step's error to go like Δt^(step_order + 1).
+    """
+
+    equation: Equation
+    time: Time
+    solver: Solver
+    tolerance: float
+    order: int
+    step_order: int
+
+    @property
+    def problem(self) -> Problem:
+        """The one that the equation was made from."""
+        return self.equation.problem
+
+    @cached_property
+    def adaptive(self) -> bool:
+        """Whether steps follow an estimate of their error."""
+        if self.time.step != "auto" or self.time.is_steady:
+            return False
+        # A differential operator's CFL limit is short enough for accuracy as well; a milder one's is not.
+        is_limited = self.problem.operator.is_local and not (self.equation.implicit or self.equation.local)
+        return bool(self.time.accuracy) or not is_limited
+
+    @cached_property
+    def solver_tolerance(self) -> float:
+        """That which was given; or else one that follows from the accuracy, or the default."""
+        following = (
+            min(max(self.tolerance * SOLVER_SHARE, TIGHTEST), LOOSEST) if self.time.accuracy else SOLVER_TOLERANCE
+        )
+        return self.solver.tolerance or following
+
+    @cached_property
+    def chord_narrowing(self) -> float:
+        """How much the chords of φ^h are narrower than usual. Like adaptive steps they shrink with the tolerance."""
+        is_free = self.time.epsilon is None and self.adaptive
+        return math.sqrt(max(STEP_TOLERANCE / self.tolerance, 1.0)) if is_free else 1.0

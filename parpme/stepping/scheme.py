@@ -1,0 +1,96 @@
+"""Put together the parts that take a run's steps."""
+
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property
+
+from parpme.distributed.communicator import Communicator
+from parpme.solvers.cropping import CroppingSolver, Workspace
+from parpme.solvers.pointwise import PointwiseSolver
+from parpme.solvers.stage import StageSolver
+from parpme.stepping.clock import Clock
+from parpme.stepping.controller import AdaptiveController, StepController
+from parpme.stepping.dormant import DormantParts
+from parpme.stepping.invariants import Guarantees
+from parpme.stepping.method import Method
+from parpme.stepping.methods.registry import method_of
+from parpme.stepping.noise import NoiseFloor
+from parpme.stepping.plan import Plan
+from parpme.stepping.safeguard import Safeguard
+from parpme.stepping.steady.controller import SteadyController
+from parpme.system.system import System
+
+JUMP_WIDTH = 2.0
+"""The step across a jump, over the width to which `Timeline` has located it."""
+
+
+def around_jumps(plan: Plan, system: System) -> list[float]:
+    """The times just before and just after each jump of the data, so that no method takes a step on the wrong side."""
+    start, end = plan.time.interval
+    before = (t - JUMP_WIDTH * max(1e-10 * (end - start), 1024 * math.ulp(t)) for t in system.timeline.jumps)
+    return sorted(t for t in {*before, *system.timeline.jumps} if start < t < end)
+
+
+def controller_of(plan: Plan) -> type[StepController]:
+    """The kind of control that a plan's steps have."""
+    return SteadyController if plan.time.is_steady else AdaptiveController if plan.adaptive else StepController
+
+
+def needs_newton(plan: Plan) -> bool:
+    """Whether some of its stages have implicit operators."""
+    return bool(plan.equation.implicit) and method_of(plan).is_implicit(plan.equation)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """Those parts. They hold nothing that a restart needs."""
+
+    plan: Plan
+    system: System
+    solver: StageSolver
+    method: Method
+    controller: StepController
+    safeguards: Sequence[Safeguard]
+
+    @staticmethod
+    def of(plan: Plan, comm: Communicator, stops: Sequence[float] = ()) -> "Scheme":
+        """That of a plan, whose steps land on the `stops`. The caller destroys it."""
+        time, (start, end) = plan.time, plan.time.interval
+        with ExitStack() as until_built:
+            system = System(plan.equation, comm, time, plan.tolerance)
+            until_built.callback(system.destroy)
+            has_newton = needs_newton(plan) and system.implicit
+            solver = (
+                CroppingSolver(Workspace(system.implicit, system.local))
+                if has_newton
+                else PointwiseSolver(system.local)
+            )
+            until_built.callback(solver.destroy)
+            if time.step == "auto" and end < math.inf:
+                stops = [
+                    *stops,
+                    *(t for t in plan.problem.source_times if start < t < end),
+                    *around_jumps(plan, system),
+                ]
+            method = method_of(plan)(plan, system, solver)
+            controller = controller_of(plan)(plan, system, method, Clock(time, system.mesh.grid.h, stops))
+            scheme = Scheme(plan, system, solver, method, controller, [NoiseFloor(system), DormantParts(plan, system)])
+            until_built.pop_all()
+        return scheme
+
+    @cached_property
+    def guarantees(self) -> Guarantees:
+        """What checks its steps."""
+        return Guarantees(self.plan, self.system)
+
+    @property
+    def kept(self) -> int:
+        """How many fields before the present one a restart needs."""
+        return self.method.depth - (not self.controller.is_adaptive)
+
+    def destroy(self) -> None:
+        """Release the PETSc objects."""
+        self.solver.destroy()
+        self.system.destroy()

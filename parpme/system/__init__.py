@@ -1,0 +1,1 @@
+"""The terms put together: the equation, the state of a run, and the limits and accounts that follow from the terms."""

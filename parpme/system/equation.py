@@ -1,0 +1,175 @@
+"""Sort a problem into the terms of m ∂t u = Σ A φ(u) + Σ r + s. Nothing here allocates the grid."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from parpme.discretisation.geometry import WALLS
+from parpme.discretisation.weights.split import split
+from parpme.distributed.partition import Partition
+from parpme.errors import InputError, choice, under
+from parpme.model.grid import length_at
+from parpme.model.operators import Term
+from parpme.model.phi import General, Phi, as_phi
+from parpme.model.problem import Problem
+from parpme.model.region import Region
+from parpme.model.settings import Time
+from parpme.model.signal import Signal
+from parpme.terms.local.reaction import Reaction
+from parpme.terms.local.term import LocalTerm
+from parpme.terms.operators.backend import LevySum, Summand
+from parpme.terms.operators.operator import Memory
+from parpme.terms.operators.spec import AUTO, BACKENDS, spec_of
+from parpme.terms.operators.term import PlannedTerm, explicit_part, implicit_part
+from parpme.terms.sources.total import Sources
+
+STABLE_THETA = 0.5
+"""The least θ with which steps beyond the CFL limit are stable."""
+Pieces = list[tuple[float, Summand]]
+"""Weights, each with its θ."""
+
+
+@dataclass(frozen=True)
+class Equation:
+    """The terms of a problem, and how its cells are shared among some ranks.
+
+    Attributes
+    ----------
+    terms
+        The A φ(u). The weight of each is its θ. The Lévy operators make at most two for each φ.
+    local
+        The r.
+    """
+
+    problem: Problem
+    region: Region
+    terms: list[PlannedTerm]
+    local: list[LocalTerm]
+    partition: Partition
+
+    @staticmethod
+    def of(problem: Problem, time: Time, backend: str, ranks: int) -> "Equation":
+        """That of a problem, whose terms have the θ of `time` unless they have their own."""
+        region, wish = Region.of(problem), choice("solver.backend", backend, [AUTO, *BACKENDS])
+        terms, local = _levy_terms(problem, region, time, wish), []
+        for part in _further_terms(problem, region):
+            if isinstance(part, LocalTerm):
+                local.append(part)
+            elif isinstance(part, PlannedTerm):
+                _check_stable(time, time.theta)
+                terms.append(replace(part, weight=float(time.theta)))
+            else:
+                raise InputError(f"{part!r:.60} is not a term. Give a LocalTerm or a PlannedTerm.", "terms")
+        pencils = any(term.spec.uses_pencils for term in terms)
+        return Equation(problem, region, terms, local, Partition.choose(problem.grid.cells, ranks, pencils=pencils))
+
+    @property
+    def implicit(self) -> list[PlannedTerm]:
+        """The terms' shares θ."""
+        return implicit_part(self.terms)
+
+    @property
+    def explicit(self) -> list[PlannedTerm]:
+        """Their shares 1 - θ."""
+        return explicit_part(self.terms)
+
+    @property
+    def signals(self) -> list[Signal]:
+        """The given functions that the local terms name."""
+        return [signal for term in self.local for signal in term.signals]
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether all its operators are, so that their eigenvalues are real."""
+        return all(term.spec.is_symmetric for term in self.terms)
+
+    @property
+    def source_fields(self) -> int:
+        """How many fields the sources take; 0 if there are none."""
+        return Sources.fields(self.problem, self.region)
+
+    @property
+    def field_bytes(self) -> int:
+        """The size of one field on the largest rank."""
+        return 8 * math.prod(self.partition.largest)
+
+    def memory(self) -> list[Memory]:
+        """What each of its parts says that it will take."""
+        fields = self.source_fields + sum(term.fields(self.region.grid.dimension) for term in self.local)
+        return [*(term.spec.memory(self.partition) for term in self.terms), Memory(fields * self.field_bytes)]
+
+
+def _further_terms(problem: Problem, region: Region) -> Iterator[object]:
+    """What the reaction, the walls and the extra terms add to the Lévy operators and the sources."""
+    if problem.reaction is not None:
+        yield Reaction(problem.reaction, problem.grid.dimension)
+    for name, (_, wall) in problem.domain.conditions(problem.grid.dimension).items() if problem.domain else ():
+        yield from wall.discretise(region, WALLS.index(name))
+    for term in problem.terms:
+        yield from term.discretise(region)
+
+
+def _levy_terms(problem: Problem, region: Region, time: Time, wish: str) -> list[PlannedTerm]:
+    """The problem's operators, with those that have the same φ added up."""
+    if not problem.operator.is_local:
+        region.check_nonlocal()
+    by_phi: dict[Phi, Pieces] = {}
+    fresh: dict[tuple[type, int], Phi] = {}
+    for index, term in enumerate(problem.operator.terms):
+        with under(f"operator.{index}"):
+            pieces = _discretised(term, region, time.theta, f"operator.{index}")
+        _check_stable(time, min(theta for theta, _ in pieces))
+        if term.coefficient:
+            phi = as_phi(problem.phi if term.phi is None else term.phi)
+            if isinstance(phi, General):
+                phi = fresh.setdefault((type(phi), id(vars(phi)["expression"] or phi)), replace(phi))
+            by_phi.setdefault(phi, []).extend(pieces)
+    terms = [
+        PlannedTerm(spec_of(LevySum(region, summands), wish), phi, theta)
+        for phi, pieces in by_phi.items()
+        for theta, summands in _merged(pieces)
+    ]
+    robin = next((c.transfer for c in region.conditions.values() if c.transfer), None)
+    if robin and len(terms) > 1:
+        raise InputError(
+            "a Robin wall needs one φ and one θ to refer to, and the operators have several. Give all the same.",
+            robin.key,
+        )
+    return terms
+
+
+def _check_stable(time: Time, theta: float) -> None:
+    if not time.monotone and theta < STABLE_THETA:
+        raise InputError("beyond the CFL limit, θ below ½ is unstable. Use θ ≥ 0.5 in all terms.", "time.monotone")
+
+
+def _check_spectral(term: Term, h: float) -> None:
+    if term.as_power(h) is None or term.split is not None or term.medium is not None:
+        raise InputError(
+            "mirrored jumps keep their weights positive only for a power of the discrete Laplacian. "
+            'Use method = "power" without a split or a conductivity, or set domain.nonlocal = "restricted".'
+        )
+
+
+def _discretised(term: Term, region: Region, theta: float, key: str) -> Pieces:
+    """A user's term as weights."""
+    grid = region.grid
+    weights = term.discretise(grid)
+    region.check(weights)
+    if region.definition == "spectral" and not term.is_local:
+        _check_spectral(term, grid.h)
+    pieces = [(float(theta if term.theta is None else term.theta), weights)]
+    if term.split is not None:
+        near, far = split(weights, length_at("split", term.split, grid.h) / grid.h)
+        pieces = [(1.0, near), (0.0, far)]
+    return [(share, Summand(float(term.coefficient), part, term, key)) for share, part in pieces]
+
+
+def _merged(pieces: Pieces) -> list[tuple[float, tuple[Summand, ...]]]:
+    """One sum if all pieces have the same θ; else an implicit and an explicit one."""
+    if len(thetas := {theta for theta, _ in pieces}) == 1:
+        return [(thetas.pop(), tuple(summand for _, summand in pieces))]
+    return [
+        (1.0, tuple(s._replace(factor=s.factor * theta) for theta, s in pieces if theta > 0)),
+        (0.0, tuple(s._replace(factor=s.factor * (1 - theta)) for theta, s in pieces if theta < 1)),
+    ]

@@ -1,0 +1,171 @@
+"""Add Δt times the right-hand side to a field: the work of every explicit stage, on one rank."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from parpme.distributed.jit import NOTHING, load
+from parpme.model.phi import Phi
+from parpme.model.phi.base import EPS
+from parpme.model.region import Range
+from parpme.system.system import System
+from parpme.terms.accounts import no_flows
+from parpme.terms.operators.active_set import ActiveSet
+from parpme.terms.operators.boundary_terms import BoundaryTerms
+from parpme.terms.operators.sweep import Sweep, Update
+from parpme.terms.operators.sweep_kernels import EULER, Recurrence, Statistics, closed_potential, fill_potential, mix
+from parpme.terms.operators.term import PlannedTerm, Terms, boundary_range, boundary_terms, plateau
+from parpme.terms.sources.forcing import Forcing
+
+ROUNDINGS = 64
+"""The roundings of φ that a stage may add up to in a cell."""
+OCTAVES = 16
+"""The tail that is left out changes only when the range of u has changed by so many powers of 2."""
+
+
+class Task(NamedTuple):
+    """out = recurrence + dt Σ weight · A φ(u) + forcing, at a time; clipped to the `bounds` if that is Euler's step.
+
+    The `terms` have the φ that is to be used, which is measured from its value at `base`.
+    The `active_set` is the one that has followed u so far, if any. A cell's rate ν may be `headroom` times the
+    operator's `stiffness`, and a cell with a larger one is slowed to that; see `wall_sweep`.
+    """
+
+    terms: Terms
+    time: float
+    base: float
+    dt: float
+    forcing: Forcing
+    bounds: Range
+    recurrence: Recurrence = EULER
+    active_set: ActiveSet | None = None
+    headroom: float = 1.0
+
+    def roundings(self, excess: float, values: Range) -> tuple[float, float]:
+        """What rounding may do to the total; and the change in a cell that the rounding of φ can hide."""
+        rates = [(self.dt * term.rate, term.phi) for term in self.terms]
+        resolution = sum(rate * phi.noise for rate, phi in rates)
+        of_phi = EPS * sum(rate * abs(phi.at(self.base)) for rate, phi in rates)
+        return ROUNDINGS * (of_phi + resolution + EPS * excess * (values[1] - values[0])), resolution
+
+
+class Sums(NamedTuple):
+    """Of one rank: the statistics, what came in through each wall, and how much slowed cells magnify rounding."""
+
+    statistics: Statistics
+    inflows: np.ndarray
+    excess: float
+
+
+class Increment:
+    """Carries out tasks for some terms: in one pass if there is one operator that can, and else by products.
+
+    It makes no reductions, so an error in a user's φ is postponed to the caller's.
+    """
+
+    def __init__(self, system: System, terms: Terms) -> None:
+        self._system, self._mesh, self._terms = system, system.mesh, terms
+        self._sweep = terms[0].operator.sweep() if len(terms) == 1 else None
+        load(system.comm, fill_potential)
+        self._profile = system.sources.profile
+        self._support = self._sweep.support(self._profile) if self._sweep and self._profile is not None else NOTHING
+        self._values = self._mesh.field()
+        self._changes = [self._mesh.field() for _ in terms if self._sweep is None]
+
+    @staticmethod
+    def fields(terms: Sequence[PlannedTerm]) -> int:
+        """How many fields it takes."""
+        if len(terms) == 1 and terms[0].spec.has_sweep:
+            return int(terms[0].phi.closed_form is None)
+        return len(terms) + bool(terms)
+
+    def base(self, t: float, values: Range) -> float:
+        """The equilibrium that φ is measured from. One within the range of u keeps the digits that matter."""
+        return boundary_range(self._terms, t).equilibrium(min(max(0.0, values[0]), values[1]))
+
+    def add(self, u: np.ndarray, out: np.ndarray, task: Task) -> Sums:
+        """Carry out a task. For Euler's step, `out` is `u`. Collective."""
+        boundaries, inflows = boundary_terms(self._terms, task.time), no_flows()
+        if self._sweep:
+            statistics = self._sweep.run(u, out, self._update(self._sweep, u, task), boundaries[0], inflows)
+        else:
+            statistics = self._by_products(u, out, task, boundaries, inflows)
+        return Sums(
+            statistics, inflows, sum(float(b.diagonal.excess.sum()) for b in boundaries if len(b.diagonal.excess))
+        )
+
+    def active_set(self, base: float, values: Range, earlier: ActiveSet | None = None) -> ActiveSet | None:
+        """What tasks need to skip cells of a field with values in a range: a new record, or else an `earlier`."""
+        if self._sweep is None:
+            return None
+        # Tails of ε² times the range would spread at a cell a step. Only a local term could make them matter.
+        scale = (math.frexp(values[1] - values[0])[1] - 1) // OCTAVES * OCTAVES
+        tail = math.ldexp(EPS**2, scale) if values[0] < values[1] and not self._system.local else 0.0
+        low, high = plateau(self._terms, base)
+        quiet = float(min(low, base - tail)), float(max(high, base + tail))
+        return earlier if earlier and earlier.quiet == quiet else self._sweep.active_set(quiet)
+
+    def _potential(self, phi: Phi, u: np.ndarray, task: Task) -> np.ndarray:
+        within = task.recurrence.floor, task.recurrence.ceiling
+        if not phi.closed_form:
+            return self._system.potential(phi, u, task.base, self._values, None if task.recurrence is EULER else within)
+        fill_potential(u=u, out=self._values, potential=closed_potential(phi.closed_form, phi.at(task.base), within))
+        self._mesh.blank(self._values, 0.0)
+        return self._values
+
+    def _update(self, sweep: Sweep, u: np.ndarray, task: Task) -> Update:
+        assert task.active_set
+        (term,), forcing = task.terms, task.forcing
+        return Update(
+            task.recurrence, term.phi, term.phi.at(task.base),
+            NOTHING if term.phi.closed_form else self._potential(term.phi, u, task), task.dt * term.weight,
+            forcing.values, forcing.factor,
+            self._support if forcing.values is self._profile else sweep.support(forcing.values),
+            task.bounds, task.active_set, task.headroom,
+        )  # fmt: skip
+
+    def _by_products(
+        self, u: np.ndarray, out: np.ndarray, task: Task, boundaries: Sequence[BoundaryTerms], inflows: np.ndarray
+    ) -> Statistics:
+        mesh, terms, dt, forcing = self._mesh, task.terms, task.dt, task.forcing
+        for term, boundary, change in zip(terms, boundaries, self._changes):
+            values = self._potential(term.phi, u, task)
+            inflows += dt * term.weight * term.operator.act(boundary, term.phi, task.base, values, change)
+        pending = [(dt * term.weight, change) for term, change in zip(terms, self._changes)]
+        has_stiff_cells = any(len(boundary.diagonal.stiff) for boundary in boundaries)
+        if task.recurrence is not EULER:
+            factor, change = pending.pop() if pending and not has_stiff_cells else (0.0, NOTHING)
+            mix(u=u, out=out, recurrence=task.recurrence, factor=factor, change=change)
+        if has_stiff_cells:
+            self._slow_stiff_cells(out, task, boundaries, inflows)
+        low, high, total = math.inf, -math.inf, 0.0
+        for cells in mesh.chunks():
+            piece = out[cells]
+            for factor, change in pending:
+                piece += factor * change[cells]
+            if forcing.factor:
+                piece += forcing.factor * forcing.values[cells]
+            if task.recurrence is EULER:
+                counted = mesh.only_inside(piece, cells)
+                low, high = min(low, counted.min(initial=math.inf)), max(high, counted.max(initial=-math.inf))
+                total += mesh.only_inside(piece.clip(*task.bounds, out=piece), cells).sum()
+        return Statistics(low, high, total)
+
+    def _slow_stiff_cells(
+        self, u: np.ndarray, task: Task, boundaries: Sequence[BoundaryTerms], inflows: np.ndarray
+    ) -> None:
+        """Scale the changes down; of the source's, take the part that is held back from u beforehand."""
+        cells, excess, walls = (np.concatenate(part) for part in zip(*(e.diagonal[2:] for e in boundaries)))
+        order = (-excess).argsort()
+        chosen = order[np.unique(cells[order], return_index=True)[1]]
+        cells, excess, walls = cells[chosen], np.maximum(excess[chosen] / task.headroom, 1), walls[chosen]
+        held = np.zeros(len(cells))
+        if task.forcing.factor:
+            held += task.forcing.factor * task.forcing.values[cells] * (1 - 1 / excess)
+            u[cells] -= held
+        for term, change in zip(task.terms, self._changes):
+            held += task.dt * term.weight * change[cells] * (1 - 1 / excess)
+            change[cells] /= excess
+        np.subtract.at(inflows, walls, held)

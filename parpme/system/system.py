@@ -1,0 +1,195 @@
+"""The system m u' = Σ A φ(u) + Σ r + s on a rank's block, and what its terms say together."""
+
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parpme.data.frozen import refuse_varying
+from parpme.data.setting import Setting
+from parpme.data.thin_data import warn_of_thin_data
+from parpme.data.timeline import Timeline, warn_of_idle_walls
+from parpme.distributed.communicator import Communicator
+from parpme.mesh.components import Components
+from parpme.mesh.mesh import Mesh
+from parpme.model.phi import Phi
+from parpme.model.region import BoundaryRange, Range
+from parpme.model.settings import Time
+from parpme.system.chords import Chords
+from parpme.system.equation import Equation
+from parpme.system.state import State
+from parpme.terms.accounts import Accounts, added, by_wall, no_flows, scaled
+from parpme.terms.bounds import Bounds, hull
+from parpme.terms.local.extremes import LocalTerms
+from parpme.terms.operators.term import (
+    Terms,
+    boundary_range,
+    boundary_terms,
+    built,
+    exchange_rate,
+    explicit_part,
+    implicit_part,
+)
+from parpme.terms.sources.forcing import NO_FORCING, Forcing
+from parpme.terms.sources.total import Sources
+
+
+def step_limit(terms: Sequence[tuple[Phi, float]], low: float, high: float) -> float:
+    """The longest monotone step for terms (φ^h, (1 - θ) ν), while u stays between `low` and `high`."""
+    rate = sum(diagonal * phi.lipschitz(low, high) for phi, diagonal in terms if diagonal and low < high)
+    return float(1 / rate) if rate else math.inf
+
+
+@dataclass(frozen=True)
+class Cfl:
+    """The explicit terms, each with a Lipschitz φ^h in place of its φ, and the longest step that they allow."""
+
+    terms: Terms
+    limit: float
+
+    @property
+    def has_chords(self) -> bool:
+        """Whether some φ^h differs from its φ."""
+        return any(term.phi.chord for term in self.terms)
+
+
+class System:
+    """An equation on the ranks of a communicator, for a run over some `time` with steps of some `tolerance`.
+
+    Its methods are collective, and change nothing.
+
+    Attributes
+    ----------
+    terms
+        Each A φ(u) that moves any mass, with its θ as weight.
+    implicit, explicit
+        Their shares θ and 1 - θ.
+    local, sources
+        The sums of the r and of the s. Each is false if it has no terms.
+    timeline
+        How the terms' data change in time.
+    bounds
+        What the terms can do to the range of u.
+    """
+
+    def __init__(self, equation: Equation, comm: Communicator, time: Time, tolerance: float) -> None:
+        self.equation, self.comm, self._start = equation, comm, time.interval[0]
+        self.mesh = mesh = Mesh(comm, equation.partition, equation.region)
+        setting = Setting(equation.problem, equation.region, time, tolerance)
+        if time.is_steady:
+            refuse_varying(setting, mesh)
+        self.timeline = Timeline(setting, mesh)
+        warn_of_idle_walls(equation.region, mesh)
+        warn_of_thin_data(setting, mesh, [term.spec.reach for term in equation.terms], self.timeline.times)
+        self.sources = Sources(equation.problem, time, mesh, self.timeline)
+        self.local = LocalTerms(equation.local, mesh)
+        with ExitStack() as stack:
+            self.terms = [term for term in built(equation.terms, mesh, stack) if term.operator.diagonal > 0]
+            self.destroy = stack.pop_all().close
+        self.implicit, self.explicit = implicit_part(self.terms), explicit_part(self.terms)
+        self.bounds, self._chords = Bounds(self.terms, self.local, self.explicit), Chords(equation, time)
+
+    @property
+    def is_autonomous(self) -> bool:
+        """Whether no term changes in time."""
+        return len(self.timeline.edges) == 2 and not self.sources.varies
+
+    def components(self) -> Components:
+        """The sets of cells between which the operators move mass."""
+        return Components(self.mesh, [part for term in self.terms for part in term.operator.connections()])
+
+    def initial_state(self, u: np.ndarray) -> State:
+        """The state of a run that begins with these values."""
+        mesh, (low, high, total), boundary = self.mesh, self.mesh.extremes(u), self.boundary_range(self._start)
+        lower, upper = boundary.enclose(low, high)
+        return State(
+            time=self._start, minimum=low, maximum=high, lower_bound=lower, upper_bound=upper,
+            mass=mesh.integral(total), initial_mass=mesh.integral(total),
+            data_norm=mesh.norm(u, boundary.equilibrium(0.0)),
+            epsilon=self._chords.first(self.timeline.values.enclose(lower, upper), self.sources),
+        )  # fmt: skip
+
+    # The range of u
+
+    def boundary_range(self, t: float) -> BoundaryRange:
+        """The values that u meets at the boundary at a time."""
+        return boundary_range(self.terms, t) if self.terms else self.mesh.region.exterior_range
+
+    def reachable(self, state: State, forcing: Forcing = NO_FORCING) -> Range:
+        """The values that diffusion and a forcing can give u during a monotone step."""
+        values = self.boundary_range(state.time).enclose(state.minimum, state.maximum)
+        return self.bounds.with_sources(values, forcing)
+
+    def working_bounds(self, state: State) -> Range:
+        """The a priori bounds; or values that u has had, where the terms may take those bounds far from any."""
+        if self.local:
+            return state.minimum, state.maximum
+        return state.seen if self.sources.is_concentrated else (state.lower_bound, state.upper_bound)
+
+    def check_phi(self, state: State) -> None:
+        """Refuse a φ that is not finite, continuous and nondecreasing on the range of a state."""
+        for term in self.terms:
+            term.phi.on(*self.reachable(state))
+
+    # Scales of time
+
+    def cfl(self, state: State, forcing: Forcing = NO_FORCING, narrowing: float = 1.0) -> Cfl:
+        """The CFL condition for a step from a state, with chords that are `narrowing` times narrower than usual."""
+        if not self.explicit:
+            return Cfl([], math.inf)
+        # φ^h is chosen within the bounds, which are wider than the range if an earlier step was not monotone.
+        reachable = self.reachable(state)
+        low, high = self.bounds.with_sources(hull(reachable, self.working_bounds(state)), forcing)
+        epsilon = self._chords.width(state, (low, high), may_grow=bool(self.sources or self.local)) / narrowing
+        terms = [replace(term, phi=term.phi.regularised(epsilon, low, high)) for term in self.explicit]
+        rates = [(term.phi, term.weight * term.operator.stiffness) for term in terms]
+        return Cfl(terms, step_limit(rates, *self.bounds.with_sources(reachable, forcing)))
+
+    def slows_cells(self, t: float) -> bool:
+        """Whether an explicit step at the CFL limit slows some cell at a wall."""
+        return any(term.operator.excess(t, term.phi) > 1 for term in self.explicit)
+
+    def fastest_time(self, state: State, forcing: Forcing = NO_FORCING) -> float:
+        """The time in which the finest mode changes, going by φ's mean slope."""
+        low, high = self.reachable(state, forcing)
+        rate = exchange_rate([*self.explicit, *self.implicit], low, high)
+        return (high - low) / rate if 0 < rate < math.inf else math.inf
+
+    # Flows
+
+    def exposure(self, t: float) -> float:
+        """About how many cells follow the boundary's values closely at a time."""
+        pairs = zip(self.terms, boundary_terms(self.terms, t))
+        return max(self.comm.sum(0.0, *(boundary.exposure(term.operator.diagonal) for term, boundary in pairs)))
+
+    def potential(
+        self, phi: Phi, u: np.ndarray, base: float, out: np.ndarray, within: Range | None = None
+    ) -> np.ndarray:
+        """Set a field to φ(u) - φ(base), and to 0 outside the domain, and return it. An error is postponed.
+
+        u may first be clipped to lie `within` a range, on which φ has been checked.
+        """
+        mesh = self.mesh
+        with self.comm.postponing_errors():
+            level = phi.at(base)
+            for cells in mesh.chunks():
+                values = mesh.outside_as(base, u[cells], cells)
+                np.subtract(phi(values.clip(*within) if within else values), level, out=out[cells])
+        mesh.blank(out, 0.0)
+        return out
+
+    def rates(self, u: np.ndarray, state: State) -> Accounts:
+        """The rates at which the walls and the local terms add mass."""
+        mesh, t, flows = self.mesh, state.time, no_flows()
+        base = self.boundary_range(t).equilibrium(state.minimum)
+        for term, boundary in zip(self.terms, boundary_terms(self.terms, t)):
+            v = self.potential(term.phi, u, base, mesh.field())
+            flows += term.operator.act(boundary, term.phi, base, v, mesh.field())
+        totals = added(
+            by_wall(self.comm.reduce(sums=flows.tolist())[1]),
+            self.sources.wall_rates(t),
+            self.local.fill(u, t, 1.0, mesh.field()) if self.local else {},
+        )
+        return scaled(totals, mesh.integral(1.0))

@@ -1,0 +1,102 @@
+"""The bounds on u that the terms give before a step is taken. Nothing here looks at a step's result.
+
+Operators say which values u meets at the boundary, sources the least and the most that they add to a cell, and local
+terms how far they can take a level of u. By the comparison principle nothing else can widen the range.
+"""
+
+import math
+from typing import NamedTuple
+
+from parpme.errors import InputError
+from parpme.model.region import Range
+from parpme.terms.local.extremes import LocalTerms
+from parpme.terms.operators.term import Terms, boundary_range
+from parpme.terms.sources.forcing import Forcing
+
+LARGEST = 1e300
+"""A bound beyond this counts as none."""
+SIGNS = (-1, 1)
+
+
+def hull(first: Range, second: Range) -> Range:
+    """The least range that holds both."""
+    return min(first[0], second[0]), max(first[1], second[1])
+
+
+class Span(NamedTuple):
+    """A step's times and its length, and what the sources add in it."""
+
+    start: float
+    end: float
+    dt: float
+    forcing: Forcing
+
+
+class Bounds:
+    """Those of some operator terms and local terms. The operators' `explicit` part may differ. All is collective."""
+
+    def __init__(self, operators: Terms, local: LocalTerms, explicit: Terms = ()) -> None:
+        self._operators, self._local = operators, local
+        self._may_lag = any(term.operator.may_lag for term in explicit)
+
+    def with_boundary(self, values: Range, t: float) -> Range:
+        """Where diffusion alone can take a range."""
+        return boundary_range(self._operators, t).enclose(*values)
+
+    def with_sources(self, values: Range, forcing: Forcing) -> Range:
+        """Where the sources can take it at any moment of their step."""
+        return values[0] + min(forcing.low, 0), values[1] + max(forcing.high, 0)
+
+    def explicit_stage(self, values: Range, span: Span, local_time: float, *, some_rest: bool = False) -> Range:
+        """The end of a monotone forward Euler stage, in which the local terms act for some time.
+
+        The values include the boundary's. Cells that lag or rest get only a part of what is added.
+        """
+        low, high = values[0] + span.forcing.low, values[1] + span.forcing.high
+        if local_time:
+            low += self._explicit_gain(values[0], local_time, span.start, -1)
+            high += self._explicit_gain(values[1], local_time, span.start, 1)
+        return hull((low, high), values) if self._may_lag or some_rest else (low, high)
+
+    def implicit_stage(self, rho: Range, known: Range, t: float, local_time: float) -> Range:
+        """The solutions of u - local_time f(u) = ρ, with f searched from a `known` range on. Raises at a fault in f."""
+        if not (self._local and local_time):
+            return rho
+        low, high = (self._local.bound(known, end, local_time, t, sign) for end, sign in zip(rho, SIGNS))
+        return min(low, high), max(low, high)
+
+    def local_reach(self, values: Range, known: Range, t: float, local_time: float) -> Range:
+        """The same for bounds that u may be far from. An end is infinite if it blows up, or f gives out."""
+        if not (self._local and local_time):
+            return values
+        low, high = (self._implicit_end(end, known, local_time, t, sign) for end, sign in zip(values, SIGNS))
+        return min(low, high), max(low, high)
+
+    def monotone_step(self, values: Range, span: Span, explicit_share: float, *, some_rest: bool) -> Range:
+        """The end of an explicit stage and then an implicit one, which share the local terms' time."""
+        values = self.with_boundary(values, span.start)
+        rho = self.explicit_stage(values, span, explicit_share * span.dt)
+        ends = self.local_reach(rho, self.with_boundary(values, span.end), span.end, (1 - explicit_share) * span.dt)
+        return self.with_boundary(hull(ends, values) if some_rest else ends, span.end)
+
+    def any_step(self, values: Range, known: Range, span: Span) -> Range:
+        """All that the terms can make of a range during a step, whatever the method."""
+        reach = self.with_boundary(self.with_sources(self.with_boundary(values, span.start), span.forcing), span.end)
+        for t in sorted({span.end, span.start if self._local.varies else span.end}):
+            # Backward Euler lags behind a decay, but over twice the time it is ahead.
+            reach = hull(reach, self.local_reach(reach, hull(values, known), t, 2 * span.dt))
+        return reach
+
+    def _explicit_gain(self, bound: float, duration: float, t: float, sign: int) -> float:
+        try:
+            gain = duration * self._local.extreme(bound, t, sign) if abs(bound) < LARGEST else math.inf
+        except InputError:
+            gain = math.inf
+        return gain if abs(gain) < LARGEST else sign * math.inf
+
+    def _implicit_end(self, bound: float, known: Range, duration: float, t: float, sign: int) -> float:
+        try:
+            found = self._local.bound(known, bound, duration, t, sign) if abs(bound) < LARGEST else math.inf
+        except InputError:
+            found = math.inf
+        return found if abs(found) < LARGEST else sign * math.inf

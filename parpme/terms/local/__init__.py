@@ -1,0 +1,1 @@
+"""The terms r that depend on u in their own cell only."""

@@ -1,0 +1,92 @@
+"""Choose how a sum of Lévy operators is applied: by which backend, and on a plain box or on a domain."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from parpme.discretisation.boundaries import BOUNDARIES, Alternating
+from parpme.discretisation.weights.stencil import Stencil
+from parpme.distributed.partition import Partition
+from parpme.mesh.mesh import Mesh
+from parpme.terms.operators.assembled import Assembled
+from parpme.terms.operators.backend import Backend, LevySum, Summand
+from parpme.terms.operators.domain import DomainOperator
+from parpme.terms.operators.fft.convolution import Convolution
+from parpme.terms.operators.matrix_free import MatrixFree
+from parpme.terms.operators.operator import Memory, Operator, OperatorSpec
+
+BACKENDS: dict[str, type[Backend]] = {"aij": Assembled, "stencil": MatrixFree, "fft": Convolution}
+"""By the names that `solver.backend` takes. "auto" takes the first that suits."""
+AUTO = "auto"
+
+
+def spec_of(levy: LevySum, wish: str = AUTO) -> OperatorSpec:
+    """That of a sum, with the backend that is wished for if it can be had."""
+    return (_BoxSpec if levy.region.is_plain else _DomainSpec)(levy, wish)
+
+
+class _LevySpec(OperatorSpec):
+    """What follows from the weights, and from the dearest backend that applies them."""
+
+    def __init__(self, levy: LevySum, wish: str, name: str) -> None:
+        self.levy, self._wish, self.name, self.backend = levy, wish, name, BACKENDS[name]
+        self.region, self.rate, self.reach = levy.region, levy.weights.total, levy.weights.reach
+        self.cost, self.uses_pencils = self.backend.cost(levy), self.backend.uses_pencils
+        self.can_crop, self.coarsens_by_axis = levy.is_one_stencil, isinstance(levy.weights, Stencil)
+
+    @property
+    def slowest_rate(self) -> float:
+        """By short jumps, and by those longer than a quarter of the box."""
+        cells = self.region.grid.cells
+        return super().slowest_rate + self.levy.weights.beyond([max(cells) // 4] * len(cells))
+
+    def coarsened(self, cells: Sequence[int]) -> OperatorSpec:
+        return spec_of(self.levy.coarsened(cells))
+
+    def cropped(self, cells: Sequence[int], value: float) -> OperatorSpec:
+        return spec_of(replace(self.levy, region=self.region.box(BOUNDARIES["exterior"], cells, value)), self._wish)
+
+
+class _BoxSpec(_LevySpec):
+    def __init__(self, levy: LevySum, wish: str) -> None:
+        suited = (name for name, kind in BACKENDS.items() if kind.suits(levy) and kind.can_apply(levy))
+        super().__init__(levy, wish, wish if wish != AUTO and BACKENDS[wish].can_apply(levy) else next(suited))
+        self.has_sweep = self.backend.has_sweep
+
+    def build(self, mesh: Mesh) -> Operator:
+        return self.backend(self.levy, mesh)
+
+    def memory(self, partition: Partition) -> Memory:
+        return self.backend.memory(self.levy, partition)
+
+    def check_fit(self, partition: Partition, ranks_on_node: int, available: float) -> None:
+        self.backend.check_fit(self.levy, partition, ranks_on_node, available)
+
+
+class _DomainSpec(_LevySpec):
+    """It has a part on the plain box for each kind of summand: local or not, and by its conductivity."""
+
+    is_uniform = False
+
+    def __init__(self, levy: LevySum, wish: str) -> None:
+        kinds: dict[tuple[bool, int], list[Summand]] = {}
+        for summand in levy.summands:
+            kinds.setdefault((summand.origin.is_local, id(summand.origin.medium)), []).append(summand)
+        mirror = Alternating() if levy.region.definition == "spectral" else None
+        specs = [
+            _BoxSpec(LevySum(levy.region.box(None if is_local else mirror), tuple(summands)), wish)
+            for (is_local, _), summands in kinds.items()
+        ]
+        super().__init__(levy, wish, max(specs, key=lambda spec: math.inf if spec.uses_pencils else spec.cost).name)
+        self._parts = [(spec.backend, spec.levy) for spec in specs]
+        self.has_sweep = self.backend.has_sweep and levy.is_one_stencil
+
+    def build(self, mesh: Mesh) -> Operator:
+        return DomainOperator(self._parts, mesh)
+
+    def memory(self, partition: Partition) -> Memory:
+        return DomainOperator.memory(self._parts, self.region, partition)
+
+    def check_fit(self, partition: Partition, ranks_on_node: int, available: float) -> None:
+        for backend, levy in self._parts:  # Its weights are kept twice, with and without the domain.
+            backend.check_fit(levy, partition, ranks_on_node, available / 2)

@@ -1,0 +1,1 @@
+"""The terms s that do not depend on u."""

@@ -1,1 +1,0 @@
-"""Integrators, step controllers, and the loop that joins them."""
