@@ -48,7 +48,7 @@ class Lattice:
         self, x: np.ndarray, y: np.ndarray, *, own: float, neighbours: float,
         given: float = 0.0, g: np.ndarray | None = None, scale: np.ndarray | None = None,
     ) -> None:  # fmt: skip
-        """y = own x + neighbours W x; or, with fields g and scale, y = own x + given g + neighbours scale W x. Collective."""
+        """y = own x + neighbours W x; with two fields, y = own x + given g + neighbours scale W x. Collective."""
         g, scale = x[:0] if g is None else g, x[:0] if scale is None else scale
         with self.halo.exchange(x[self.halo.needed]):
             self._kernel(
@@ -73,7 +73,7 @@ def add_ghosts(y: RealOut, c: float, scale: RealIn, links: Links) -> None:
 def _apply_star(
     x: RealIn, y: RealOut, a: Real, b: Real, c: float, g: RealIn, scale: RealIn, shape: Triple, jumps: PackedStencil
 ) -> None:
-    """y = a x + b g + c scale W x, over the jumps to nearest neighbours within the block. Without scale, y = a x + c W x.
+    """y = a x + b g + c scale W x, over the jumps to nearest neighbours in the block. Without it, y = a x + c W x.
 
     There is one loop for each row, so that all the fields stream from memory at once.
     """
