@@ -9,11 +9,12 @@ This is to act on what u differs from the data by, so it leads to the data, cont
 cell's centre. For α = 2 it is the rule of `walls`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from parpme.discretisation.geometry import NEAREST, Cuts
+from parpme.discretisation.roots import last_where
 from parpme.discretisation.weights.split import FarPart
 from parpme.mesh.mesh import Mesh
 from parpme.model.phi import Phi
@@ -120,7 +121,7 @@ class ExteriorCoupling:
         if most < -least:
             return None
         # Far away g may be huge. What counts for the bounds is the mean that each cell meets.
-        ends = _last(lambda g: phi(g) <= -least, -depth, high), _last(lambda g: phi(g) >= most, high, -depth)
+        ends = last_where(lambda g: phi(g) <= -least, -depth, high), last_where(lambda g: phi(g) >= most, high, -depth)
         return ExteriorJumps(lambda: self.rates, min(ends), max(ends), mean)
 
     def destroy(self) -> None:
@@ -128,12 +129,3 @@ class ExteriorCoupling:
         if self._beyond:
             self._beyond.destroy()
         self._beyond = None
-
-
-def _last(holds: Callable[[np.ndarray], np.ndarray], start: float, stop: float) -> float:
-    """The last point on the way from `start` to `stop` up to which a condition holds; `start` if there is none."""
-    for _ in range(8):
-        points = np.linspace(start, stop, 257)
-        last = max(int(np.append(holds(points), False).argmin()) - 1, 0)
-        start, stop = points[last], points[min(last + 1, 256)]
-    return float(start)
