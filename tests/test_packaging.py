@@ -1,12 +1,10 @@
-"""The wheel, the kernel cache and the shape of the package."""
+"""The wheel, the public names and the kernel cache."""
 
-import ast
 import re
 import shutil
 import subprocess
 import sys
 import zipfile
-from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -14,76 +12,7 @@ import pytest
 import parpme as pm
 from tests import launch
 from tests.launch import ROOT
-
-# Each may import from those before it.
-LAYERS = [
-    "version",
-    "errors",
-    "helptext",
-    "scope",
-    "notices",
-    "remedies",
-    "launcher",
-    "stopping",
-    "discretisation",
-    "model",
-    "exact",
-    "distributed",
-    "mesh",
-    "data",
-    "terms",
-    "solvers",
-    "system",
-    "stepping",
-    "observers",
-    "accuracy",
-    "io",
-    "case",
-    "plots",
-    "run",
-    "studies",
-    "cli",
-]
-
-
-def imported(source, package):
-    """The dotted names that a module of that package imports, in whatever way."""
-    for node in ast.walk(ast.parse(source)):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            module = resolve_name("." * node.level + (node.module or ""), package)
-            yield from (f"{module}.{alias.name}" for alias in node.names)
-        elif isinstance(node, ast.Call) and re.search(r"\b(import_module|__import__)$", ast.unparse(node.func)):
-            first = node.args[0].values[0] if isinstance(node.args[0], ast.JoinedStr) else node.args[0]
-            yield resolve_name(first.value, package) if isinstance(first, ast.Constant) else "parpme"
-
-
-def wrong_way(source, package, layer):
-    """The imports from later layers. The package itself offers all layers, and so counts as the last."""
-    ours = [name for name in imported(source, package) if name.split(".")[0] == "parpme"]
-    return [name for name in ours if f"{name}.".split(".")[1] not in LAYERS[: LAYERS.index(layer) + 1]]
-
-
-def test_imports_point_one_way():
-    for path in (ROOT / "parpme").rglob("*.py"):
-        parts = path.relative_to(ROOT).with_suffix("").parts
-        if parts[1] not in ("__init__", "__main__"):
-            assert not wrong_way(path.read_text(), ".".join(parts[:-1]), parts[1]), path
-
-
-@pytest.mark.parametrize(
-    "source",
-    [
-        "from parpme.run.options import Options", "import parpme.run", "import os, parpme.run.options as o",
-        "from parpme import errors, run", "from parpme import solve", "import parpme", "from parpme import *",
-        "from ..run import options", "from .. import run", "def f():\n    import parpme.cli",
-        "importlib.import_module('parpme.run')", "import_module(f'parpme.{name}')", "__import__(name)",
-    ],
-)  # fmt: skip
-def test_the_import_check_sees_every_form(source):
-    assert wrong_way(source, "parpme.model", "model")
-    assert not wrong_way("from . import grid; from .. import errors; import parpme_other", "parpme.model", "model")
+from tests.test_architecture import imported
 
 
 def unmatched_names(package, manual):

@@ -4,6 +4,7 @@ import keyword
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import MISSING, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from parpme.io.fields import FieldFile
 from parpme.io.tables import read_diffusivity_table, read_phi_table
 from parpme.model.domain import PLACES, Domain
 from parpme.model.exact import SOLUTIONS
+from parpme.model.extension import TERMS, ExtraTerm, variables_of
 from parpme.model.formula import RESERVED, Formula
 from parpme.model.grid import AXES, Grid
 from parpme.model.operators import OPERATORS, Term
@@ -24,7 +26,7 @@ from parpme.model.operators.base import Sum
 from parpme.model.phi import PHIS, Diffusivity, Phi, Table
 from parpme.model.problem import Problem
 from parpme.model.settings import Solver, Time
-from parpme.model.walls import Dirichlet, Neumann, Robin
+from parpme.model.walls import Wall, kinds_of_wall, wall_keys
 
 _TABLES = (
     "parameters",
@@ -43,7 +45,6 @@ _TABLES = (
 _WORDS = {"boundary", "method", "singular", "backend", "checkpoint"}
 _SWITCHES = {"monotone", "picture", "resample", "error_estimate"}
 _IN_H = {"step", "radius", "eta", "horizon", "split", "epsilon"}
-_WALL_KEYS = ("value", "flux", "transfer")
 _FILE_KEYS = tuple(field.name for field in fields(FieldFile))
 _HOMES = {"grid": Grid, "time": Time, "solver": Solver, "output": Output}
 
@@ -86,7 +87,7 @@ class Reader:
     """Reads the tables of a document, whose paths are relative to `folder`."""
 
     def __init__(self, document: Document, folder: Path) -> None:
-        self._document, self._folder = _check_keys(document, _TABLES), folder
+        self._document, self._folder = _check_keys(document, [*_TABLES, *TERMS]), folder
         _refuse_systems(document)
         self._constants: dict[str, float] = {}
         self._readings: list[str] = []
@@ -103,7 +104,7 @@ class Reader:
             self.grid: Grid = self._build(Grid, {key: value for key, value in table.items() if key != "exterior"})
             self._constants["h"] = self.grid.h
             self._axes = list(AXES[: self.grid.dimension])
-            self.grid = replace(self.grid, exterior=self._data(table, "exterior", "t"))
+            self.grid = replace(self.grid, exterior=self._function("exterior", table.get("exterior", 0), ("x", "t")))
 
     @scope.answering()
     def case(self) -> Case:
@@ -112,7 +113,7 @@ class Reader:
         for name in ("time", "solver", "output"):
             with under(name):
                 settings[name] = self._build(_HOMES[name], self._document.get(name, {}))
-        phi, terms = self.phi(), self._terms()
+        phi, terms = self.phi(), self._operators()
         # A named solution takes what it can from the equation.
         known = {key: value for item in (terms[0], phi) for key, value in vars(item).items() if value is not None}
         with under("initial"):
@@ -141,6 +142,7 @@ class Reader:
             source=source,
             source_times=times,
             reaction=reaction,
+            terms=self._extra_terms(),
             exact=exact,
             within=within,
         )
@@ -170,7 +172,7 @@ class Reader:
         if "domain" not in self._document:
             return None
         with under("domain"):
-            known = ["inside", *_FILE_KEYS, "periodic", "nonlocal", *_WALL_KEYS, *PLACES]
+            known = ["inside", *_FILE_KEYS, "periodic", "nonlocal", *wall_keys(), *PLACES]
             table = _check_keys(self._document["domain"], known)
             given: dict[str, Any] = {}
             if "inside" in table and "file" in table:
@@ -182,21 +184,30 @@ class Reader:
             for place in PLACES:
                 if place in table:
                     with under(place):
-                        given[place] = self._wall(_check_keys(table[place], _WALL_KEYS))
+                        given[place] = self._wall(_check_keys(table[place], wall_keys()))
                         if given[place] is None:
                             raise InputError("it is empty. Give it a value, a flux, or a transfer and a value.")
             periodic, definition = table.get("periodic", ()), table.get("nonlocal", "restricted")
             return Domain(**given, walls=self._wall(table), periodic=periodic, nonlocal_=definition)
 
-    def _wall(self, table: Document) -> Any:
-        data = {key: self._data(table, key, "t") for key in _WALL_KEYS if key in table}
-        if "flux" in data and len(data) > 1:
-            raise InputError("a wall has a flux, or a value, or a transfer with a value. Keep one of these.", "flux")
-        return (Neumann if "flux" in data else Robin if "transfer" in data else Dirichlet)(**data) if data else None
+    def _wall(self, table: Document) -> Wall | None:
+        own = {key: value for key, value in table.items() if key in wall_keys()}
+        if not own:
+            return None
+        if not (kinds := kinds_of_wall(own)):
+            key = "flux" if "flux" in own else next(iter(own))
+            raise InputError("a wall has a flux, or a value, or a transfer with a value. Keep one of these.", key)
+        for kind in kinds[:-1]:
+            with suppress(InputError):
+                return self._build(kind, own)
+        return self._build(kinds[-1], own)
 
-    def _data(self, table: Document, key: str, *more: str) -> Any:
-        """A number, by default 0, or a formula in the coordinates and `more`."""
-        formula = self._formula({key: 0} | table, [*self._axes, *more], key=key)
+    def _function(self, key: str, value: Any, variables: Sequence[str], *, may_be_list: bool = False) -> Any:
+        """A number or a formula, in which "x" stands for all coordinates."""
+        if may_be_list and isinstance(value, list):
+            return tuple(self._function(key, item, variables) for item in value)
+        names = [name for variable in variables for name in (self._axes if variable == "x" else [variable])]
+        formula = self._formula({key: value}, names, key=key)
         with under(key):
             return formula if formula.uses else self._scalar(formula.text)
 
@@ -206,13 +217,22 @@ class Reader:
         switches = {key: self._value(FieldFile, key, table[key]) for key in _SWITCHES & set(table)}
         return FieldFile(**table | switches | {"file": self._path(table["file"])})
 
-    def _terms(self) -> list[Term]:
+    def _operators(self) -> list[Term]:
         with under("operator"):
             tables, terms = self._required("operator"), []
             for index, table in enumerate(tables if isinstance(tables, list) else [tables]):
                 with under(str(index)):
                     kind, rest = self._kind(table, "kind", OPERATORS, None)
                     terms.append(self._build(kind, rest, self._axes))
+        return terms
+
+    def _extra_terms(self) -> list[ExtraTerm]:
+        terms = []
+        for name in (name for name in self._document if name in TERMS):
+            tables = self._document[name]
+            for index, table in enumerate(tables) if isinstance(tables, list) else [("", tables)]:
+                with under(f"{name}.{index}".rstrip(".")):
+                    terms.append(self._build(TERMS[name], table))
         return terms
 
     def _phi(self, table: Any) -> Phi:
@@ -278,12 +298,14 @@ class Reader:
             optional = field.default is not MISSING or field.name in ("boundary", "exterior")
             if not optional and field.name not in table:
                 raise InputError("it is missing. Add it.", field.name)
-        values = {}
+        values, functions = {}, {field.name: variables_of(field) for field in fields(kind)}
         for key, value in table.items():
-            if key == "expression":
+            if functions[key]:
+                values[key] = self._function(key, value, functions[key], may_be_list=issubclass(kind, ExtraTerm))
+            elif key == "expression":
                 values[key] = self._formula(table, variables)
             elif key == "conductivity" and not isinstance(value, dict):
-                values[key] = self._data(table, key)
+                values[key] = self._function(key, value, ("x",))
             else:
                 with under(key):
                     values[key] = self._value(kind, key, value)

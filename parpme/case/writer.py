@@ -1,7 +1,7 @@
 """A Case as a document, with every default filled in."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -16,13 +16,15 @@ from parpme.io.text import MARK
 from parpme.model.arguments import takes
 from parpme.model.domain import Domain
 from parpme.model.exact import SOLUTIONS, ExactSolution
+from parpme.model.extension import TERMS, ExtraTerm, variables_of
 from parpme.model.formula import Formula, names_in
 from parpme.model.grid import Grid
 from parpme.model.operators import OPERATORS
 from parpme.model.phi import PHIS, Phi
 from parpme.model.settings import SOLVER_TOLERANCE, STEP_TOLERANCE
 
-_EQUATION = ("grid", "domain", "operator", "phi", "initial", "source", "reaction")
+_MAY_CHANGE = ("parameters", "exact", "time", "solver", "output")
+"""The tables that are not part of the equation. Parameters count where it uses them."""
 
 
 def describe(case: Case) -> Document:
@@ -39,6 +41,7 @@ def describe(case: Case) -> Document:
         "initial": _data(problem.initial, grid),
         "source": (_data(problem.source, grid, start + 0.37) if problem.source else {}) | moments or None,
         "reaction": problem.reaction and {"expression": _reaction(problem.reaction, grid, start + 0.37)},
+        **_extra_terms(problem.terms, grid),
         "exact": problem.exact and _data(problem.exact, grid, start + 0.37) | _present({"within": problem.within}),
         **{name: _table(getattr(case, name), grid) for name in ("time", "solver", "output")},
     }
@@ -70,14 +73,30 @@ def _table(item: Any, grid: Grid) -> Document:
             value = _named(value, "kind", PHIS, grid)
         elif field.name == "expression" and value is not None:
             value = _function(value, [np.linspace(0.01, 1, 7)] if isinstance(item, Phi) else _probes(grid, True))
-        elif field.name in ("exterior", "value", "flux", "transfer", "conductivity") and value is not None:
-            value = _inline(value, grid)
+        elif (variables_of(field) or field.name in ("exterior", "conductivity")) and value is not None:
+            value = _given(value, grid, variables_of(field))
         elif callable(value):
             value = value.text if isinstance(value, Formula) else float(value(grid.h))
         elif value is not None:
             value = np.asarray(value).tolist()
         table[field.name] = value
     return _present(table)
+
+
+def _extra_terms(terms: Sequence[ExtraTerm], grid: Grid) -> Document:
+    """Each under its table's name. One that has none gets its class's, which no case file can have."""
+    tables: dict[str, list[Document]] = {}
+    for term in terms:
+        name = next((name for name, kind in TERMS.items() if type(term) is kind), f"<Python {type(term).__name__}>")
+        tables.setdefault(name, []).append(_table(term, grid))
+    return {name: found if len(found) > 1 else found[0] for name, found in tables.items()}
+
+
+def _given(item: Any, grid: Grid, variables: Sequence[str]) -> Any:
+    """A key that may hold a function of these variables, or a list of them."""
+    if isinstance(item, list | tuple) and variables:
+        return [_given(part, grid, variables) for part in item]
+    return _reaction(item, grid, 0.37) if callable(item) and "u" in variables else _inline(item, grid)
 
 
 def _domain(domain: Domain, grid: Grid) -> Document:
@@ -140,17 +159,20 @@ def _sample(values: np.ndarray) -> str:
 def _flat(value: Any, prefix: str) -> Document:
     if isinstance(value, list) and value and isinstance(value[0], dict):
         value = dict(enumerate(value))
-    if isinstance(value, dict):
+    if isinstance(value, dict) and value:
         return {key: leaf for name, item in value.items() for key, leaf in _flat(item, f"{prefix}.{name}").items()}
     return {prefix: value}
 
 
 def _equation(document: Document) -> Document:
-    flat = {key: leaf for name in _EQUATION for key, leaf in _flat(document.get(name, {}), name).items()}
+    flat = {
+        key: leaf for name in document if name not in _MAY_CHANGE for key, leaf in _flat(document[name], name).items()
+    }
     # Files may have been moved; snapshots hold fingerprints of their content.
     flat |= {key: "a file" for key in flat if key.endswith(".file")}
     flat.pop("source.times", None)  # They guide the steps, which may change.
-    words = {word for value in flat.values() if isinstance(value, str) for word in names_in(value)}
+    texts = (text for value in flat.values() for text in (value if isinstance(value, list) else [value]))
+    words = {word for text in texts if isinstance(text, str) for word in names_in(text)}
     used = {f"parameters.{name}": value for name, value in document.get("parameters", {}).items() if name in words}
     return used | flat | {"time.start": document["time"]["start"]}
 

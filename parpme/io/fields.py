@@ -22,7 +22,7 @@ from parpme.io.arrays import Index, StoredArray, in_memory, require_real
 from parpme.io.delimited import Column, as_columns
 from parpme.io.formats import refuse_foreign
 from parpme.io.netcdf import netcdf_arrays
-from parpme.io.placement import Placement, Span, explain, place
+from parpme.io.placement import Extent, Placement, explain, place
 from parpme.io.resampling import Overlaps, average
 from parpme.io.text_fields import text_field
 from parpme.io.variables import find_field
@@ -220,7 +220,7 @@ def _slabs(
 ) -> Iterator[tuple[Index, np.ndarray]]:
     """A block in slabs across the axis that is slowest in storage, which is read from its start to its end."""
 
-    def oriented(span: Span, part: slice) -> slice:
+    def oriented(span: Extent, part: slice) -> slice:
         """Grid cells as counted in the direction of storage, and back."""
         count = grid.cells[span.target]
         return slice(count - part.stop, count - part.start) if span.descending else part

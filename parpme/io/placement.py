@@ -14,7 +14,7 @@ RESAMPLE = "set initial.resample = true (in Python, pm.FieldFile(path, resample=
 
 
 @dataclass(frozen=True)
-class Span:
+class Extent:
     """One axis of the array, laid along one axis of the grid."""
 
     stored: int
@@ -29,7 +29,7 @@ class Span:
 class Placement:
     """An array on the grid. Axes of length 1 need have no span."""
 
-    spans: list[Span]
+    spans: list[Extent]
     """In the order of the grid's axes."""
     base: Index
     """Selects the one entry that is read along each axis without a span."""
@@ -112,7 +112,7 @@ def _follows_roles(roles: list[int | None], targets: list[int], dimension: int) 
     return named == sorted(set(named)) and roles[-1] is not None
 
 
-def _span(array: StoredArray, grid: Grid, stored: int, target: int) -> Span:
+def _span(array: StoredArray, grid: Grid, stored: int, target: int) -> Extent:
     axis, count, cells = array.axes[stored], array.shape[stored], grid.cells[target]
     given, descending = axis.coordinates, False
     edges: np.ndarray | None = None
@@ -125,10 +125,10 @@ def _span(array: StoredArray, grid: Grid, stored: int, target: int) -> Span:
             )
         descending, edges = bool(steps[0] < 0), _edges(axis, given, grid, target)
     elif count == cells:  # No need for an array as long as the axis.
-        return Span(stored, target, False, np.empty(0), False)
+        return Extent(stored, target, False, np.empty(0), False)
     else:
         edges = np.arange(count + 1) * cells / count
-    return Span(stored, target, descending, edges, edges is None or not np.array_equal(edges, np.arange(cells + 1)))
+    return Extent(stored, target, descending, edges, edges is None or not np.array_equal(edges, np.arange(cells + 1)))
 
 
 def _tolerance(axis: Axis, given: np.ndarray) -> float:

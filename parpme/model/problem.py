@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass
 from os import PathLike
 from typing import Any
 
@@ -86,9 +86,13 @@ class Problem(scope.AnswersKeywords):
         if not isinstance(self.operator, LevyOperator):
             raise InputError(f"{self.operator!r:.60} is not an operator. Give one, as pm.Laplacian().", "operator")
         self._check_domain()
-        if not (isinstance(self.terms, Sequence) and all(isinstance(term, ExtraTerm) for term in self.terms)):
+        if not (
+            isinstance(self.terms, Sequence) and all(isinstance(t, ExtraTerm) and is_dataclass(t) for t in self.terms)
+        ):
             raise InputError(
-                f"cannot use {self.terms!r:.60}. Give a list of extra terms; diffusion goes under operator.", "terms"
+                f"cannot use {self.terms!r:.60}. Give a list of dataclasses that derive from ExtraTerm. "
+                "Diffusion goes under operator.",
+                "terms",
             )
         object.__setattr__(self, "terms", tuple(self.terms))
         for key in ("initial", "source", "reaction"):

@@ -2,12 +2,13 @@
 
 import numbers
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 from typing import Any
 
 from parpme.discretisation.integration import Function
 from parpme.helptext import brief
 from parpme.model.checks import number
+from parpme.model.extension import function_of
 
 Data = float | Function
 """A number, or a function of (x, ...) or of (x, ..., t)."""
@@ -56,7 +57,7 @@ class Dirichlet(LinearWall):
     [7. 5. 3. 1.]
     """
 
-    value: Data = 0.0
+    value: Data = function_of("x", "t", default=0.0)
 
 
 @brief
@@ -78,7 +79,7 @@ class Neumann(LinearWall):
     [7. 5. 3. 1.]
     """
 
-    flux: Data = 0.0
+    flux: Data = function_of("x", "t", default=0.0)
 
 
 @brief
@@ -101,13 +102,35 @@ class Robin(LinearWall):
     [7. 5. 3. 1.]
     """
 
-    transfer: Data
-    value: Data = 0.0
+    transfer: Data = function_of("x", "t")
+    value: Data = function_of("x", "t", default=0.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if isinstance(self.transfer, numbers.Real):
             number("transfer", self.transfer, least=0)
+
+
+WALL_KINDS: list[type[Wall]] = [Dirichlet, Neumann, Robin]
+"""A wall in a case file is of the first kind that has its keys, and can read their formulas."""
+
+
+def wall_keys() -> list[str]:
+    """Those of all kinds."""
+    return list(dict.fromkeys(field.name for kind in WALL_KINDS for field in fields(kind)))
+
+
+def kinds_of_wall(table: Iterable[str]) -> list[type[Wall]]:
+    """The kinds that have all the walls' keys in a table, and need no others."""
+    keys = set(table) & set(wall_keys())
+    return [
+        kind
+        for kind in WALL_KINDS
+        if keys
+        and {field.name for field in fields(kind) if field.default is MISSING}
+        <= keys
+        <= {field.name for field in fields(kind)}
+    ]
 
 
 def as_data(key: str, value: Any) -> Data:

@@ -4,6 +4,7 @@ Without one, the outflow is the L1 distance to the solution on the whole lattice
 the exterior value g, and so grows or decays at the rate f′(g). For a concave f, as Fisher's, this is an upper bound.
 """
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -29,8 +30,8 @@ class Escaped(NamedTuple):
 class Escape(Observer):
     """Follows that, in a box that stands for all of space."""
 
-    def begin(self, system: System, u: np.ndarray, state: State) -> None:
-        self._sites = _outer_sites(system)
+    def __init__(self) -> None:
+        self._sites = functools.lru_cache(maxsize=1)(_outer_sites)
 
     def observe(self, view: View) -> Escaped:
         before, outflow = view.state.recall(Escaped).grown_outflow, view.state.outflow - view.before.outflow
@@ -46,7 +47,7 @@ class Escape(Observer):
         farthest = high if high - g >= g - low else low
         if (near := g + NEAR * (farthest - g)) == g:
             return 0.0
-        at_g, beside = system.local.table(np.array([g, near]), self._sites, state.time)
+        at_g, beside = system.local.table(np.array([g, near]), self._sites(system), state.time)
         with np.errstate(all="ignore"):
             rate = float(np.fmax.reduce(np.ravel(beside - at_g) / (near - g)))
         return rate if math.isfinite(rate) else 0.0

@@ -1,6 +1,7 @@
 """Figures that need no display, and their files."""
 
 import io
+from collections import defaultdict
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from parpme.io.text import writing
 
 FRONT, FRONT_ON_RED = "#ff3b30", "#00b341"
 OUTSIDE = "#d9d9d9"
-WALLS = {"Dirichlet": "black", "Neumann": "#ff9500", "Robin": "#d633ff"}
+WALLS = defaultdict(lambda: "#00b8a9", {"Dirichlet": "black", "Neumann": "#ff9500", "Robin": "#d633ff"})
 """The colour of each kind."""
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from parpme.errors import InputError
 from parpme.model.phi import Phi
 from parpme.model.phi.base import EPS
-from parpme.plots.equation import Equation
+from parpme.plots.physics import Physics
 
 MARGIN = 1e-4
 """A front is drawn this share of the range of u beyond a plateau or a base, where the tails of steps do not reach."""
@@ -21,7 +21,7 @@ FEW_KNOTS = 20
 """In a table of no more rows, every flat piece is taken to be meant."""
 
 
-def front_levels(equation: Equation, low: float, high: float, cells: int) -> list[float]:
+def front_levels(equation: Physics, low: float, high: float, cells: int) -> list[float]:
     """The values of u, within its range, at the ends of φ's plateaus and at the edge of the support.
 
     The grid has so many `cells` along its longest side.

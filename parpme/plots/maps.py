@@ -104,7 +104,7 @@ def _walls(axes: Any, scene: Scene, panel: Panel) -> dict[str, str]:
         is_lower, is_upper = across == 0, across == len(faces) - 1
         places = {f"{AXES[axis]}_lower": is_lower, f"{AXES[axis]}_upper": is_upper, "edge": ~(is_lower | is_upper)}
         for name, picks in places.items():
-            if (kind := scene.equation.walls.get(name)) and picks.any():
+            if (kind := scene.physics.walls.get(name)) and picks.any():
                 ends = edges[1 - k][along[picks]], edges[1 - k][along[picks] + 1]
                 look = {"linewidths": 2, "capstyle": "projecting", "clip_on": False, "zorder": 3}
                 draw(edges[k][across[picks]], *ends, colors=WALLS[kind], **look)

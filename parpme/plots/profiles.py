@@ -42,7 +42,7 @@ def _walls(axes: Any, scene: Scene, panel: Panel) -> None:
     names = {0: f"{AXES[axis]}_lower", len(inside): f"{AXES[axis]}_upper"}
     places: dict[str, list[float]] = {}
     for face in np.flatnonzero(np.diff(inside, prepend=False, append=False)).tolist():
-        if kind := scene.equation.walls.get(names.get(face, "edge")):
+        if kind := scene.physics.walls.get(names.get(face, "edge")):
             places.setdefault(kind, []).append(edges[face])
     for kind, found in places.items():
         look = {"transform": axes.get_xaxis_transform(), "linewidths": 2, "clip_on": False, "zorder": 3}

@@ -12,8 +12,8 @@ from parpme.discretisation.integration import evaluate, gauss
 from parpme.errors import InputError, choice, under
 from parpme.model.grid import AXES, Grid
 from parpme.model.region import Range
-from parpme.plots.equation import Equation
 from parpme.plots.fronts import front_levels
+from parpme.plots.physics import Physics
 
 FIELDS = {"u": "u", "phi": "φ(u)", "exact": "exact u", "error": "u − exact u"}
 """What can be drawn, with its label."""
@@ -80,15 +80,15 @@ class Scene:
     """Frames of a solution, and which of the `FIELDS` to show."""
 
     grid: Grid
-    equation: Equation
+    physics: Physics
     frames: Sequence[FieldView]
     field: str = "u"
 
     def __post_init__(self) -> None:
         vars(self)["field"] = choice("field", self.field, FIELDS)
         needed = {"phi": "phi", "exact": "exact", "error": "exact"}.get(self.field, "")
-        if needed in self.equation.missing:
-            raise InputError(self.equation.missing[needed], "field")
+        if needed in self.physics.missing:
+            raise InputError(self.physics.missing[needed], "field")
 
     @property
     def label(self) -> str:
@@ -124,15 +124,15 @@ class Scene:
 
     def of_u(self, u: np.ndarray) -> np.ndarray:
         """φ(u) if that is shown, and otherwise u."""
-        if self.field != "phi" or not self.equation.phi:
+        if self.field != "phi" or not self.physics.phi:
             return u
         values, inside = u.copy(), ~np.isnan(u)
-        values[inside] = self.equation.phi(u[inside])
+        values[inside] = self.physics.phi(u[inside])
         return values
 
     def _exact(self, centres: Sequence[np.ndarray], time: float) -> np.ndarray:
         """Its means over the cells, as u holds means; its value at the centre of a cell that a shape cuts."""
-        exact, shape, dimension = self.equation.exact, self.equation.shape, self.grid.dimension
+        exact, shape, dimension = self.physics.exact, self.physics.shape, self.grid.dimension
         assert exact is not None
         rule, mean = list(zip(*gauss({1: 32, 2: 4, 3: 3}[dimension]))), np.zeros(())
         with under("exact"), np.errstate(invalid="ignore"):
@@ -153,7 +153,7 @@ class Scene:
 
     def fronts(self, frame: FieldView) -> list[float]:
         """The values of u on a frame's free boundaries."""
-        return front_levels(self.equation, *frame.range, max(self.grid.cells))
+        return front_levels(self.physics, *frame.range, max(self.grid.cells))
 
 
 def _place(coordinate: float, h: float) -> str:

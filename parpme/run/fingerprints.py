@@ -6,7 +6,7 @@ functions are compared on the times and the values of u that the run has been th
 
 import math
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from parpme.errors import InputError
 from parpme.io.fields import FieldFile
 from parpme.model.arguments import takes
 from parpme.model.exact import ExactSolution
+from parpme.model.extension import functions_in
 from parpme.model.formula import Formula
 from parpme.model.grid import Grid
 from parpme.model.problem import Problem
@@ -36,17 +37,25 @@ Fingerprints = dict[str, list[float]]
 """For each case key, a weighted sum and the difference from it that is allowed."""
 
 
-def _data(problem: Problem) -> Iterator[tuple[str, Any]]:
-    """All that may be a function, an array or a file, with its case key."""
-    yield from {"initial": problem.initial, "source": problem.source, "reaction": problem.reaction}.items()
-    yield from {"grid.exterior": problem.grid.exterior, "phi": getattr(problem.phi, "expression", None)}.items()
+def _data(problem: Problem) -> Iterator[tuple[str, Any, Sequence[str]]]:
+    """All that may be a function, an array or a file, with its case key and its variables."""
+    yield "initial", problem.initial, "x"
+    yield "source", problem.source, "xt"
+    yield "reaction", problem.reaction, "uxt"
+    yield "grid.exterior", problem.grid.exterior, "xt"
+    yield "phi", getattr(problem.phi, "expression", None), "u"
     for index, term in enumerate(problem.operator.terms):
-        yield f"operator.{index}.conductivity", term.medium
-        yield f"operator.{index}.phi", getattr(term.phi, "expression", None)
+        yield f"operator.{index}.conductivity", term.medium, "x"
+        yield f"operator.{index}.phi", getattr(term.phi, "expression", None), "u"
+    items: dict[str, Any] = {f"terms.{index}": term for index, term in enumerate(problem.terms)}
     if problem.domain:
-        yield "domain.inside", problem.domain.inside
-        for table, wall in problem.domain.conditions(problem.grid.dimension).values():
-            yield from ((".".join(filter(None, ("domain", table, key))), data) for key, data in vars(wall).items())
+        yield "domain.inside", problem.domain.inside, "x"
+        items |= {
+            f"domain.{table}".rstrip("."): wall
+            for table, wall in problem.domain.conditions(problem.grid.dimension).values()
+        }
+    for table, item in items.items():
+        yield from ((f"{table}.{key}", data, variables) for key, data, variables in functions_in(item))
 
 
 def _sums(values: np.ndarray, first: int = 0) -> np.ndarray:
@@ -71,7 +80,7 @@ def _share_of_file(path: Path, comm: Communicator) -> float:
 def of_files_and_arrays(problem: Problem, comm: Communicator) -> Fingerprints:
     """The ranks share the reading. Collective."""
     found = {}
-    for key, data in _data(problem):
+    for key, data, _ in _data(problem):
         if isinstance(data, FieldFile):
             found[f"{PREFIX}{key}.file"] = comm.sum(_share_of_file(data.file, comm), 0)
         elif isinstance(data, np.ndarray) and data.dtype.kind in "biuf":
@@ -81,26 +90,27 @@ def of_files_and_arrays(problem: Problem, comm: Communicator) -> Fingerprints:
     return {key: sums for key, sums in found.items() if np.isfinite(sums).all()}
 
 
-def _values(key: str, function: Any, grid: Grid, start: float, state: State) -> np.ndarray:
+def _values(function: Any, variables: Sequence[str], grid: Grid, start: float, state: State) -> np.ndarray:
     """A function at points that are spread over the box, the times so far and the range of u so far."""
     shares = np.arange(1, POINTS + 1) * np.sqrt([[2], [3], [5], [7]]) % 1
     points = [centres[(len(centres) * share).astype(int)] for centres, share in zip(grid.centres, shares)]
     u = state.seen[0] + (state.seen[1] - state.seen[0]) * shares[-1]
-    if key.endswith("phi") or (key == "reaction" and takes(function, 1)):
+    if "x" not in variables or ("u" in variables and takes(function, 1)):
         return evaluate(function, [u])
-    if key in ("initial", "domain.inside") or key.endswith("conductivity") or takes(function, grid.dimension):
+    points = [u] * ("u" in variables) + points
+    if "t" not in variables or takes(function, len(points)):
         return evaluate(function, points)
     times = start + (state.time - start) * (np.arange(TIMES) + 0.5**0.5) / TIMES
-    return np.array([evaluate(function, [u] * (key == "reaction") + points, float(t)) for t in times])
+    return np.array([evaluate(function, points, float(t)) for t in times])
 
 
 def of_functions(problem: Problem, start: float, state: State) -> Fingerprints:
     """Of the Python functions, on what a run has used of them up to a state. Later values may change."""
     found: Fingerprints = {}
-    for key, data in _data(problem):
+    for key, data, variables in _data(problem):
         if callable(data) and not isinstance(data, Formula | ExactSolution):
             with suppress(Exception):  # The run may never ask for these points.
-                total, size = _sums(_values(key, data, problem.grid, start, state)).tolist()
+                total, size = _sums(_values(data, variables, problem.grid, start, state)).tolist()
                 found |= {PREFIX + key: [total, size * TOLERANCE]} if math.isfinite(total + size) else {}
     return found
 

@@ -19,6 +19,7 @@ from parpme.model.grid import InH
 from parpme.model.problem import Problem
 from parpme.model.settings import Solver, Time
 from parpme.run.wording import FLAGS, Wording
+from parpme.stepping.observer import Observer
 
 
 class Options(TypedDict, total=False):
@@ -69,6 +70,8 @@ class Options(TypedDict, total=False):
         Continue the run in `output`, on any number of ranks, if there is one.
     overwrite
         Replace the run in `output`. Without this or `resume`, an earlier run is never touched.
+    observers
+        Objects of your own making that measure the run as it goes, into its history and the summary's "observed".
     comm
         An mpi4py or PETSc communicator, by default the world.
     """
@@ -93,6 +96,7 @@ class Options(TypedDict, total=False):
     output: str | PathLike[str]
     resume: bool
     overwrite: bool
+    observers: Sequence[Any]
     comm: Any
 
 
@@ -173,6 +177,11 @@ def _check(options: Options) -> None:
                 raise InputError("this is part of the problem. Give it to pm.Problem, or in the case file.", name)
             scope.refuse_keys([name], "time")
             raise InputError(f"there is no such option. {suggest(name, Options.__annotations__)}", name)
+    observers = options.get("observers") or ()
+    if not (isinstance(observers, Sequence) and all(isinstance(observer, Observer) for observer in observers)):
+        raise InputError(
+            f"cannot use {observers!r:.60}. Give a list of Observers; a function is a callback.", "observers"
+        )
     if options.get("resume") and options.get("overwrite"):
         raise InputError("resume keeps the earlier run, and overwrite deletes it. Choose one.")
     if options.get("resume") and options.get("output") is None:

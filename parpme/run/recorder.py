@@ -5,10 +5,10 @@ import math
 import os
 import time
 import warnings
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,24 +27,27 @@ from parpme.io.text import write_text, writing
 from parpme.io.visibility import require_shared
 from parpme.io.xdmf import xdmf
 from parpme.mesh.mesh import Mesh
-from parpme.observers.standard import standard_observers
+from parpme.model.settings import Time
 from parpme.run import fingerprints
+from parpme.run.columns import COLUMNS, Column
 from parpme.run.warning_log import WarningLog
 from parpme.stepping.scheme import Scheme
 from parpme.stepping.stepper import Stepper
 from parpme.system.state import State
-from parpme.terms.accounts import REACTION, SOURCE
+from parpme.terms.accounts import REACTION
 
-# Column of history.csv: attribute of State, or else an account.
-COLUMNS = {
-    "step": "step", "time": "time", "dt": "last_step", "mass": "mass", "source": SOURCE,
-    "outflow": "outflow", "mass_defect": "mass_defect", "outflow_share": "outflow_share",
-    "min": "minimum", "max": "maximum", "lower_bound": "lower_bound", "upper_bound": "upper_bound",
-    "solver_error_bound": "solver_error_bound", "newton_iterations": "newton_iterations",
-    "krylov_iterations": "krylov_iterations", "rejected_steps": "rejected_steps",
-}  # fmt: skip
+EXTRA_COLUMNS = "history.columns"
+"""Where a snapshot's `inputs` list the columns that only some runs have."""
 STEP_KEYS = ("step", "tolerance", "accuracy")
 """Those of [time] that set the lengths of the steps."""
+
+
+class Start(NamedTuple):
+    """What a run goes on from: its values, its state, and the fields before, newest first."""
+
+    u: np.ndarray
+    state: State
+    past: Sequence[np.ndarray] = ()
 
 
 class Recorder:
@@ -64,6 +67,7 @@ class Recorder:
         self,
         path: Path,
         case: Case,
+        columns: Mapping[str, Column],
         comm: Communicator,
         seconds: dict[str, float],
         warning_log: WarningLog,
@@ -74,7 +78,8 @@ class Recorder:
         self._directory, self._case, self._comm, self._resume = Directory(path), case, comm, resume
         self._document = describe(case)
         self._abridged = tables.abridged(self._document)
-        self._columns = COLUMNS | ({"reaction": REACTION} if case.problem.reaction else {})
+        self._columns = columns
+        self._extra_columns = [name for name in columns if name not in (*COLUMNS, REACTION)]
         self._output_times = set(case.output_times)
         self._times: dict[str, float] = {}
         self._count, self._warning_log = 0, warning_log
@@ -132,6 +137,12 @@ class Recorder:
         for key, now in {"initial": self._origin, **self._inputs}.items():
             if now is not None and {"initial": header.origin, **header.inputs}.get(key) not in (None, now):
                 raise InputError("this is not the file that the run began with. Put that one back.", f"{key}.file")
+        if (stored := header.inputs.get(EXTRA_COLUMNS, [])) != self._extra_columns:
+            raise InputError(
+                f"the run to be resumed has recorded {stored or 'nothing more'}, and this one would record "
+                f"{self._extra_columns or 'nothing more'}. Give it the same, or start anew with another --output.",
+                "observers",
+            )
         fingerprints.refuse_changes(header.inputs, self._fingerprints_at(State.of(header.state)))
         if header.state["time"] > self._case.time.interval[1]:
             raise InputError(f"the run has reached t = {header.state['time']:g} already. Give a later end.", "time.end")
@@ -154,7 +165,7 @@ class Recorder:
         is_same_end = header.case["time"].get("end") == self._document["time"].get("end")
         return State.of(header.state if is_same_end else header.state | {"attempts": 0})
 
-    def restore(self, scheme: Scheme) -> Stepper | None:
+    def restore(self, scheme: Scheme) -> Start | None:
         """The run at its newest whole state, if there is one to resume."""
         mesh = scheme.system.mesh
         while self._newest:
@@ -167,24 +178,29 @@ class Recorder:
                 self._skip(path, error)
                 self._newest = self._comm.on_root(self._find_newest)
                 continue
-            state, settings = State.of(header.state), (header.case["time"], self._document["time"])
-            if state.step and len({(time.get("method", "theta"), time["theta"]) for time in settings}) > 1:
-                state = replace(state, memory={**state.memory, "has_changed_method": True})
-            if state.step and any(settings[0].get(key) != settings[1].get(key) for key in STEP_KEYS):
-                state = replace(state, memory={**state.memory, "has_changed_steps": True, "kept_until": state.time})
-            stepper = Stepper(scheme, fields["u"], state, list(fields.values())[1:], standard_observers(scheme.plan))
-            self._count, self._saved_step = header.snapshots, stepper.state.step
+            state = self._as_resumed(header)
+            self._count, self._saved_step = header.snapshots, state.step
             self._row_step = self._snapshot_step = state.step  # `begin` makes up for a snapshot that is missing.
-            self.saved = stepper.state.time, path
+            self.saved = state.time, path
             if not self._has_begun:
                 self._seconds.update(header.seconds)
                 self._warning_log.recall(header.warnings)
                 if self._comm.rank == 0:
-                    log.info(f"resuming from {path} at t = {stepper.state.time:g}")
-            return stepper
+                    log.info(f"resuming from {path} at t = {state.time:g}")
+            return Start(fields["u"], state, list(fields.values())[1:])
         if self._resume and self._comm.rank == 0:
             log.info(f"nothing to resume in {self._directory.path}: starting afresh")
         return None
+
+    def _as_resumed(self, header: snapshot.Header) -> State:
+        """A stored state, which notes what this job does otherwise."""
+        state, old, new = State.of(header.state), header.case["time"], self._document["time"]
+        attempt = state.recall(Attempt)
+        if state.step and (old.get("method", Time.method), old["theta"]) != (new["method"], new["theta"]):
+            attempt = attempt._replace(has_changed_method=True)
+        if state.step and any(old.get(key) != new.get(key) for key in STEP_KEYS):
+            attempt = attempt._replace(has_changed_steps=True, kept_until=state.time)
+        return state.with_memos(attempt)
 
     def begin(self, stepper: Stepper) -> None:
         """Make the directory match the stepper's state."""
@@ -256,12 +272,7 @@ class Recorder:
         if (rows := self._directory.rows) and state.step != self._row_step:
             try:
                 with writing(self._directory.history):
-                    rows.write(
-                        ",".join(
-                            repr(getattr(state, name, state.accounts.get(name, 0.0))) for name in self._columns.values()
-                        )
-                        + "\n"
-                    )
+                    rows.write(",".join(repr(column(state)) for column in self._columns.values()) + "\n")
                     self._row_step = state.step
                     if (now := time.monotonic()) > self._last_flush + 1:
                         rows.flush()
@@ -310,7 +321,8 @@ class Recorder:
                 os.fsync(rows.fileno())
         fields = {"u": stepper.u} | dict(zip(snapshot.PAST, stepper.past))
         state, raised = stepper.state.record(), self._warning_log.gather()
-        inputs = self._inputs | self._comm.on_root(lambda: self._fingerprints_at(stepper.state))
+        inputs: dict[str, Any] = self._inputs | self._comm.on_root(lambda: self._fingerprints_at(stepper.state))
+        inputs |= {EXTRA_COLUMNS: self._extra_columns} if self._extra_columns else {}
         header = snapshot.Header(self._abridged, state, count, {}, self._seconds, self._origin, inputs, raised)
         pulse.beat(2 * self.save_seconds)
         parallel_io.write(path, stepper.system.mesh, fields, header)

@@ -24,6 +24,7 @@ from parpme.helptext import with_keywords_of, with_parameters_of
 from parpme.io.visibility import read_alike
 from parpme.model.problem import Problem
 from parpme.run.attempts import Attempts
+from parpme.run.columns import columns_of, observed
 from parpme.run.options import Options, Subject, digests, interpret
 from parpme.run.progress import Progress
 from parpme.run.recorder import Recorder
@@ -96,11 +97,14 @@ class Simulation:
     def _set_up(self, options: Options, stack: ExitStack, is_watched: bool) -> None:
         case, comm = self._case, self._comm
         plan = plan_for(case.problem, case.time, case.solver, comm.size)
+        self._observers = options.get("observers") or ()
+        columns = columns_of(plan.equation, self._observers)
         if (output := options.get("output")) is not None:
             resume, overwrite = options.get("resume", False), options.get("overwrite", False)
             self._recorder = Recorder(
                 Path(output).absolute(),
                 case,
+                columns,
                 comm,
                 self._seconds,
                 self._warning_log,
@@ -110,7 +114,9 @@ class Simulation:
             stack.callback(self._recorder.close)
         if case.problem.exact:
             check_function("exact", at_time(case.problem.exact, min(case.time.interval[1], 1e30)), plan.equation.region)
-        self._attempts = Attempts(plan, case, comm, self._recorder, self._must_stop if is_watched else None)
+        self._attempts = Attempts(
+            plan, case.output_times, comm, self._recorder, self._observers, self._must_stop if is_watched else None
+        )
         stack.callback(self._attempts.destroy)
         self._recorded_step = self._stepper.state.step
 
@@ -310,6 +316,7 @@ class Simulation:
             summary = summarise(self._stepper, status, time_error)
             summary["time_error_seconds"] = self._comm.max(self._estimating)[0]
             summary["attempts"] = self._stepper.state.recall(Attempt).attempts + 1
+            summary["observed"] = {name: column(self._stepper.state) for name, column in observed(self._observers)}
             raised = warning_log.gather()
             warnings = list(dict.fromkeys(filter(None, [*raised, *summary["warnings"], self._stopped])))
             summary["warnings"] = [warning_log.wording(text) for text in warnings]

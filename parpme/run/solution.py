@@ -118,8 +118,8 @@ class Solution:
         return figure
 
     def _scene(self, field: str) -> Any:
-        from parpme.plots.equation import Equation
+        from parpme.plots.physics import Physics
         from parpme.plots.scene import Scene
 
         frame = LiveFrame(self.time, time_label(self.time, self.summary), self._mesh, self._field)
-        return Scene(self.grid, Equation.of(self._problem), [frame], field)
+        return Scene(self.grid, Physics.of(self._problem), [frame], field)

@@ -218,12 +218,12 @@ class Run:
         return _saved(chart, path)
 
     def _scene(self, field: str, time: float | None = None) -> Any:
-        from parpme.plots.equation import Equation
+        from parpme.plots.physics import Physics
         from parpme.plots.scene import Scene
 
         stored = self._times[-1:] if self._is_steady else self._times
         frames = [self._frame(t) for t in (stored if time is None else [number("time", time)])]
-        return Scene(self.grid, Equation.stored(self._case, self.path), frames, field)
+        return Scene(self.grid, Physics.stored(self._case, self.path), frames, field)
 
     @property
     def _is_steady(self) -> bool:

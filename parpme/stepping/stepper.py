@@ -41,7 +41,7 @@ class Stepper:
         if not self.finished:
             scheme.system.check_phi(state)
             memos = [observer.begin(scheme.system, u, state) for observer in observers]
-            self.state = replace(state, memory=state.remembering(*memos))
+            self.state = state.with_memos(*memos)
             scheme.controller.check_start(self.state)
 
     @property
@@ -113,7 +113,7 @@ class Stepper:
         is_stop = step.end == scheme.controller.clock.next_stop(before.time)
         view = View(scheme.system, trial.u, state, before, step, verdict.cause, is_stop)
         if any(memos := [observer.observe(view) for observer in self.observers if observer.is_due(state)]):
-            state = replace(state, memory=state.remembering(*memos))
+            state = state.with_memos(*memos)
         self.state = state
         self._history.push(trial.u, step.dt)
         self.intact = True

@@ -1,8 +1,9 @@
 """Everything about a run, besides its fields, that a restart needs. Snapshots store it."""
 
+import functools
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
 from parpme.discretisation.geometry import WALLS
@@ -16,7 +17,7 @@ class State:
     """What is true of any run, and the `memory` of its parts. A new field needs a default, so that old snapshots load.
 
     A part describes what it remembers by a NamedTuple of numbers or lists of them, with defaults, and has it back
-    from `recall`. The names of all parts' fields must differ.
+    from `recall`. Those of our own parts are stored under their fields' names, which are part of the format.
     """
 
     time: float
@@ -70,16 +71,20 @@ class State:
         for name, kind in _NUMBERS:  # NumPy's scalars would not be written as plain numbers.
             values[name] = kind(values[name])
 
-    def recall(self, kind: type[Memo]) -> Memo:
+    def recall(self, kind: Callable[..., Memo]) -> Memo:
         """What a part remembers."""
-        return kind(**{name: self.memory[name] for name in kind._fields if name in self.memory})  # type: ignore[attr-defined]
+        return kind(**{name: self.memory[key] for name, key in _keys(kind).items() if key in self.memory})
 
     def remembering(self, *memos: Any) -> Mapping[str, Any]:
         """The memory with some parts' replaced. A memo that is None changes nothing."""
         memory = dict(self.memory)
-        for memo in memos:
-            memory.update({} if memo is None else memo._asdict())
+        for memo in filter(None, memos):
+            memory.update(zip(_keys(memo.__class__).values(), memo))
         return memory
+
+    def with_memos(self, *memos: Any) -> "State":
+        """The state with that memory."""
+        return replace(self, memory=self.remembering(*memos))
 
     @property
     def seen(self) -> tuple[float, float]:
@@ -101,8 +106,6 @@ class State:
     def record(self) -> dict[str, Any]:
         """As a snapshot holds it: in plain numbers, with the memory beside the rest."""
         own = {name: value for name, value in vars(self).items() if name != "memory"}
-        if clashing := own.keys() & self.memory.keys():
-            raise ValueError(f"a part remembers {min(clashing)!r}, which is a field of State. Give it another name.")
         return _plain(own | dict(self.memory))
 
     @staticmethod
@@ -115,6 +118,13 @@ class State:
 
 _NAMES = {item.name for item in fields(State)}
 _NUMBERS: list[tuple[str, Any]] = [(item.name, item.type) for item in fields(State) if item.type in (int, float)]
+
+
+@functools.lru_cache(maxsize=64)
+def _keys(kind: Any) -> dict[str, str]:
+    """Where the fields of a memo are kept. An extension's are set apart by the name of its class."""
+    prefix = "" if kind.__module__.partition(".")[0] == "parpme" else f"{kind.__name__}."
+    return {name: prefix + name for name in kind._fields}
 
 
 def _plain(value: Any) -> Any:

@@ -104,3 +104,11 @@ def test_every_radix_along_z(depth):
     symbol = sum(4 * np.sin(np.pi * k) ** 2 for k in np.ix_(*map(np.fft.fftfreq, grid.cells))) ** 0.5 / grid.h
     expected = -np.fft.ifftn(symbol * np.fft.fftn(noise(grid))).real
     np.testing.assert_allclose(apply(pm.FractionalLaplacian(1), grid, noise(grid)), expected, rtol=0, atol=1e-11)
+
+
+def test_the_fused_z_transform_is_optional(monkeypatch):
+    grid = box((5, 6, 8))
+    monkeypatch.setenv("PARPME_FUSED_Z", "0")
+    monkeypatch.delattr("parpme.terms.operators.fft.columns.FusedColumns")
+    expected = dense_power(grid, 1) @ noise(grid).ravel()
+    np.testing.assert_allclose(apply(pm.FractionalLaplacian(1), grid, noise(grid)).ravel(), expected, rtol=0, atol=1e-8)

@@ -111,7 +111,9 @@ class BoundaryTerms:
         return flows
 
     def exit_rates(self, size: int) -> np.ndarray:
-        """A field of κ."""
+        """A field of κ, which is not to be changed."""
+        if len(self.exterior) == 1 and not len(self.links.cells):
+            return self.exterior[0].rates()
         rates = np.zeros(size)
         rates[self.links.cells] = self.links.by_cell(self.links.rates)
         return sum((jumps.rates() for jumps in self.exterior), rates)

@@ -124,12 +124,23 @@ class Operator:
 
     def boundary_terms(self, t: float, phi: Phi) -> BoundaryTerms:
         """Those at a time. A fault in the data aborts all ranks, unless `boundary_range` has been asked for it."""
+        return self._exterior_terms()
+
+    def _exterior_terms(self) -> BoundaryTerms:
         values = self.mesh.region.exterior_range
         return BoundaryTerms(exterior=[] if values.is_empty else [ExteriorJumps(lambda: self._exit_rates, *values)])
 
+    def loss_rates(self, boundary: BoundaryTerms) -> np.ndarray:
+        """A field of the rates at which cells lose mass to the boundary: -Σ of A's columns. With symmetry that is κ."""
+        return boundary.exit_rates(self.mesh.size)
+
     def outflow(self, v: np.ndarray) -> float:
-        """This rank's share of the mass -Σ A v that leaves a box. For a symmetric matrix that is Σ κ v."""
-        return 0.0 if self.boundary.is_closed else float(self._exit_rates @ v)
+        """This rank's share of the mass -Σ A v that leaves a box."""
+        return 0.0 if self.boundary.is_closed else float(self._loss_rates @ v)
+
+    @cached_property
+    def _loss_rates(self) -> np.ndarray:
+        return self.loss_rates(self._exterior_terms())
 
     @cached_property
     def _exit_rates(self) -> np.ndarray:

@@ -13,13 +13,13 @@ from parpme.errors import InputError
 from parpme.model.domain import PLACES, Domain
 from parpme.model.phi import Phi, as_phi
 from parpme.model.problem import Problem
-from parpme.model.walls import Dirichlet, Neumann, Robin, Wall
+from parpme.model.walls import Wall, kinds_of_wall
 
 _NO_EXACT = "the run has no exact solution. Add [exact] to the case, or exact= to the problem."
 
 
 @dataclass(frozen=True)
-class Equation:
+class Physics:
     """φ, the exact solution and the shape, as far as they are known as functions.
 
     Attributes
@@ -43,10 +43,10 @@ class Equation:
     walls: Mapping[str, str]
 
     @staticmethod
-    def of(problem: Problem) -> "Equation":
+    def of(problem: Problem) -> "Physics":
         """That of a problem."""
         shares, domain = [term.phi is None for term in problem.operator.terms], problem.domain
-        return Equation(
+        return Physics(
             phi=as_phi(problem.phi),
             exact=problem.exact,
             shape=domain.inside if domain and callable(domain.inside) else None,
@@ -57,7 +57,7 @@ class Equation:
         )
 
     @staticmethod
-    def stored(case: Document, folder: Path) -> "Equation":
+    def stored(case: Document, folder: Path) -> "Physics":
         """That of the case in a snapshot. No file is read but the run's own."""
         parts = {key: value for key, value in case.items() if key in ("parameters", "phi", "exact", "domain")}
         if isinstance(case["phi"].get("u"), str):
@@ -74,21 +74,17 @@ class Equation:
         terms = case["operator"]
         shares = ["phi" not in term for term in terms]
         is_local = all(term["kind"] in ("laplacian", "diffusion") or term.get("alpha") == 2 for term in terms)
-        walls = _kinds(_outline(case["domain"]), reader.grid.dimension) if "domain" in case else {}
-        return Equation(**found, missing=missing, uses_phi=any(shares), is_local=all(shares) and is_local, walls=walls)
+        walls = _stored_kinds(case["domain"], reader.grid.dimension) if "domain" in case else {}
+        return Physics(**found, missing=missing, uses_phi=any(shares), is_local=all(shares) and is_local, walls=walls)
 
 
 def _kinds(domain: Domain, dimension: int) -> dict[str, str]:
     return {name: type(wall).__name__ for name, (_, wall) in domain.conditions(dimension).items()}
 
 
-def _outline(table: Document) -> Domain:
-    """A domain with the kinds of wall of a stored one, but none of its data."""
-
-    def kind(keys: Document) -> Wall:
-        return Neumann() if "flux" in keys else Robin(0) if "transfer" in keys else Dirichlet()
-
-    places: dict[str, Any] = {place: kind(table[place]) for place in PLACES if place in table}
-    return Domain(
-        inside=table.get("inside", table.get("file")), walls=kind(table), periodic=table["periodic"], **places
-    )
+def _stored_kinds(table: Document, dimension: int) -> dict[str, str]:
+    """The same for a stored domain, whose data may be gone."""
+    places: dict[str, Any] = {place: Wall() for place in PLACES if place in table}
+    outline = Domain(inside=table.get("inside", table.get("file")), periodic=table["periodic"], **places)
+    keys = {name: table[place] if place else table for name, (place, _) in outline.conditions(dimension).items()}
+    return {name: next((kind.__name__ for kind in kinds_of_wall(own)), "Other") for name, own in keys.items()}
