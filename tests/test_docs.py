@@ -1,17 +1,77 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples give the right answers, and its links lead somewhere."""
 
 import re
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy import integrate, optimize, signal, special
 
 import parpme as pm
 from tests import launch
 from tests.launch import ROOT
+from tests.reference import power_weights, second_difference
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|toml|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def has_the_mass_of_its_data(solution):
+    bump = np.pi / 2 * special.erf(2 * 2**0.5) * special.erf(2**0.5)
+    assert solution.gather().mean() * 8 == pytest.approx(bump + 0.1 * (1 - np.exp(-0.2)) * np.pi / 4, rel=1e-5)
+
+
+def fills_from_its_walls(solution):
+    """The wall with a value dominates the cells next to it, and the insulated edge passes nothing."""
+    u, walls = solution.gather(), solution.summary["walls"]
+    assert 0.9 < u[0, 24] / (1 + np.sin(0.2)) < 1 and np.nanmin(u) > 0 and np.isnan(u[24:, 24:]).all()
+    assert walls["edge"]["inflow"] == 0
+    assert sum(wall["inflow"] for wall in walls.values()) == pytest.approx(np.nansum(u) / 24**2)
+
+
+def melts_as_neumann_found(solution):
+    """His solution is for unbounded ice. This slab's far end warms, so it melts a little more."""
+    water, ice = 0.6 / 4.18e6, 2.2 / 2.1e6
+
+    def balance(rate):
+        there = rate * (water / ice) ** 0.5
+        heating = 0.6 * 20 * np.exp(-(rate**2)) / special.erf(rate) / water**0.5
+        return heating - 2.2 * 10 / special.erfcx(there) / ice**0.5 - 3.34e8 * rate * (np.pi * water) ** 0.5
+
+    front = 2 * optimize.brentq(balance, 0.01, 2) * (water * 6 * 3600) ** 0.5
+    assert front < (solution.gather() / 3.34e8).clip(0, 1).sum() * 1e-3 < 1.05 * front
+
+
+def is_dupuits_mound(solution):
+    assert np.nanmax(solution.gather()) == pytest.approx(16.5**0.5, rel=1e-3)
+
+
+def follows_its_ordinary_equations(solution):
+    matrix, start = 100 * second_difference(200, "exterior"), 1.0 * (np.abs(solution.grid.centres[0]) < 1)
+    expected = integrate.solve_ivp(lambda t, u: matrix @ u**2 + u * (1 - u), (0, 2), start, rtol=1e-6).y[:, -1]
+    assert np.abs(solution.gather() - expected).sum() < 0.02 * expected.sum()
+
+
+def follows_short_explicit_steps(solution):
+    table, steps, fine = power_weights(2, 1.5, 63)[0] * 8**1.5, np.abs(np.arange(-63, 64)), np.arange(-511.5, 512) / 128
+    u, kernel = (
+        2 * (np.hypot(*np.ix_(fine, fine)) < 1).reshape(64, 16, 64, 16).mean(axis=(1, 3)),
+        table[np.ix_(steps, steps)],
+    )
+    for _ in range(1000):
+        u += 5e-4 * signal.fftconvolve(kernel, np.maximum(u - 0.5, 0), "valid")
+    assert np.abs(solution.gather() - u).sum() < 3e-3 * u.sum()
+
+
+# For each of a page's case files in turn, a check of its solution.
+CASES = {
+    "case-file.md": [has_the_mass_of_its_data],
+    "domains.md": [fills_from_its_walls],
+    "modelling.md": [melts_as_neumann_found, is_dupuits_mound],
+    "reactions.md": [follows_its_ordinary_equations],
+    "tutorial.md": [follows_short_explicit_steps],
+}
 
 
 @pytest.mark.slow
@@ -19,16 +79,18 @@ BLOCK = re.compile(r"^```(python|toml|console)\n(.*?)^```", re.MULTILINE | re.DO
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names, path = {}, f"{Path(sys.executable).parent}:{launch.ENVIRONMENT['PATH']}"
+    checks = list(CASES.get(page.name, ()))
     for language, text in BLOCK.findall(page.read_text()):
         if language == "python":
             exec(text, names)
         elif language == "toml":
             Path("melt.toml").write_text(text)
-            assert pm.solve("melt.toml").summary["status"] == "finished"
+            checks.pop(0)(pm.solve("melt.toml"))
         else:
             script = "\n".join(re.findall(r"^\$ (.*)", text, re.MULTILINE))
             result = launch.finish(launch.start(["bash", "-ec", script], env={"PATH": path}, python=False))
             assert result.returncode == 0, result.stderr
+    assert not checks
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -209,6 +209,7 @@ def test_a_brief_pulse_in_a_formula_is_found_whether_or_not_it_is_named(case, na
     assert summary["mass"]["final"] == pytest.approx(8, rel=1e-6) and not summary["warnings"]
 
 
+@pytest.mark.without_estimate
 def test_a_condition_that_touches_no_cell_is_warned_of(case):
     (warning,) = solve(case, "domain.inside=r < 0.9", "domain.y=", "time.step=0.2").summary["warnings"]
     assert "domain.x_upper has no effect" in warning

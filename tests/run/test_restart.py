@@ -227,3 +227,21 @@ def test_a_changed_initial_file_is_refused(tmp_path):
     np.save(tmp_path / "u.npy", np.zeros(4))
     with pytest.raises(pm.InputError, match="^initial: this is not the file"):
         pm.solve(problem, end=2, output=tmp_path / "out", resume=True)
+
+
+@pytest.mark.parametrize("name", ["walls_1_1", "steady_1_1"])
+def test_a_run_of_release_1_1_keeps_its_accounts(name, tmp_path):
+    """Both have walls of all kinds and a reaction, and stopped after six steps: of BDF2, and of a steady search."""
+    folder = Path(shutil.copytree(ROOT / "tests" / "stored_runs" / name, tmp_path / "run"))
+    before = pm.load(folder).summary
+    with pm.Simulation(folder / "case.toml", output=folder, resume=True):
+        pass
+    after = pm.load(folder).summary
+    assert (before["versions"]["parpme"], after["steps"]) == ("1.1.0", 6) and after["mass"] == pytest.approx(
+        before["mass"]
+    )
+    assert all(after["walls"][wall] == pytest.approx(flows) for wall, flows in before["walls"].items())
+    resumed, fresh = pm.solve(folder / "case.toml", output=folder, resume=True), pm.solve(folder / "case.toml")
+    np.testing.assert_allclose(resumed.gather(), fresh.gather(), rtol=0, atol=1e-4)
+    mass, inflows = resumed.summary["mass"], [wall["inflow"] for wall in resumed.summary["walls"].values()]
+    assert mass["initial"] + mass["source"] + mass["reaction"] + sum(inflows) == pytest.approx(mass["final"], rel=1e-6)

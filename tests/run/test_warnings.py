@@ -48,6 +48,7 @@ def test_warnings_of_any_rank_are_told_once_in_each_job(ranks, tmp_path):
     assert [result.stderr.count(text) for text in ("in the set-up", "lower time_tolerance", "in closing")] == [2, 2, 1]
 
 
+@pytest.mark.without_estimate
 def test_the_first_ranks_warnings_are_told_at_once(caplog):
     with pm.Simulation(doubtful(), end=1, step=0.25) as simulation:
         assert caplog.messages == ["in the set-up"]
