@@ -7,6 +7,7 @@ with long steps are cheap, so twins with ever shorter steps are tried until one 
 import math
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,23 +17,43 @@ from parpme.accuracy.size import allowed_error, size_of
 from parpme.accuracy.steps import Steps
 from parpme.accuracy.trust import Trust, may_join, most_joined
 from parpme.accuracy.twin import Twin, Twins
+from parpme.distributed.communicator import Communicator
 from parpme.errors import InputError, RunError
 from parpme.model.settings import SOLVER_TOLERANCE
 from parpme.stepping.stepper import Stepper
 
-CLEAR_MISS = 2.0
-"""An error that is this many times what is wanted needs no confirming, as the run will be repeated."""
-BOUND_OVER_ERROR = 3.0
-"""The sum of the solver's residuals overstates its error by at least this, as they cancel and fade."""
-LONG_RUN = 200
-SHARES = {False: 0.35, True: 0.15}
-"""By whether a run has more steps than that, the share of its time that the estimate may take by default."""
-SHORT_RUN, SHORT_FACTOR, SHORT_WAIT = 10.0, 6.0, 5.0
-"""For a run of fewer seconds it may take that many times as long, and so many seconds more. Any usual twins fit in."""
-OVERHEAD, HOPE = 2.4, 0.7
-"""A twin takes up to so many times its `cost`, for its first short steps and its harder solves; and at least so."""
-DISAGREEING = 1.3
-"""Two twins count this many times their cost, as they may disagree and need a third."""
+
+@dataclass(frozen=True)
+class EstimateTuning:
+    """What the estimate may cost, and when it stops. The figures of cost come from the benchmarks."""
+
+    clear_miss: float = 2.0
+    """An error that is this many times what is wanted needs no confirming, as the run will be repeated."""
+    bound_over_error: float = 3.0
+    """The sum of the solver's residuals overstates its error by at least this, as they cancel and fade."""
+    share: float = 0.35
+    many_steps: int = 200
+    share_of_many: float = 0.15
+    """By default it may take the first share of a run's time; or the second, if that has over so many steps to join."""
+    short_run: float = 10.0
+    short_factor: float = 6.0
+    short_wait: float = 5.0
+    """For a run of fewer seconds it may take that many times as long, and so many seconds more. Usual twins fit in."""
+    most_over_cost: float = 2.4
+    least_over_cost: float = 0.7
+    """A twin takes between so many times its `cost`, as its first steps are short and its solves harder."""
+    disagreeing: float = 1.3
+    """Two twins count this many times their cost, as they may disagree and need a third."""
+    rungs: int = 4
+    """The first twin is chosen among so many in each doubling of the steps that it joins."""
+
+    def share_for(self, steps: Steps) -> float:
+        """That of the time of a run with these steps."""
+        return self.share_of_many if steps.count > self.many_steps else self.share
+
+
+ESTIMATE = EstimateTuning()
+
 TOO_DEAR = "that would take over {:.2g} s, in a run of {:.2g} s. Set time.error_estimate = true to wait for it"
 LOOSE_SOLVER = "the solver may have left a larger error than the steps. Lower solver.tolerance"
 CUT_SHORT = "a signal or the wall time cut that short"
@@ -65,22 +86,34 @@ class _GivenUp(Exception):
     """Raised on all ranks, with a doubt."""
 
 
+class _Budget:
+    """Times an estimate from now on, against what it is allowed."""
+
+    def __init__(self, comm: Communicator, steps: Steps, allowance: Allowance) -> None:
+        self._comm, self._allowance, self._run_seconds = comm, allowance, allowance.seconds or 0.0
+        self._began = self._last = time.perf_counter()
+        if allowance.seconds is None:
+            self._seconds = math.inf
+        elif allowance.seconds < ESTIMATE.short_run:
+            self._seconds = ESTIMATE.short_factor * allowance.seconds + ESTIMATE.short_wait
+        else:
+            self._seconds = ESTIMATE.share_for(steps) * allowance.seconds
+
+    def check(self, coming: float = 0.0) -> None:
+        """Give up if the time will be over after a further share of the run's; by default, after another step."""
+        before, self._last = self._last, time.perf_counter()
+        ahead = ESTIMATE.least_over_cost * coming * self._run_seconds or self._last - before
+        is_stopped, is_dear = self._comm.max(
+            self._allowance.must_stop(), self._last + ahead - self._began > self._seconds
+        )
+        if is_stopped or is_dear:
+            raise _GivenUp(CUT_SHORT if is_stopped else TOO_DEAR.format(self._seconds, self._run_seconds))
+
+
 def estimate(run: Stepper, steps: Steps, start: Callable[[], np.ndarray], allowance: Allowance) -> TimeError:
     """The error of a run that has ended; see `Twins`. Collective. It never fails, and leaves u as it is."""
-    comm, seconds, began = run.system.comm, allowance.seconds or 0.0, time.perf_counter()
-    budget = SHARES[steps.count > LONG_RUN] * seconds if seconds >= SHORT_RUN else SHORT_FACTOR * seconds + SHORT_WAIT
-    last = began
-
-    def check(coming: float = 0.0) -> None:
-        """Give up if the time will be over after a further share of the run's; by default, after another step."""
-        nonlocal last
-        now = time.perf_counter()
-        is_dear = allowance.seconds is not None and now + (HOPE * coming * seconds or now - last) - began > budget
-        last = now
-        is_stopped, is_too_dear = comm.max(allowance.must_stop(), is_dear)
-        if is_stopped or is_too_dear:
-            raise _GivenUp(CUT_SHORT if is_stopped else TOO_DEAR.format(budget, seconds))
-
+    comm = run.system.comm
+    check = _Budget(comm, steps, allowance).check
     try:
         with notices.collecting([]), comm.sharing_errors():
             l1, is_regular = _by_twins(run, steps, Twins(run, steps, start, check), check, allowance.wanted)
@@ -98,7 +131,9 @@ def _is_solved_loosely(run: Stepper, l1: float) -> bool:
     plan = run.plan
     if (plan.solver.tolerance or 0.0) <= SOLVER_TOLERANCE:
         return False
-    return run.state.solver_error_bound > BOUND_OVER_ERROR * max(l1, allowed_error(run) if plan.time.accuracy else 0.0)
+    return run.state.solver_error_bound > ESTIMATE.bound_over_error * max(
+        l1, allowed_error(run) if plan.time.accuracy else 0.0
+    )
 
 
 def _by_twins(
@@ -108,9 +143,9 @@ def _by_twins(
     trust, witness = Trust(run, steps), None
     for joined in _ladder(run, steps, twins, trust):
         check(twins.cost(joined))
-        if (twin := _attempt(run, twins, joined)) is None:
+        if (twin := _coarser(run, twins, joined, witness)) is None:
             continue
-        if twin.l1 > CLEAR_MISS * wanted and trust.is_plausible(twin):
+        if twin.l1 > ESTIMATE.clear_miss * wanted and trust.is_plausible(twin):
             return twin.l1, trust.stands_alone(twin, joined)
         if trust.stands_alone(twin, joined):
             return twin.l1, True
@@ -122,11 +157,11 @@ def _by_twins(
     return twins.finer().l1, False
 
 
-def _attempt(run: Stepper, twins: Twins, joined: int) -> Twin | None:
-    """A coarser twin; None if its steps are too long for the CFL limit, the reaction or the solver."""
+def _coarser(run: Stepper, twins: Twins, joined: int, last: Twin | None) -> Twin | None:
+    """The twin after the `last`; None if its steps are too long for the CFL limit, the local terms or the solver."""
     try:
         with run.system.comm.sharing_errors():
-            return twins.coarser(joined)
+            return twins.coarser(joined, tries_loose=last is None or last.is_loose)
     except (InputError, RunError):
         return None
 
@@ -141,10 +176,11 @@ def _ladder(run: Stepper, steps: Steps, twins: Twins, trust: Trust) -> Iterator[
         return [2 * joined, joined] if trust.needs_witness(joined) else [joined]
 
     def cost(joined: int) -> float:
-        share = max(OVERHEAD * sum(map(twins.cost, first(joined))), SHARES[steps.count > LONG_RUN])
-        return share * (DISAGREEING if trust.needs_witness(joined) else 1.0)
+        share = max(ESTIMATE.most_over_cost * sum(map(twins.cost, first(joined))), ESTIMATE.share_for(steps))
+        return share * (ESTIMATE.disagreeing if trust.needs_witness(joined) else 1.0)
 
-    choices = sorted({int(k) for k in least * 2 ** np.arange(0, math.log2(most / least) + 1e-9, 0.25)})
+    rungs = range(math.floor(ESTIMATE.rungs * math.log2(most / least)) + 1)
+    choices = sorted({int(least * 2 ** (rung / ESTIMATE.rungs)) for rung in rungs})
     joined = first(min(choices, key=cost))[0]
     while joined >= least:
         yield joined

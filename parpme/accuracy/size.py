@@ -1,54 +1,62 @@
 """What the error in time is measured against."""
 
 import math
+from dataclasses import dataclass
 
 from parpme.accuracy.attempt import Attempt
 from parpme.model.phi.base import EPS
 from parpme.solvers.stage import NEGLIGIBLE
-from parpme.stepping.controller import MOVING, VANISHED
+from parpme.stepping.error_scale import SCALE
 from parpme.stepping.method import ErrorRecord
 from parpme.stepping.stepper import Stepper
 
-ROUNDINGS = 8
-"""The roundings of u by which two runs may differ in a cell."""
+
+@dataclass(frozen=True)
+class SizeTuning:
+    """What rounding does to that measure. The rest of it is as for the steps."""
+
+    roundings: float = 8.0
+    """The roundings of u by which two runs may differ in a cell."""
+    least_ulps: float = 64.0
+    """No size is less than so many roundings of the equilibrium in each cell, so that those are no large error."""
+
+
+SIZE = SizeTuning()
 
 
 def size_of(stepper: Stepper) -> float:
     """What an error is measured against: the L1 distance of u from its equilibrium.
 
-    A constant that a reaction moves has none, so how far it will move counts too. What has faded to a millionth
+    A constant that local terms move has none, so how far it will move counts too. What has faded to a millionth
     of its size counts as that millionth. Collective.
     """
     system, state, mesh, record = stepper.system, stepper.state, stepper.system.mesh, stepper.state.recall(ErrorRecord)
     centre = system.boundary_range(state.time).equilibrium(mesh.total(state.mass) / mesh.population)
     width = state.seen[1] - state.seen[0]
     largest = record.largest_norm or min(state.data_norm, mesh.integral(width * mesh.population))
-    if state.maximum - state.minimum < VANISHED * width:  # A source may move u as a whole.
+    if state.maximum - state.minimum < SCALE.vanished * width:  # A source may move u as a whole.
         largest = max(largest, mesh.integral(width * mesh.population))
-    size = max(mesh.norm(stepper.u, centre), VANISHED * largest)
-    if record.largest_norm < VANISHED * record.travelled:  # It has been level all the way.
+    size = max(mesh.norm(stepper.u, centre), SCALE.vanished * largest)
+    if record.largest_norm < SCALE.vanished * record.travelled:  # It has been level all the way.
         size = max(size, record.travelled)
     if system.local:
         slopes, span = system.local.slopes(*state.seen, state.time), state.time - stepper.plan.time.interval[0]
         drive = mesh.integral(abs(sum(system.local.fill(stepper.u, state.time, 1.0, mesh.field()).values())))
         size = max(size, drive / max(slopes.growth, slopes.decay, 1 / span))
-    return max(size, mesh.integral(64 * math.ulp(centre) * mesh.population))
+    return max(size, mesh.integral(SIZE.least_ulps * math.ulp(centre) * mesh.population))
 
 
 def allowed_error(stepper: Stepper) -> float:
     """The L1 error that a run's accuracy allows. Mass that never moves does not count, nor then the box's size."""
     accuracy = stepper.plan.time.accuracy
     assert accuracy is not None
-    state = stepper.state  # Only adaptive steps note how far u has come.
-    moving = (
-        math.inf
-        if state.recall(Attempt).has_changed_steps or not state.recall(ErrorRecord).travelled
-        else MOVING * state.recall(ErrorRecord).travelled
-    )
+    travelled = stepper.state.recall(ErrorRecord).travelled  # Only adaptive steps note how far u has come.
+    is_known = travelled and not stepper.state.recall(Attempt).has_changed_steps
+    moving = SCALE.moving * travelled if is_known else math.inf
     return accuracy * min(size_of(stepper), moving) + rounding(stepper)
 
 
 def rounding(stepper: Stepper) -> float:
     """The L1 distance between two runs that rounding may cause."""
     system, (low, high) = stepper.system, stepper.state.seen
-    return system.mesh.integral(ROUNDINGS * EPS * max(-low, high) * system.mesh.population) + NEGLIGIBLE
+    return system.mesh.integral(SIZE.roundings * EPS * max(-low, high) * system.mesh.population) + NEGLIGIBLE

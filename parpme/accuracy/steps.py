@@ -1,17 +1,31 @@
 """The steps that a run has taken, and those that its twins are to take."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from parpme.system.state import State
 
-MOST_ENTRIES = 2**14
-"""A longer log keeps every second entry. Its twins then join a few steps at least, as they would in any case."""
-STRETCH = 2.0
-"""A step that joins k others is at most this many times k times the first of them, as where steps grow fast."""
-GROWTH = 4.0
-"""Nor is it more than this many times the one before. Beyond that BDF2's error is no longer that of even steps."""
+
+@dataclass(frozen=True)
+class JoiningTuning:
+    """How steps are logged and joined. Where no reason is given for a number, it is what worked on the benchmarks."""
+
+    most_entries: int = 2**14
+    """A longer log keeps every second entry. Its twins then join a few steps at least, as they would in any case."""
+    stretch: float = 2.0
+    """A step that joins k others is at most this many times k times the first of them, as where steps grow fast."""
+    growth: float = 4.0
+    """Nor is it more than this many times the one before. Beyond that a multistep method's error changes its form."""
+    sliver: float = 0.5
+    """What is left before a time that is kept joins the last step, if it is under this share of one."""
+    slack_power: float = 3.0
+    most_slack: float = 10.0
+    """If the next step is r times as long, a step's error is less by r to that power times the order; up to this r."""
+
+
+JOINING = JoiningTuning()
 
 
 class StepLog:
@@ -37,7 +51,7 @@ class StepLog:
         if self._rows and self._rows[-1][0] % self._stride:  # It was kept only as the last.
             self._rows.pop()
         self._rows.append(row)
-        if len(self._rows) > MOST_ENTRIES:
+        if len(self._rows) > JOINING.most_entries:
             self._rows, self._stride = [*self._rows[:-1:2], row], 2 * self._stride
 
     def table(self) -> "Steps":
@@ -68,8 +82,8 @@ class Steps:
         Steps have about equal errors, as adaptive ones are made to. But one that a much longer step follows had less.
         """
         lengths = np.diff(self.times) / np.diff(self._counts)
-        growth = np.append(lengths[1:] / lengths[:-1], 1.0).clip(1, 10)
-        sums = np.append(0, np.cumsum(np.diff(self._counts) * growth ** (-3.0 * order)))
+        growth = np.append(lengths[1:] / lengths[:-1], 1.0).clip(1, JOINING.most_slack)
+        sums = np.append(0, np.cumsum(np.diff(self._counts) * growth ** (-JOINING.slack_power * order)))
         return np.diff(np.interp(times, self.times, sums / sums[-1]))
 
     def were_implicit(self, start: float, end: float) -> bool:
@@ -84,18 +98,18 @@ class Steps:
     def joined(self, most: int, kept: Sequence[float]) -> list[float]:
         """The times with about `most` steps joined into one, but none across the times that are to be `kept`."""
         times, counts = self.times, self._counts
-        lengths, walls = np.diff(times) / np.diff(counts), np.union1d(kept, times[-1:])
+        lengths, stops = np.diff(times) / np.diff(counts), np.union1d(kept, times[-1:])
         ends = [float(times[0])]
         while (t := ends[-1]) < times[-1]:
-            count, wall = np.interp(t, times, counts), walls[walls.searchsorted(t, "right")]
-            longest = STRETCH * most * lengths[times.searchsorted(t, "right") - 1]
-            if len(ends) > 1 and t not in walls:
-                longest = min(longest, GROWTH * (t - ends[-2]))
-            reach = min(t + longest, wall)
+            count, stop = np.interp(t, times, counts), stops[stops.searchsorted(t, "right")]
+            longest = JOINING.stretch * most * lengths[times.searchsorted(t, "right") - 1]
+            if len(ends) > 1 and t not in stops:
+                longest = min(longest, JOINING.growth * (t - ends[-2]))
+            reach = min(t + longest, stop)
             joined = min(max(float(np.interp(reach, times, counts) - count), 1.0), most)
-            left = np.interp(wall, times, counts) - count
-            if left < 1.5 * joined:  # No sliver is left before the wall.
-                ends.append(float(wall))
+            left = np.interp(stop, times, counts) - count
+            if left < (1 + JOINING.sliver) * joined:
+                ends.append(float(stop))
             else:
                 ends.append(float(np.interp(count + joined, counts, times)))
         return ends

@@ -6,17 +6,20 @@ ratio of the steps to the power of the method's order. A twin needs to know noth
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from parpme.accuracy.order import ByOrder
 from parpme.accuracy.steps import Steps
 from parpme.errors import RunError
+from parpme.stepping.choice import StepChooser
 from parpme.stepping.clock import Clock
-from parpme.stepping.controller import AdaptiveController, StepController, Verdict
+from parpme.stepping.controller import StepController, Verdict
+from parpme.stepping.error_scale import ErrorScale
 from parpme.stepping.history import History
-from parpme.stepping.imex import MOST_GROWTH
+from parpme.stepping.imex import IMEX
 from parpme.stepping.method import ErrorRecord, Method, Trial
 from parpme.stepping.plan import Plan
 from parpme.stepping.scheme import around_jumps
@@ -25,19 +28,32 @@ from parpme.stepping.stepper import Stepper
 from parpme.system.equation import STABLE_THETA
 from parpme.system.state import State
 
-FEW = 64
-"""In a run of up to so many steps the errors of second order may cancel by chance, and a twin's would not."""
-FORCING_ACCURACY = {1: 1e-4, 2: 1e-6}
-"""By the order, that of a coarser twin's integrals of the source. Tight ones would cost as much as the run's."""
-LOOSE, LOOSEST = {1: 4e-3, 2: 2e-2}, 1e-4
-"""By the order, a coarser twin's solver tolerance, times the run's count of steps to that order; and the loosest.
 
-That is a few hundredths of the error of such a twin's steps, if u changes by its own size in the run.
-"""
-SOLVER_SHARE = 0.2
-"""The most that the residuals of loose solves may add up to, over the twin's distance from the run."""
-LEAST_GAIN = 0.5
-"""A twin whose gain is closer to 1 tells nothing."""
+@dataclass(frozen=True)
+class TwinTuning:
+    """How twins are run. Where no reason is given for a number, it is what worked on the benchmarks."""
+
+    parts: ByOrder = ByOrder(3, 2)
+    """A finer twin cuts each step into so many. It then has at most a third of the run's error."""
+    few_steps: int = 64
+    """Up to so many, errors of higher order may cancel by chance where a twin's do not. They are cut as for first."""
+    layer_doublings: int = 200
+    """It follows the initial layer over up to so many doublings of t, which is more than any data have."""
+    forcing_accuracy: ByOrder = ByOrder(1e-4, 1e-6)
+    """That of a coarser twin's integrals of the sources. Tight ones would cost as much as the run's."""
+    loose: ByOrder = ByOrder(4e-3, 2e-2)
+    loosest: float = 1e-4
+    """Its solver's tolerance, times the run's count of steps to the order; and the most that this may be.
+
+    That is a few hundredths of the error of such a twin's steps, if u changes by its own size in the run.
+    """
+    solver_share: float = 0.2
+    """The most that the residuals of loose solves may add up to, over the twin's distance from the run."""
+    least_gain: float = 0.5
+    """A twin whose gain is closer to 1 tells nothing."""
+
+
+TWIN = TwinTuning()
 
 
 class Twin(NamedTuple):
@@ -51,38 +67,32 @@ class Twin(NamedTuple):
         The twin's error over the run's, g.
     local_gain
         The gain that the steps' own estimates of their errors show, over the gain g. NaN if they made none.
+    is_loose
+        Whether loose solves were enough for it.
     """
 
     error: np.ndarray
     l1: float
     gain: float
-    local_gain: float
+    local_gain: float = math.nan
+    is_loose: bool = False
 
 
-def order_of(plan: Plan) -> int:
-    """The order by which thresholds are looked up. Those of the second serve for higher ones too."""
-    return min(plan.order, 2)
-
-
-class _Replay(AdaptiveController):
+class _Replay(StepController):
     """Takes the steps of its clock, and only notes the errors that an adaptive run would have judged them by."""
 
-    is_adaptive, most_growth = False, MOST_GROWTH
-
     def __init__(self, method: Method, clock: Clock, forcing_accuracy: float) -> None:
-        super().__init__(method.plan, method.system, method, clock)
-        self.forcing_accuracy = forcing_accuracy
-
-    def proposal(self, state: State) -> float:
-        return StepController.proposal(self, state)
+        chooser = StepChooser(method, clock, most_growth=IMEX.most_implicit_growth, forcing_accuracy=forcing_accuracy)
+        super().__init__(method.plan, method.system, method, clock, chooser)
+        self._scale = ErrorScale(method.plan, method.system, *clock.time.interval)
 
     def review(
         self, history: History, state: State, step: Step, trial: Trial, proposal: float, retried: bool
     ) -> Verdict:
-        verdict = StepController.review(self, history, state, step, trial, proposal, retried)
+        verdict = super().review(history, state, step, trial, proposal, retried)
         if not self._plan.adaptive or not self._method.depth:
             return verdict
-        return replace(verdict, memos=(self._measure(history, state, step, trial)[1],))
+        return replace(verdict, memos=(self._scale.measure(history, state, step, trial)[1],))
 
 
 class Twins:
@@ -94,17 +104,14 @@ class Twins:
 
     def __init__(self, run: Stepper, steps: Steps, start: Callable[[], np.ndarray], check: Callable[[], None]) -> None:
         self._run, self._steps, self._start, self._check = run, steps, start, check
-        self._system, self._plan, order = run.system, run.plan, order_of(run.plan)
+        self._system, self._plan = run.system, run.plan
         self._time = replace(run.plan.time, step="auto", grid=None, end=run.state.time)
         self._landings = [*around_jumps(run.plan, run.system), *run.plan.problem.source_times]
-        # A local term may amplify what a loose solver leaves, beyond the bound that its residuals give.
-        loose = 0.0 if run.system.local else LOOSE[order] / steps.count**order
-        self._solver_tolerance = max(min(loose, LOOSEST), run.plan.solver_tolerance)
 
     @property
     def parts(self) -> int:
-        """Into how many a finer twin cuts each step. It then has at most a third of the run's error."""
-        return 3 if self._plan.order == 1 or self._steps.count <= FEW else 2
+        """Into how many a finer twin cuts each step."""
+        return int(TWIN.parts.at(self._plan.order if self._steps.count > TWIN.few_steps else 1))
 
     def cost(self, joined: float) -> float:
         """About how long a twin that joins so many steps takes, over the run's time. Below 1, it splits them."""
@@ -115,18 +122,24 @@ class Twins:
         system, parts = self._system, self.parts
         times = self._steps.split(parts)
         first = system.fastest_time(system.initial_state(u := self._start()))
-        layer = [times[0] + first * 2.0**k for k in range(-1, 200) if first * 2.0**k < times[1] - times[0]]
+        delays = (first * 2.0**k for k in range(-1, TWIN.layer_doublings))
+        layer = [times[0] + delay for delay in delays if delay < times[1] - times[0]]
         stops = [t for t in (*times, *layer, *self._landings) if times[0] < t < times[-1]]
         twin, _ = self._follow(self._plan, 1 / parts, Clock(self._time, system.mesh.grid.h, stops), u, 0.0)
-        return self._richardson(twin, parts**-self._plan.order, math.nan)
+        return self._richardson(twin, parts**-self._plan.order)
 
-    def coarser(self, joined: int) -> Twin:
-        """One that joins about so many steps into one."""
+    def coarser(self, joined: int, *, tries_loose: bool) -> Twin:
+        """One that joins about so many steps into one. Its error is large, so it may first try loose solves."""
         system, run, order = self._system, self._run.state, self._plan.order
         is_stable = all(term.weight >= STABLE_THETA for term in system.terms)
         times = self._steps.joined(joined, self._landings)
         time = replace(self._time, step=None, grid=times, accuracy=None, monotone=not (is_stable and system.explicit))
-        twin, states = self._follow_loosely(joined, Clock(time, system.mesh.grid.h, []))
+        clock, accuracy = Clock(time, system.mesh.grid.h, []), TWIN.forcing_accuracy.at(order)
+        plan = self._loose_plan() if tries_loose else self._plan
+        twin, states = self._follow(plan, joined, clock, self._start(), accuracy)
+        if plan is not self._plan and self._is_spoilt_by_solver(twin):
+            del twin  # Its memory is needed.
+            return self.coarser(joined, tries_loose=False)
         ends = [state.time for state in states]  # Steps may have been cut short.
         gains = self._steps.shares(ends, order) * self._steps.between(ends) ** order
         gain = float(gains.sum()) * twin.scheme.method.error_ratio(run, twin.state)
@@ -134,19 +147,22 @@ class Twins:
         skipped = min(twin.scheme.method.depth, len(gains))
         own, early, whole = (state.recall(ErrorRecord).local_errors[0] for state in (run, states[skipped], twin.state))
         expected, found = own * gains[skipped:].sum(), whole - early
-        return self._richardson(twin, gain, found / expected if found and expected else math.nan)
+        local_gain = found / expected if found and expected else math.nan
+        return self._richardson(twin, gain)._replace(local_gain=local_gain, is_loose=plan is not self._plan)
 
-    def _follow_loosely(self, joined: int, clock: Clock) -> tuple[Stepper, Sequence[State]]:
-        """A coarser twin has a large error, so its solves may be loose. If they turn out to matter, it is repeated."""
-        plan, tolerance = self._plan, self._solver_tolerance
-        loose = replace(plan, solver=replace(plan.solver, tolerance=tolerance))
-        twin, states = self._follow(loose, joined, clock, self._start(), FORCING_ACCURACY[order_of(plan)])
-        if tolerance > plan.solver_tolerance and twin.state.newton_iterations:
-            apart = self._system.mesh.norm(twin.u - self._run.u)
-            if twin.state.solver_error_bound > SOLVER_SHARE * apart:
-                self._solver_tolerance = plan.solver_tolerance
-                return self._follow_loosely(joined, clock)
-        return twin, states
+    def _loose_plan(self) -> Plan:
+        """The run's own, unless a looser solver may do."""
+        plan = self._plan
+        tolerance = min(TWIN.loose.at(plan.order) / self._steps.count**plan.order, TWIN.loosest)
+        # A local term may amplify what a loose solver leaves, beyond the bound that its residuals give.
+        if self._system.local or tolerance <= plan.solver_tolerance:
+            return plan
+        return replace(plan, solver=replace(plan.solver, tolerance=tolerance))
+
+    def _is_spoilt_by_solver(self, twin: Stepper) -> bool:
+        if not twin.state.newton_iterations:
+            return False
+        return twin.state.solver_error_bound > TWIN.solver_share * self._system.mesh.norm(twin.u - self._run.u)
 
     def _follow(
         self, plan: Plan, joined: float, clock: Clock, u: np.ndarray, forcing_accuracy: float
@@ -165,10 +181,10 @@ class Twins:
                 self._check()
         return twin, states
 
-    def _richardson(self, twin: Stepper, gain: float, local_gain: float) -> Twin:
+    def _richardson(self, twin: Stepper, gain: float) -> Twin:
         """The error takes the twin's own field."""
         error = np.subtract(twin.u, self._run.u, out=twin.u)
-        if abs(gain - 1) < LEAST_GAIN:
+        if abs(gain - 1) < TWIN.least_gain:
             raise RunError("the twin's steps were cut to those of the run.")
         error /= gain - 1
-        return Twin(error, self._system.mesh.norm(error), gain, local_gain)
+        return Twin(error, self._system.mesh.norm(error), gain)

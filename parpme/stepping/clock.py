@@ -3,9 +3,41 @@
 import bisect
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from parpme.errors import InputError
 from parpme.model.settings import Time
+
+
+@dataclass(frozen=True)
+class ClockTuning:
+    """How far times and lengths may differ and count as the same."""
+
+    slack: float = 1e-9
+    """The share of a step by which it may miss a stop or a limit, as one does that was typed with ten digits."""
+    rounding: float = 1e-12
+    """The share by which it may exceed a length that was computed for it."""
+    ulps: float = 4.0
+    """The roundings of t that a time may be off by, after the few operations that give it."""
+    shortest_ulps: float = 64.0
+    """The shortest step, in those roundings. Its length is then known to a few percent."""
+
+
+CLOCK = ClockTuning()
+
+
+def shortest_step(t: float) -> float:
+    """None is asked to be shorter, although an initial layer may be over sooner than t can tell."""
+    return CLOCK.shortest_ulps * math.ulp(t)
+
+
+def is_within(length: float, limit: float, end: float) -> bool:
+    """Whether a step that ends at some time keeps a limit, but for rounding."""
+    return length <= limit * (1 + CLOCK.slack) + _rounding(end)
+
+
+def _rounding(t: float) -> float:
+    return CLOCK.ulps * math.ulp(t)
 
 
 def cfl_refusal(step: float, limit: float, time: Time, at: float) -> InputError:
@@ -46,7 +78,7 @@ class Clock:
             return
         widest = max(b - a for a, b in zip(self._stops, self._stops[1:]))
         step = self.target(t, math.inf) - t if self._step is None else min(self._step, widest)
-        if step > limit * (1 + 1e-9) + 4 * math.ulp(t + step):
+        if not is_within(step, limit, t + step):
             raise cfl_refusal(step, limit, self.time, t)
 
     def target(self, t: float, longest: float) -> float:
@@ -55,13 +87,13 @@ class Clock:
         if self._step is not None:
             # Counting from the last stop keeps rounding from adding up.
             anchor = self._stops[bisect.bisect_right(self._stops, t) - 1]
-            slack = 1e-9 + 4 * math.ulp(t) / self._step
+            slack = CLOCK.slack + _rounding(t) / self._step
             goal = anchor + (math.floor((t - anchor) / self._step + slack) + 1) * self._step
         elif self._grid is not None:
-            later = bisect.bisect_right(self._grid, t + 4 * math.ulp(t))
+            later = bisect.bisect_right(self._grid, t + _rounding(t))
             goal = self._grid[min(later, len(self._grid) - 1)]
-        if stop - goal <= 1e-9 * (goal - t) + 4 * math.ulp(stop):
+        if stop - goal <= CLOCK.slack * (goal - t) + _rounding(stop):
             goal = stop
-        if goal - t <= longest * (1 + 1e-12):
+        if goal - t <= longest * (1 + CLOCK.rounding):
             return goal
         return t + min(longest, (goal - t) / 2)  # Two even steps rather than a long one and a sliver.

@@ -8,6 +8,9 @@ import numpy as np
 from parpme.mesh.mesh import Mesh
 from parpme.solvers.stage import Guess
 
+FURTHEST_GUESS = 4.1
+"""A guess is extrapolated up to so many of the last steps ahead: just over the most that adaptive steps grow by."""
+
 
 class History:
     """Fields that take turns: the present one, `depth` before it, and a spare. Untouched ones take no memory.
@@ -42,7 +45,7 @@ class History:
     def extrapolation(self, dt: float) -> Guess:
         """That from up to three; the present field, if the step is much longer than the last."""
         gaps = self.gaps[:2]
-        return self.lagrange(dt, 1 + len(gaps) if gaps and dt <= 4.1 * min(gaps) else 1)
+        return self.lagrange(dt, 1 + len(gaps) if gaps and dt <= FURTHEST_GUESS * min(gaps) else 1)
 
     def release_spare(self) -> np.ndarray:
         """Give up the oldest field, so that the next may be computed into it."""

@@ -5,19 +5,38 @@ slowly enough, and the second while it rises slowly enough. Any shares leave ste
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from parpme.errors import InputError, RunError
 from parpme.model.region import Range
 from parpme.system.state import State
 from parpme.system.system import System
-from parpme.terms.local.extremes import LocalTerms, Slopes
-from parpme.terms.sources.forcing import Forcing
+from parpme.terms.bounds import Span
+from parpme.terms.local.extremes import Slopes
 
-SLOWED_COURANT = 0.5
-"""A cell that is slowed at a wall takes up to this share of its own CFL limit, or the step's share if that is more."""
-MOST_GROWTH = 0.9
-"""The largest γ f' of an implicit stage."""
+
+@dataclass(frozen=True)
+class ImexTuning:
+    """What steers the split."""
+
+    most_implicit_growth: float = 0.9
+    """The largest γ f' of an implicit stage. From 1 on, its solution need not be unique."""
+    safety: float = 0.9
+    """A step that f' cuts short aims at this share of its limit, as the slope changes with the length."""
+    deepest_cut: float = 1 / 16
+    """It keeps this share of its length at least, as a shorter step reaches less far, where f' may be far smaller."""
+    unbounded_cut: float = 1 / 4
+    """The share that is left of one whose implicit stage has no solution. Any below 1 would do."""
+    least_share: float = 0.01
+    """A smaller share of f is not worth a stage of its own."""
+    stiff_decay: float = 2.0
+    stiff_curvature: float = 3.0
+    """A sink is stiff if its steepest slope is over the first in units of 1/γ, and the second times its mean slope.
+    Both are what worked on the tests of absorption."""
+
+
+IMEX = ImexTuning()
 
 
 class ImexSplit(NamedTuple):
@@ -28,44 +47,44 @@ class ImexSplit(NamedTuple):
 
     def is_stiff(self, gamma: float) -> bool:
         """Whether an implicit stage meets a sink that is strong, and far from linear."""
-        return gamma * self.slopes.steepest_decay > 2 and self.slopes.steepest_decay > 3 * self.slopes.decay
+        steepest = self.slopes.steepest_decay
+        return gamma * steepest > IMEX.stiff_decay and steepest > IMEX.stiff_curvature * self.slopes.decay
 
 
 def split_for(
-    system: System, state: State, end: float, forcing: Forcing, *, wanted: float, spare: float, growth: float
+    system: System, state: State, span: Span, *, wanted: float, spare: float, most_growth: float
 ) -> ImexSplit | float:
-    """The shares for a step, with the explicit one as near as may be to that `wanted`; or else a shorter length.
+    """The split for a step, with the explicit share as near as may be to that `wanted`; or else a shorter length.
 
-    The CFL condition has the share `spare` left, and Δt f' may be at most `growth`.
+    The CFL condition has the share `spare` left, and Δt f' may be at most `most_growth`.
     """
-    local, dt, known = system.local, end - state.time, system.reachable(state)
-    known = system.boundary_range(end).enclose(*known)
-    low, high = system.bounds.implicit_stage((known[0] + forcing.low, known[1] + forcing.high), known, end, dt)
+    dt, known = span.dt, system.bounds.with_boundary(system.reachable(state), span.end)
+    low, high = system.bounds.implicit_reach(known, span)
     if not math.isfinite(high - low):
-        return dt / 4
-    low, high = min(low, known[0]), max(high, known[1])
+        return IMEX.unbounded_cut * dt
     try:
-        slopes = local.slopes(low, high, end)
+        slopes = system.local.slopes(low, high, span.end)
     except InputError:  # If the fault lies where u is, that is raised here; else the step has reached a pole.
-        local.slopes(*known, end)
+        system.local.slopes(*known, span.end)
         return dt / 2
-    if dt * slopes.growth > growth:
-        return max(0.9 * growth / slopes.growth, dt / 16)
-    least = max(1 - MOST_GROWTH / (dt * slopes.steepest_growth), 0.0) if slopes.steepest_growth else 0.0
-    decay = max(slopes.steepest_decay, _decay_ahead(local, known, state.time, dt)) if wanted or least else 0.0
+    if dt * slopes.growth > most_growth:
+        return max(IMEX.safety * most_growth / slopes.growth, IMEX.deepest_cut * dt)
+
+    steepest = slopes.steepest_growth
+    least = max(1 - IMEX.most_implicit_growth / (dt * steepest), 0.0) if steepest else 0.0
+    decay = max(slopes.steepest_decay, _decay_ahead(system, known, span)) if wanted or least else 0.0
     most = min(spare / (dt * decay), 1.0) if decay else 1.0
     if least > most:
         return dt / 2
-    # A sliver of a share would only add work.
     share = min(max(wanted, least), most)
-    return ImexSplit(least if share < min(0.01, wanted) else 1.0 if share > 0.99 and most == 1 else share, slopes)
+    return ImexSplit(least if share < min(IMEX.least_share, wanted) else share, slopes)
 
 
-def _decay_ahead(local: LocalTerms, known: Range, t: float, dt: float) -> float:
-    """How steeply f falls as far as an explicit step would take u. That may be past a zero, or to where f ends."""
-    low, high = (end + dt * local.extreme(end, t, sign) for end, sign in zip(known, (-1, 1)))
+def _decay_ahead(system: System, known: Range, span: Span) -> float:
+    """How steeply f falls as far as an explicit step would take u; infinitely, if f ends before that."""
+    reach = system.bounds.explicit_reach(known, span.start, span.dt)
     try:
-        return local.slopes(min(low, known[0]), max(high, known[1]), t).steepest_decay
+        return system.local.slopes(*reach, span.start).steepest_decay
     except InputError:
         return math.inf
 

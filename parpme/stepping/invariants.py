@@ -5,7 +5,8 @@ ceiling that the data give before the step. So a solver that has gone astray can
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,162 +15,183 @@ from parpme.errors import RunError
 from parpme.model.phi.base import EPS
 from parpme.model.region import Range
 from parpme.solvers.stage import NEGLIGIBLE
+from parpme.stepping.ledger import StageSums, entered, unexplained
 from parpme.stepping.method import Trial
 from parpme.stepping.plan import Plan
 from parpme.stepping.step import Step
 from parpme.system.state import State
 from parpme.system.system import System
-from parpme.terms.accounts import added, scaled, through_walls
 from parpme.terms.bounds import hull
 from parpme.terms.operators.phi_kernels import PIECE
 from parpme.terms.operators.term import boundary_terms, exchange_rate
 
-MOST_LOST = 1e-5
-"""The share of the data's mass that one step may lose, however long it is, unless solver.tolerance is looser."""
-UNSOLVED = 0.01
-"""A mean residual of this share of the range of u proves nothing of a step's solution."""
-WEAK = 1e-8
-"""That matters where a link has less than this share of the usual weight."""
-ROUNDINGS = 64
-"""The roundings of u that a stage may add up to in a cell."""
-ROOT_ERROR = 1e-8
-"""Bounds with a reaction are roots, which are found to within this share of their distance from the last ones."""
+
+@dataclass(frozen=True)
+class GuaranteeTuning:
+    """What a step is allowed. All lie well above what sound steps leave in the tests, and below what broken ones do."""
+
+    roundings: float = 64.0
+    """The roundings of u that a stage may add up to in a cell, for each CFL limit of its length: its noise."""
+    over_noise: float = 1e3
+    """One cell may be so many times that noise out of bounds, as an FFT or a long stencil adds up many roundings."""
+    sum_roundings: float = 4.0
+    """The roundings that each term of a sum may bring."""
+    least_sum_error: float = 1e-12
+    """The relative error that the total of a field is granted, however small the grid is."""
+    root_error: float = 1e-8
+    """Bounds with local terms are roots, which are found to within this share of their distance from the last ones."""
+    most_lost: float = 1e-5
+    lost_over_solver: float = 4.0
+    """The ceiling: a step may lose the first share of the data's mass, or so many times the solver's tolerance."""
+    unsolved: float = 0.01
+    unsolved_over_solver: float = 16.0
+    """A mean residual of the first share of u's range, and so many times that tolerance, proves nothing of a step."""
+    weak_tie: float = 1e-8
+    """That matters where a link has less than this share of the usual weight, as such a residual hides its flow."""
 
 
-def _magnitude(values: Range) -> float:
-    return max(-values[0], values[1])
+GUARANTEES = GuaranteeTuning()
+
+
+class _Candidate(NamedTuple):
+    """A trial of a step from a state, the sums of its stages, and the `size` of u that its rounding goes by."""
+
+    state: State
+    step: Step
+    trial: Trial
+    sums: StageSums
+    size: float
+
+    @property
+    def noise(self) -> float:
+        """What rounding may do to a cell."""
+        return GUARANTEES.roundings * EPS * self.size * max(self.step.courant, 1)
 
 
 class Guarantees:
-    """Checks the trials of a run, and keeps its bounds and its mass accounts. All is collective."""
+    """Checks the trials of a run. All is collective."""
 
     def __init__(self, plan: Plan, system: System) -> None:
         self._plan, self._system, self._mesh, grid = plan, system, system.mesh, system.mesh.grid
-        # The relative error of a total. Kernels add up rows or rim cells in turn, and equal ones all round alike.
-        self._summing = max(1e-12, 4 * EPS * grid.size / min(*grid.cells, PIECE))
+        # Kernels add up rows or rim cells in turn, and equal ones all round alike.
+        summands = grid.size / min(*grid.cells, PIECE)
+        self._sum_error = max(GUARANTEES.least_sum_error, GUARANTEES.sum_roundings * EPS * summands)
 
     def is_lost_to_rounding(self, state: State, step: Step, trial: Trial) -> bool:
         """Whether a trial would break a guarantee only because it is too long for double precision."""
-        error = max(self._unexplained(state, step, trial), *(stage.overshoot for stage in trial.stages))
-        rounding, size = sum(stage.rounding for stage in trial.stages), _magnitude(self._system.reachable(state))
-        return error <= 2 * rounding and self._is_beyond_ceiling(state, step, trial, error, size)
+        sums, size = StageSums.of(trial), _magnitude(self._system.reachable(state))
+        error = max(unexplained(self._mesh, state, step, trial), sums.overshoot)
+        return error <= 2 * sums.rounding and self._is_beyond_ceiling(_Candidate(state, step, trial, sums, size), error)
 
     def account(self, state: State, step: Step, trial: Trial) -> State:
         """The state with a step's bounds and masses entered. Raises if a guarantee broke."""
-        system, mesh, forcing, stages, last = self._system, self._mesh, step.forcing, trial.stages, trial.stages[-1]
-        own = added(*(stage.gains for stage in stages))
-        residual, rounding = sum(stage.residual for stage in stages), sum(stage.rounding for stage in stages)
-        if not all(map(math.isfinite, (last.total, last.low, last.high, *own.values()))):
+        system, mesh, last, sums = self._system, self._mesh, trial.stages[-1], StageSums.of(trial)
+        if not all(map(math.isfinite, (last.total, last.low, last.high, *sums.gains.values()))):
             raise RunError(f"the solution became NaN or infinite {_where(step)}. Scale the data or the source down.")
-        before = system.boundary_range(step.end).enclose(*system.reachable(state))
+        before = system.bounds.with_boundary(system.reachable(state), step.end)
         bounds = trial.method.bounds((state.lower_bound, state.upper_bound), state, step)
         size = max(_magnitude(before), min(_magnitude(bounds), _magnitude((last.low, last.high))))
-        noise = ROUNDINGS * EPS * size * max(step.courant, 1)
-        # By L1 contraction no cell is further than the residual from the exact step, which keeps the bounds.
-        overshoot = max(stage.overshoot for stage in stages)
-        if overshoot > residual + rounding + 1e3 * noise or self._is_beyond_ceiling(
-            state, step, trial, overshoot, size
-        ):
-            raise _out_of_bounds(overshoot, step)
-        lower, upper = self._checked(bounds, before, state, step, trial, noise) if step.courant <= 1 else bounds
-        masses = scaled(added(own, forcing.gains), mesh.integral(1.0))
-        new = replace(
-            state,
-            minimum=last.low,
-            maximum=last.high,
-            lowest=state.seen[0],
-            highest=state.seen[1],
-            lower_bound=lower,
-            upper_bound=upper,
-            mass=mesh.integral(last.total),
-            accounts=added(state.accounts, masses),
-            outflow=state.outflow - through_walls(masses),
-            last_gains=own,
-            last_residual=residual,
-            source_size=max(state.source_size, forcing.size if forcing.source_size is None else forcing.source_size),
-            solver_error_bound=state.solver_error_bound + mesh.integral(residual),
-            rounding=state.rounding + mesh.integral((noise + 4 * EPS * forcing.size) * mesh.population + rounding),
+        tried = _Candidate(state, step, trial, sums, size)
+
+        self._check_overshoot(tried)
+        if step.courant <= 1:
+            bounds = self._checked_bounds(tried, bounds, before)
+        in_a_cell = tried.noise + GUARANTEES.sum_roundings * EPS * step.forcing.size
+        new = entered(
+            mesh, state, step, trial, sums, bounds=bounds, rounding=in_a_cell * mesh.population + sums.rounding
         )
-        self._check_mass(state, new, step, trial, size)
-        if residual > (1e3 * (noise + last.resolution) + NEGLIGIBLE) * mesh.population and self._proves_nothing(new):
+        self._check_mass(tried, new)
+        if self._may_hide_a_weak_tie(tried, new):
             notices.warn(
                 "some steps are so long that rounding hides whether their equations are solved, so weakly tied "
                 'cells may not have moved. Take shorter steps, or use time.end = "steady".'
             )
         return new
 
-    def _checked(self, bounds: Range, before: Range, state: State, step: Step, trial: Trial, noise: float) -> Range:
-        """The run's bounds after a step that has kept its own.
+    def _check_overshoot(self, tried: _Candidate) -> None:
+        """By L1 contraction no cell is further than the residual from the exact step, which keeps the bounds."""
+        sums = tried.sums
+        explained = sums.residual + sums.rounding + GUARANTEES.over_noise * tried.noise
+        if sums.overshoot > explained or self._is_beyond_ceiling(tried, sums.overshoot):
+            raise _out_of_bounds(sums.overshoot, tried.step)
+
+    def _checked_bounds(self, tried: _Candidate, bounds: Range, before: Range) -> Range:
+        """The run's `bounds` after a step from the range `before`, if that has kept its own.
 
         Stages put their values back within their own bounds, so only rounding may take them beyond these.
         """
-        last, allowed = trial.stages[-1], trial.method.bounds(trial.method.held_to(state), state, step)
+        method, last = tried.trial.method, tried.trial.stages[-1]
+        allowed = method.bounds(method.held_to(tried.state), tried.state, tried.step)
+        root_error = GUARANTEES.root_error if self._system.local else 0.0
         for excess, end, start in zip((allowed[0] - last.low, last.high - allowed[1]), allowed, before):
-            if excess > 1e3 * noise + NEGLIGIBLE + ROOT_ERROR * bool(self._system.local) * abs(end - start):
-                raise _out_of_bounds(excess, step)
+            if excess > GUARANTEES.over_noise * tried.noise + NEGLIGIBLE + root_error * abs(end - start):
+                raise _out_of_bounds(excess, tried.step)
         if bounds[0] <= last.low and last.high <= bounds[1]:
             return bounds
         # Rounding; or an explicit local term, which keeps order only on the range of u and not out at the bounds.
         return hull(hull(bounds, allowed), (last.low, last.high))
 
-    def _check_mass(self, state: State, new: State, step: Step, trial: Trial, size: float) -> None:
+    def _check_mass(self, tried: _Candidate, new: State) -> None:
         """Hold the run's balance to the solver's errors so far, and the step's to the data."""
-        mesh = self._mesh
+        mesh, step = self._mesh, tried.step
+        summing = mesh.integral(self._sum_error * tried.size * mesh.population)
         # Clipping to the bounds moves no more mass than the residual does.
-        explained = 2 * new.solver_error_bound + new.rounding + mesh.integral(self._summing * size * mesh.population)
-        if abs(new.mass_defect) > explained:
+        if abs(new.mass_defect) > 2 * new.solver_error_bound + new.rounding + summing:
             raise RunError(
                 f"the mass balance is off by {new.mass_defect:.3g} {_where(step)}, more than the solver's error "
                 "explains. Do not change u between steps; if nothing did, please report this case."
             )
-        if self._is_beyond_ceiling(state, step, trial, lost := self._unexplained(state, step, trial), size):
+        if self._is_beyond_ceiling(tried, lost := unexplained(mesh, tried.state, step, tried.trial)):
             raise RunError(
                 f"the mass balance is off by {mesh.integral(lost):.3g} {_where(step)}, more than the data allow for. A "
                 f"step of {step.dt:.3g} may be so long that it is lost to rounding. Take shorter ones, or use "
                 'time.end = "steady".'
             )
 
-    def _unexplained(self, state: State, step: Step, trial: Trial) -> float:
-        """The total that a step's own mass balance leaves over."""
-        gained = sum(step.forcing.gains.values()) + sum(sum(stage.gains.values()) for stage in trial.stages)
-        return abs(trial.stages[-1].total - self._mesh.total(state.mass) - gained)
-
-    def _proves_nothing(self, state: State) -> bool:
-        """Whether the residual of the step to a state is so large that it may hide a weak link.
-
-        A steady state has other proof.
-        """
-        system, (low, high) = self._system, self._system.boundary_range(state.time).enclose(*state.seen)
-        share = max(UNSOLVED, 16 * self._plan.solver_tolerance)
-        if self._plan.time.is_steady or state.last_residual <= share * (high - low) * self._mesh.population:
+    def _may_hide_a_weak_tie(self, tried: _Candidate, new: State) -> bool:
+        """Whether there is such a tie, and the residual would hide its flow. A steady state has other proof."""
+        system, mean = self._system, tried.sums.residual / self._mesh.population
+        noise = GUARANTEES.over_noise * (tried.noise + tried.trial.stages[-1].resolution) + NEGLIGIBLE
+        if mean <= noise or self._plan.time.is_steady:
             return False
-        pairs = zip(system.implicit, boundary_terms(system.implicit, state.time))
-        return bool(system.comm.max(any(part.weakest_tie(term.operator.diagonal) < WEAK for term, part in pairs))[0])
+        low, high = system.bounds.with_boundary(new.seen, new.time)
+        share = max(GUARANTEES.unsolved, GUARANTEES.unsolved_over_solver * self._plan.solver_tolerance)
+        if mean <= share * (high - low):
+            return False
+        pairs = zip(system.implicit, boundary_terms(system.implicit, new.time))
+        is_weak = any(part.weakest_tie(term.operator.diagonal) < GUARANTEES.weak_tie for term, part in pairs)
+        return bool(system.comm.max(is_weak)[0])
 
-    def _is_beyond_ceiling(self, state: State, step: Step, trial: Trial, error: float, size: float) -> bool:
-        """Whether a total error exceeds a small share of what the data hold and bring in a step.
+    def _is_beyond_ceiling(self, tried: _Candidate, error: float) -> bool:
+        """Whether a total error exceeds a small share of what the data hold, and of what they bring in a step.
 
-        `size` is that of u, for its rounding. The dearer terms are worked out only if they are needed.
+        The dearer terms are worked out only if they are needed.
         """
+        system, population = self._system, self._mesh.population
+        if error <= GUARANTEES.roundings * EPS * tried.size * population:
+            return False
+        low, high = system.bounds.with_boundary(hull(tried.state.seen, system.reachable(tried.state)), tried.step.end)
+        share = max(GUARANTEES.most_lost, GUARANTEES.lost_over_solver * self._plan.solver_tolerance)
+        grain = tried.noise + GUARANTEES.roundings * tried.sums.resolution + NEGLIGIBLE
+        error -= (share * (high - low) + grain) * population
+        return error > 0 and error > share * self._brought(tried.step, (low, high))
+
+    def _brought(self, step: Step, values: Range) -> float:
+        """The total that the terms may move in a step, while u is in a range."""
         system, mesh, forcing = self._system, self._mesh, step.forcing
-        if error <= ROUNDINGS * EPS * size * mesh.population:
-            return False
-        around = system.boundary_range(step.end)
-        low, high = around.enclose(*hull(state.seen, system.reachable(state)))
-        share = max(MOST_LOST, 4 * self._plan.solver_tolerance)
-        grain = ROUNDINGS * (EPS * size * max(step.courant, 1) + max(stage.resolution for stage in trial.stages))
-        error -= (share * (high - low) + grain + NEGLIGIBLE) * mesh.population
-        if error <= 0:
-            return False
         brought = abs(forcing.factor) * mesh.distance(forcing.values) if forcing.factor else 0.0
-        for level in (low, high) if system.local else ():
+        for level in values if system.local else ():
             system.local.fill(np.full(mesh.size, level), step.end, step.dt, rates := mesh.field())
             brought += mesh.distance(rates)
-        if around.low < around.high:  # What may flow from one wall to another.
-            brought += (
-                step.dt * exchange_rate([*system.explicit, *system.implicit], *around) * system.exposure(step.end)
-            )
-        return error > share * brought
+        around = system.boundary_range(step.end)
+        if around.low < around.high:  # What may flow from one part of the boundary to another.
+            rate = exchange_rate([*system.explicit, *system.implicit], *around)
+            brought += step.dt * rate * system.exposure(step.end)
+        return brought
+
+
+def _magnitude(values: Range) -> float:
+    return max(-values[0], values[1])
 
 
 def _where(step: Step) -> str:

@@ -1,14 +1,16 @@
-"""Keep rounding from seeding a reaction.
+"""Keep rounding from seeding a local term that grows.
 
 An FFT leaves an error of about ε times the largest value in every cell, however empty, and so does an implicit solve in
-cells that are far from its reference value. A reaction that grows would amplify that like eᵗ until it fills the box.
-So diffusion that is below this floor counts as 0. Such a cut-off slows a pulled front by the share π²/(2 ln² ε), or
-half a percent (Brunet and Derrida, 1997).
+cells that are far from its reference value. Such a term would amplify that like eᵗ until it fills the box. So
+diffusion that is below this floor counts as 0. A cut-off at ε slows a pulled front by a share that goes like 1/ln² ε
+(Brunet and Derrida, Phys. Rev. E 56, 2597, 1997), which here is about half a percent.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from parpme.discretisation.geometry import OUTSIDE, WALLS
+from parpme.discretisation.geometry import WALLS
 from parpme.model.phi.base import EPS
 from parpme.stepping.method import Trial
 from parpme.stepping.safeguard import Safeguard
@@ -16,10 +18,18 @@ from parpme.stepping.step import Step
 from parpme.system.state import State
 from parpme.system.system import System
 
-ROUNDINGS = 8.0
-"""The floor, in units of ε times the values times the step's stiffness. The largest measured noise is about 1."""
-HIGHEST_FLOOR = 1e-10
-"""As a share of the values. It keeps the floor below the solver's tolerance in very stiff steps."""
+
+@dataclass(frozen=True)
+class NoiseTuning:
+    """How high the floor is."""
+
+    roundings: float = 8.0
+    """In units of ε times the values times the step's stiffness. The largest measured noise is about 1."""
+    highest: float = 1e-10
+    """As a share of the values. It keeps the floor below the solver's tolerance in very stiff steps."""
+
+
+NOISE = NoiseTuning()
 
 
 class NoiseFloor(Safeguard):
@@ -31,24 +41,30 @@ class NoiseFloor(Safeguard):
     def after(self, u: np.ndarray, state: State, step: Step, trial: Trial) -> Trial:
         if not (step.may_grow and (self._is_spread or trial.work.newton)):
             return trial
-        system, mesh, forcing = self._system, self._system.mesh, step.forcing
+        system, mesh = self._system, self._system.mesh
         last, (low, high) = trial.stages[-1], system.reachable(state)
-        share = min(ROUNDINGS * EPS * (1 + step.dt / system.fastest_time(state)), HIGHEST_FLOOR)
+        share = min(NOISE.roundings * EPS * (1 + step.dt / system.fastest_time(state)), NOISE.highest)
         reference, removed = system.boundary_range(step.end).equilibrium(last.total / mesh.population), 0.0
         with mesh.comm.sharing_errors():
             for cells in mesh.chunks():
-                old, new = u[cells], trial.u[cells]
-                floor = np.broadcast_to(share * (high - low if self._is_spread else np.abs(old - reference)), old.shape)
-                if not len(faint := np.flatnonzero(np.abs(new - old) < 2 * floor)):
-                    continue
-                local = old[faint] + step.dt * system.local.rates(old[faint], state.time, cells.start + faint)
-                if forcing.factor:
-                    local += forcing.factor * forcing.values[cells][faint]
-                is_noise = np.abs(new[faint] - local) < floor[faint]
-                faint, local = faint[is_noise], local[is_noise].clip(last.low, last.high)
-                removed += float(np.abs(new[faint] - local).sum())
-                new[faint] = local
-        removed, gains, outside = mesh.comm.sum(removed)[0], dict(last.gains), WALLS[OUTSIDE]
-        if self._is_spread and abs(gains.get(outside, 0.0)) < share * (high - low) * mesh.population:
-            removed += abs(gains.pop(outside, 0.0))  # Rounding has left the box, too.
+                floor = share * (high - low if self._is_spread else np.abs(u[cells] - reference))
+                removed += self._undo(u[cells], np.broadcast_to(floor, u[cells].shape), cells, step, trial)
+        removed, gains = mesh.comm.sum(removed)[0], dict(last.gains)
+        for wall in WALLS if self._is_spread else ():  # Rounding has left the domain, too.
+            if abs(gains.get(wall, 0.0)) < share * (high - low) * mesh.population:
+                removed += abs(gains.pop(wall, 0.0))
         return trial.amended(removed, gains=gains) if removed else trial
+
+    def _undo(self, old: np.ndarray, floor: np.ndarray, cells: slice, step: Step, trial: Trial) -> float:
+        """Leave only what the other terms do where diffusion is below a floor. Returns the total undone."""
+        new, forcing, last = trial.u[cells], step.forcing, trial.stages[-1]
+        if not len(faint := np.flatnonzero(np.abs(new - old) < 2 * floor)):
+            return 0.0
+        undiffused = old[faint] + step.dt * self._system.local.rates(old[faint], step.start, cells.start + faint)
+        if forcing.factor:
+            undiffused += forcing.factor * forcing.values[cells][faint]
+        is_noise = np.abs(new[faint] - undiffused) < floor[faint]
+        faint, undiffused = faint[is_noise], undiffused[is_noise].clip(last.low, last.high)
+        removed = float(np.abs(new[faint] - undiffused).sum())
+        new[faint] = undiffused
+        return removed

@@ -8,8 +8,20 @@ from parpme.model.problem import Problem
 from parpme.model.settings import SOLVER_TOLERANCE, STEP_TOLERANCE, Solver, Time
 from parpme.system.equation import Equation
 
-SOLVER_SHARE, TIGHTEST, LOOSEST = 1 / 30, 1e-14, 1e-5
-"""With an accuracy, the solver's tolerance is that share of the steps', so that it does not disturb their estimates."""
+
+@dataclass(frozen=True)
+class PlanTuning:
+    """How the solver's tolerance follows that of the steps, in a run that is to have a given accuracy."""
+
+    solver_share: float = 1 / 30
+    """It is this share of theirs, so that what the solver leaves does not disturb their estimates."""
+    tightest: float = 1e-14
+    """Rounding allows no less."""
+    loosest: float = 1e-5
+    """The mass balance is held to this share of the data's mass in any case."""
+
+
+PLAN = PlanTuning()
 
 
 @dataclass(frozen=True)
@@ -50,10 +62,8 @@ class Plan:
     @cached_property
     def solver_tolerance(self) -> float:
         """That which was given; or else one that follows from the accuracy, or the default."""
-        following = (
-            min(max(self.tolerance * SOLVER_SHARE, TIGHTEST), LOOSEST) if self.time.accuracy else SOLVER_TOLERANCE
-        )
-        return self.solver.tolerance or following
+        following = min(max(self.tolerance * PLAN.solver_share, PLAN.tightest), PLAN.loosest)
+        return self.solver.tolerance or (following if self.time.accuracy else SOLVER_TOLERANCE)
 
     @cached_property
     def chord_narrowing(self) -> float:

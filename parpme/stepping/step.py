@@ -1,6 +1,7 @@
 """A step that the controller has chosen, and that a method may try."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 
 import numpy as np
 
@@ -8,6 +9,20 @@ from parpme.stepping.imex import ImexSplit
 from parpme.system.system import Cfl
 from parpme.terms.bounds import Span
 from parpme.terms.sources.forcing import Forcing
+
+
+class Cause(StrEnum):
+    """What may keep a step short."""
+
+    CFL = "cfl"
+    CHORD = "chord"
+    """The CFL limit of a φ^h that stands in for a steeper φ."""
+    SOURCE = "source"
+    DATA = "data"
+    """The other terms' data, which change in time."""
+    LOCAL_TERMS = "reaction"
+    ERROR = "error"
+    SOLVER = "solver"
 
 
 @dataclass(frozen=True)
@@ -34,7 +49,7 @@ class Step:
     forcing: Forcing
     cfl: Cfl
     courant: float
-    cause: str | None
+    cause: Cause | None
     imex: ImexSplit = ImexSplit()
     moving: np.ndarray | None = None
 

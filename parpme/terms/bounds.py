@@ -66,11 +66,22 @@ class Bounds:
         return min(low, high), max(low, high)
 
     def local_reach(self, values: Range, known: Range, t: float, local_time: float) -> Range:
-        """The same for bounds that u may be far from. An end is infinite if it blows up, or f gives out."""
+        """The same for bounds that u may be far from. An end is infinite if it blows up, or f is undefined there."""
         if not (self._local and local_time):
             return values
         low, high = (self._implicit_end(end, known, local_time, t, sign) for end, sign in zip(values, SIGNS))
         return min(low, high), max(low, high)
+
+    def explicit_reach(self, values: Range, t: float, local_time: float) -> Range:
+        """A range, and where forward Euler for the local terms takes its ends. That may be past a zero of f."""
+        low, high = (end + local_time * self._local.extreme(end, t, sign) for end, sign in zip(values, SIGNS))
+        return hull((low, high), values)
+
+    def implicit_reach(self, values: Range, span: Span) -> Range:
+        """A range, and where backward Euler takes it. It is infinite if that step has no solution."""
+        rho = values[0] + span.forcing.low, values[1] + span.forcing.high
+        ends = self.implicit_stage(rho, values, span.end, span.dt)
+        return hull(ends, values) if math.isfinite(ends[1] - ends[0]) else (-math.inf, math.inf)
 
     def monotone_step(self, values: Range, span: Span, explicit_share: float, *, some_rest: bool) -> Range:
         """The end of an explicit stage and then an implicit one, which share the local terms' time."""
@@ -86,6 +97,11 @@ class Bounds:
             # Backward Euler lags behind a decay, but over twice the time it is ahead.
             reach = hull(reach, self.local_reach(reach, hull(values, known), t, 2 * span.dt))
         return reach
+
+    def any_step_then_implicit(self, values: Range, known: Range, span: Span) -> Range:
+        """The same for a method whose right side keeps those bounds, and whose implicit stage goes on from there."""
+        rho = self.any_step(values, known, span)
+        return hull(rho, self.local_reach(rho, rho, span.end, span.dt))
 
     def _explicit_gain(self, bound: float, duration: float, t: float, sign: int) -> float:
         try:

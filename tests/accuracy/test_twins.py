@@ -1,5 +1,7 @@
 """The estimate of the error in time on data that only the run's own grid can see, and where it must give no number."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.fft import dctn, idctn
@@ -8,7 +10,7 @@ import parpme as pm
 from benchmarks.time_cases import KINDS, METHODS, draw, steps_for
 from benchmarks.time_error import estimate_over_error, true_error
 from parpme.accuracy import estimate
-from parpme.accuracy.steps import MOST_ENTRIES, StepLog
+from parpme.accuracy.steps import JOINING, StepLog
 from tests.launch import on_ranks
 
 
@@ -143,15 +145,15 @@ def test_a_run_that_is_stopped_by_hand_has_the_error_of_that_time():
 
 
 def test_a_long_run_keeps_a_short_log():
-    log = StepLog([(n, n / 7, 0) for n in range(3 * MOST_ENTRIES + 2)])
+    log = StepLog([(n, n / 7, 0) for n in range(3 * JOINING.most_entries + 2)])
     steps = log.table()
-    assert len(steps.times) <= MOST_ENTRIES and steps.count == 3 * MOST_ENTRIES + 1
+    assert len(steps.times) <= JOINING.most_entries and steps.count == 3 * JOINING.most_entries + 1
     np.testing.assert_allclose(np.diff(steps.joined(64, []))[:-1], 64 / 7)
 
 
 def test_by_default_a_long_run_gives_no_number_rather_than_wait(monkeypatch):
     """Three steps can only be checked by more, and every run counts as long here."""
-    monkeypatch.setattr(estimate, "SHORT_RUN", 0.0)
+    monkeypatch.setattr(estimate, "ESTIMATE", replace(estimate.ESTIMATE, short_run=0.0))
     monkeypatch.setenv("PARPME_ERROR_ESTIMATE", "")
     problem = insulated(np.arange(8.0))
     summary = pm.solve(problem, end=3, step=1).summary
@@ -160,7 +162,7 @@ def test_by_default_a_long_run_gives_no_number_rather_than_wait(monkeypatch):
 
 
 def test_nor_does_a_short_one_wait_for_a_twin_that_follows_a_million_cycles(monkeypatch):
-    monkeypatch.setattr(estimate, "SHORT_WAIT", 0.2)
+    monkeypatch.setattr(estimate, "ESTIMATE", replace(estimate.ESTIMATE, short_wait=0.2))
     monkeypatch.setenv("PARPME_ERROR_ESTIMATE", "")
     summary = pm.solve(rod(lambda t: np.sin(6e6 * t)), end=1, step=0.1).summary
     assert summary["time_error_estimate"] is None and "would take over" in summary["time_error_doubt"]

@@ -8,6 +8,8 @@ where S is the source's integral over a step. That is the implicit stage of back
 If the right side lies within the bounds, so does u'. Where it does not, β is lowered for the whole field.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from parpme.model.region import Range
@@ -21,13 +23,20 @@ from parpme.stepping.step import Step
 from parpme.system.state import State
 from parpme.system.system import System
 from parpme.terms.accounts import scaled
-from parpme.terms.bounds import hull
 from parpme.terms.sources.forcing import Forcing
 
-LARGEST_RATIO = 20.0
-"""After a step that was so much shorter, the formula begins anew."""
-LOWERED = (1.0, 0.7, 0.4, 0.1)
-"""The shares of β that are tried in turn. Each costs a pass over the field, and below the last Euler is as good."""
+
+@dataclass(frozen=True)
+class Bdf2Tuning:
+    """When the formula falls back towards backward Euler."""
+
+    largest_ratio: float = 20.0
+    """After a step that was so much shorter it begins anew, as β ≈ r/2 would amplify what the solver left in that."""
+    shares_of_beta: tuple[float, ...] = (1.0, 0.7, 0.4, 0.1)
+    """Those that are tried in turn. Each costs a pass over the field, and below the last Euler is as good."""
+
+
+BDF2 = Bdf2Tuning()
 
 
 class Bdf2(SecondOrder):
@@ -52,22 +61,13 @@ class Bdf2(SecondOrder):
         return found
 
     def advance(self, history: History, state: State, step: Step) -> Trial:
-        mesh, rho = self.system.mesh, self._euler.rho
         ratio = step.dt / history.gaps[0] if history.gaps else np.inf
-        if state.last_gains is None or ratio > LARGEST_RATIO or step.imex.explicit:
+        if state.last_gains is None or ratio > BDF2.largest_ratio or step.imex.explicit:
             return self._euler.advance(history, state, step)
+        mesh, rho = self.system.mesh, self._euler.rho
         earlier, bounds = self._last_forcing(state, step), super().bounds(self.held_to(state), state, step)
-        for beta in (ratio**2 / (1 + 2 * ratio) * share for share in LOWERED):
-            for cells in mesh.chunks():
-                change = history.now[cells] - history.past[0][cells]
-                if step.moving is not None:
-                    change *= step.moving[cells]
-                if earlier.factor:
-                    change -= earlier.factor * earlier.values[cells]
-                change *= beta
-                if step.forcing.factor:
-                    change += step.forcing.factor * step.forcing.values[cells]
-                np.add(history.now[cells], change, out=rho[cells])
+        for beta in (ratio**2 / (1 + 2 * ratio) * share for share in BDF2.shares_of_beta):
+            self._fill_right_side(rho, beta, history, step, earlier)
             if (clipped := beyond(mesh, rho, bounds)) <= negligible(self.plan, mesh, state):
                 break
         else:
@@ -75,14 +75,23 @@ class Bdf2(SecondOrder):
         low, high, total = mesh.extremes(rho.clip(*bounds, out=rho) if clipped else rho)
         # The mass that β carries over came in and went out as it did in the last step.
         first = Outcome(low, high, total, scaled(state.last_gains, beta), residual=beta * state.last_residual + clipped)
-        stage, guess = (
-            self.stage(rho, (1 - beta / ratio) * step.dt, history, state, step),
-            history.extrapolation(step.dt),
-        )
+        stage = self.stage(rho, (1 - beta / ratio) * step.dt, history, state, step)
+        guess = history.extrapolation(step.dt)
         result = self.solver.solve(stage, guess, new := history.release_spare())
         return Trial(new, [first, result.outcome] if result.outcome else [], result.work, self)
 
+    def _fill_right_side(self, rho: np.ndarray, beta: float, history: History, step: Step, earlier: Forcing) -> None:
+        """ρ = u + β (u - u_old - S_old) + S."""
+        for cells in self.system.mesh.chunks():
+            change = history.now[cells] - history.past[0][cells]
+            if step.moving is not None:
+                change *= step.moving[cells]
+            if earlier.factor:
+                change -= earlier.factor * earlier.values[cells]
+            change *= beta
+            if step.forcing.factor:
+                change += step.forcing.factor * step.forcing.values[cells]
+            np.add(history.now[cells], change, out=rho[cells])
+
     def bounds(self, values: Range, state: State, step: Step) -> Range:
-        """Its right side keeps those of any step, and the local terms then go on from there."""
-        rho = super().bounds(values, state, step)
-        return hull(rho, self.system.bounds.local_reach(rho, rho, step.end, step.dt))
+        return self.system.bounds.any_step_then_implicit(values, self.system.reachable(state), step.span)

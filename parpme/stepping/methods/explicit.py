@@ -1,31 +1,40 @@
 """A forward Euler stage."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from parpme.model.phi.base import EPS
 from parpme.model.region import Range
 from parpme.solvers.stage import Outcome
-from parpme.stepping.imex import SLOWED_COURANT
 from parpme.system.increment import Increment, Task
 from parpme.system.system import System
 from parpme.terms.accounts import by_wall
 from parpme.terms.operators.active_set import ActiveSet
-from parpme.terms.operators.term import (
-    Terms,
-)
+from parpme.terms.operators.term import Terms
 from parpme.terms.sources.forcing import Forcing
 
-UNLIMITED = 3.0
-"""The `Task.headroom` of a step that need not be monotone. It slows only cells that a wall passes at under h/10."""
+
+@dataclass(frozen=True)
+class ExplicitTuning:
+    """How far the cells are slowed whose own CFL limit is shorter than their operator's, as those at a wall may be."""
+
+    slowed_courant: float = 0.5
+    """Such a cell takes up to this share of its own limit, or the step's share if that is more. Up to half, it does not
+    overshoot."""
+    unlimited_headroom: float = 3.0
+    """The `Task.headroom` of a step that need not be monotone. It slows only cells that a wall passes at under h/10."""
+
+
+EXPLICIT = ExplicitTuning()
 
 
 def _headroom(courant: float) -> float:
     """That of a step with this share of the CFL limit. It is a power of 2, so that it seldom changes."""
     if courant > 1:
-        return UNLIMITED
-    return 2.0 ** max(math.floor(math.log2(SLOWED_COURANT / courant)), 0) if courant > EPS else math.inf
+        return EXPLICIT.unlimited_headroom
+    return 2.0 ** max(math.floor(math.log2(EXPLICIT.slowed_courant / courant)), 0) if courant > EPS else math.inf
 
 
 class ExplicitStage:

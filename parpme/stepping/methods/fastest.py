@@ -1,73 +1,71 @@
-"""Take each step by BDF2 or by RKL2. Work is counted and not timed, so that runs repeat."""
+"""The methods that take each step either by RKL2 or by BDF2."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from parpme.errors import InputError
-from parpme.model.phi import General
 from parpme.solvers.stage import StageSolver, Work
 from parpme.stepping.history import History
 from parpme.stepping.method import Method, Trial
 from parpme.stepping.methods.bdf2 import Bdf2
-from parpme.stepping.methods.legendre import Rkl2, StabilisedSteps, error_constant, stages_for
+from parpme.stepping.methods.costs import Costs, Iterations
+from parpme.stepping.methods.legendre import Rkl2, StabilisedSteps
+from parpme.stepping.methods.legendre_stages import stages_for
 from parpme.stepping.plan import Plan
 from parpme.stepping.step import Step
 from parpme.system.equation import Equation
 from parpme.system.state import State
 from parpme.system.system import System
 
-OVERHEAD = 40_000
-"""What a call costs however small the grid is, in cells of a fused stage."""
-USUAL = (2.5, 5.0)
-"""The Newton and Krylov iterations that are expected of an implicit step before one has been taken."""
-LONGER = (Bdf2.error_constant / Rkl2.error_constant) ** (1 / 3)
-"""How much longer RKL2's steps are, for the same error."""
-ROUNDED_LIMITS = 1e9
-"""A step of more explicit limits is never RKL2's: its stages would lose all digits to rounding."""
-STEEP = 100
-"""A sink that is stiff in so small a part of a step would take RKL2 endless stages."""
-FEWEST_STAGES = 4
-"""RKL2 steps with fewer follow even the stiffest modes. A twin's leave those undamped, and its estimates miss that."""
-SHARED_FIELDS = 4
-"""The history, which both methods count."""
+
+@dataclass(frozen=True)
+class SwitchTuning:
+    """Which of the two takes a step, besides their costs."""
+
+    longer: float = (Bdf2.error_constant / Rkl2.error_constant) ** (1 / 3)
+    """How much longer RKL2's steps are, for the same error."""
+    most_limits: float = 1e9
+    """A step of more explicit limits is BDF2's, as the stages would lose all digits to rounding."""
+    steep_sink: float = 100.0
+    """So is one with a sink that is stiff even in one part in so many of the step. That would take endless stages."""
+    fewest_stages: int = 4
+    """RKL2 steps with fewer follow even the stiffest modes. A twin's leave those undamped, unseen by its estimates."""
 
 
-class Iterations(NamedTuple):
-    """Running means of the Newton and Krylov iterations in an implicit step."""
-
-    usual_iterations: Sequence[float] = ()
-
-    def after(self, work: Work) -> "Iterations":
-        """The same with one more step, which counts for a quarter."""
-        counts = work.newton, work.krylov
-        return Iterations([(3 * mean + count) / 4 for mean, count in zip(self.usual_iterations or counts, counts)])
+SWITCH = SwitchTuning()
 
 
-def costs(equation: Equation) -> tuple[float, float, float]:
-    """Of an explicit stage, a Newton iteration and a Krylov iteration, in fused stages of one cell."""
-    terms = equation.terms
-    operator = sum(term.spec.cost for term in terms)
-    phi = sum(1.0 if term.phi.closed_form else 10.0 for term in terms) + 3 * len(equation.local)
-    inverse = sum(100.0 if isinstance(term.phi, General) else 3.0 for term in terms) + 100 * (len(terms) > 1)
-    is_fused = len(terms) == 1 and terms[0].spec.has_sweep
-    cells, calls = equation.problem.grid.size, OVERHEAD * (1 if all(term.spec.is_uniform for term in terms) else 2)
-    return (
-        cells * (phi if is_fused else operator + 2 * phi + 2) + calls * (1 if is_fused else 3),
-        cells * (2 * operator + 4 * inverse + 5) + 15 * calls,
-        cells * (operator + 10) + 8 * calls,
-    )
-
-
-class MostlyRkl2(Method):
-    """RKL2; but a step with a steep sink is BDF2's. The two share the history."""
+class Rkl2OrBdf2(Method):
+    """The two share the history. A subclass chooses between them."""
 
     order, depth = 2, 2
 
     def __init__(self, plan: Plan, system: System, solver: StageSolver) -> None:
         super().__init__(plan, system, solver)
         self._rkl2, self._bdf2 = Rkl2(plan, system, solver), Bdf2(plan, system, solver)
+
+    @classmethod
+    def fields(cls, plan: Plan) -> float:
+        history = cls.depth + 2  # Both count it.
+        return Rkl2.fields(plan) + (Bdf2.fields(plan) - history) * cls.is_implicit(plan.equation)
+
+    def twin_cost(self, state: State, joined: float) -> float:
+        stabilised = state.recall(StabilisedSteps).rkl2_steps / state.step
+        return stabilised / math.sqrt(joined) + (1 - stabilised) * super().twin_cost(state, joined)
+
+    def error_ratio(self, run: State, twin: State) -> float:
+        if run.recall(StabilisedSteps).rkl2_steps < run.step:
+            return 1.0
+        return Rkl2.mean_error_constant(twin) / Rkl2.mean_error_constant(run)
+
+    def estimates_follow_error(self, state: State) -> bool:
+        has_enough_stages = state.operator_applications >= SWITCH.fewest_stages * state.step
+        return has_enough_stages or not state.recall(StabilisedSteps).rkl2_steps
+
+
+class MostlyRkl2(Rkl2OrBdf2):
+    """RKL2, but for the steps with a steep sink."""
 
     @classmethod
     def check(cls, equation: Equation) -> None:
@@ -78,52 +76,23 @@ class MostlyRkl2(Method):
     def is_implicit(cls, equation: Equation) -> bool:
         return bool(equation.local)
 
-    @classmethod
-    def fields(cls, plan: Plan) -> float:
-        return Rkl2.fields(plan) + (Bdf2.fields(plan) - SHARED_FIELDS) * cls.is_implicit(plan.equation)
-
     def advance(self, history: History, state: State, step: Step) -> Trial:
-        return (self._bdf2 if step.imex.is_stiff(step.dt / STEEP) else self._rkl2).advance(history, state, step)
-
-    def twin_cost(self, state: State, joined: float) -> float:
-        stabilised = state.recall(StabilisedSteps).rkl2_steps / state.step
-        return stabilised / math.sqrt(joined) + (1 - stabilised) * super().twin_cost(state, joined)
-
-    def error_ratio(self, run: State, twin: State) -> float:
-        return error_constant(twin) / error_constant(run) if run.recall(StabilisedSteps).rkl2_steps == run.step else 1.0
-
-    def estimates_follow_error(self, state: State) -> bool:
-        return not state.recall(StabilisedSteps).rkl2_steps or state.operator_applications >= FEWEST_STAGES * state.step
+        return (self._bdf2 if _has_steep_sink(step) else self._rkl2).advance(history, state, step)
 
 
-class Fastest(MostlyRkl2):
-    """Whichever of the two does the less work; unless a function of a step's ends tells if it `is_implicit`."""
+class Fastest(Rkl2OrBdf2):
+    """Whichever does the less work; unless a function of a step's ends tells if another run's steps `were_implicit`."""
 
     def __init__(
-        self, plan: Plan, system: System, solver: StageSolver, is_implicit: Callable[[float, float], bool] | None = None
-    ) -> None:
+        self, plan: Plan, system: System, solver: StageSolver,
+        were_implicit: Callable[[float, float], bool] | None = None,
+    ) -> None:  # fmt: skip
         super().__init__(plan, system, solver)
-        self._costs, self._is_implicit = costs(plan.equation), is_implicit
-
-    @classmethod
-    def check(cls, equation: Equation) -> None:
-        """BDF2 takes what RKL2 cannot."""
-
-    @classmethod
-    def is_implicit(cls, equation: Equation) -> bool:
-        return True
-
-    def _prefers_rkl2(self, limits: float, state: State, step: Step) -> bool:
-        if not limits < ROUNDED_LIMITS:
-            return False
-        if self._is_implicit:
-            return not self._is_implicit(step.start, step.end)
-        (stage, newton, krylov), counts = self._costs, state.recall(Iterations).usual_iterations or USUAL
-        return stage * stages_for(limits) < LONGER * (newton * counts[0] + krylov * counts[1])
+        self._costs, self._were_implicit = Costs.of(plan.equation), were_implicit
 
     def advance(self, history: History, state: State, step: Step) -> Trial:
         wasted = Work()
-        if self.plan.equation.is_symmetric and not step.imex.is_stiff(step.dt / STEEP):
+        if self.plan.equation.is_symmetric and not _has_steep_sink(step):
             stiffness = self._rkl2.stiffness(state, step)
             if self._prefers_rkl2(stiffness.limits, state, step):
                 if (trial := self._rkl2.advance_with(stiffness, history, state, step)).stages:
@@ -133,6 +102,14 @@ class Fastest(MostlyRkl2):
         memos = (state.recall(Iterations).after(trial.work),) if trial.work.newton else ()
         return replace(trial, work=trial.work + wasted, memos=memos)
 
+    def _prefers_rkl2(self, limits: float, state: State, step: Step) -> bool:
+        if not limits < SWITCH.most_limits:
+            return False
+        if self._were_implicit:
+            return not self._were_implicit(step.start, step.end)
+        implicit = self._costs.of_implicit_step(state.recall(Iterations))
+        return self._costs.stage * stages_for(limits) < SWITCH.longer * implicit
+
     def describe(self, state: State) -> str:
         return f"{state.recall(StabilisedSteps).rkl2_steps} steps by rkl2, the others by bdf2"
 
@@ -141,3 +118,7 @@ class Fastest(MostlyRkl2):
     ) -> Method:
         """It chooses as this run did, for the errors of the two methods differ in sign."""
         return type(self)(plan, self.system, solver, were_implicit)
+
+
+def _has_steep_sink(step: Step) -> bool:
+    return step.imex.is_stiff(step.dt / SWITCH.steep_sink)

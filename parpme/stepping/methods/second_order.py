@@ -8,6 +8,7 @@ import numpy as np
 from parpme.distributed.jit import In, Kernel, load, unsigned
 from parpme.mesh.mesh import Mesh
 from parpme.model.region import Range
+from parpme.model.settings import SOLVER_TOLERANCE
 from parpme.solvers.stage import StageSolver
 from parpme.stepping.history import History
 from parpme.stepping.method import ErrorRecord, Estimate, Method, Trial
@@ -16,7 +17,7 @@ from parpme.stepping.step import Step
 from parpme.system.state import State
 from parpme.system.system import System
 
-LOOSEST_CLIP = 1e-8
+LOOSEST_CLIP = SOLVER_TOLERANCE
 """However loose the solver is, no more than this share of the solution is clipped to keep the bounds."""
 
 
@@ -39,11 +40,8 @@ class SecondOrder(Method):
     def estimate(self, history: History, step: Step, trial: Trial, centre: float) -> Estimate:
         if len(history.gaps) < 2:
             return super().estimate(history, step, trial, centre)
-        mesh, forcing, (_, (a, previous), (b, older)) = (
-            self.system.mesh,
-            step.forcing,
-            history.lagrange(step.dt, 3),
-        )
+        mesh, forcing = self.system.mesh, step.forcing
+        _, (a, previous), (b, older) = history.lagrange(step.dt, 3)
         own = _distances(
             new=trial.u, now=history.now, a=float(a), previous=previous, b=float(b), older=older,
             factor=forcing.factor, added=forcing.values, centre=centre,

@@ -16,7 +16,7 @@ from parpme.solvers.stage import Outcome, StageSolver, Work
 from parpme.stepping.history import History
 from parpme.stepping.method import Method, Trial
 from parpme.stepping.methods.explicit import ExplicitStage
-from parpme.stepping.methods.legendre import Rkl1
+from parpme.stepping.methods.legendre import RKL, Rkl1
 from parpme.stepping.plan import Plan
 from parpme.stepping.step import Step
 from parpme.system.equation import STABLE_THETA, Equation
@@ -54,7 +54,7 @@ class ThetaMethod(Method):
     @classmethod
     def fields(cls, plan: Plan) -> float:
         equation = plan.equation
-        history = 3 if equation.implicit or plan.adaptive or equation.local else 1
+        history = cls.depth + 2 if equation.implicit or plan.adaptive or equation.local else 1
         rho = bool(equation.implicit and (equation.explicit or equation.source_fields))
         return history + Increment.fields(equation.explicit) + rho + bool(equation.local)
 
@@ -108,12 +108,12 @@ class ThetaMethod(Method):
 
     def twin_cost(self, state: State, joined: float) -> float:
         if self._needs_stand_in and joined > 1:
-            return Rkl1.COST_OVER_EULER / math.sqrt(joined)
+            return RKL.cost_over_euler / math.sqrt(joined)
         return super().twin_cost(state, joined)
 
     @property
     def fewest_joined(self) -> int:
-        return Rkl1.FEWEST_JOINED if self._needs_stand_in else super().fewest_joined
+        return RKL.fewest_joined if self._needs_stand_in else super().fewest_joined
 
     def estimates_follow_error(self, state: State) -> bool:
         return super().estimates_follow_error(state) and not self._needs_stand_in

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parpme import notices
+from parpme.data.frozen import FEW_DELAYS, varying
 from parpme.discretisation.weights.measure import point_text
 from parpme.errors import RunError
 from parpme.model.phi import Phi
@@ -20,14 +21,22 @@ from parpme.terms.operators.boundary_terms import BoundaryTerms
 from parpme.terms.operators.term import OperatorTerm, boundary_terms
 from parpme.terms.sources.forcing import Forcing
 
-ROUNDING = 32 * EPS
-"""The share of its terms that rounding may leave of a sum."""
-BALANCED = 1e-7
-"""A net supply below this share of all that is supplied and taken may be the error of averaging."""
-FLUX_ERROR = 1e-4
-"""The same with a flux on the faces of the box, for a narrow one's integral."""
-MOST_GRID_ERROR = 0.02
-"""The largest such share that is put down to the cells at a wall, however coarse the grid is."""
+
+@dataclass(frozen=True)
+class BalanceTuning:
+    """Which flows count as none."""
+
+    rounding: float = 32 * EPS
+    """The share of its terms that rounding may leave of a sum."""
+    averaging_error: float = 1e-7
+    """A net supply below this share of all that is supplied and taken may be the error of averaging."""
+    concentrated_error: float = 1e-4
+    """The same if some of it enters through faces, where a narrow flux is integrated less closely."""
+    most_grid_error: float = 0.02
+    """The largest such share that is put down to the cells at a wall, however coarse the grid is."""
+
+
+BALANCE = BalanceTuning()
 
 
 @dataclass(frozen=True)
@@ -37,7 +46,7 @@ class Balance:
     Attributes
     ----------
     net, if_lower, if_higher
-        The flow into it from walls, source and reaction; and the same if u were lower, or higher, by the margin.
+        The flow into it from the boundary and all other terms; and the same if u were lower, or higher, by the margin.
     rounding
         What rounding may leave of those.
     is_steady
@@ -87,17 +96,22 @@ class SteadyEquation:
     parts, is_sealed
         The connected parts, and whether each has no way to a value outside it.
     supply
-        What the source and the flux add in a unit of time.
+        What the sources add in a unit of time.
+    contrast
+        The least ν of a cell that conducts, over the largest.
     """
 
     def __init__(self, system: System, time: float) -> None:
         self._system, self._mesh, self._time, self.parts = system, system.mesh, time, system.components()
         system.boundary_range(time)  # A fault in the data is raised here, on all ranks.
         self._boundaries = boundary_terms(system.implicit, time)
-        self._exits = [boundary.exit_rates(system.mesh.size) for boundary in self._boundaries]
+        self._exits = [term.operator.loss_rates(boundary) for term, boundary in zip(system.implicit, self._boundaries)]
         self.is_sealed = self.parts.sum(sum(self._exits, system.mesh.field())) == 0
-        has_pond = self.parts.any(self.is_sealed)  # A trace of the source would fill it.
-        self.supply = self._balanced(system.sources.without_spill() if has_pond else system.sources.over(0.0, 1.0))
+        has_sealed = self.parts.any(self.is_sealed)  # A trace of a source that lies beside it would fill it.
+        self.supply = self._balanced(system.sources.without_spill() if has_sealed else system.sources.over(0.0, 1.0))
+        diagonals = [boundary.diagonal.relative for boundary in self._boundaries]
+        least = min((np.min(nu, where=np.greater(nu, 0), initial=1.0) for nu in diagonals), default=1.0)
+        self.contrast = -system.comm.max(-least)[0]
 
     def _balanced(self, supply: Forcing) -> Forcing:
         """The supply, less the small imbalance that the grid leaves in sealed parts. Refuses a larger one."""
@@ -107,17 +121,22 @@ class SteadyEquation:
         values = self._mesh.outside_as(0.0, supply.factor * supply.values)
         net, gross = parts.sum(values), parts.sum(np.abs(values))
         share = self.is_sealed * np.abs(net) / np.where(gross > 0, gross, 1.0)
-        allowed = FLUX_ERROR if system.sources.is_concentrated and not system.local else BALANCED
+        allowed = (
+            BALANCE.concentrated_error
+            if system.sources.is_concentrated and not system.local
+            else BALANCE.averaging_error
+        )
         if self._mesh.inside is not None and not system.local:  # A shape's area and volume are first order.
-            allowed = max(allowed, min(1 / max(system.mesh.grid.cells), MOST_GRID_ERROR))
+            allowed = max(allowed, min(1 / max(system.mesh.grid.cells), BALANCE.most_grid_error))
         if not system.local and parts.any(share > allowed):
-            point, (rate, found) = parts.example(share > allowed, net * self._mesh.integral(1.0), share)
+            point, (total, found) = parts.example(share > allowed, net, share)
+            rate = self._mesh.integral(total)
             raise RunError(
                 f"there is no steady state: nothing diffuses in or out of the part that holds {point_text(point)}, and "
                 f"the source and the flux change its mass at the rate {rate:.3g} ({found:.2g} of all that they move "
                 "there). Balance them, give one of its walls a value, or give time.end a number."
             )
-        if (removed := parts.most(share, share <= allowed)) > BALANCED:
+        if (removed := parts.most(share, share <= allowed)) > BALANCE.averaging_error:
             notices.warn(
                 f"on this grid the source and the flux are out of balance by {removed:.2g} of all that they move. "
                 "That is taken for the grid's error, and removed by an even source."
@@ -132,12 +151,21 @@ class SteadyEquation:
             return supply
         return supply.with_values(self._mesh, supply.factor * supply.values * moving)
 
-    def reacts_at(self, level: float) -> np.ndarray:
+    def is_driven_at(self, level: float) -> np.ndarray:
         """Whether f is other than 0 at a level of u, somewhere in each part."""
         rates = self._mesh.field()
         if self._system.local:
             self._system.local.fill(rates + level, self._time, 1.0, rates)
         return self.parts.largest(rates) > 0
+
+    def refuse_varying(self, u: np.ndarray) -> None:
+        """Refuse local terms that change in time in some cell of a field, which probes may have missed."""
+        local, mesh, start = self._system.local, self._mesh, self._time
+        with mesh.comm.sharing_errors():
+            for cells in mesh.chunks() if local.varies else ():
+                first, *later = (local.rates_if_defined(u[cells], t, cells) for t in [start, *(start + FEW_DELAYS)])
+                if any((mesh.outside_as(0.0, np.abs(rates - first), cells) > 0).any() for rates in later):
+                    raise varying(local.key)
 
     def judge(self, u: np.ndarray, margin: float, seen: Range) -> Balance:
         """The balance of a field, whose values have been within the range `seen`."""
@@ -152,24 +180,26 @@ class SteadyEquation:
             self._add_diffusion(sums, term, boundary, checked, exits, u, margin, around.equilibrium((low + high) / 2))
         net, gross, slack, if_lower, if_higher, growing, on_plateau = parts.totalled(sums.tally)
         lagging = parts.sum(~(np.abs(sums.rate, out=sums.rate) <= sums.slack))
-        is_steady = (np.abs(net) <= slack + ROUNDING * gross) & (lagging == 0)
-        return Balance(net, net + if_lower, net + if_higher, ROUNDING * gross, is_steady, growing > 0, on_plateau)
+        is_steady = (np.abs(net) <= slack + BALANCE.rounding * gross) & (lagging == 0)
+        return Balance(
+            net, net + if_lower, net + if_higher, BALANCE.rounding * gross, is_steady, growing > 0, on_plateau
+        )
 
     def _add_local_terms(self, sums: _Sums, u: np.ndarray, margin: float, filler: float) -> None:
-        """Begin the sums with the supply and the reaction. Cells outside the domain are given the value `filler`."""
+        """Begin the sums with the supply and the local terms. Cells outside the domain are given the value `filler`."""
         mesh, local, supply = self._mesh, self._system.local, self.supply
         with mesh.comm.sharing_errors():
             for cells in mesh.chunks():
                 here = mesh.outside_as(filler, u[cells], cells)
-                reacting = if_lower = if_higher = np.zeros(len(here))
+                own = if_lower = if_higher = np.zeros(len(here))
                 if local:
-                    reacting = local.rates(here, self._time, cells)
+                    own = local.rates(here, self._time, cells)
                     nearby = (local.rates_if_defined(here + shift, self._time, cells) for shift in (-margin, margin))
-                    if_lower, if_higher = (np.where(np.isfinite(rates), rates - reacting, 0.0) for rates in nearby)
+                    if_lower, if_higher = (np.where(np.isfinite(rates), rates - own, 0.0) for rates in nearby)
                 supplied = supply.factor * supply.values[cells] if supply.size else 0.0
-                gross, slack = np.abs(reacting) + np.abs(supplied), np.maximum(np.abs(if_lower), np.abs(if_higher))
-                sums.rate[cells], sums.slack[cells] = reacting + supplied, slack + ROUNDING * gross
-                grows = if_higher - if_lower > ROUNDING * np.abs(reacting)
+                gross, slack = np.abs(own) + np.abs(supplied), np.maximum(np.abs(if_lower), np.abs(if_higher))
+                sums.rate[cells], sums.slack[cells] = own + supplied, slack + BALANCE.rounding * gross
+                grows = if_higher - if_lower > BALANCE.rounding * np.abs(own)
                 self.parts.add(sums.tally, cells, sums.rate[cells], gross, slack, if_lower, if_higher, grows, None)
 
     def _add_diffusion(
@@ -196,7 +226,7 @@ class SteadyEquation:
                 # An FFT spreads the rounding of the largest value over all cells.
                 size = abs(level) + (largest if operator.spreads_rounding else np.abs(values))
                 potential[cells] = v = values - level
-                leeway[cells] = play = np.maximum(higher - values, values - lower) + ROUNDING * size + phi.noise
+                leeway[cells] = play = np.maximum(higher - values, values - lower) + BALANCE.rounding * size + phi.noise
                 diagonal = operator.diagonal * boundary.diagonal.on(cells)
                 sums.rate[cells] += b
                 sums.slack[cells] += 2 * diagonal * play  # With (W - ν) of it, that makes (W + ν).

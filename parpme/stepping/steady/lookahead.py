@@ -4,8 +4,8 @@ Both questions are answered by steps on copies of the field, which leave the run
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -15,33 +15,42 @@ from parpme.model.region import Range
 from parpme.stepping.history import History
 from parpme.stepping.method import Method
 from parpme.stepping.steady.balance import SteadyEquation
+from parpme.stepping.steady.pseudo_time import PseudoTime
 from parpme.stepping.step import Step
 from parpme.system.state import State
-from parpme.system.system import System
 
-LEVELS = 1025
-"""The values of u, besides its known kinks, at which a φ is searched for plateaus."""
-DOUBLINGS = 60
-"""Of the range of u, in the search for a value at which a reaction stops it."""
-MARGIN = 1e-5
-"""How near a scout must get to the limit, as a share of the range of u."""
-SCOUT_GROWTH, SCOUT_STEPS = 32.0, 10
-ON_A_FRONT = 10 * MARGIN
-"""The share of the cells that may lie within the margin of a plateau because a front passes them."""
-NUDGE, ESCAPED, NUDGED_STEPS = 1e-4, 30.0, 100
-"""A state is unstable if a nudge by this share of the range grows by that factor, or for so many steps."""
-NEUTRAL = 1.001
-"""A nudge that grows by less in a step, which is about as long as 1/f', has stopped growing."""
+
+@dataclass(frozen=True)
+class LookaheadTuning:
+    """How far and how closely it looks. Where no reason is given for a number, it is what worked in the tests."""
+
+    levels: int = 1025
+    """The values of u, besides its known kinks, at which a φ is searched for plateaus."""
+    doublings: int = 60
+    """Of the range of u, in the search for a value at which f stops it. Beyond that the data are lost to rounding."""
+    margin: float = 1e-5
+    """How near a scout must get to the limit, as a share of the range of u."""
+    scout_growth: float = 32.0
+    scout_steps: int = 10
+    """Its steps grow by that factor. So many span the 15 decades that double precision can tell apart."""
+    on_a_front: float = 1e-4
+    """The share of the cells that may lie within the margin of a plateau because a front passes them."""
+    nudge: float = 1e-4
+    escaped: float = 30.0
+    nudged_steps: int = 100
+    """A state is unstable if a nudge by that share of the range grows by that factor, or for so many steps."""
+    neutral: float = 1.001
+    """A nudge that grows by less in a step, which is about as long as 1/f', has stopped growing."""
+
+
+LOOKAHEAD = LookaheadTuning()
 
 
 class Lookahead:
-    """For a run whose steps from a state, of at most some length, are those of `choose`. All is collective."""
+    """For a method's steps in the pseudo time of an equation. All is collective."""
 
-    def __init__(
-        self, system: System, method: Method, equation: SteadyEquation,
-        choose: Callable[[State, float], Step],
-    ) -> None:  # fmt: skip
-        self._system, self._method, self._equation, self._choose = system, method, equation, choose
+    def __init__(self, method: Method, equation: SteadyEquation, pseudo_time: PseudoTime) -> None:
+        self._system, self._method, self._equation, self._pseudo_time = method.system, method, equation, pseudo_time
 
     def _steps(self, u: np.ndarray, state: State, dt: float, growth: float) -> Iterator[tuple[History, State, Step]]:
         """Steps from a field, which they overwrite, until one fails."""
@@ -49,7 +58,7 @@ class Lookahead:
         history, (low, high, _) = History(mesh, [u], [], 1), mesh.extremes(u)
         while True:
             state = replace(state, minimum=low, maximum=high, lowest=state.seen[0], highest=state.seen[1])
-            step = self._choose(state, dt)
+            step = self._pseudo_time.step(state, dt)
             if not (trial := self._method.advance(history, state, step)).stages:
                 return
             history.push(trial.u, step.dt)
@@ -68,12 +77,11 @@ class Lookahead:
             kinks = term.phi.kinks()
             ahead = np.concatenate([kinks, 2 * kinks[:1] - kinks[-1:] - 1, 2 * kinks[-1:] - kinks[:1] + 1])
             reached = ((ahead >= values[0]) | may_fall) & ((ahead <= values[1]) | may_rise)
-            levels = np.union1d(np.linspace(*values, LEVELS), ahead[reached])
+            levels = np.union1d(np.linspace(*values, LOOKAHEAD.levels), ahead[reached])
             potentials = term.phi.on(*values)(levels)
             flat = potentials[1:][np.diff(potentials) <= 0]
-            is_one_way = (not may_fall and (flat == potentials[0]).all()) or (
-                not may_rise and (flat == potentials[-1]).all()
-            )
+            is_lowest, is_highest = (flat == potentials[0]).all(), (flat == potentials[-1]).all()
+            is_one_way = (is_lowest and not may_fall) or (is_highest and not may_rise)
             if len(flat) and not (is_one_way and len(system.implicit) == 1):
                 return True
         return False
@@ -88,10 +96,10 @@ class Lookahead:
             return False
         if self._equation.supply.size or not low < high:
             return False
-        nowhere, tops = system.local.strongest_at(low, t, 1), low + (high - low) * 2.0 ** np.arange(DOUBLINGS)
-        stops = system.local.table(tops, nowhere, t)[:, 0] <= 0  # u cannot pass such a value.
-        levels = np.linspace(low, tops[stops.argmax()], LEVELS)
-        rates, phi = system.local.table(levels, nowhere, t)[:, 0], system.implicit[0].phi
+        site, tops = system.local.strongest_at(low, t, 1), low + (high - low) * 2.0 ** np.arange(LOOKAHEAD.doublings)
+        stops = system.local.table(tops, site, t)[:, 0] <= 0  # u cannot pass such a value.
+        levels = np.linspace(low, tops[stops.argmax()], LOOKAHEAD.levels)
+        rates, phi = system.local.table(levels, site, t)[:, 0], system.implicit[0].phi
         try:
             rises = phi(levels[1:]) - phi.at(low)
         except InputError:
@@ -109,21 +117,22 @@ class Lookahead:
         part is adrift, so that there is none.
         """
         equation, parts = self._equation, self._equation.parts
-        if self._choose(state, horizon).may_grow:
+        if self._pseudo_time.step(state, horizon).may_grow:
             return True
         if not self._system.implicit or not (has_plateau or parts.any(equation.is_sealed)):
             return False
         balance = None
-        for history, reached, step in islice(self._steps(u.copy(), state, horizon, SCOUT_GROWTH), SCOUT_STEPS):
+        scout = self._steps(u.copy(), state, horizon, LOOKAHEAD.scout_growth)
+        for history, reached, step in islice(scout, LOOKAHEAD.scout_steps):
             if step.may_grow:
                 return True
-            seen = self._system.boundary_range(state.time).enclose(*reached.seen)
-            margin = MARGIN * (seen[1] - seen[0])
+            seen = self._system.bounds.with_boundary(reached.seen, state.time)
+            margin = LOOKAHEAD.margin * (seen[1] - seen[0])
             balance = equation.judge(history.now, margin, seen)
             if not parts.any(~balance.is_steady | (parts.largest(history.now - history.past[0]) > margin)):
-                reacts = equation.reacts_at(seen[0]) | equation.reacts_at(seen[1])
-                remembers = has_plateau & (balance.on_plateau > ON_A_FRONT * parts.cells)
-                return parts.any(remembers | (equation.is_sealed & reacts & ~balance.is_held))
+                is_driven = equation.is_driven_at(seen[0]) | equation.is_driven_at(seen[1])
+                remembers = has_plateau & (balance.on_plateau > LOOKAHEAD.on_a_front * parts.cells)
+                return parts.any(remembers | (equation.is_sealed & is_driven & ~balance.is_held))
         return not (balance and parts.any(balance.is_adrift))
 
     def instability(self, u: np.ndarray, state: State, dt: float) -> float:
@@ -131,14 +140,14 @@ class Lookahead:
 
         The steps keep order, so no disturbance grows unless the even one does, upwards or downwards.
         """
-        parts, seen = self._equation.parts, self._system.boundary_range(state.time).enclose(*state.seen)
-        nudge = NUDGE * (seen[1] - seen[0])
+        parts, seen = self._equation.parts, self._system.bounds.with_boundary(state.seen, state.time)
+        nudge = LOOKAHEAD.nudge * (seen[1] - seen[0])
         for shift in (nudge, -nudge) if nudge else ():
             distance = nudge
             for count, (history, _, _) in enumerate(self._steps((u + shift).clip(*seen), state, dt, 1.0), 1):
                 before, distance = distance, parts.most(parts.largest(history.now - u))
-                if distance <= NEUTRAL * before:
+                if distance <= LOOKAHEAD.neutral * before:
                     break
-                if distance > ESCAPED * nudge or count == NUDGED_STEPS:
+                if distance > LOOKAHEAD.escaped * nudge or count == LOOKAHEAD.nudged_steps:
                     return math.pow(distance / nudge, 1 / count)
         return 1.0
