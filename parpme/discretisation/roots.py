@@ -57,9 +57,14 @@ def multisect(
         points = np.linspace(bracket.near, bracket.far, pieces + 1)
 
 
+def count_leading(holds: np.ndarray) -> int:
+    """At how many points a condition holds before it first fails."""
+    return int(np.append(holds, False).argmin())
+
+
 def first_failure(holds: np.ndarray) -> slice:
     """The first point where a condition fails, and the one before. Only an end, if it fails at once or never."""
-    first = int(np.append(holds, False).argmin())
+    first = count_leading(holds)
     return slice(max(first - 1, 0), first + 1)
 
 

@@ -98,19 +98,27 @@ class Transfer:
         window, line = recast(self._window, fine.dtype) if self._move else coarse, recast(self._line, fine.dtype)
         if self.fine.size:
             resample(
-                source=fine, old=self.fine.shape, target=window, new=self._shape, t=fine[:0], line=line, **self._down
+                source=fine,
+                old=self.fine.shape,
+                target=window,
+                new=self._shape,
+                scale=fine[:0],
+                line=line,
+                **self._down,
             )
         if self._move:
             self._move.backward(window, coarse)
 
-    def prolong(self, coarse: np.ndarray, fine: np.ndarray, t: np.ndarray | None = None) -> None:
-        """fine = P coarse; or, given t, fine += t P coarse."""
+    def prolong(self, coarse: np.ndarray, fine: np.ndarray, scale: np.ndarray | None = None) -> None:
+        """fine = P coarse; or, given a scale, fine += scale P coarse."""
         window, line = recast(self._window, fine.dtype) if self._move else coarse, recast(self._line, fine.dtype)
         if self._move:
             self._move.forward(coarse, window)
         if self.fine.size:
-            t = fine[:0] if t is None else t
-            resample(source=window, old=self._shape, target=fine, new=self.fine.shape, t=t, line=line, **self._up)
+            scale = fine[:0] if scale is None else scale
+            resample(
+                source=window, old=self._shape, target=fine, new=self.fine.shape, scale=scale, line=line, **self._up
+            )
 
 
 @inline
@@ -144,10 +152,10 @@ def _along_x(line: RealOut, to: np.uint64, matrix: _Matrix, count: int) -> None:
 
 @Kernel
 def resample(
-    source: RealIn, old: Triple, target: RealOut, new: Triple, t: RealIn, line: RealOut,
+    source: RealIn, old: Triple, target: RealOut, new: Triple, scale: RealIn, line: RealOut,
     along_z: _Matrix, along_y: _Matrix, along_x: _Matrix,
 ) -> None:  # fmt: skip
-    """target = M source; or, given t, target += t M source. M is the Kronecker product of the three matrices.
+    """target = M source; or, given a scale, target += scale M source. M is the Kronecker product of the three matrices.
 
     `old` and `new` are the shapes of source and target; `line` is room for a row of each.
     """
@@ -167,9 +175,9 @@ def resample(
                             line[i] += share * source[start + i]
             _along_x(line, result, along_x, nx)
             row = unsigned((k * ny + j) * nx)
-            if len(t):
+            if len(scale):
                 for i in range(unsigned(nx)):
-                    target[row + i] += t[row + i] * line[result + i]
+                    target[row + i] += scale[row + i] * line[result + i]
             else:
                 for i in range(unsigned(nx)):
                     target[row + i] = line[result + i]

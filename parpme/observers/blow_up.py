@@ -1,76 +1,91 @@
 """End a run whose local terms are about to take u to infinity, or to a pole."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
+from parpme.discretisation.roots import PIECES, count_leading, highest, multisect
 from parpme.stepping.imex import blow_up
 from parpme.stepping.observer import Observer, View
 from parpme.system.state import State
-from parpme.terms.local.extremes import LocalTerms
+from parpme.terms.local.total import LocalTerms
 
-LOOKS = (4, 512)
-"""How often f is taken in each doubling of the distance from u, on the way to a blow-up."""
+
+@dataclass(frozen=True)
+class BlowUpTuning:
+    """When a blow-up counts as certain. Ending a sound run is worse than ending a doomed one late."""
+
+    imminent: float = 1e-4
+    """The last step, and the time left, over the time that has passed. The reported time then has four digits."""
+    steps_ahead: float = 20.1
+    """A pole is sought so many of the last step's rises ahead. It is no whole number, so that no look lands on it."""
+    pole_growth: float = 1e5
+    """f has a pole if its peak is so many times its present value, which no bump within a few steps is taken to be."""
+    pole_rounds: int = 5
+    """They find the peak to 1e-11 of that distance, where even a pole of order 1/2 has grown so much."""
+    quick_looks: int = 4
+    """At f in each doubling of the distance from u, for a first opinion."""
+    close_looks: int = 512
+    """The same for the second, which makes sure that no narrow dip of f stops u on the way."""
+    doublings: int = 1000
+    """They span the floating-point numbers."""
+    converged: float = 1e-6
+    """∫ du/f counts as finite if its last piece is less than this share of it."""
+
+
+BLOW_UP = BlowUpTuning()
 
 
 class BlowUp(Observer):
     """Looks once steps have become very short. To reach infinity takes the time ∫ du/f (Osgood)."""
 
     def __init__(self, interval: tuple[float, float]) -> None:
-        self._interval = interval
+        self._start, self._end = interval
 
     def is_due(self, state: State) -> bool:
-        return state.last_step <= 1e-4 * (state.time - self._interval[0])
+        return state.last_step <= BLOW_UP.imminent * (state.time - self._start)
 
     def observe(self, view: View) -> None:
-        local, before, after, (start, end), dt = (
-            view.system.local,
-            view.before,
-            view.state,
-            self._interval,
-            view.step.dt,
-        )
+        local, before, after, dt = view.system.local, view.before, view.state, view.step.dt
+        t, is_steady = after.time, self._end == math.inf
+        soon = min(BLOW_UP.imminent * (t - self._start), self._end - t)
         for sign, old, new in ((1, before.maximum, after.maximum), (-1, before.minimum, after.minimum)):
             if not (rise := sign * (new - old)) > 0:
                 continue
-            if (pole := _pole(local, new, new + 20.1 * sign * rise, after.time, sign)) is not None:
-                raise blow_up(after.time + dt * abs(pole - new) / rise / 2, after, is_steady=end == math.inf, pole=pole)
-            # A quick look first. The closer one makes sure that no narrow dip of f stops u on the way.
-            if all(
-                (left := _time_left(local, after, new, sign * rise, dt, looks, after.time - start)) < end - after.time
-                for looks in LOOKS
-            ):
-                raise blow_up(after.time + left, after, is_steady=end == math.inf)
+            if (pole := _pole(local, new, new + BLOW_UP.steps_ahead * sign * rise, t, sign)) is not None:
+                raise blow_up(t + dt * abs(pole - new) / rise / 2, after, is_steady=is_steady, pole=pole)
+            looks = BLOW_UP.quick_looks, BLOW_UP.close_looks
+            if all((left := dt * _steps_left(local, new, sign * rise, t, count)) < soon for count in looks):
+                raise blow_up(t + left, after, is_steady=is_steady)
 
 
 def _pole(local: LocalTerms, start: float, stop: float, t: float, sign: int) -> float | None:
     """Where f becomes infinite between two values of u, if it does."""
-    point, levels = local.strongest_at(start, t, sign), np.linspace(start, stop, 257)
-    first = abs(float(local.table(levels[:1], point, t)[0, 0]))
-    for _ in range(5):
-        rates = np.nan_to_num(sign * local.table(levels, point, t)[:, 0], nan=-math.inf)
-        if not 0 < (k := int(rates.argmax())) < 256:
-            return None
-        if rates[k] > 1e5 * first:
-            return float(levels[k])
-        levels = np.linspace(levels[k - 1], levels[k + 1], 257)
+    site = local.strongest_at(start, t, sign)
+
+    def rates(levels: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(sign * local.table(levels, site, t)[:, 0], nan=-math.inf)
+
+    huge = BLOW_UP.pole_growth * abs(float(rates(np.array([start]))[0]))
+    for peak in multisect(rates, np.linspace(start, stop, PIECES + 1), highest, rounds=BLOW_UP.pole_rounds):
+        if peak.width and peak.values[1] > huge:
+            return float(peak.points[1])
     return None
 
 
-def _time_left(
-    local: LocalTerms, state: State, u: float, change: float, dt: float, looks: int, elapsed: float
-) -> float:
-    """The time in which an extreme that has had a `change` in a step reaches infinity; infinite unless that is near.
+def _steps_left(local: LocalTerms, u: float, change: float, t: float, looks: int) -> float:
+    """The time in which an extreme u reaches infinity, over that of the step that has made a `change` to it.
 
     f is taken at so many `looks` each time the distance doubles.
     """
     sign, rise = int(math.copysign(1, change)), abs(change)
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-        distances = rise * (2.0 ** np.arange(0, 1000, 1 / looks) - 1)
-        rates = sign * local.table(u + sign * distances, local.strongest_at(u, state.time, sign), state.time)
-        rates = rates[: np.append(np.isfinite(rates[:, 0] + distances), False).argmin(), 0]
+        distances = rise * (2.0 ** np.arange(0, BLOW_UP.doublings, 1 / looks) - 1)
+        rates = sign * local.table(u + sign * distances, local.strongest_at(u, t, sign), t)[:, 0]
+        rates = rates[: count_leading(np.isfinite(rates + distances))]
     if len(rates) <= 2 * looks or not (rates > 0).all():
         return math.inf
     # Diffusion holds the peak back by about the same factor as it does now.
-    times = np.diff(distances[: len(rates)]) * (rates[0] / np.sqrt(rates[1:]) / np.sqrt(rates[:-1])) * dt / rise
-    return float(times.sum()) if times[-1] < 1e-6 * times.sum() < 1e-10 * elapsed else math.inf
+    steps = np.diff(distances[: len(rates)]) * (rates[0] / np.sqrt(rates[1:]) / np.sqrt(rates[:-1])) / rise
+    return float(steps.sum()) if steps[-1] < BLOW_UP.converged * steps.sum() else math.inf

@@ -1,46 +1,53 @@
-"""From a stage to its equations: the bounds and the equilibrium, the graph, and what walls and a reaction add."""
+"""From a stage to its equations: the bounds and the equilibrium, the graph, and what walls and local terms add."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from parpme.distributed.jit import load
 from parpme.model.phi import General, Phi
-from parpme.model.phi.base import Factor
 from parpme.model.region import BoundaryRange, Range
 from parpme.solvers.compiled import KERNELS, compiled
 from parpme.solvers.graph import Graph
-from parpme.solvers.reacting import LocalIncrement, ReactingGraph
+from parpme.solvers.local import FoldedGraph, LocalIncrement
 from parpme.solvers.residual import Equations
 from parpme.solvers.stage import NEGLIGIBLE, Stage
 from parpme.terms.accounts import no_flows
 from parpme.terms.bounds import Bounds, hull
-from parpme.terms.local.extremes import LocalTerms
+from parpme.terms.local.total import LocalTerms
 from parpme.terms.operators.boundary_terms import BoundaryTerms
-from parpme.terms.operators.term import (
-    Terms,
-    boundary_range,
-    boundary_terms,
-    exchange_rate,
-)
+from parpme.terms.operators.term import Terms, boundary_range, boundary_terms, exchange_rate
 
 STIFF = 1e7
 """From this γ ν φ' on, the rounding of φ(u) - φ(ū), times that, nears the solver's tolerance."""
 
 
-class Data(NamedTuple):
-    """Of a stage's ρ and boundary: the bounds for u, its equilibrium ū, ρ's L1 distance from that, and its sum.
+@dataclass(frozen=True)
+class AssemblyTuning:
+    """How ū and the size of the solution are chosen. The values are what worked on the tests of long steps."""
 
-    `usual` is the range that u and the boundary have had.
+    far_from_centre: float = 4.0
+    """u is far from ū if the gap is so many times its own range. Another ū then has clearly more digits."""
+    most_added: float = 1 / 16
+    """Walls and local terms add at most this share of a full range to the size. In a long step they nearly cancel."""
+
+
+ASSEMBLY = AssemblyTuning()
+
+
+class StageData(NamedTuple):
+    """Of a stage: the bounds for u, its equilibrium ū, and ρ's L1 distance from that and its total.
+
+    `boundary_values` are those that u meets, and `usual` is the range that u and they have had.
     """
 
     low: float
     high: float
     centre: float
     distance: float
-    boundary: BoundaryRange
     total: float
+    boundary_values: BoundaryRange
     usual: Range
 
     @property
@@ -59,78 +66,75 @@ class Assembler:
         self._right = self._mesh.field()
         load(self._mesh.comm, *KERNELS)
 
-    def measure(self, stage: Stage) -> Data:
+    def measure(self, stage: Stage) -> StageData:
         """What ρ and the boundary say of the solution."""
-        (low, high, total), around = self._mesh.extremes(stage.rho), boundary_range(self._terms, stage.time)
-        mean, near = total / self._mesh.population, stage.near or stage.seen
+        (low, high, total), values = self._mesh.extremes(stage.rho), boundary_range(self._terms, stage.time)
+        mean, near, usual = total / self._mesh.population, stage.near or stage.seen, values.enclose(*stage.seen)
         if self._local and stage.local_time:
-            known = around.enclose(*stage.seen)
-            low, high = self._bounds.implicit_stage((low, high), known, stage.time, stage.local_time)
-            if around.is_empty:
-                mean = self._local.bound(known, mean, stage.local_time, stage.time, 1)
+            low, high = self._bounds.implicit_stage((low, high), usual, stage.time, stage.local_time)
+            if values.is_empty:
+                mean = self._local.bound(usual, mean, stage.local_time, stage.time, 1)
             if not self._local.is_uniform:  # That may be where a source takes the cells that have no sink.
                 mean = min(max(mean, near[0]), near[1])
-            if stage.moving is not None:  # Cells at rest do not react.
+            if stage.moving is not None:  # The local terms leave the other cells as they are.
                 low, high = hull((low, high), stage.seen)
-        centre = around.equilibrium(min(max(mean, low), high))
-        low, high = around.enclose(low, high)
-        if self._is_far_from(centre, near, stage) and (around.is_empty or not self._is_uniform):
+        centre = values.equilibrium(min(max(mean, low), high))
+        low, high = values.enclose(low, high)
+        # Behind weak walls, or in parts that do not move, u can be nearly level and far from the equilibrium.
+        may_stay_away = stage.moving is not None if values.is_empty else not self._is_uniform
+        if may_stay_away and self._loses_digits(centre, near, usual, stage.gamma):
             centre = min(max((near[0] + near[1]) / 2, low), high)
-        return Data(
-            low, high, centre, self._mesh.distance(stage.rho, centre), around, total, around.enclose(*stage.seen)
-        )
+        return StageData(low, high, centre, self._mesh.distance(stage.rho, centre), total, values, usual)
 
-    def _is_far_from(self, centre: float, near: Range, stage: Stage) -> bool:
-        """Whether a stiff stage would lose digits, as u is nearly level and far from ū. So it is behind weak walls."""
-        gap = max(near[0] - centre, centre - near[1])
-        if gap <= 4 * (near[1] - near[0]):
-            return False
-        low, high = boundary_range(self._terms, stage.time).enclose(*stage.seen)
-        rate = exchange_rate(self._terms, low, high)
-        is_left_behind = stage.moving is not None or not boundary_range(self._terms, stage.time).is_empty
-        return is_left_behind and stage.gamma * rate > STIFF * (high - low)
+    def _loses_digits(self, centre: float, near: Range, usual: Range, gamma: float) -> bool:
+        """Whether the stage is stiff, and u far from ū."""
+        is_far = max(near[0] - centre, centre - near[1]) > ASSEMBLY.far_from_centre * (near[1] - near[0])
+        return is_far and gamma * exchange_rate(self._terms, *usual) > STIFF * (usual[1] - usual[0])
 
-    def assemble(self, stage: Stage, data: Data) -> tuple[Equations, Graph, float]:
+    def assemble(self, stage: Stage, data: StageData) -> tuple[Equations, Graph, float]:
         """The equations, their graph, and the size of the solution. The next call overwrites their ρ."""
-        phis, boundaries = (
-            [compiled(term.phi.on(*stage.seen)) for term in self._terms],
-            boundary_terms(self._terms, stage.time),
-        )
+        mesh, values = self._mesh, data.boundary_values
+        phis = [compiled(term.phi.on(*stage.seen)) for term in self._terms]
+        boundaries, increment = boundary_terms(self._terms, stage.time), self._increment(stage, data)
         factors = [stage.gamma * term.weight * term.operator.diagonal for term in self._terms]
-        weights = [b.diagonal.relative for b in boundaries]
-        if stage.moving is not None:
-            weights = [field * stage.moving for field in weights]
-        fields = [] if stage.moving is None and self._is_uniform else [self._as_field(w) for w in weights]
-        graph = Graph(phis, factors, data.centre, data.low, data.high, fields)
-        may_raise = any(isinstance(term.phi, General) for term in self._terms)
-        size = data.boundary.size_from(data.distance)
-        equations = Equations(stage.rho, data.centre, size, graph, may_raise, boundaries)
-        most = (data.high - data.low) * self._mesh.population / 16
-        if self._local and stage.local_time:
-            gain = LocalIncrement(
-                self._local, stage.local_time, stage.time, data.centre, data.low, data.high, data.usual, stage.moving
-            )
-            graph = ReactingGraph(graph, gain) if stage.is_stiff else graph
-            with self._mesh.comm.sharing_errors():
-                at_centre = (gain(np.zeros(len(stage.rho[cells])), cells) for cells in self._mesh.chunks())
-                driven = sum(float(np.abs(part).sum()) for part in at_centre) if gain.is_at_work else 0.0
-            driven = self._mesh.comm.sum(driven)[0]
+        weights = self._weights(stage, boundaries)
+        if increment and stage.is_stiff:
+            graph: Graph = FoldedGraph(phis, factors, increment, weights)
+        else:
+            graph = Graph(phis, factors, data.centre, data.low, data.high, weights)
+        may_raise = bool(increment) or any(isinstance(term.phi, General) for term in self._terms)
+        size, most = values.size_from(data.distance), ASSEMBLY.most_added * (data.high - data.low) * mesh.population
+        equations = Equations(mesh.outside_as(data.centre, stage.rho), data.centre, size, graph, may_raise, boundaries)
+        if increment:
+            added = increment.size_at_centre()
             equations = replace(
-                equations, scale=size + driven, graph=graph, may_raise=True,
-                gain=None if stage.is_stiff else gain, is_folded=stage.is_stiff, noise=gain.noise,
+                equations, scale=equations.scale + added, has_local_terms=True,
+                local=None if stage.is_stiff else increment, noise=increment.noise(),
             )  # fmt: skip
-            size += min(driven, most)
-        values = data.boundary
-        if self._mesh.inside is not None or not (values.is_empty or values.low == values.high == data.centre):
-            self._right[:] = self._mesh.outside_as(data.centre, stage.rho)
+            size += min(added, most)
+        if not (values.is_empty or values.low == values.high == data.centre):
+            self._right[:] = equations.rho
             inflows = self._add_inflow(stage, data.centre, boundaries, phis, graph)
-            scale = equations.scale + sum(map(abs, inflows))
-            equations = replace(equations, rho=self._right, scale=scale, inflows=inflows)
-            size += min(sum(map(abs, inflows)), most)  # In a long step nearly all that comes in goes out again.
+            added = sum(map(abs, inflows))
+            equations = replace(equations, rho=self._right, scale=equations.scale + added, inflows=inflows)
+            size += min(added, most)
         return equations, graph, size
 
-    def _as_field(self, values: Factor) -> np.ndarray:
-        return values if isinstance(values, np.ndarray) else np.full(self._mesh.size, values)
+    def _increment(self, stage: Stage, data: StageData) -> LocalIncrement | None:
+        if not (self._local and stage.local_time):
+            return None
+        return LocalIncrement(
+            self._local, stage.local_time, stage.time, data.centre, data.low, data.high, data.usual, stage.moving
+        )
+
+    def _weights(self, stage: Stage, boundaries: list[BoundaryTerms]) -> list[np.ndarray]:
+        """For each term, a field of each cell's c over the usual one. Empty if those are all 1."""
+        if stage.moving is None and self._is_uniform:
+            return []
+        weights = (
+            b.diagonal.relative if stage.moving is None else b.diagonal.relative * stage.moving for b in boundaries
+        )
+        return [w if isinstance(w, np.ndarray) else np.full(self._mesh.size, w) for w in weights]
 
     def _add_inflow(
         self, stage: Stage, centre: float, boundaries: list[BoundaryTerms], phis: list[Phi], graph: Graph
@@ -138,8 +142,8 @@ class Assembler:
         """Add γ b to the right side, and return its sum for each wall."""
         flows = no_flows()
         with self._mesh.comm.sharing_errors():
-            for term, boundary, phi, about in zip(self._terms, boundaries, phis, graph.phis):
-                flows += (boundary if stage.moving is None else boundary.restricted_to(stage.moving)).add_inflow(
-                    lambda g, about=about: about(g - centre), phi.at(centre), stage.gamma * term.weight, self._right  # type: ignore[misc]
+            for term, terms, phi, shifted in zip(self._terms, boundaries, phis, graph.phis):
+                flows += (terms if stage.moving is None else terms.restricted_to(stage.moving)).add_inflow(
+                    lambda g, phi=shifted: phi(g - centre), phi.at(centre), stage.gamma * term.weight, self._right  # type: ignore[misc]
                 )  # fmt: skip
         return self._mesh.comm.sum(*flows)

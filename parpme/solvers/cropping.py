@@ -6,11 +6,12 @@ if the box's own solution has not reached its faces, which is checked. The box i
 
 import math
 from contextlib import ExitStack
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from parpme.discretisation.roots import count_leading, ladder
 from parpme.distributed.partition import Partition
 from parpme.distributed.redistribution import Redistribution
 from parpme.distributed.runtime import PETSc
@@ -19,25 +20,38 @@ from parpme.mesh.mesh import Mesh
 from parpme.model.phi import General
 from parpme.model.region import Range
 from parpme.solvers.implicit import NewtonSolver
+from parpme.solvers.newton import PetscSolvers
 from parpme.solvers.stage import Guess, Outcome, Stage, StageResult, StageSolver, Work
-from parpme.terms.local.extremes import LocalTerms
-from parpme.terms.operators.term import (
-    PlannedTerm,
-    Terms,
-    boundary_range,
-    built,
-    plateau,
-)
+from parpme.terms.local.total import LocalTerms
+from parpme.terms.operators.quiet import quiet_range
+from parpme.terms.operators.term import PlannedTerm, Terms, boundary_range, built
 
-FEWEST = 2**16
-"""On fewer cells, building a solver anew would cost more than it saves."""
-LARGEST_SHARE = 0.6
-NEGLECTED = 1e-4
-"""The share of the tolerance that the cells outside may take."""
-HALVINGS = 120
-"""The range of u is halved so often in the search for values that send too little to matter."""
-DECAY_LENGTHS = 30
-"""After so many, a tail has fallen by 1e-13."""
+
+@dataclass(frozen=True)
+class CroppingTuning:
+    """Only the first changes the answer. A box that proves too small is made larger."""
+
+    neglected: float = 1e-4
+    """The share of the tolerance that the cells outside may take: too little to show in the sum of many steps."""
+    fewest_cells: int = 2**16
+    """On fewer, building a solver anew would cost more than it saves."""
+    largest_share: float = 0.6
+    """A box with more of the cells saves less than moving the fields costs."""
+    halvings: int = 120
+    """Of the range of u, in the search for values that send too little to matter. The last is ε² of it, and less."""
+    front_lengths: float = 2.0
+    """The diffusion lengths that a front is expected to move in a stage."""
+    decay_lengths: float = 30.0
+    """A tail falls by e in each diffusion length of its own, so by 1e-13 in these."""
+    reaches: int = 4
+    """Further room, in reaches of the stencil, as even the shortest step moves a front by some cells."""
+    spare_share: float = 1 / 16
+    """Room to grow into, so that a box serves for several steps."""
+    side_multiple: int = 16
+    """Multigrid can halve such a side four times with nested grids."""
+
+
+CROPPING = CroppingTuning()
 
 
 class _QuietRange(NamedTuple):
@@ -76,7 +90,8 @@ class _Crop:
     def __init__(self, terms: Terms, box: _Box) -> None:
         whole, self.box = terms[0].operator.mesh, box
         partition = Partition.even(np.diff(box.ends).ravel().tolist(), whole.partition.parts)
-        planned = [PlannedTerm(t.spec.cropped(whole.like(partition).cells, box.base), t.phi, t.weight) for t in terms]
+        cells = whole.like(partition).cells
+        planned = [PlannedTerm(term.spec.cropped(cells, box.base), term.phi, term.weight) for term in terms]
         self.mesh = mesh = Mesh(whole.comm, partition, planned[0].spec.region)
         with ExitStack() as stack:
             self.terms = built(planned, mesh, stack)
@@ -84,17 +99,15 @@ class _Crop:
         blocks = mesh.partition.boxes() + box.ends[:, :1]
         self._move = Redistribution(whole.comm, whole.partition.boxes(), blocks)
         self._back = Redistribution(whole.comm, blocks, whole.partition.boxes())
-        self.u, *self._fields = (mesh.field() for _ in range(5))
+        self.u, *self._fields = (mesh.field() for _ in range(5))  # Also ρ, and a guess from three steps.
 
     def take(self, stage: Stage, guess: Guess) -> tuple[Stage, Guess]:
         """Their parts in the box."""
-        for field, part in zip(
-            [stage.rho, *(field for _, field in guess)], self._fields[: 1 + len(guess)], strict=True
-        ):
-            self._move.forward(field, part)
-        return replace(stage, rho=self._fields[0]), [
-            (factor, part) for (factor, _), part in zip(guess, self._fields[1:])
-        ]
+        rho, *rooms = self._fields
+        self._move.forward(stage.rho, rho)
+        for (_, field), room in zip(guess, rooms[: len(guess)], strict=True):
+            self._move.forward(field, room)
+        return replace(stage, rho=rho), [(factor, room) for (factor, _), room in zip(guess, rooms)]
 
     def put(self, u: np.ndarray) -> None:
         """Write the box's solution into a whole field."""
@@ -102,35 +115,40 @@ class _Crop:
 
 
 class Workspace:
-    """Newton's method on one box at a time, or on the whole mesh. Its SNES and KSP are always the same."""
+    """Newton's method on one box at a time, or on the whole mesh. It owns the SNES and the KSP that all of them use."""
 
     def __init__(self, terms: Terms, local: LocalTerms) -> None:
-        self.terms, self.local, self.solver = terms, local, NewtonSolver(terms, local)
+        self.terms, self.local, self.petsc = terms, local, PetscSolvers(terms)
         self._crop: _Crop | None = None
+        with ExitStack() as until_built:
+            until_built.callback(self.petsc.destroy)
+            self.solver = NewtonSolver(terms, local, self.petsc)
+            until_built.pop_all()
 
     def fit_to(self, box: _Box) -> _Crop:
         """Make the solver that of a box."""
         if self._crop is None or self._crop.box is not box:
-            crop = _Crop(self.terms, box)
-            self._change(crop, crop.terms, LocalTerms([], crop.mesh))
-            return crop
+            self._release()
+            self._crop = crop = _Crop(self.terms, box)
+            self.solver = NewtonSolver(crop.terms, LocalTerms([], crop.mesh), self.petsc)
         return self._crop
 
     def fit_to_all(self) -> None:
         """Make it that of the whole mesh."""
         if self._crop:
-            self._change(None, self.terms, self.local)
+            self._release()
+            self.solver = NewtonSolver(self.terms, self.local, self.petsc)
 
-    def _change(self, crop: _Crop | None, terms: Terms, local: LocalTerms) -> None:
-        old, self._crop, self.solver = self._crop, crop, NewtonSolver(terms, local, earlier=self.solver)
-        if old:
-            old.destroy()
-
-    def destroy(self) -> None:
-        """Release the PETSc objects."""
+    def _release(self) -> None:
         self.solver.destroy()
         if self._crop:
             self._crop.destroy()
+        self._crop = None
+
+    def destroy(self) -> None:
+        """Release the PETSc objects."""
+        self._release()
+        self.petsc.destroy()
 
 
 class CroppingSolver(StageSolver):
@@ -138,11 +156,12 @@ class CroppingSolver(StageSolver):
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace, self._terms, self._mesh = workspace, workspace.terms, workspace.local.mesh
-        self.snes, self._caution = workspace.solver.newton.snes, 1.0
+        self.snes, self.ksp = workspace.petsc.snes, workspace.petsc.krylov.ksp
+        self._margin_factor = 1.0  # Doubled whenever a box proves too small.
         self._box: _Box | None = None
         # A local term can make the faintest values matter. PETSc's other solvers may rely on the grid.
         self._may_crop = (
-            self._mesh.count >= FEWEST
+            self._mesh.count >= CROPPING.fewest_cells
             and not workspace.local
             and all(term.spec.can_crop and term.operator.stencil for term in self._terms)
             and not any(PETSc.Options().hasName(name) for name in ("pc_type", "snes_type"))
@@ -150,13 +169,6 @@ class CroppingSolver(StageSolver):
         self._shape = np.array(self._mesh.partition.shape)
         self._reach = max(term.operator.stencil.reach if term.operator.stencil else 0 for term in self._terms)
         self._is_open = self._mesh.region.is_window
-
-    @property
-    def ksp(self) -> Any:
-        """Until it is asked for, a leaner CG stands in for it."""
-        krylov = self._workspace.solver.newton.krylov
-        krylov.is_wanted = True
-        return krylov.ksp
 
     def for_another_run(self) -> StageSolver:
         return CroppingSolver(self._workspace)
@@ -173,7 +185,7 @@ class CroppingSolver(StageSolver):
                     return StageResult(None, spent)
                 if not self._has_spilt(crop, quiet):
                     return StageResult(self._completed(crop, stage, quiet, result.outcome, u), spent)
-                self._caution *= 2
+                self._margin_factor *= 2
             self._box = None
             workspace.fit_to_all()
         result = workspace.solver.solve(stage, guess, u)
@@ -181,64 +193,62 @@ class CroppingSolver(StageSolver):
 
     def _quiet_range(self, stage: Stage) -> _QuietRange | None:
         """What counts as quiet in a stage. None if all is; or if nothing is, which ends cropping."""
-        mesh, around = self._mesh, boundary_range(self._terms, stage.time)
-        low, high = around.enclose(*mesh.extremes(stage.rho)[:2])
-        if not 0 < high - low < math.inf:
+        mesh, terms, values = self._mesh, self._terms, boundary_range(self._terms, stage.time)
+        bounds, usual = values.enclose(*mesh.extremes(stage.rho)[:2]), values.enclose(*stage.seen)
+        if not 0 < bounds[1] - bounds[0] < math.inf:
             return None
-        base = around.low
-        if around.is_empty:  # A corner is the likeliest cell to be at rest.
+        base = values.low
+        if values.is_empty:  # A corner is the likeliest cell to be at rest.
             corner = mesh.comm.mpi.bcast(float(stage.rho[0]) if mesh.size else math.nan)
-            base = low if math.isnan(corner) else corner
-        distance = around.size_from(mesh.distance(stage.rho, base))
-        leak = NEGLECTED * stage.tolerance * distance / mesh.population
+            base = bounds[0] if math.isnan(corner) else corner
+        size = values.size_from(mesh.distance(stage.rho, base))
+        leak = CROPPING.neglected * stage.tolerance * size / mesh.population
+        phis = [(stage.gamma * term.rate, term.phi.on(*usual)) for term in terms]
 
-        def sent(u: np.ndarray) -> np.ndarray:
-            phis = [term.phi.on(*around.enclose(*stage.seen)) for term in self._terms]
-            rates = [stage.gamma * term.rate for term in self._terms]
-            return np.sum([rate * np.abs(phi(u) - phi.at(base)) for rate, phi in zip(rates, phis)], axis=0)
-
+        # On each side of the values that send nothing, find how far those reach that send no more than the leak.
+        tolerances, margin = [], 0.0
+        for flat, bound in zip(np.clip(quiet_range(terms, base), *bounds), bounds):
+            u = ladder(flat, bound - flat, CROPPING.halvings)
+            sent = np.sum([rate * np.abs(phi(u) - phi.at(base)) for rate, phi in phis], axis=0)
+            rung = count_leading(sent[:-1] > leak)
+            tolerances.append(abs(u[rung] - flat))
+            if rung:
+                front, tail = (math.sqrt(sent[k] / abs(u[k] - base) / (2 * mesh.dimension)) for k in (0, rung - 1))
+                margin = max(margin, CROPPING.front_lengths * front + CROPPING.decay_lengths * tail)
         # A formula is known only on the values that u has had.
-        known = around.enclose(*stage.seen) if any(isinstance(t.phi, General) for t in self._terms) else (low, high)
-        ends, margin = [], 0.0
-        for flat, bound in zip(np.clip(plateau(self._terms, base), low, high), (low, high)):
-            ladder = np.append(flat + (bound - flat) * 0.5 ** np.arange(HALVINGS), flat)
-            amounts = sent(ladder)
-            rung = int(np.append(amounts[:-1] <= leak, True).argmax())
-            ends.append(float(np.clip(ladder[rung], *known)))
-            if rung:  # A front moves about a diffusion length, and a tail falls by e in each one of its own.
-                front, tail = (amounts[k] / abs(ladder[k] - base) / (2 * mesh.dimension) for k in (0, rung - 1))
-                margin = max(margin, 2 * math.sqrt(front) + DECAY_LENGTHS * math.sqrt(tail))
-        is_quiet = ends[0] <= base and max(base, around.high) <= ends[1]
-        self._may_crop = is_quiet and math.isfinite(margin)
-        return _QuietRange(base, ends[0], ends[1], leak, margin) if self._may_crop else None
+        known = usual if any(isinstance(term.phi, General) for term in terms) else bounds
+        low, high = np.clip(quiet_range(terms, base, (tolerances[0], tolerances[1])), *known).tolist()
+        self._may_crop = low <= base and max(base, values.high) <= high and math.isfinite(margin)
+        return _QuietRange(base, low, high, leak, margin) if self._may_crop else None
 
     def _fitting(self, stage: Stage, quiet: _QuietRange) -> _Box | None:
         """A box that has room for a stage, new or not. None if there is none worth having, which may end cropping."""
         old, active = self._box, _bounding_box(self._mesh, stage.rho, (quiet.low, quiet.high))
         if (active[:, 0] > active[:, 1]).any():
             return old if old and quiet.low <= old.base <= quiet.high else None
-        margin = math.ceil(min(self._caution * (quiet.margin + 4 * self._reach), self._shape.max()))
+        margin = math.ceil(
+            min(self._margin_factor * (quiet.margin + CROPPING.reaches * self._reach), self._shape.max())
+        )
         wanted = (active + [-margin, margin]).clip(0, self._shape[:, None])
         if old:
             wanted = np.column_stack([np.minimum(wanted, old.ends)[:, 0], np.maximum(wanted, old.ends)[:, 1]])
             if np.array_equal(wanted, old.ends) and quiet.low <= old.base <= quiet.high:
                 return old
-        # A sixteenth more to grow into, and multiples of 16, which multigrid can halve.
-        sides = np.minimum(16 * np.ceil(np.diff(wanted).ravel() * (1 + 1 / 16) / 16).astype(int), self._shape)
+        lengths, multiple = np.diff(wanted).ravel() * (1 + CROPPING.spare_share), CROPPING.side_multiple
+        sides = np.minimum(multiple * np.ceil(lengths / multiple).astype(int), self._shape)
         starts = ((wanted.sum(axis=1) - sides) // 2).clip(0, self._shape - sides)
         box = np.column_stack([starts, starts + sides])
         meets_edge = ((box[:, 0] == 0) | (box[:, 1] == self._shape))[3 - self._mesh.dimension :].any()
-        self._may_crop = bool(
-            np.prod(sides / self._shape) <= LARGEST_SHARE and (self._is_open or not meets_edge) and self._is_inside(box)
-        )
+        is_small = bool(np.prod(sides / self._shape) <= CROPPING.largest_share)
+        self._may_crop = is_small and (self._is_open or not meets_edge) and self._is_inside(box)
         return _Box(box, quiet.base) if self._may_crop else None
 
     def _is_inside(self, box: np.ndarray) -> bool:
+        """Whether all its cells are in the domain."""
         mesh = self._mesh
-        if mesh.inside is None:
-            return True
         cells = tuple(slice(*ends) for ends in np.maximum(box - mesh.box[:, :1], 0))
-        return not mesh.comm.max(not mesh.inside.reshape(mesh.shape)[cells].all())[0]
+        is_outside = mesh.outside_as(True, np.zeros(mesh.size, dtype=bool)).reshape(mesh.shape)
+        return not mesh.comm.max(bool(is_outside[cells].any()))[0]
 
     def _has_spilt(self, crop: _Crop, quiet: _QuietRange) -> bool:
         """Whether the solution has reached a face that is not one of the whole box."""

@@ -14,39 +14,83 @@ import numpy as np
 from parpme.distributed.jit import load
 from parpme.distributed.runtime import PETSc, default_options
 from parpme.model.phi.base import EPS
-from parpme.solvers.graph import Graph, restrain
-from parpme.solvers.jacobian import Krylov, jacobian_for
-from parpme.solvers.preconditioner import use_preconditioner
+from parpme.solvers.graph import KERNELS, Graph
+from parpme.solvers.jacobian import LinearSystem, jacobian_for
+from parpme.solvers.krylov import OURS, Krylov, pc_of, use_preconditioner
 from parpme.solvers.residual import Equations, Evaluation, Residual
 from parpme.solvers.stage import Work
-from parpme.terms.operators.term import (
-    PlannedTerm,
-    Terms,
-)
+from parpme.terms.operators.backend import WORTH_A_STENCIL
+from parpme.terms.operators.term import PlannedTerm, Terms
 
-MAX_ITERATIONS = 1000
-"""For all the attempts at one step."""
 Reason = PETSc.SNES.ConvergedReason
 
 
 @dataclass(frozen=True)
-class StagnationTest:
-    """When to give up: if the guess is `worst` times the data, or `span` iterations gain less than `gain`."""
+class NewtonTuning:
+    """The constants of Newton's method. Those without another reason are what worked on the hard steps."""
 
-    span: int
-    gain: float
-    worst: float = math.inf
+    most_iterations: int = 1000
+    """For all the attempts at one stage: far more than any of the hard steps takes."""
 
-    def has_stalled(self, norms: list[float], scale: float) -> bool:
-        """Whether that is so, after these residuals."""
-        if len(norms) <= self.span:
-            return not norms[0] <= self.worst * scale
-        earlier = norms[1 : len(norms) - self.span + 1]  # The first iteration often raises the norm.
-        return min(norms[-self.span + 1 :]) * self.gain > min(earlier)
+    # The line search
+    largest_rise: float = 1e3
+    """On an exact graph the norm often rises while a front moves. A step is halved only if it grows by this factor."""
+    exact_trials: int = 6
+    """The lengths that are then tried. Smoothing takes over if they do not help."""
+    armijo: float = 1e-4
+    """On a smoothed graph a step must bring this share of the fall that it promises: the textbook value."""
+    armijo_trials: int = 30
+    """The lengths that are tried for that. The last is 2e-9 of the step."""
+
+    # The forcing term, which is the relative tolerance of a linear solve
+    usual_forcing: float = 1e-2
+    """That of the first solve, and while progress is slow. No solve on a smoothed graph is looser."""
+    loosest_forcing: float = 0.1
+    """That of a last solve, which has little left to do."""
+    tightest_forcing: float = 1e-6
+    """More digits are spoilt by the nonlinearity, or by single precision."""
+    least_damped_forcing: float = 1e-10
+    """Damping tightens it no further, as a stiff system has no more digits."""
+    aim: float = 0.3
+    """The share of the target that a last solve aims at, since it measures its residual in another norm."""
+
+    # The test for a norm that rounding keeps above the target
+    roundings: float = 16.0
+    """The roundings of w, u and φ that evaluating F may add up to."""
+    stalled_ratio: float = 0.5
+    """An iteration that leaves more than this share of such a norm shows that it is rounding."""
+    trusted_share: float = 1e-5
+    """The rounding of w excuses at most this share of the data. A diverging w would else excuse any residual."""
+    trusted_share_nonuniform: float = 1e-2
+    """The same where ν varies. Behind a poor conductor w stays large in the longest steps, and does not tend to 0."""
+    trusted_roundings: float = 64.0
+    """So many roundings of u and φ are excused on top of that."""
+
+
+NEWTON = NewtonTuning()
 
 
 @dataclass(frozen=True)
-class Attempt:
+class StagnationTest:
+    """Give up if so many `iterations` cut the norm by less than a `factor`.
+
+    Do not begin if the guess has a norm of over `worst_guess` times the data.
+    """
+
+    iterations: int
+    factor: float
+    worst_guess: float = math.inf
+
+    def has_stalled(self, norms: list[float], scale: float) -> bool:
+        """Whether that is so, after these residuals."""
+        if len(norms) <= self.iterations:
+            return not norms[0] <= self.worst_guess * scale
+        earlier = norms[1 : len(norms) - self.iterations + 1]  # The first iteration often raises the norm.
+        return min(norms[-self.iterations + 1 :]) * self.factor > min(earlier)
+
+
+@dataclass(frozen=True)
+class NewtonResult:
     """How a run of Newton's method ended.
 
     Attributes
@@ -58,7 +102,7 @@ class Attempt:
     floor
         What rounding alone leaves in the norm.
     work
-        That of this attempt and the stage's earlier ones.
+        That of this run and the stage's earlier ones.
     """
 
     equations: Equations
@@ -69,6 +113,38 @@ class Attempt:
     last: Evaluation
     floor: float
     work: Work
+
+
+class PetscSolvers:
+    """The `snes` and the `krylov` solver for some terms, with the options that have a prefix.
+
+    They belong to no grid. One `Newton` at a time uses them, and what a user has set in them stays for the next.
+    """
+
+    def __init__(self, terms: Terms, prefix: str = "") -> None:
+        comm, stencils = terms[0].operator.mesh.comm.petsc, [term.operator.stencil for term in terms]
+        are_short = all(stencil and len(stencil.values) <= WORTH_A_STENCIL for stencil in stencils)
+        self.prefix, self.krylov = prefix, Krylov(comm, prefix, jacobian_for(terms).method, may_go_algebraic=are_short)
+        self.snes = snes = PETSc.SNES().create(comm)
+        snes.setOptionsPrefix(prefix or None)
+        snes.setType("newtonls")
+        snes.setTolerances(rtol=0.0, atol=0.0, stol=0.0, max_it=NEWTON.most_iterations)
+        snes.setMaxFunctionEvaluations(10**9)
+        ksp = snes.getKSP()  # This one only hands over to the Jacobian.
+        ksp.setOptionsPrefix(prefix + "newton_")
+        ksp.setType("preonly")
+        with pc_of(ksp) as pc:
+            pc.setType(OURS)
+        ksp.destroy()
+        chosen = (f"snes_{name}" for name in ("linesearch_type", "linesearch_damping", "type"))
+        self.has_our_search = not any(map(PETSc.Options(prefix or None).hasName, chosen))
+        with default_options(prefix, {"snes_linesearch_type": "none"} if self.has_our_search else {}):
+            snes.setFromOptions()
+
+    def destroy(self) -> None:
+        """Release them, after the last `Newton`."""
+        self.snes.destroy()
+        self.krylov.ksp.destroy()
 
 
 @dataclass
@@ -93,61 +169,39 @@ class _Iteration:
 
     @property
     def work(self) -> Work:
-        spent, newton = self.spent, max(len(self.norms) - 1, 0)
-        return Work(spent.newton + newton, spent.krylov + self.krylov, spent.applications + self.applications)
+        return self.spent + Work(max(len(self.norms) - 1, 0), self.krylov, self.applications)
+
+    @property
+    def exact_graph(self) -> Graph | None:
+        """The graph, unless it is smoothed."""
+        return self.equations.graph if isinstance(self.equations.graph, Graph) else None
 
 
 class Newton:
-    """Solves F(w) = 0.
+    """Solves F(w) = 0 on the mesh of some terms.
 
-    On an exact graph it takes bold steps, which are fast but may cycle. On a smoothed one it backtracks by
+    On an exact graph it takes nearly full steps, which are fast but may cycle. On a smoothed one it backtracks by
     Armijo's rule, which converges from any guess.
-
-    It takes over the SNES and the KSP of an `earlier` one, with all that a user has set in them.
     """
 
     _running: _Iteration
 
-    def __init__(self, terms: Terms, prefix: str = "", earlier: "Newton | None" = None) -> None:
+    def __init__(self, terms: Terms, solvers: PetscSolvers) -> None:
         self._mesh = mesh = terms[0].operator.mesh
-        self._terms = len(terms)
-        load(mesh.comm, restrain)
+        self._terms, self._snes = len(terms), solvers.snes
+        load(mesh.comm, *KERNELS)
         scratch = mesh.field()
         self._residual = Residual(terms, scratch)
-        self.krylov: Krylov = earlier.krylov if earlier else Krylov.create(mesh.comm.petsc, prefix)
-        self.snes: Any = earlier.snes if earlier else PETSc.SNES().create(mesh.comm.petsc)
-        self._has_own_search: bool = earlier is not None and earlier._has_own_search
-        if earlier:
-            earlier._release()
-        self._jacobian = jacobian_for(terms)(terms, scratch, self.krylov)
+        self._jacobian = jacobian_for(terms)(terms, scratch, solvers.krylov)
         self._iterate = mesh.field()
         self._w, self._f = mesh.vector(self._iterate), mesh.vector(mesh.field())
-        self.snes.setFunction(self._guarded(self._function), self._f)
-        self.snes.setJacobian(lambda *_: None, self._jacobian.mat)  # It is linearised where it is solved.
-        # The SNES's own KSP only hands over to the Jacobian.
-        ksp = self.snes.getKSP()
-        use_preconditioner(ksp, self._guarded(self._direction))
-        if not earlier:
-            self._configure(ksp, prefix)
+        self._snes.setFunction(self._guarded(self._function), self._f)
+        self._snes.setJacobian(lambda *_: None, self._jacobian.mat)  # It is linearised where it is solved.
+        use_preconditioner(ksp := self._snes.getKSP(), self._guarded(self._direction))
         ksp.destroy()
-        if self._has_own_search:
-            self.snes.setLineSearchPreCheck(self._guarded(self._search))
-        self.snes.setConvergenceTest(self._test)
-
-    def _configure(self, ksp: Any, prefix: str) -> None:
-        snes = self.snes
-        snes.setOptionsPrefix(prefix or None)
-        snes.setType("newtonls")
-        snes.setTolerances(rtol=0.0, atol=0.0, stol=0.0, max_it=MAX_ITERATIONS)
-        snes.setMaxFunctionEvaluations(10**9)
-        ksp.setOptionsPrefix(prefix + "newton_")
-        ksp.setType("preonly")
-        options = PETSc.Options(prefix or None)
-        self._has_own_search = own_search = not any(
-            options.hasName(f"snes_{name}") for name in ("linesearch_type", "linesearch_damping", "type")
-        )
-        with default_options(prefix, {"snes_linesearch_type": "none"} if own_search else {}):
-            snes.setFromOptions()
+        if solvers.has_our_search:
+            self._snes.setLineSearchPreCheck(self._guarded(self._search))
+        self._snes.setConvergenceTest(self._test)
 
     @staticmethod
     def fields(terms: Sequence[PlannedTerm]) -> float:
@@ -156,27 +210,22 @@ class Newton:
 
     def allows(self, spent: Work) -> bool:
         """Whether a stage that has taken this much may take more."""
-        return spent.newton < self.snes.getTolerances()[3]
+        return spent.newton < self._snes.getTolerances()[3]
 
     def solve(
-        self,
-        equations: Equations,
-        guess: np.ndarray,
-        v: np.ndarray,
-        target: float,
-        stagnation: StagnationTest,
+        self, equations: Equations, guess: np.ndarray, v: np.ndarray, target: float, stagnation: StagnationTest,
         spent: Work,
-    ) -> Attempt:
+    ) -> NewtonResult:  # fmt: skip
         """Iterate from a guess at w until the norm is below `target`. u - ū goes to `v`, which may hold the guess."""
         self._w.getArray()[:] = guess  # On all ranks, even empty ones, so that all drop PETSc's cached norm.
         self._running = run = _Iteration(equations, v, target, stagnation, spent)
-        self.snes.solve(None, self._w)
+        self._snes.solve(None, self._w)
         if run.error is not None:
             try:
                 raise run.error
             finally:  # Its traceback holds PETSc objects, which a cycle through here would keep alive.
                 run.error = None
-        return Attempt(equations, target, run.converged, self._iterate, v, run.last, run.floor, run.work)
+        return NewtonResult(equations, target, run.converged, self._iterate, v, run.last, run.floor, run.work)
 
     def _guarded(self, callback: Callable[..., Any]) -> Callable[..., Any]:
         """An exception must not unwind through PETSc, so it is kept until the solve has ended."""
@@ -199,25 +248,29 @@ class Newton:
         run.is_evaluated = False
 
     def _direction(self, run: _Iteration, f: np.ndarray, delta: np.ndarray) -> None:
-        count = self._jacobian.solve(
-            run.equations, self._iterate, run.v, f, delta, size=run.last.norm, tolerance=_forcing_term(run)
-        )
+        system = LinearSystem(run.equations, self._iterate, run.v, f, run.last.norm, _forcing_term(run))
+        count = self._jacobian.solve(system, delta)
         run.krylov, run.applications = run.krylov + count, run.applications + count * self._terms
 
     def _search(self, run: _Iteration, iterate: Any, direction: Any) -> None:
-        """Shorten the step. On an exact graph the norm often rises on the way to the solution, so it may."""
-        w, step, equations = iterate.getArray(readonly=True), direction.getArray(), run.equations
-        if bold := isinstance(equations.graph, Graph):
-            for cells in self._mesh.chunks() if not equations.graph.is_uniform else [slice(None)]:
-                equations.graph.at(cells).restrain(w[cells], step[cells])
-        for halvings in range(6 if bold else 30):
+        """Shorten the step, and evaluate F at its end."""
+        w, step, equations, exact = (
+            iterate.getArray(readonly=True),
+            direction.getArray(),
+            run.equations,
+            run.exact_graph,
+        )
+        if exact:
+            for cells in [slice(None)] if exact.is_uniform else self._mesh.chunks():
+                exact.at(cells).limit_step(w[cells], step[cells])
+        for halvings in range(NEWTON.exact_trials if exact else NEWTON.armijo_trials):
             if halvings:
                 step *= 0.5
             run.damping = 0.5**halvings
             run.last = self._residual.evaluate(equations, w, run.v, self._f.getArray(), step)
             run.applications += self._terms
-            armijo = max((1 - 1e-4 * run.damping) * run.norms[-1], run.floor)
-            if run.last.norm <= (1e3 * max(run.norms[0], equations.scale) if bold else armijo):
+            armijo = max((1 - NEWTON.armijo * run.damping) * run.norms[-1], run.floor)
+            if run.last.norm <= (NEWTON.largest_rise * max(run.norms[0], equations.scale) if exact else armijo):
                 break
         run.is_evaluated = True
 
@@ -231,34 +284,29 @@ class Newton:
             run.first_2_norm = norms[2]
         # What rounding leaves in F: that of w, which an FFT spreads evenly, hence the 2-norm; of u; and of φ.
         count = self._mesh.population
-        of_w, of_u = EPS * math.sqrt(count) * self._w.norm(), EPS * count * abs(equations.centre)
-        of_u += count * equations.noise
+        of_w = EPS * math.sqrt(count) * self._w.norm()
+        of_u = EPS * count * abs(equations.centre) + count * equations.noise
         of_data = of_u + count * equations.graph.resolution
-        run.floor = 16 * (of_w + of_data)
-        # Behind a poor conductor w stays large in the longest steps, whereas in a plain box it tends to 0.
-        trusted = min(run.floor, (1e-5 if equations.is_uniform else 1e-2) * equations.scale + 64 * of_data)
+        run.floor = NEWTON.roundings * (of_w + of_data)
+        share = NEWTON.trusted_share if equations.is_uniform else NEWTON.trusted_share_nonuniform
+        trusted = min(run.floor, share * equations.scale + NEWTON.trusted_roundings * of_data)
         # A step's first guess is improved at least once, or very short steps would never change u.
-        improved = run.work.newton > 0
-        stuck = norm <= trusted and (norm > 0.5 * history[-2] if iteration else improved or norm < of_w + of_u)
+        is_improved = run.work.newton > 0
+        is_level = norm > NEWTON.stalled_ratio * history[-2] if iteration else is_improved or norm < of_w + of_u
         rtol, atol, _, _ = snes.getTolerances()
-        strict = not (rtol or atol) or norms[2] <= max(atol, rtol * run.first_2_norm)
-        if stuck or norm == 0 or (norm <= max(run.target, of_u) and strict and improved):
+        suits_user = not (rtol or atol) or norms[2] <= max(atol, rtol * run.first_2_norm)
+        is_small = norm <= max(run.target, of_u) and suits_user and is_improved
+        if norm == 0 or is_small or (norm <= trusted and is_level):
             run.converged = True
             return Reason.CONVERGED_FNORM_ABS
         if run.stagnation.has_stalled(history, equations.scale) or not self.allows(run.work):
             return Reason.DIVERGED_MAX_IT
         return Reason.ITERATING
 
-    def _release(self) -> None:
-        """Free all that has the size of this grid."""
-        self.snes.reset()
-        self.krylov.ksp.reset()
-        for item in (self._w, self._f, self._jacobian):
-            item.destroy()
-
     def destroy(self) -> None:
-        """Release the PETSc objects."""
-        for item in (self.snes, self.krylov.ksp, self._w, self._f, self._jacobian):
+        """Release all that has the size of this grid."""
+        self._snes.reset()
+        for item in (self._jacobian, self._w, self._f):
             item.destroy()
 
 
@@ -267,7 +315,8 @@ def _forcing_term(run: _Iteration) -> float:
 
     After a damped step it is tighter, so that the next direction is sure to lead downhill.
     """
-    enough = 0.3 * run.target / run.last.norm
+    enough = NEWTON.aim * run.target / run.last.norm
     progress = (run.norms[-1] / run.norms[-2]) ** 2 if len(run.norms) > 1 else 1.0
-    most = 0.1 if isinstance(run.equations.graph, Graph) else 1e-2
-    return max(min(most, max(enough, min(1e-2, progress), 1e-6)) * run.damping, 1e-10)
+    loosest = NEWTON.loosest_forcing if run.exact_graph else NEWTON.usual_forcing
+    wanted = max(enough, min(NEWTON.usual_forcing, progress), NEWTON.tightest_forcing)
+    return max(min(loosest, wanted) * run.damping, NEWTON.least_damped_forcing)

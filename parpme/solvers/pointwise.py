@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from parpme.solvers.reacting import LocalIncrement, invert, knots_between
+from parpme.model.phi.inverse import invert
+from parpme.solvers.local import LocalIncrement, knots_between
 from parpme.solvers.stage import Guess, Outcome, Stage, StageResult, StageSolver, Work
 from parpme.terms.bounds import Bounds
-from parpme.terms.local.extremes import LocalTerms
+from parpme.terms.local.total import LocalTerms
 
 
 class PointwiseSolver(StageSolver):
@@ -18,22 +19,25 @@ class PointwiseSolver(StageSolver):
 
     def solve(self, stage: Stage, guess: Guess, u: np.ndarray) -> StageResult:
         local, mesh, duration = self._local, self._mesh, stage.local_time
-        *rho, before = mesh.extremes(stage.rho)
+        least, most, before = mesh.extremes(stage.rho)
         if not (local and duration):
             u[:] = stage.rho
-            return StageResult(Outcome(rho[0], rho[1], before), Work())
-        low, high = Bounds([], local).implicit_stage((rho[0], rho[1]), stage.seen, stage.time, duration)
+            return StageResult(Outcome(least, most, before), Work())
+        low, high = Bounds([], local).implicit_stage((least, most), stage.seen, stage.time, duration)
         if not math.isfinite(high - low):
             return StageResult(None, Work())
-        local.check_reach((low, high), (rho[0], rho[1]), duration, stage.time)
-        gain, knots = LocalIncrement(local, duration, stage.time, 0.0, low, high), knots_between(low, high, 0.0)
+        local.check_reach((low, high), (least, most), duration, stage.time)
+        increment, knots = LocalIncrement(local, duration, stage.time, 0.0, low, high), knots_between(low, high, 0.0)
         with mesh.comm.sharing_errors():
             for cells in mesh.chunks():
-                places = local.places(cells)
-                ends = [end - gain(np.full(len(places), end), cells) for end in (low, high)]
-                given = mesh.outside_as(low, stage.rho[cells], cells)
-                u[cells] = invert(lambda v, at, n=places: v - gain(v, n[at]), knots, given, (ends[0], ends[1]))  # type: ignore[misc]
+                u[cells] = _solved(increment, knots, mesh.outside_as(low, stage.rho[cells], cells), cells)
         mesh.blank(u)
         least, most, total = mesh.extremes(u)
         gains = local.share_out(total - before, u, stage.time, duration, None)
         return StageResult(Outcome(least, most, total, gains), Work())
+
+
+def _solved(increment: LocalIncrement, knots: np.ndarray, rho: np.ndarray, cells: slice) -> np.ndarray:
+    places = increment.terms.places(cells)
+    ends = [end - increment(np.full(len(places), end), cells) for end in (increment.low, increment.high)]
+    return invert(lambda u, some: u - increment(u, places[some]), knots, rho, ends)

@@ -1,6 +1,6 @@
 """The equations of an implicit stage, in the unknown w of `graph`:
 
-    F(w) = u - ρ - Σ L_k z_k / ν_k = 0,    F'(w) = I - Σ W_k diag(t_k) / ν_k.
+    F(w) = u - ρ - Σ L_k z_k / ν_k = 0,    F'(w) = I - Σ W_k diag(σ_k) / ν_k.
 
 The reference value ū is the domain's equilibrium, which u tends to as the step grows. On a domain with walls,
 ρ includes their inflow γ b, and ν_k is a field.
@@ -13,13 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from parpme.distributed.jit import In, Kernel, Out, load, unsigned
-from parpme.solvers.graph import Graph, SmoothedGraph
-from parpme.solvers.reacting import LocalIncrement
+from parpme.solvers.graph import Graph
+from parpme.solvers.local import LocalIncrement
+from parpme.solvers.smoothed_graph import SmoothedGraph
 from parpme.terms.accounts import no_flows
 from parpme.terms.operators.boundary_terms import BoundaryTerms
-from parpme.terms.operators.term import (
-    Terms,
-)
+from parpme.terms.operators.term import Terms
 
 
 @dataclass(frozen=True)
@@ -27,8 +26,8 @@ class Equations:
     """F for one right-hand side ρ. `centre` is ū, and `scale` the L1 size of ρ - ū.
 
     `may_raise` says that the graph calls a user's function, which may fail on some ranks only. Each term has its
-    `boundaries`, and `inflows` is what each wall has added to ρ. A reaction is either a `gain`
-    that F has as a further term, or `is_folded` into the graph; the rounding of u moves it by the `noise`.
+    `boundaries`, and `inflows` is what each wall has added to ρ. If it `has_local_terms`, they are either
+    `local`, a further term of F, or folded into the graph; the rounding of u moves them by the `noise`.
     """
 
     rho: np.ndarray
@@ -38,8 +37,8 @@ class Equations:
     may_raise: bool
     boundaries: Sequence[BoundaryTerms]
     inflows: Sequence[float] = tuple(no_flows())
-    gain: LocalIncrement | None = None
-    is_folded: bool = False
+    has_local_terms: bool = False
+    local: LocalIncrement | None = None
     noise: float = 0.0
 
     @property
@@ -53,7 +52,7 @@ class Evaluation(NamedTuple):
 
     norm: float
     outflows: Sequence[float] = ()
-    local_gain: float = 0.0
+    local_total: float = 0.0
 
 
 class Residual:
@@ -64,7 +63,7 @@ class Residual:
         self._mesh = mesh = self._operators[0].mesh
         load(mesh.comm, _finish)
         self._z = [scratch, *(mesh.field() for _ in terms[1:])]
-        self._product, self._held = mesh.field(), mesh.field()
+        self._product, self._storage = mesh.field(), mesh.field()
 
     @staticmethod
     def fields(terms: int) -> int:
@@ -75,30 +74,27 @@ class Residual:
         self, equations: Equations, w: np.ndarray, v: np.ndarray, f: np.ndarray, step: np.ndarray | None = None
     ) -> Evaluation:
         """Set v = u - ū and f = F, at w - step."""
-        mesh, first, local_gain = self._mesh, self._operators[0], 0.0
-        held = self._held if equations.gain or equations.is_folded else v
+        mesh, first, local_total = self._mesh, self._operators[0], 0.0
+        storage = self._storage if equations.has_local_terms else v
         with mesh.comm.sharing_errors(equations.may_raise), np.errstate(over="ignore", invalid="ignore"):
             for cells in mesh.chunks():
                 here = w[cells] if step is None else w[cells] - step[cells]
-                graph, potentials = equations.graph.at(cells), [z[cells] for z in self._z]
-                v[cells] = graph.split(here, potentials)
-                if held is not v:
-                    gain = (
-                        equations.gain(v[cells], cells)
-                        if equations.gain
-                        else v[cells] - graph.held(here, v[cells], potentials)
-                    )
-                    np.subtract(v[cells], gain, out=held[cells])
-                    local_gain += gain.sum()
+                maps, potentials = equations.graph.at(cells), [z[cells] for z in self._z]
+                v[cells] = values = maps.split(here, potentials)
+                if equations.has_local_terms:
+                    local = equations.local
+                    added = local(values, cells) if local else values - maps.storage(here, values, potentials)
+                    np.subtract(values, added, out=storage[cells])
+                    local_total += added.sum()
                 for z, boundary in zip(self._z, equations.boundaries):
                     boundary.diagonal.divide(z, cells)
         flows = self._apply(0, equations, f)
         for k, operator in enumerate(self._operators[1:], 1):
             flows += self._apply(k, equations, self._product)
             f += first.diagonal / operator.diagonal * self._product
-        norm = _finish(f=f, v=held, rho=equations.rho, centre=equations.centre, factor=1 / first.diagonal)
-        norm, local_gain, *outflows = mesh.comm.sum(norm, local_gain, *flows)
-        return Evaluation(norm, outflows, local_gain)
+        norm = _finish(f=f, storage=storage, rho=equations.rho, centre=equations.centre, factor=1 / first.diagonal)
+        norm, local_total, *outflows = mesh.comm.sum(norm, local_total, *flows)
+        return Evaluation(norm, outflows, local_total)
 
     def _apply(self, k: int, equations: Equations, out: np.ndarray) -> np.ndarray:
         """out = A_k z_k. Returns this rank's share of what leaves through each wall."""
@@ -106,10 +102,10 @@ class Residual:
 
 
 @Kernel
-def _finish(f: Out, v: In, rho: In, centre: float, factor: float) -> float:
-    """f = v - (rho - centre) - factor f. Returns Σ |f|."""
+def _finish(f: Out, storage: In, rho: In, centre: float, factor: float) -> float:
+    """f = storage - (rho - centre) - factor f. Returns Σ |f|."""
     norm = 0.0
     for i in range(unsigned(len(f))):
-        f[i] = v[i] - (rho[i] - centre) - factor * f[i]
+        f[i] = storage[i] - (rho[i] - centre) - factor * f[i]
         norm += abs(f[i])
     return norm

@@ -11,50 +11,70 @@ So the exact residual, which is at most twice the gap, falls below any tolerance
 iterations. In practice each round starts close to its solution, and takes two or three.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from parpme.mesh.mesh import Mesh
-from parpme.solvers.graph import Graph, SmoothedGraph
-from parpme.solvers.newton import Attempt, Newton, StagnationTest
-
-DOGGED = StagnationTest(span=50, gain=1.001)
-ONLY_MEASURE = StagnationTest(span=1, gain=1.0, worst=0.0)
+from parpme.solvers.graph import Graph
+from parpme.solvers.newton import Newton, NewtonResult, StagnationTest
+from parpme.solvers.smoothed_graph import SmoothedGraph
 
 
-def continue_smoothly(newton: Newton, mesh: Mesh, failed: Attempt) -> Attempt:
-    """Go on from where an attempt on an exact graph was given up."""
-    exact, graph, target = failed.equations, failed.equations.graph, failed.target
-    assert isinstance(graph, Graph)
+@dataclass(frozen=True)
+class SmoothingTuning:
+    """How the width falls. The proof holds for any such values, and these are what worked on the hard steps."""
+
+    stagnation: StagnationTest = StagnationTest(iterations=50, factor=1.001)
+    """A round must converge, so it is given up only when rounding has stopped it."""
+    widest: float = 16.0
+    """The first width over the iterate. In a very stiff step the bounds of w lie far beyond the solution."""
+    fall: float = 4.0
+    """The least by which the width, and the gap that is wanted, fall in a round."""
+    fastest_fall: float = 100.0
+    """After a round of one iteration the gap is to fall twice as fast as before, up to this."""
+    gap_share: float = 1 / 4
+    """Of the target. A gap and a smoothed residual of this share each leave the exact one well below it."""
+    narrowest: float = 1 / 64
+    """The last width, over a cell's share of the target. The gap is then surely small enough."""
+    least_narrowing: float = 1e-3
+    """That share counts as no more than this much of the first width, so that even a loose target gets some rounds."""
+
+
+SMOOTHING = SmoothingTuning()
+_NO_ITERATIONS = StagnationTest(iterations=1, factor=1.0, worst_guess=0.0)
+
+
+def continue_smoothly(newton: Newton, mesh: Mesh, graph: Graph, failed: NewtonResult) -> NewtonResult:
+    """Go on from where Newton's method was given up on an exact graph."""
+    exact, target = failed.equations, failed.target
     w, v = graph.clip(mesh, np.nan_to_num(failed.w)), failed.v
 
     def gap_at(width: float) -> float:
         smoothed = SmoothedGraph(graph, width)
         with mesh.comm.sharing_errors():
-            own = sum(smoothed.at(cells).distance(w[cells]) for cells in mesh.chunks())
+            own = sum(smoothed.at(cells).gap(w[cells]) for cells in mesh.chunks())
         return mesh.comm.sum(own)[0]
 
-    # In a very stiff step the bounds of w lie far beyond the solution, and the iterate tells its scale.
     low, high, _ = mesh.extremes(w)
-    width = min(float(graph.ends[1] - graph.ends[0]), 16 * max(-low, high, graph.high - graph.low))
-    attempt, wanted, fall = failed, min(exact.scale, failed.last.norm), 4.0
-    narrowest = min(target / mesh.population, 1e-3 * width) / 64
-    while newton.allows(attempt.work):
-        width /= 4
+    width = min(graph.width, SMOOTHING.widest * max(-low, high, graph.high - graph.low))
+    result, wanted, fall = failed, min(exact.scale, failed.last.norm), SMOOTHING.fall
+    narrowest = SMOOTHING.narrowest * min(target / mesh.population, SMOOTHING.least_narrowing * width)
+    while newton.allows(result.work):
+        width /= SMOOTHING.fall
         while (gap := gap_at(width)) > wanted and width > narrowest:
-            width /= 4
-        before, smoothed = attempt.work, replace(exact, graph=SmoothedGraph(graph, width))
-        attempt = newton.solve(smoothed, w, v, max(gap, target / 4), DOGGED, before)
-        if not attempt.converged:
+            width /= SMOOTHING.fall
+        before, smoothed = result.work, replace(exact, graph=SmoothedGraph(graph, width))
+        result = newton.solve(smoothed, w, v, max(gap, SMOOTHING.gap_share * target), SMOOTHING.stagnation, before)
+        if not result.converged:
             break
-        w = attempt.w
+        w = result.w
         gap = gap_at(width)
-        if gap <= max(target, attempt.floor) / 4 or width <= narrowest:
+        if gap <= SMOOTHING.gap_share * max(target, result.floor) or width <= narrowest:
             v[:] = w
-            attempt = newton.solve(exact, graph.clip(mesh, v), v, target, ONLY_MEASURE, attempt.work)
-            if attempt.converged or width <= narrowest:
-                return attempt
-        fall = min(2 * fall, 100.0) if attempt.work.newton <= before.newton + 1 else 4.0
+            result = newton.solve(exact, graph.clip(mesh, v), v, target, _NO_ITERATIONS, result.work)
+            if result.converged or width <= narrowest:
+                return result
+        fall = min(2 * fall, SMOOTHING.fastest_fall) if result.work.newton <= before.newton + 1 else SMOOTHING.fall
         wanted = gap / fall
-    return replace(attempt, converged=False)
+    return replace(result, converged=False)

@@ -7,12 +7,18 @@ that stays within the window is that of the true φ.
 
 from collections.abc import Callable
 
+import numpy as np
+
+from parpme.discretisation.roots import ladder
 from parpme.errors import InputError
 from parpme.model.phi import General
 from parpme.model.region import Range
-from parpme.terms.operators.term import (
-    Terms,
-)
+from parpme.terms.operators.term import Terms
+
+FINEST_START = 60
+"""A window of no width starts to grow from so many halvings of the way to the bounds, which is below its rounding."""
+RETREATS = 40
+"""An end at which φ is undefined is taken halfway back so often, which leaves it some thousand roundings."""
 
 
 def widened(terms: Terms, gamma: float, known: Range, bounds: Range) -> Range:
@@ -28,26 +34,22 @@ def widened(terms: Terms, gamma: float, known: Range, bounds: Range) -> Range:
         except InputError:
             return False
 
-    def reach(start: float, bound: float, is_allowed: Callable[[float], bool]) -> float:
-        # At least as far as a cell by itself would get.
-        distance, margin = abs(bound - start), max(width, 2.0**-60 * abs(bound - start))
+    def falls_short(start: float, end: float, bound: float) -> bool:
+        """Whether a cell by itself would get beyond an end."""
         try:
-            while (
-                margin < distance
-                and margin + sum(c * abs(phi.at(_towards(start, bound, margin)) - phi.at(start)) for phi, c in phis)
-                < distance
-            ):
-                margin *= 2
+            return abs(end - start) + sum(c * abs(phi.at(end) - phi.at(start)) for phi, c in phis) < abs(bound - start)
         except InputError:
-            pass
-        ends = (_towards(start, bound, min(margin, distance) / 2**k) for k in range(40))
-        return next((end for end in ends if end == start or is_allowed(end)), start)
+            return False
+
+    def end_towards(start: float, bound: float, is_allowed: Callable[[float], bool]) -> float:
+        rungs = ladder(start, bound - start, FINEST_START + 1).clip(*whole)[-2:0:-1]
+        least = float(np.clip(bound, start - width, start + width))
+        outwards = [least] * bool(width) + [end for end in rungs.tolist() if abs(end - start) > width]
+        far = next((end for end in outwards if not falls_short(start, end, bound)), bound)
+        inwards = [far, *ladder(start, far - start, RETREATS)[1:].tolist()]
+        return next(end for end in inwards if end == start or is_allowed(end))
 
     if whole[0] >= known[0] - width and whole[1] <= known[1] + width and is_sound(*whole):
         return whole
-    low = reach(known[0], whole[0], lambda end: is_sound(end, known[1]))
-    return low, reach(known[1], whole[1], lambda end: is_sound(low, end))
-
-
-def _towards(start: float, goal: float, distance: float) -> float:
-    return min(start + distance, goal) if goal > start else max(start - distance, goal)
+    low = end_towards(known[0], whole[0], lambda end: is_sound(end, known[1]))
+    return low, end_towards(known[1], whole[1], lambda end: is_sound(low, end))

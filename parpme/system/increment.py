@@ -14,9 +14,10 @@ from parpme.system.system import System
 from parpme.terms.accounts import no_flows
 from parpme.terms.operators.active_set import ActiveSet
 from parpme.terms.operators.boundary_terms import BoundaryTerms
+from parpme.terms.operators.quiet import quiet_range
 from parpme.terms.operators.sweep import Sweep, Update
 from parpme.terms.operators.sweep_kernels import EULER, Recurrence, Statistics, closed_potential, fill_potential, mix
-from parpme.terms.operators.term import PlannedTerm, Terms, boundary_range, boundary_terms, plateau
+from parpme.terms.operators.term import PlannedTerm, Terms, boundary_range, boundary_terms
 from parpme.terms.sources.forcing import Forcing
 
 ROUNDINGS = 64
@@ -103,8 +104,7 @@ class Increment:
         # Tails of ε² times the range would spread at a cell a step. Only a local term could make them matter.
         scale = (math.frexp(values[1] - values[0])[1] - 1) // OCTAVES * OCTAVES
         tail = math.ldexp(EPS**2, scale) if values[0] < values[1] and not self._system.local else 0.0
-        low, high = plateau(self._terms, base)
-        quiet = float(min(low, base - tail)), float(max(high, base + tail))
+        quiet = quiet_range(self._terms, base, (tail, tail))
         return earlier if earlier and earlier.quiet == quiet else self._sweep.active_set(quiet)
 
     def _potential(self, phi: Phi, u: np.ndarray, task: Task) -> np.ndarray:
@@ -161,11 +161,11 @@ class Increment:
         order = (-excess).argsort()
         chosen = order[np.unique(cells[order], return_index=True)[1]]
         cells, excess, walls = cells[chosen], np.maximum(excess[chosen] / task.headroom, 1), walls[chosen]
-        held = np.zeros(len(cells))
+        withheld = np.zeros(len(cells))
         if task.forcing.factor:
-            held += task.forcing.factor * task.forcing.values[cells] * (1 - 1 / excess)
-            u[cells] -= held
+            withheld += task.forcing.factor * task.forcing.values[cells] * (1 - 1 / excess)
+            u[cells] -= withheld
         for term, change in zip(task.terms, self._changes):
-            held += task.dt * term.weight * change[cells] * (1 - 1 / excess)
+            withheld += task.dt * term.weight * change[cells] * (1 - 1 / excess)
             change[cells] /= excess
-        np.subtract.at(inflows, walls, held)
+        np.subtract.at(inflows, walls, withheld)

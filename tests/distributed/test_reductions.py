@@ -102,9 +102,9 @@ def implicit_steps():
     world, solve, found = counting_world(), ConjugateGradients.solve, []
 
     def counted(*arguments, **keywords):
-        before, iterations = calls.total(), solve(*arguments, **keywords)
-        found.append((calls.total() - before, iterations))
-        return iterations
+        before, convergence = calls.total(), solve(*arguments, **keywords)
+        found.append((calls.total() - before, convergence.iterations))
+        return convergence
 
     for changes in [{}, {"operator": pm.FractionalLaplacian(1.5)}, {"domain": pm.Domain(walls=pm.Neumann(0))}]:
         gathers = []

@@ -5,9 +5,10 @@ import pytest
 
 import parpme as pm
 from benchmarks import hard_steps
-from parpme.solvers.graph import Graph, SmoothedGraph
+from parpme.solvers.graph import Graph
 from parpme.solvers.newton import StagnationTest
-from parpme.solvers.smoothing import DOGGED
+from parpme.solvers.smoothed_graph import SmoothedGraph
+from parpme.solvers.smoothing import SMOOTHING
 from tests.launch import on_ranks
 from tests.reference import dense_power
 from tests.tools import BOUNDARIES, box, noise
@@ -93,7 +94,7 @@ SECOND = {
 @pytest.mark.parametrize("name", SECOND)
 @pytest.mark.parametrize("terms", [1, 2])
 def test_smoothing_alone_solves_a_step(terms, name, boundary, monkeypatch):
-    monkeypatch.setattr(StagnationTest, "has_stalled", lambda patience, *_: patience is not DOGGED)
+    monkeypatch.setattr(StagnationTest, "has_stalled", lambda test, *_: test is not SMOOTHING.stagnation)
     grid, phi = box((12, 9), boundary), SECOND[name]
     start, pairs = 2 * noise(grid) - 1, [(2, phi), (0.8, np.tanh)][:terms]
     operator = sum(pm.FractionalLaplacian(alpha, phi=f) for alpha, f in pairs)
@@ -108,10 +109,10 @@ def test_a_smoothed_graph_has_what_the_proof_of_convergence_needs(width):
     graph = Graph([pm.Stefan(0.4, solid=2), rounded_table(3000)], [30.0, 7.0], 0.1, -1.0, 2.0)
     w = 0.25 + width * np.linspace(-2, 2, 4001)
     exact, z, slopes = (np.empty((2, len(w))) for _ in range(3))
-    smoothed = SmoothedGraph(graph, width)
+    smoothed = SmoothedGraph(graph, width).at(slice(None))
     v = smoothed.split(w, list(z))
     smoothed.linearise(w, v, list(slopes))
-    graph.split(w, list(exact))
+    graph.at(slice(None)).split(w, list(exact))
     np.testing.assert_allclose(v + z.sum(axis=0), w, rtol=0, atol=1e-12)
     np.testing.assert_allclose(slopes[:, 1:-1], np.gradient(z, w, axis=1)[:, 1:-1], rtol=0, atol=1e-3)
     assert np.diff([v, *z]).min() > -1e-13 and np.abs(z - exact).max() < width

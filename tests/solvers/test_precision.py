@@ -1,5 +1,6 @@
 """Single precision inside Newton's steps changes no answer."""
 
+from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 import parpme as pm
 from parpme.solvers import conjugate, jacobian
+from parpme.terms.operators.fft.engine import Ducc, Scipy
 from tests.launch import on_ranks
 from tests.reference import dense_power, dense_steps
 from tests.tools import BOUNDARIES, box, noise
@@ -20,7 +22,8 @@ def solved(problem, **options):
         used.add(keywords["tau"].dtype.name)
         return solve(self, *arguments, **keywords)
 
-    with patch.object(jacobian, "FEWEST_SINGLE", 0), patch.object(conjugate.ConjugateGradients, "solve", noting):
+    on_any_grid = replace(jacobian.KRYLOV, fewest_single=0)
+    with patch.object(jacobian, "KRYLOV", on_any_grid), patch.object(conjugate.ConjugateGradients, "solve", noting):
         return pm.solve(problem, **options).gather(), used
 
 
@@ -38,10 +41,20 @@ def agrees_with_the_dense_scheme():
                 assert used == {"float32"}
 
 
-@pytest.mark.parametrize("engine", ["ducc0", "scipy"])
-def test_against_the_dense_scheme(engine, monkeypatch):
-    monkeypatch.setenv("PARPME_FFT", engine)
+@pytest.mark.parametrize("name", ["ducc0", "scipy"])
+def test_against_the_dense_scheme(name, monkeypatch):
+    pytest.importorskip(name)
+    monkeypatch.setenv("PARPME_FFT", name)
+    ran = set()
+    for engine in (Ducc, Scipy):
+
+        def noting(self, rows, modes, to_modes=engine.to_modes):
+            ran.add((self.name, rows.dtype.name))
+            to_modes(self, rows, modes)
+
+        monkeypatch.setattr(engine, "to_modes", noting)
     agrees_with_the_dense_scheme()
+    assert ran == {(name, "float32"), (name, "float64")}
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Leaving out the cells where nothing happens changes no answer."""
 
 import functools
+from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -25,6 +26,14 @@ PHIS = [
     (pm.Linear(), lambda u: u),
     (lambda u: np.maximum(u - 0.3, 0) ** 2, lambda u: np.maximum(u - 0.3, 0) ** 2),
 ]
+
+
+def cropping_from(cells):
+    return patch.object(cropping, "CROPPING", replace(cropping.CROPPING, fewest_cells=cells))
+
+
+def single_precision_from(cells):
+    return patch.object(jacobian, "KRYLOV", replace(jacobian.KRYLOV, fewest_single=cells))
 
 
 def laplacian(grid):
@@ -87,7 +96,7 @@ def implicit_steps_solve_their_equations(seeds):
         problem, phi, rate = drawn(seed)
         matrix, step = laplacian(problem.grid), problem.grid.h**2 * 10 ** (seed % 7 / 2 - 1.5)
         fields = [problem.initial.ravel()]
-        with patch.object(cropping, "FEWEST", 0), patch.object(jacobian, "FEWEST_SINGLE", seed % 2 * 10**9):
+        with cropping_from(0), single_precision_from(seed % 2 * 10**9):
             shares.append(
                 share_of_work(
                     problem, end=5 * step, step=step, tolerance=1e-10,
@@ -129,7 +138,7 @@ def with_everything_else():
         for time in ({"theta": 0, "step": 5e-4}, {"theta": 0.5, "step": 1e-3}, {"method": "rkl2", "step": 2.5e-3},
                      {"method": "bdf2", "step": 2.5e-3}):  # fmt: skip
             expected = pm.solve(problem, end=0.01, backend="aij", tolerance=1e-11, **time)
-            with patch.object(cropping, "FEWEST", 0):
+            with cropping_from(0):
                 found = pm.solve(problem, end=0.01, tolerance=1e-11, **time)
             np.testing.assert_allclose(
                 found.gather(), expected.gather(), rtol=0, atol=1e-8, err_msg=f"{changes} {time}"
@@ -153,7 +162,7 @@ def test_a_front_outgrows_its_box_and_the_users_snes_goes_along():
         while not simulation.finished:
             simulation.step()
         assert simulation.ksp.getType() == "gmres"
-    with patch.object(cropping, "FEWEST", 10**9):
+    with cropping_from(10**9):
         expected = pm.solve(problem, **options).gather()
     np.testing.assert_allclose(simulation.solution.gather(), expected, rtol=0, atol=1e-6)
     assert sizes == sorted(sizes) and sizes[0] < 0.6 * grid.size and sizes[-1] == grid.size
@@ -166,7 +175,7 @@ def test_a_box_that_proves_too_small_is_widened():
     problem = pm.Problem(
         grid=grid, operator=pm.Laplacian(), phi=pm.Table([0, 0.1, 0.2, 1], [0, 0, 1, 1]), initial=start
     )
-    with patch.object(cropping, "FEWEST", 0):
+    with cropping_from(0):
         u = pm.solve(problem, end=100.0, step=100.0, tolerance=1e-12).gather()
     assert np.abs(u - start - 100 * laplacian(grid) @ np.interp(u, [0.1, 0.2], [0, 1])).sum() < 1e-7
     assert np.count_nonzero(u > 0.1) > 200

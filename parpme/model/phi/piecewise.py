@@ -44,7 +44,7 @@ class Piecewise(Phi):
 
         def solve_each(w: np.ndarray) -> np.ndarray:
             table = values - level if level else values
-            piece = locate(knots, [table], [c], w)
+            piece = locate(lambda index: knots[index] + c * table[index], len(knots), w)
             near = np.clip(piece - (w > 0), 0, len(knots) - 1)
             return knots[near] + (w - (knots[near] + c * table[near])) / (1 + c * slopes[piece])
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from parpme.errors import InputError
 from parpme.model.phi.base import EPS, Elementwise, Factor, Phi, turning_points
-from parpme.model.phi.inverse import Inverse, close_in
+from parpme.model.phi.inverse import resolvent
 
 Intervals = tuple[np.ndarray, np.ndarray]
 """Left and right ends."""
@@ -81,29 +81,8 @@ class Sampled(Phi):
         return turning_points(knots, np.diff(self._phi(knots)) + 2048 * self.noise)
 
     def resolvent(self, c: Factor, level: float) -> Elementwise:
-        if isinstance(c, np.ndarray):
-            return lambda w: self._inverse([c], w + c * level)
-        knots, least = self.knots, 1e-6 * EPS * max(-self._low, self._high, 1e-280)
-        images = np.maximum.accumulate(knots + c * (self._values - level))
-
-        def solve(w: np.ndarray) -> np.ndarray:
-            def excess(x: np.ndarray, places: np.ndarray) -> np.ndarray:
-                return x + c * (self._phi(np.clip(x, self._low, self._high)) - level) - w[places]
-
-            side = (w > images[0]).astype(int)
-            u = knots[-side] + (w - images[-side]) / (1 + c * self._end_slopes[side])
-            todo = np.flatnonzero((w > images[0]) & (w < images[-1]))
-            target = w[todo]
-            piece = images.searchsorted(target)
-            bracket = knots[piece - 1], knots[piece], images[piece - 1] - target, images[piece] - target
-            close_in(excess, u, todo, bracket, sizes=np.abs(target), least=least)
-            return u
-
-        return solve
-
-    @functools.cached_property
-    def _inverse(self) -> Inverse:
-        return Inverse([self._phi], self.knots, [self._end_slopes])
+        table = np.maximum.accumulate(self._values) - level
+        return resolvent([lambda u: self._phi(u) - level], [c], self.knots, [table], [self._end_slopes])
 
     def _grain(self) -> float:
         """The steps in which the computed φ rises.
@@ -135,14 +114,14 @@ class Sampled(Phi):
         if not doubtful.any():
             return
         left, width, rise = self._zoom((left[doubtful], left[doubtful] + width[-1, doubtful]), 210)
-        around = self._phi(np.clip(left + 1e9 * np.array([-width[-1], width[-1]]), self._low, self._high))
+        wider = self._phi(np.clip(left + 1e9 * np.array([-width[-1], width[-1]]), self._low, self._high))
         # Over nine decimal places a jump keeps its height; even u^0.05 loses most of it.
         visible = 1e9 * width[-1] < self._high - self._low
-        jumps = (rise[-1] > 0.7 * (around[1] - around[0])) & (rise[-1] > least) & visible
+        jumps = (rise[-1] > 0.7 * (wider[1] - wider[0])) & (rise[-1] > least) & visible
         # A rise in the range's last rounding may also be a kink, as that of max(u - 273.15 - 0.1, 0) at 273.25.
         with suppress(Exception):  # φ need not be defined beyond the range.
-            around = self._phi(left[jumps] + 1e9 * np.array([-width[-1, jumps], width[-1, jumps]]))
-            jumps[jumps] = rise[-1, jumps] > 1e-3 * (around[1] - around[0])
+            wider = self._phi(left[jumps] + 1e9 * np.array([-width[-1, jumps], width[-1, jumps]]))
+            jumps[jumps] = rise[-1, jumps] > 1e-3 * (wider[1] - wider[0])
         if jumps.any():
             raise InputError(
                 f"φ jumps at u = {round(left[jumps.argmax()], 200) + 0:g}. "

@@ -6,7 +6,8 @@ few cells where it is strongest without further messages.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,65 +15,31 @@ from parpme.errors import InputError
 from parpme.mesh.mesh import Mesh
 from parpme.model.region import Range
 from parpme.terms.accounts import Accounts, added
+from parpme.terms.local.placement import Cells, placed
+from parpme.terms.local.search import SEARCH, Slopes, first_root, narrow_features, resolution, slopes_on
 from parpme.terms.local.term import LocalTerm
 
-Cells = slice | np.ndarray
 AGREEMENT = 1e-9
 """The share by which a value may depend on the batch that it is part of. Vectorised functions round differently."""
 FEWEST_TRIED = 8
 """The fewest values with which that is tried."""
 
 
-class _Everywhere:
-    """A term that acts in all cells. Its rows of a site are its coefficients."""
-
-    def __init__(self, term: LocalTerm, coefficients: Sequence[np.ndarray]) -> None:
-        self.term, self._coefficients, self.rows = term, coefficients, len(coefficients)
-
-    def in_cells(self, u: np.ndarray, cells: Cells, t: float) -> np.ndarray:
-        return _shaped(self.term.rate(u, [c[cells] for c in self._coefficients], t), u.shape)
-
-    def sites(self, cells: np.ndarray) -> list[np.ndarray]:
-        return [c[cells] for c in self._coefficients]
-
-    def at_sites(self, levels: np.ndarray, sites: np.ndarray, t: float) -> np.ndarray:
-        return _shaped(self.term.rate(levels[:, None], list(sites[:, None]), t), (len(levels), sites.shape[1]))
+AtLevel = Callable[[float], np.ndarray]
+"""f in some cells, if all of them have one level of u."""
 
 
-class _InSome(_Everywhere):
-    """One that acts in some cells. A first row says whether a site is among them."""
+class _Survey(NamedTuple):
+    """The `sites` at which f is steepest somewhere on a range, and `levels` round narrow features."""
 
-    def __init__(self, term: LocalTerm, coefficients: Sequence[np.ndarray], cells: np.ndarray, size: int) -> None:
-        super().__init__(term, coefficients)
-        if len(np.unique(cells)) < len(cells):
-            raise InputError("the term's support lists a cell twice. Add up what it does in each.", term.key)
-        self.rows, self._slots = self.rows + 1, np.full(size, -1, dtype=np.int32)
-        self._slots[cells] = np.arange(len(cells))
-
-    def in_cells(self, u: np.ndarray, cells: Cells, t: float) -> np.ndarray:
-        rates, slots = np.zeros(len(u)), self._slots[cells]
-        if len(places := np.flatnonzero(slots >= 0)):
-            rates[places] = super().in_cells(u[places], slots[places], t)
-        return rates
-
-    def sites(self, cells: np.ndarray) -> list[np.ndarray]:
-        rows, acts = np.zeros((self.rows, len(cells))), self._slots[cells] >= 0
-        rows[:, acts] = [np.ones(acts.sum()), *super().sites(self._slots[cells][acts])]
-        return list(rows)
-
-    def at_sites(self, levels: np.ndarray, sites: np.ndarray, t: float) -> np.ndarray:
-        rates, acts = np.zeros((len(levels), sites.shape[1])), sites[0] > 0
-        if acts.any():
-            rates[:, acts] = super().at_sites(levels, sites[1:, acts], t)
-        return rates
+    sites: np.ndarray
+    levels: np.ndarray
 
 
-def _shaped(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return values if np.shape(values) == shape else np.broadcast_to(values, shape)
+class LocalTerms:
+    """The values of f, and its extremes over all cells. It is false if there are no terms.
 
-
-class LocalSum:
-    """The values of f. It is false if there are no terms. Methods that take no cells or sites are collective.
+    Methods that take no cells or sites are collective.
 
     Attributes
     ----------
@@ -85,20 +52,21 @@ class LocalSum:
     """
 
     def __init__(self, terms: Sequence[LocalTerm], mesh: Mesh) -> None:
-        self.terms, self.mesh, self._placed = terms, mesh, list[_Everywhere]()
+        self.terms, self.mesh = terms, mesh
         with mesh.comm.sharing_errors(bool(terms)):
-            for term in terms:
-                cells, coefficients = term.support(mesh)
-                views = [np.broadcast_to(c, mesh.size if cells is None else len(cells)) for c in coefficients]
-                self._placed.append(
-                    _Everywhere(term, views) if cells is None else _InSome(term, views, cells, mesh.size)
-                )
-        self._ends = np.cumsum([0, *(placed.rows for placed in self._placed)]).tolist()
+            self._placed = [placed(term, mesh) for term in terms]
+        self._ends = np.cumsum([0, *(term.rows for term in self._placed)]).tolist()
         self.varies, self.is_uniform = any(term.varies for term in terms), not self._ends[-1]
         self.accounts, self.key = [term.account for term in terms], " or ".join(term.key for term in terms)
+        # Planning a step, solving it and bounding it ask the same questions.
+        self.strongest_at = functools.lru_cache(maxsize=16)(self._strongest_at)
+        self.bound = functools.lru_cache(maxsize=16)(self._bound)
+        self._surveyed = functools.lru_cache(maxsize=4)(self._survey)
 
     def __bool__(self) -> bool:
         return bool(self.terms)
+
+    # Values
 
     def places(self, cells: slice) -> np.ndarray:
         """The places of some cells in a field."""
@@ -106,7 +74,7 @@ class LocalSum:
 
     def each(self, u: np.ndarray, t: float, cells: Cells) -> list[np.ndarray]:
         """Each term for values of u in some cells; 0 outside the domain."""
-        found = [self.mesh.outside_as(0.0, placed.in_cells(u, cells, t), cells) for placed in self._placed]
+        found = [self.mesh.outside_as(0.0, term.in_cells(u, cells, t), cells) for term in self._placed]
         for term, values in zip(self.terms, found):
             if not math.isfinite(values.sum()) and not (finite := np.isfinite(values)).all():
                 raise not_finite(term.key, float(u[~finite][0]))
@@ -119,20 +87,19 @@ class LocalSum:
     def rates_if_defined(self, u: np.ndarray, t: float, cells: Cells) -> np.ndarray:
         """f for values that u may never take; not finite where it is undefined, and in all cells if it raises."""
         try:
-            return _sum([placed.in_cells(u, cells, t) for placed in self._placed], u.shape)
+            return _sum([term.in_cells(u, cells, t) for term in self._placed], u.shape)
         except Exception:
             return np.full(len(u), math.nan)
 
     def sites(self, cells: np.ndarray) -> np.ndarray:
         """Those [row, cell] of some of this rank's cells."""
-        return np.array([row for placed in self._placed for row in placed.sites(cells)]).reshape(
-            self._ends[-1], len(cells)
-        )
+        rows = [row for term in self._placed for row in term.sites(cells)]
+        return np.array(rows).reshape(self._ends[-1], len(cells))
 
     def at_sites(self, levels: np.ndarray, sites: np.ndarray, t: float) -> np.ndarray:
         """f[level, site], finite or not."""
         rows = zip(self._placed, self._ends, self._ends[1:])
-        return _sum([placed.at_sites(levels, sites[a:b], t) for placed, a, b in rows], (len(levels), sites.shape[1]))
+        return _sum([term.at_sites(levels, sites[a:b], t) for term, a, b in rows], (len(levels), sites.shape[1]))
 
     def table(self, levels: np.ndarray, sites: np.ndarray, t: float, halvings: float = math.inf) -> np.ndarray:
         """The same with NaN where a term raises. Some levels may lie where u never gets.
@@ -147,6 +114,8 @@ class LocalSum:
             if len(levels) == 1 or not halvings:
                 return np.full((len(levels), sites.shape[1]), math.nan)
             return np.vstack([self.table(half, sites, t, halvings - 1) for half in np.array_split(levels, 2)])
+
+    # Accounts
 
     def fill(
         self, u: np.ndarray, t: float, factor: float, out: np.ndarray, where: np.ndarray | None = None
@@ -176,6 +145,118 @@ class LocalSum:
         found = dict(self.fill(u, t, duration, self.mesh.field(), where))
         found[max(found, key=lambda name: abs(found[name]))] += total - sum(found.values())
         return found
+
+    # Extremes over all cells
+
+    def _strongest(self, rows_of: Callable[[AtLevel], np.ndarray], t: float, *, is_strict: bool = True) -> np.ndarray:
+        """The sites [:, row] at which each of some rows is largest. If it `is_strict`, f must be defined."""
+        if self.is_uniform:
+            return np.zeros((0, 1))
+        mesh, found, rates = self.mesh, [], self.rates if is_strict else self.rates_if_defined
+        with mesh.comm.sharing_errors():
+            for cells in mesh.chunks():
+                count = len(self.places(cells))
+                rows = rows_of(lambda level, cells=cells, count=count: rates(np.full(count, level), t, cells))  # type: ignore[misc]
+                rows = mesh.outside_as(-math.inf, rows, cells)
+                found.append([rows.max(axis=1), *self.sites(cells.start + rows.argmax(axis=1))])
+        everyone = np.array([part for parts in mesh.comm.mpi.allgather(found) for part in parts])
+        return np.take_along_axis(everyone, everyone[:, :1].argmax(axis=0)[None], axis=0)[0, 1:]
+
+    def _strongest_at(self, level: float, t: float, sign: int) -> np.ndarray:
+        """The site at which f is largest at a level of u; or, with sign -1, least."""
+        return self._strongest(lambda f: sign * f(level)[None], t)
+
+    def extreme(self, level: float, t: float, sign: int) -> float:
+        """The largest f at a level of u; or, with sign -1, the least."""
+        return float(self.at_sites(np.array([level]), self.strongest_at(level, t, sign), t)[0, 0])
+
+    def steepest_near(self, levels: np.ndarray, share: float, t: float) -> np.ndarray:
+        """The site at which f changes most, if u moves by a share of itself at one of some levels."""
+
+        def changes(f: AtLevel) -> np.ndarray:
+            sizes = [np.abs(f(u * (1 + share)) - f(u * (1 - share))) for u in set(levels.tolist()) if u]
+            return np.nan_to_num(np.fmax.reduce(sizes or [0 * f(0.0)]))[None]
+
+        with np.errstate(invalid="ignore"):
+            return self._strongest(changes, t, is_strict=False)
+
+    def _survey(self, low: float, high: float, t: float) -> _Survey:
+        """Search a range for features of f that are too narrow, in u, for the few levels that each step tries."""
+        levels, stride = np.linspace(low, high, SEARCH.parts * SEARCH.levels_in_part + 1), SEARCH.levels_in_part
+
+        def rises(f: AtLevel) -> np.ndarray:
+            rows = []
+            for first in range(0, len(levels) - 1, stride):
+                steps = np.diff([f(level) for level in levels[first : first + stride + 1].tolist()], axis=0)
+                steps[~np.isfinite(steps)] = 0.0
+                rows += [steps.max(axis=0), -steps.min(axis=0)]
+            return np.array(rows)
+
+        with np.errstate(invalid="ignore", over="ignore"):
+            sites = self._strongest(rises, t, is_strict=False)
+            sites = sites if self.is_uniform else np.unique(sites, axis=1)
+            try:
+                return _Survey(sites, narrow_features(lambda u: self.table(u, sites, t, SEARCH.halvings), low, high))
+            except InputError:
+                return _Survey(sites, np.zeros(0))
+
+    def _survey_of(self, low: float, high: float, t: float) -> _Survey:
+        """That of a slightly wider range, which serves for many steps and is the same whatever came before."""
+        unit, octaves = 2.0 ** (math.frexp(high - low)[1] - 2), SEARCH.octaves
+        epoch = math.ldexp(math.copysign(0.5, t), math.frexp(t)[1] // octaves * octaves) if self.varies and t else 0.0
+        return self._surveyed(math.floor(low / unit) * unit, math.ceil(high / unit) * unit, epoch)
+
+    def slopes(self, low: float, high: float, t: float) -> Slopes:
+        """Those on a range, at the sites where they are greatest."""
+        if high - low < SEARCH.parts * resolution(low, high):
+            return Slopes()
+
+        def rises(f: AtLevel) -> np.ndarray:
+            differences = np.diff([f(level) for level in np.linspace(low, high, SEARCH.step_levels).tolist()], axis=0)
+            return np.vstack([differences, -differences])
+
+        def finite(levels: np.ndarray) -> np.ndarray:
+            values = self.at_sites(levels, sites, t)
+            if not np.isfinite(values).all():
+                raise not_finite(self.key, float(levels[~np.isfinite(values).all(axis=1)][0]))
+            return values
+
+        survey = self._survey_of(low, high, t)
+        sites = survey.sites if self.is_uniform else np.hstack([self._strongest(rises, t), survey.sites])
+        return slopes_on(finite, low, high, survey.levels)
+
+    def _bound(self, known: Range, target: float, gamma: float, t: float, sign: int) -> float:
+        """The largest y, or with sign -1 the least, that solves y - γ f(y, x, t) = target at some x.
+
+        The search begins within a `known` range, and ends early where f is undefined. It gives an infinity
+        if f grows so fast that there is no solution.
+        """
+        start = min(max(target, known[0]), known[1])
+        sites = self.strongest_at(start, t, sign)
+
+        def excess(y: np.ndarray) -> np.ndarray:
+            return y - gamma * sign * (sign * self.table(y, sites, t)).max(axis=1) - target
+
+        if not math.isfinite(first := float(self.at_sites(np.array([start]), sites, t)[0, 0])):
+            raise not_finite(self.key, start, first)
+        for _ in range(SEARCH.most_sites):  # At the root another site may be the strongest.
+            root = first_root(excess, start, sign)
+            if self.is_uniform or root == start or not math.isfinite(root):
+                break
+            sites = np.hstack([sites, self.strongest_at(root, t, sign)])
+            values = sign * self.table(np.array([root]), sites, t)[0]
+            if values[-1] <= values[:-1].max():
+                break
+        return root
+
+    # Checks
+
+    def check_reach(self, reach: Range, rho: Range, gamma: float, t: float) -> None:
+        """Refuse a reach that has ended early because f is undefined beyond it."""
+        for end, target, sign in zip(reach, rho, (-1, 1)):
+            short = sign * (target + gamma * self.extreme(end, t, sign) - end)
+            if short > SEARCH.shortfall * (abs(end) + abs(target)):
+                raise not_finite(self.key, end + sign * short)
 
     def check_elementwise(self, values: Range, t: float) -> None:
         """Refuse a term whose value in a cell depends on other cells, as far as it shows on a range of u."""

@@ -7,7 +7,7 @@ import numpy as np
 from parpme.discretisation.weights.stencil import Stencil
 from parpme.distributed.layout import Layout
 from parpme.distributed.partition import stored
-from parpme.terms.operators.lattice import Lattice
+from parpme.solvers.multigrid.tuning import MULTIGRID
 from parpme.terms.operators.operator import Operator
 
 
@@ -18,9 +18,9 @@ def mean_surrogate(operators: Sequence[Operator], layout: Layout) -> Stencil:
     return Stencil(np.vstack(offsets), np.concatenate(values), sum(killing))
 
 
-def surrogate_lattice(operators: Sequence[Operator], layout: Layout) -> Lattice:
-    """The mean surrogate, ready to be applied. The caller destroys it."""
-    return Lattice(layout, operators[0].boundary, mean_surrogate(operators, layout))
+def is_coarsest(layout: Layout) -> bool:
+    """Whether a grid is small enough to be solved directly, and one rank has all of it."""
+    return layout.count <= MULTIGRID.coarsest_cells and layout.partition.largest == layout.partition.shape
 
 
 def coarser_layout(layout: Layout, stencil: Stencil) -> Layout:
@@ -31,5 +31,5 @@ def coarser_layout(layout: Layout, stencil: Stencil) -> Layout:
     """
     strengths = stencil.values @ stencil.offsets**2.0 * (np.array(layout.cells) > 1)
     along_axes = (np.count_nonzero(stencil.offsets, axis=1) == 1).all()
-    strong = strengths >= strengths.max() * (0.3 if along_axes else 1e-12)
+    strong = strengths >= strengths.max() * (MULTIGRID.strong_coupling if along_axes else MULTIGRID.any_coupling)
     return layout.like(layout.partition.halved(stored(strong.tolist(), True)))

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from parpme.distributed.runtime import PETSc, default_options
-from parpme.solvers.preconditioner import Cycle, Multilevel
+from parpme.solvers.multigrid.cycle import Cycle, Multigrid
+from parpme.solvers.multigrid.tuning import MULTIGRID
 from parpme.terms.operators.operator import Operator
 
 PREFIX = "algebraic_"
@@ -30,12 +31,10 @@ _FOR_MEDIA = {"pc_gamg_agg_nsmooths": "0"} | (
     if PETSc.Sys.hasExternalPackage("hypre")
     else {}
 )
-LEAST_T = 1e-6
-"""A cell with a smaller t is as good as cut off, and its diagonal is kept in range."""
 
 
-class AlgebraicMultigrid(Multilevel):
-    """GAMG on the assembled matrix diag(1/t) - Σ W_k s_k / ν_k, for operators that have stencils."""
+class AlgebraicMultigrid(Multigrid):
+    """GAMG on the assembled matrix diag(1/σ) - Σ W_k s_k / ν_k, for operators that have stencils."""
 
     def __init__(self, operators: Sequence[Operator]) -> None:
         self._mesh = mesh = operators[0].mesh
@@ -45,11 +44,11 @@ class AlgebraicMultigrid(Multilevel):
         has_medium = any(operator.has_medium for operator in operators)
         self._defaults = _DEFAULTS | (_FOR_MEDIA if has_medium else {})
 
-    def cycle_for(self, t: np.ndarray, shares: Sequence[np.ndarray]) -> Cycle:
-        self._coarsen(t, shares)
-        # Undo the cap on the diagonal: on both sides for CG, and else so that x / t stays bounded.
-        capped = np.minimum(t / LEAST_T, 1.0)
-        before, after = (1 / t, capped) if shares else (np.sqrt(capped) / t, np.sqrt(capped))
+    def cycle_for(self, sigma: np.ndarray, shares: Sequence[np.ndarray]) -> Cycle:
+        self._coarsen(sigma, shares)
+        # Undo the cap on the diagonal: on both sides for CG, and else so that x / σ stays bounded.
+        capped = np.minimum(sigma / MULTIGRID.least_algebraic_sigma, 1.0)
+        before, after = (1 / sigma, capped) if shares else (np.sqrt(capped) / sigma, np.sqrt(capped))
 
         def cycle(g: np.ndarray) -> np.ndarray:
             self._right.getArray()[:] = g * before
@@ -58,8 +57,8 @@ class AlgebraicMultigrid(Multilevel):
 
         return cycle
 
-    def _coarsen(self, t: np.ndarray, shares: Sequence[np.ndarray]) -> None:
-        """Build the hierarchy anew, as the couplings that count change with t and the shares."""
+    def _coarsen(self, sigma: np.ndarray, shares: Sequence[np.ndarray]) -> None:
+        """Build the hierarchy anew, as the couplings that count change with σ and the shares."""
         terms = [weights.copy() for weights in self._weights]
         for term, share in zip(terms, shares):
             self._right.getArray()[:] = share
@@ -67,7 +66,7 @@ class AlgebraicMultigrid(Multilevel):
         matrix = terms[0]
         for term in terms[1:]:
             matrix.axpy(1.0, term)
-        self._right.getArray()[:] = 1 / np.maximum(t, LEAST_T)
+        self._right.getArray()[:] = 1 / np.maximum(sigma, MULTIGRID.least_algebraic_sigma)
         matrix.setDiagonal(self._right, PETSc.InsertMode.ADD_VALUES)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, len(terms) == 1)
 

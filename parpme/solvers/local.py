@@ -1,0 +1,195 @@
+"""The local terms f within an implicit stage, u - γ f(u) - γ L φ(u) = ρ.
+
+Mild ones are just another term of F, with a diagonal derivative. A stiff or non-Lipschitz sink would stall
+Newton's method. It is therefore folded into the graph: w = e + Σ z_k, with the storage e = v - γ f(u) in the place
+of v. That is again a monotone graph, so all that holds without local terms holds with them.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parpme.distributed.jit import In, Kernel, Out, larger, smaller, unsigned
+from parpme.model.phi import Phi
+from parpme.model.phi.base import EPS, Factor
+from parpme.model.phi.inverse import invert
+from parpme.model.region import Range
+from parpme.solvers.graph import LARGEST_SIGMA, STEEPEST, Graph, Maps, fill_sigmas
+from parpme.terms.local.placement import Cells
+from parpme.terms.local.total import LocalTerms
+
+LEAST_STORAGE_SLOPE = 0.05
+"""Steps are so short that u - γ f(u) has twice this slope or more, but a difference quotient may not say so."""
+
+
+@dataclass(frozen=True)
+class DifferenceQuotients:
+    """The steps over which f is differenced. Newton's method needs only a few digits of a slope."""
+
+    one_sided: float = 1e-7
+    """The step for mild terms, as a share of the range of u: about √ε, where truncation and rounding balance."""
+    central: float = 1e-6
+    """That for folded terms, as a share of |u|, so that it is fine near 0, where sinks are steep."""
+    at_zero: float = 1e-20
+    """Their step at u = 0, as a share of the range: far below its rounding, and far above underflow."""
+    roundings: float = 16.0
+    """No step is shorter than so many roundings of u and v, which leaves a quotient one digit."""
+    roundings_of_f: float = 8.0
+    """A rise of no more than so many is what evaluating f may leave, and counts as none."""
+
+
+QUOTIENTS = DifferenceQuotients()
+
+
+@dataclass(frozen=True)
+class LocalIncrement:
+    """γ f at a time, as a function of v = u - `centre`, for u from `low` to `high`.
+
+    In a long step those bounds can be far from the `usual` values of u, which then give the scale of differences.
+    If only some cells are `moving`, it is 0 in the others.
+    """
+
+    terms: LocalTerms
+    gamma: float
+    time: float
+    centre: float
+    low: float
+    high: float
+    usual: Range = (-math.inf, math.inf)
+    moving: np.ndarray | None = None
+
+    def __call__(self, v: np.ndarray, cells: Cells) -> np.ndarray:
+        return self.gamma * self._rates(self._u(v), cells)
+
+    def _u(self, v: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(v + self.centre if self.centre else v, self.low), self.high)
+
+    def _rates(self, u: np.ndarray, cells: Cells) -> np.ndarray:
+        rates = self.terms.rates(u, self.time, cells)
+        return rates if self.moving is None else rates * self.moving[cells]
+
+    @property
+    def _width(self) -> float:
+        return min(self.high - self.low, self.usual[1] - self.usual[0] or math.inf)
+
+    def size_at_centre(self) -> float:
+        """The total of its size at v = 0. Collective."""
+        mesh, own = self.terms.mesh, 0.0
+        with mesh.comm.sharing_errors():
+            if not self.terms.is_uniform or self.terms.extreme(self.centre, self.time, 1):
+                for cells in mesh.chunks():
+                    own += float(np.abs(self(np.zeros(len(self.terms.places(cells))), cells)).sum())
+        return mesh.comm.sum(own)[0]
+
+    def noise(self) -> float:
+        """How much the rounding of u changes it, at the centre or the usual extremes. Collective."""
+        levels, share = np.clip([self.usual[0], self.centre, self.usual[1]], self.low, self.high), QUOTIENTS.one_sided
+        sites = self.terms.steepest_near(levels[1:], share, self.time)
+        rises = np.subtract(*(self.terms.table(levels * (1 + side), sites, self.time) for side in (share, -share)))
+        return self.gamma * EPS * float(np.abs(rises[np.isfinite(rises)]).max(initial=0)) / (2 * share)
+
+    def storage_slope(self, v: np.ndarray, cells: Cells, share: float) -> np.ndarray:
+        """That of v - γ f, by a central difference over a `share` of u. A jump may lie on either side."""
+        u, width = self._u(v), self._width
+        least = QUOTIENTS.roundings * EPS * (np.abs(u) + np.abs(v)) + QUOTIENTS.at_zero * width
+        step = share * np.minimum(np.abs(u), width) + least
+        left, right = np.maximum(u - step, self.low), np.minimum(u + step, self.high)
+        here, there = (self._rates(x, cells) for x in (left, right))
+        rise = np.where(np.abs(there - here) > QUOTIENTS.roundings_of_f * EPS * np.abs(here), there - here, 0.0)
+        slope = 1 - self.gamma * rise / np.where(right == left, 1.0, right - left)
+        return np.clip(slope, LEAST_STORAGE_SLOPE, STEEPEST)
+
+    def linearise(self, v: np.ndarray, cells: slice, sigmas: Sequence[np.ndarray], diagonal: np.ndarray) -> None:
+        """As a further term of F: fill the `diagonal` d = dF/dw of each cell by itself, and divide the σ_k by it."""
+        width = min(max(self._width, float(np.abs(v).max())), self.high - self.low)
+        least = 4 * QUOTIENTS.roundings * EPS * (abs(self.centre) + width)
+        step = min(QUOTIENTS.one_sided * width + least, (self.high - self.low) / 2)
+        u = np.minimum(np.maximum(v + self.centre if self.centre else v, self.low), self.high - step)
+        here, there = (np.ascontiguousarray(self._rates(x, cells)) for x in (u, np.minimum(u + step, self.high)))
+        whole = sigmas[0] if len(sigmas) == 1 else np.sum(sigmas, axis=0)
+        scale_columns(here=here, there=there, factor=self.gamma / step if step else 0.0, sigma=whole, diagonal=diagonal)
+        for sigma in sigmas if len(sigmas) > 1 else ():
+            sigma /= diagonal
+
+
+@Kernel
+def scale_columns(here: In, there: In, factor: float, sigma: Out, diagonal: Out) -> None:
+    """d = σ + (1 - σ) (1 - γ f') and σ /= d, for γ f' = factor (there - here)."""
+    for i in range(unsigned(len(sigma))):
+        slope = larger(1 - factor * (there[i] - here[i]), LEAST_STORAGE_SLOPE)
+        diagonal[i] = d = sigma[i] + larger(1 - sigma[i], 0.0) * slope
+        sigma[i] = smaller(sigma[i] / d, LARGEST_SIGMA)
+
+
+class FoldedGraph(Graph):
+    """A graph whose storage includes the local terms, with the centre and the bounds of their `increment`."""
+
+    def __init__(
+        self, phis: Sequence[Phi], factors: Sequence[float], increment: LocalIncrement, weights: Sequence[np.ndarray]
+    ) -> None:
+        super().__init__(phis, factors, increment.centre, increment.low, increment.high, weights)
+        self.increment, self.knots = increment, knots_between(self.low, self.high, -increment.centre)
+
+    @property
+    def is_uniform(self) -> bool:
+        return False
+
+    def at(self, cells: slice) -> Maps:
+        return _FoldedMaps(self, self._factors_at(cells), cells)
+
+
+class _FoldedMaps(Maps):
+    def __init__(self, graph: FoldedGraph, factors: Sequence[Factor], cells: slice) -> None:
+        super().__init__(graph, factors)
+        self._increment, self._knots = graph.increment, graph.knots
+        self._cells, self._places = cells, graph.increment.terms.places(cells)
+
+    def resolvent(self, w: np.ndarray) -> np.ndarray:
+        def unknown(v: np.ndarray, some: np.ndarray) -> np.ndarray:
+            factors = (c[some] if isinstance(c, np.ndarray) else c for c in self._factors)
+            storage = v - self._increment(v, self._places[some])
+            return sum((c * phi(v) for c, phi in zip(factors, self._graph.phis)), storage)
+
+        return invert(unknown, self._knots, w, self.ends)
+
+    def unknown(self, v: np.ndarray) -> np.ndarray:
+        return super().unknown(v) - self._increment(v, self._cells)
+
+    def storage(self, w: np.ndarray, v: np.ndarray, z: Sequence[np.ndarray]) -> np.ndarray:
+        return w - sum(z)
+
+    def split(self, w: np.ndarray, z: Sequence[np.ndarray]) -> np.ndarray:
+        v = self.resolvent(w)
+        potentials = self.potentials(v)
+        # What is left over, where a sink or a φ is too steep for v to tell, is shared out by the slopes.
+        rest = w - sum(potentials, v - self._increment(v, self._cells))
+        sigmas = self._sigmas(v, self._increment.storage_slope(v, self._cells, 0.0))
+        for out, potential, sigma in zip(z, potentials, sigmas):
+            out[:] = potential + rest * sigma
+        return v
+
+    def linearise(self, w: np.ndarray, v: np.ndarray, sigmas: Sequence[np.ndarray]) -> float:
+        return fill_sigmas(self._sigmas(v, self._increment.storage_slope(v, self._cells, QUOTIENTS.central)), sigmas)
+
+    def _corner(self, index: int) -> Factor:
+        v = np.full(len(self._places), self._graph.corners[0, index])
+        return super()._corner(index) - self._increment(v, self._cells)
+
+    @cached_property
+    def mean_slopes(self) -> list[Factor]:
+        width, corners = np.maximum(self.ends[1] - self.ends[0], 1e-300), self._graph.corners
+        slopes = [c * rise / width for c, rise in zip(self._factors, corners[1:, -1] - corners[1:, 0])]
+        return [np.maximum(1 - sum(slopes), EPS / 2), *slopes]
+
+
+def knots_between(low: float, high: float, steep: float) -> np.ndarray:
+    """Points that bracket any root closely, and crowd towards 0 and a point where the function may be `steep`.
+
+    They come as near to those as `invert` seeks a root.
+    """
+    small = (high - low) * 2.0 ** -np.arange(6, 76, 2)
+    knots = np.concatenate([np.linspace(low, high, 33), *(at + np.append(small, [0, *-small]) for at in (0, steep))])
+    return np.unique(knots[(knots >= low) & (knots <= high)])
