@@ -19,7 +19,8 @@ from parpme.mesh.mesh import Mesh
 from parpme.model.grid import Grid
 from parpme.model.phi.base import EPS
 from parpme.model.region import Region
-from parpme.model.searched import in_time, is_smooth, searched
+from parpme.model.searched import searched
+from parpme.model.signal import Signal
 
 UNDERFLOW = 1e-290
 """Values below this are about to lose their digits."""
@@ -29,7 +30,7 @@ Tile = tuple[slice, ...]
 
 def at_time(function: Function, t: float) -> Function:
     """A function of space and time as a function of space."""
-    return in_time(function, [(t, 1.0)])
+    return Signal("", function, 0, takes_time=True).at(t)
 
 
 def some_centres(grid: Grid, count: float) -> tuple[np.ndarray, ...]:
@@ -103,10 +104,10 @@ class Averager:
         beside = [x + 0.1 * root * self.grid.h for x, root in zip(some_centres(self.grid, 1e5), np.sqrt([2, 3, 7]))]
         return Tolerance.of(*(evaluate(function, x) for x in (beside, scattered(self.grid, 256))))
 
-    def is_smooth(self, function: Function, start: float, end: float, tolerance: Tolerance) -> bool:
-        """Whether a function of space and time is a formula that needs no search in this block between two times."""
+    def is_smooth(self, signal: Signal, start: float, end: float, tolerance: Tolerance) -> bool:
+        """Whether a signal is known to need no search in this block between two times."""
         lows, highs = search.in_blocks(self._edges(tuple(slice(0, s.stop - s.start) for s in self.mesh.slices)))
-        return is_smooth(function, [*lows, start], [*highs, end], tolerance.absolute)
+        return signal.is_smooth([*lows, start], [*highs, end], tolerance.absolute)
 
     def _whole(self, tile: Tile) -> Any:
         """Which cells of a tile are averaged."""
@@ -136,9 +137,8 @@ class Averager:
         inner = tuple(slice(a, a + s.stop - s.start) for s, (a, _) in zip(tile, rims))
         wanted = np.zeros([len(edge) - 1 for edge in edges], dtype=bool)
         wanted[inner] = self._whole(tile)
-        return cell_means(function, edges, self.grid.h, **vars(tolerance), depth=depth, wanted=wanted, spreads=True)[0][
-            inner
-        ]
+        (means,) = cell_means(function, edges, self.grid.h, **vars(tolerance), depth=depth, wanted=wanted, spreads=True)
+        return means[inner]
 
     def tile_means(
         self, function: Function, tile: Tile, tolerance: Tolerance, most: int = 20, key: str = "a formula"
@@ -164,14 +164,20 @@ class Averager:
             )
         return means
 
+    def fill_quickly(self, key: str, function: Function, field: np.ndarray) -> Tolerance:
+        """Set a field to the averages, with no second look, and tell how accurate they are. Collective."""
+        with self.mesh.comm.sharing_errors(), under(key):
+            tolerance = self.tolerance(function)
+            for tile in self.tiles:
+                self.mesh.view(field)[tile] = self.tile_means(function, tile, tolerance, key=key)
+        return tolerance
+
     def fill(self, key: str, function: Function, field: np.ndarray) -> None:
         """Set a field to the averages, and warn of what they may miss. Collective."""
         block, function, comm = self.mesh.view(field), searched(function), self.mesh.comm
         doubts: list[str] = []
-        with comm.sharing_errors(), under(key), notices.collecting(doubts):
-            tolerance = self.tolerance(function)
-            for tile in self.tiles:
-                block[tile] = self.tile_means(function, tile, tolerance, key=key)
+        with notices.collecting(doubts):
+            tolerance = self.fill_quickly(key, function, field)
         for text in doubts:
             notices.warn(text)
         if not (search.is_searchable(function) or comm.max(len(doubts))[0]):  # Noise has been warned of already.

@@ -1,6 +1,6 @@
 """Warnings of features thinner than a cell in the data that are taken at points.
 
-Those are the shape, the conductivities, the walls' values and transfers, exterior data, a reaction, and whatever is
+Those are the shape, the conductivities, the walls' values and transfers, exterior data, local terms, and whatever is
 given in cells that the shape cuts. A formula is searched for them. Any function is also tried at scattered points.
 """
 
@@ -12,20 +12,18 @@ from typing import Any
 import numpy as np
 
 from parpme import notices
-from parpme.data.setting import Setting
 from parpme.discretisation import far_field, search
-from parpme.discretisation.geometry import EDGE, OUTSIDE, Geometry, flat
+from parpme.discretisation.geometry import EDGE, OUTSIDE, WALLS, Geometry, flat
 from parpme.discretisation.integration import Function, tiles
 from parpme.discretisation.patches import Patches
 from parpme.discretisation.thin import Thin, evenly
 from parpme.discretisation.weights.measure import point_text
 from parpme.distributed.communicator import Communicator
 from parpme.mesh.mesh import Mesh
-from parpme.model.arguments import takes
-from parpme.model.formula import Formula
 from parpme.model.grid import Grid
-from parpme.model.region import Condition
-from parpme.model.searched import at_level, on_wall, searched
+from parpme.model.problem import Problem
+from parpme.model.region import Condition, Region
+from parpme.model.searched import searched
 from parpme.model.signal import Signal
 
 Reaches = Sequence[int | None]
@@ -38,8 +36,6 @@ SHELLS = 5
 """Exterior data that are no formula are tried in this many shells, which reach some 50 times as far as the box."""
 SLIGHT = 0.01
 """A distant feature counts if one point of it could move a cell's mean of the data by this share of their range."""
-LEVELS = (0.37, 297.0)
-"""Values of u at which a reaction is tried."""
 
 
 def _first(thin: Thin, batches: Iterable[np.ndarray]) -> np.ndarray | None:
@@ -124,14 +120,14 @@ def _on_wall(data: Signal, wall: int, mesh: Mesh, grid: Grid, times: Sequence[fl
         patches = patches[patches.are_curved(mesh.geometry)] if if_curved else patches
     total = mesh.comm.sum(len(patches.cells))[0] * (4 if data.varies else 1)
     with mesh.comm.sharing_errors():
-        for t in times if data.varies else times[:1]:
+        for profile in data.profiles(times):
             if wall == EDGE:
-                thin = Thin(on_wall(data, t), grid.h, grid.lower, grid.upper)
+                thin = Thin(profile, grid.h, grid.lower, grid.upper)
                 lower = np.array(patches.frame.points(patches.middles)) - grid.h / 2
                 if (found := _first(thin, _in_cells(thin, lower, total))) is not None:
                     return found
             else:
-                thin = Thin(patches.restrict(on_wall(data, t)), 1.0, [0.0] * len(patches.sides))
+                thin = Thin(patches.restrict(profile), 1.0, [0.0] * len(patches.sides))
                 if (found := _first(thin, _in_cells(thin, patches.lower, total))) is not None:
                     return [x[0] for x in patches.points(*patches.locate(*found[:, None]))]
     return None
@@ -167,7 +163,7 @@ def _warn_of_exterior(data: Signal, grid: Grid, reaches: Reaches, comm: Communic
         max(far_field.margin_for(grid.cells, reach) for reach in reaches),
         np.add(grid.lower, grid.upper) / 2,
     )
-    levels = range(far_field.SHELLS if isinstance(data.given, Formula) else SHELLS)
+    levels = range(far_field.SHELLS if data.is_searchable else SHELLS)
     half, shells = np.array(grid.cells) / 2, [far_field.shell_at(level, grid.cells, margin) for level in levels]
     farthest = max(reach or math.inf for reach in reaches) + half.max()
     # In cells: half the sides of each part's hole and of itself, and its spacing.
@@ -179,7 +175,7 @@ def _warn_of_exterior(data: Signal, grid: Grid, reaches: Reaches, comm: Communic
             # About the share of a cell's jumps that land at one of these points, if the tail is heavy.
             weight = (spacing / inner.max()) ** grid.dimension * (half.max() / inner.max()) ** 0.5
             least = SLIGHT * _range_near(data, t, middle, grid.h * (half + margin)) / weight if spacing != 1 else 0
-            thin = Thin(on_wall(data, t), grid.h * spacing, grid.lower, is_lone=True, least=least)
+            thin = Thin(data.at(t), grid.h * spacing, grid.lower, is_lone=True, least=least)
             edges = [x + grid.h * np.arange(-a, a + spacing, spacing) for x, a in zip(middle, outer)]
             scattered = middle[:, None] + grid.h * outer[:, None] * (2 * evenly(grid.dimension, count)[:, share] - 1)
             batches = itertools.chain([scattered], _in_lattice(thin, edges, share))
@@ -193,24 +189,40 @@ def _warn_of_exterior(data: Signal, grid: Grid, reaches: Reaches, comm: Communic
     )  # fmt: skip
 
 
-def _warn_of_reaction(reaction: Function, grid: Grid, mesh: Mesh, times: Sequence[float]) -> None:
-    """Where it acts shows at almost any u."""
+def _warn_of_local(signal: Signal, grid: Grid, mesh: Mesh, times: Sequence[float]) -> None:
     found = None
     with mesh.comm.sharing_errors():
-        for t, u in zip([times[0], *times], itertools.cycle(LEVELS)):
-            thin = Thin(at_level(reaction, u, t), grid.h, grid.lower, grid.upper)
+        for profile in signal.profiles(times):
+            thin = Thin(profile, grid.h, grid.lower, grid.upper)
             if (found := _in_block(thin, grid, mesh, POINTS // 4)) is not None:
                 break
     _report(
-        mesh.comm, found, "reaction",
+        mesh.comm, found, signal.key,
         "and is taken only at the cells' centres, so the feature is missed or overrated. "
         "Widen it to a cell and lower it in proportion, or refine the grid.",
     )  # fmt: skip
 
 
-def warn_of_thin_data(setting: Setting, mesh: Mesh, reaches: Reaches, times: Sequence[float]) -> None:
-    """Try the shape and the conductivities, and at these times the other data. Collective."""
-    region = setting.region
+def warn_of_idle_walls(region: Region, mesh: Mesh) -> None:
+    """Warn of a wall that has been given a condition of its own, and touches no cell. Collective."""
+    if region.domain is None or not region.has_shape:
+        return
+    with mesh.comm.sharing_errors():
+        walls = np.concatenate([mesh.geometry.cuts(mesh.geometry.step(*way)).walls for way in mesh.geometry.directions])
+    counts = mesh.comm.sum_array(np.bincount(walls, minlength=len(WALLS)))
+    tables = {name: table for name, (table, _) in region.domain.conditions(mesh.dimension).items()}
+    for table in region.domain.given():
+        if not any(counts[WALLS.index(name)] for name in tables if tables[name] == table):
+            notices.warn(
+                f"domain.{table} has no effect, as no cell lies at that wall. Check the shape against the box."
+            )
+
+
+def warn_of_thin_data(
+    problem: Problem, mesh: Mesh, reaches: Reaches, local: Iterable[Signal], times: Sequence[float]
+) -> None:
+    """Try the shape and the conductivities; and at these times the walls' data, and `local` signals. Collective."""
+    region = mesh.region
     grid, comm = region.grid, mesh.comm
     if region.domain and callable(inside := region.domain.inside):
         with comm.sharing_errors():
@@ -222,7 +234,7 @@ def warn_of_thin_data(setting: Setting, mesh: Mesh, reaches: Reaches, times: Seq
             "which the grid cannot hold: it is missed unless it covers a cell's centre, and u is not resolved round "
             "it. Refine the grid, or model a well as a source.",
         )  # fmt: skip
-    media = {f"operator.{k}": term.medium for k, term in enumerate(setting.problem.operator.terms) if term.coefficient}
+    media = {f"operator.{k}": term.medium for k, term in enumerate(problem.operator.terms) if term.coefficient}
     for key, medium in media.items():
         if callable(medium):
             thin = Thin(searched(medium), grid.h, grid.lower, grid.upper, by_ratio=True, has_coats=True)
@@ -236,8 +248,8 @@ def warn_of_thin_data(setting: Setting, mesh: Mesh, reaches: Reaches, times: Seq
     for wall, condition in region.conditions.items():
         if wall != OUTSIDE and grid.dimension > 1:
             _warn_of_wall(condition, wall, mesh, grid, times)
-    if not setting.problem.operator.is_local and (value := region.outside_value) and not value.is_uniform:
+    if not problem.operator.is_local and (value := region.outside_value) and not value.is_uniform:
         _warn_of_exterior(value, grid, reaches, comm, times)
-    reaction = setting.problem.reaction
-    if reaction and (reaction.uses - {"u", "t"} if isinstance(reaction, Formula) else not takes(reaction, 1)):
-        _warn_of_reaction(reaction, grid, mesh, times)
+    for signal in local:
+        if not signal.is_uniform:
+            _warn_of_local(signal, grid, mesh, times)

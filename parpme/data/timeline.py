@@ -1,4 +1,4 @@
-"""A first look at the walls' data over the whole run, so that no step passes over what they do in time."""
+"""What a first look at the terms' signals over the whole run shows, so that no step passes over what they do."""
 
 import bisect
 import math
@@ -7,72 +7,85 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from parpme import notices
-from parpme.data.probes import REACH, Points, look, probes
-from parpme.data.setting import Setting
-from parpme.data.survey import WINDOWS, graded, uneven_times
-from parpme.discretisation.geometry import EDGE, WALLS
+from parpme.data.probes import Use, probes
+from parpme.data.sampling import SAMPLING, WINDOWS, Points, at_most, look, pulses, survey_times, uneven_times
 from parpme.mesh.mesh import Mesh
-from parpme.model.formula import Formula
-from parpme.model.region import BoundaryRange, Region
-from parpme.model.searched import at_most, events, pulses
+from parpme.model.region import BoundaryRange
+from parpme.model.settings import Time
 from parpme.model.signal import Signal
-
-LOOKS = 4096
-"""Times at which the data are looked at, spread over the run."""
-MOST_PULSES = 10_000
-"""The most pulses, of those that a search has found, that are looked at too."""
-
-
-def warn_of_idle_walls(region: Region, mesh: Mesh) -> None:
-    """Warn of a wall that has been given a condition of its own, and touches no cell. Collective."""
-    if region.domain is None or not region.has_shape:
-        return
-    with mesh.comm.sharing_errors():
-        walls = np.concatenate([mesh.geometry.cuts(mesh.geometry.step(*way)).walls for way in mesh.geometry.directions])
-    counts = mesh.comm.sum_array(np.bincount(walls, minlength=len(WALLS)))
-    tables = {name: table for name, (table, _) in region.domain.conditions(mesh.dimension).items()}
-    for table in region.domain.given():
-        if not any(counts[WALLS.index(name)] for name in tables if tables[name] == table):
-            notices.warn(
-                f"domain.{table} has no effect, as no cell lies at that wall. Check the shape against the box."
-            )
 
 
 class Timeline:
     """The run, cut into pieces on each of which all data are straight in t to within √tolerance of their ranges.
 
-    The data are looked at closely around the source's times.
+    They are looked at closely around the listed `moments`. Building it is collective.
 
     Attributes
     ----------
+    interval, is_steady
+        Those of the run.
     edges
         The ends of the pieces.
     jumps
         The times just after the data jump. Automatic steps land on both sides of them.
     values
         The range of the walls' values that vary.
-    events
-        The times that a search of the formulas has found.
+    breakpoints, cuts
+        Those of all the signals; and those with the edges.
     times
         A few at which the data are worth a closer look in space.
     """
 
-    def __init__(self, setting: Setting, mesh: Mesh) -> None:
-        interval, moments = setting.time.interval, np.array(setting.problem.source_times)
-        self.edges, self.events, self.values = [*interval], np.zeros(0), BoundaryRange()
-        self.jumps: list[float] = []
-        self.times = [interval[0]]
-        if setting.time.is_steady:
-            return
-        self.events = _events(setting)
-        brief = pulses(self.events, interval)
-        if len(brief) > MOST_PULSES:
+    def __init__(self, uses: Sequence[Use], mesh: Mesh, time: Time, moments: np.ndarray, tolerance: float) -> None:
+        self._time, self._h, self._share = time, mesh.grid.h, math.sqrt(tolerance)
+        self.interval, self.is_steady, self.moments = time.interval, time.is_steady, moments
+        self.edges, self.jumps, self.values = [*time.interval], list[float](), BoundaryRange()
+        self.breakpoints, self.times = np.zeros(0), [time.interval[0]]
+        if not time.is_steady:
+            self._follow([use for use in uses if use.signal.varies], mesh)
+        self.cuts = np.union1d(self.edges, self.breakpoints)
+
+    def _follow(self, uses: Sequence[Use], mesh: Mesh) -> None:
+        interval, moments = self.interval, self.moments
+        for use in uses:
+            self.breakpoints = np.union1d(self.breakpoints, use.signal.breakpoints(use.box(mesh.grid), interval))
+        brief = pulses(self.breakpoints, interval)
+        if len(brief) > SAMPLING.most_pulses:
             notices.warn("the walls' data or the reaction have too many brief pulses to follow. Give their mean.")
-            brief = at_most(MOST_PULSES, brief)
-        if found := probes(setting, mesh, _search_times(interval, moments), at_most(WINDOWS, brief)):
-            self.edges, self.jumps, self.values = mesh.comm.on_root(lambda: _survey(setting, found, brief))
+            brief = at_most(SAMPLING.most_pulses, brief)
+        found = [(use, probes(use, mesh, _search_times(interval, moments), at_most(WINDOWS, brief))) for use in uses]
+        if watched := [(use, points) for use, points in found if len(points[0])]:
+            self.edges, self.jumps, self.values = mesh.comm.on_root(lambda: self._pieces(watched, brief))
         for some in (uneven_times(*interval, 3), brief[:, 1], (moments[1:] + moments[:-1]) / 2, moments):
             self.times += [t for t in at_most(4, some).tolist() if interval[0] < t < interval[1]]
+
+    def _pieces(
+        self, watched: Sequence[tuple[Use, Points]], brief: np.ndarray
+    ) -> tuple[list[float], list[float], BoundaryRange]:
+        """The edges, the jumps and the range of the values, from looks at the probes: across the run, and in pulses."""
+        times = survey_times(self.interval, self.moments, brief, SAMPLING.looks)
+        curves, jumps, low, high = [np.zeros((len(times), 0))], set[float](), math.inf, -math.inf
+        for use, points in watched:
+            signal, values = use.signal, look(use.signal, points, times)
+            least, most = np.fmin.reduce(values), np.fmax.reduce(values)
+            if (swing := np.fmax.reduce(most - least)) > 0:
+                # In the volume each probe has a scale of its own, as it may have a u of its own.
+                sizes = np.fmax(most - least, 1e-300) if use.wall is None else swing
+                curves.append(np.nan_to_num((values - least) / sizes))
+                if not use.is_integrated:
+                    jumps.update(_jumps(signal, points, times, curves[-1], self._share))
+                    _warn_if_stepped_over(self._time, self._h, signal.key, times, curves[-1])
+            elif use.is_integrated and signal.is_searchable:  # It may act between the probes, and is found there.
+                curves.append(np.isin(times, brief[:, 1])[:, None] * 1.0)
+            elif signal.is_searchable or np.fmin.reduce(least) == np.fmax.reduce(most):
+                notices.warn(
+                    f"{signal.key} takes t, but was the same whenever it was sampled. "
+                    "If it changes briefly, list the moments in source.times."
+                )
+            if use.is_value:
+                low, high = np.fmin.reduce(least, initial=low), np.fmax.reduce(most, initial=high)
+        edges = _straight_pieces(times, np.hstack(curves), self._share)
+        return edges, sorted(jumps), BoundaryRange(float(low), float(high))
 
     def longest(self, t: float) -> float:
         """The longest step from t that hides nothing: to the end of its piece, or as far as the next is long."""
@@ -83,59 +96,11 @@ class Timeline:
         return max(self.edges[piece] - t, float(lengths.min()))
 
 
-def _events(setting: Setting) -> np.ndarray:
-    """Those of all the formulas on walls, outside the box and in the reaction."""
-    grid, interval = setting.region.grid, setting.time.interval
-    margin = 0.0 if setting.problem.operator.is_local else REACH * np.subtract(grid.upper, grid.lower)
-    found = [
-        events("reaction", setting.problem.reaction, ([-math.inf, *grid.lower], [math.inf, *grid.upper]), interval)
-    ]
-    for wall, condition in setting.region.conditions.items():
-        lower, upper = np.array(grid.lower) - margin, np.array(grid.upper) + margin
-        if wall < EDGE and setting.problem.operator.is_local:
-            lower[wall // 2] = upper[wall // 2] = (lower, upper)[wall % 2][wall // 2]
-        found += [events(data.key, data.given, ([*lower], [*upper]), interval) for data in condition if data]
-    return np.unique(np.concatenate(found))
-
-
-def _survey(
-    setting: Setting, found: list[tuple[Signal, Points]], brief: np.ndarray
-) -> tuple[list[float], list[float], BoundaryRange]:
-    """The edges, the jumps and the range of the values, from looks at some probes: across the run, and in pulses."""
-    interval, conditions, share = (
-        setting.time.interval,
-        setting.region.conditions.values(),
-        math.sqrt(setting.tolerance),
-    )
-    close = graded(*interval, np.array(setting.problem.source_times), 2.0)
-    times = np.unique(np.concatenate([uneven_times(*interval, LOOKS), close, brief.ravel()]))
-    curves, jumps, low, high = [np.zeros((len(times), 0))], set[float](), math.inf, -math.inf
-    for data, points in found:
-        values, is_flux = look(data, points, times), any(data is condition.flux for condition in conditions)
-        least, most = np.fmin.reduce(values), np.fmax.reduce(values)
-        if (swing := np.fmax.reduce(most - least)) > 0:
-            sizes = np.fmax(most - least, 1e-300) if data.key == "reaction" else swing
-            curves.append(np.nan_to_num(values - least) / sizes)
-            if not is_flux:
-                jumps.update(_jumps(data, points, times, curves[-1], share))
-                _warn_if_stepped_over(setting, data.key, times, curves[-1])
-        elif is_flux and isinstance(data.given, Formula):  # It may act between the probes, and is found there.
-            curves.append(np.isin(times, brief[:, 1])[:, None] * 1.0)
-        elif isinstance(data.given, Formula) or np.fmin.reduce(least) == np.fmax.reduce(most):
-            notices.warn(
-                f"{data.key} takes t, but was the same whenever it was sampled. "
-                "If it changes briefly, list the moments in source.times."
-            )
-        if any(data is condition.value for condition in conditions):
-            low, high = np.fmin.reduce(least, initial=low), np.fmax.reduce(most, initial=high)
-    return _straight_pieces(times, np.hstack(curves), share), sorted(jumps), BoundaryRange(float(low), float(high))
-
-
-def _warn_if_stepped_over(setting: Setting, key: str, times: np.ndarray, curves: np.ndarray) -> None:
+def _warn_if_stepped_over(time: Time, h: float, key: str, times: np.ndarray, curves: np.ndarray) -> None:
     """Warn if data that are taken at the ends of given steps go through much of their range and back within one."""
-    if setting.time.grid is not None:
-        steps = np.searchsorted(setting.time.grid, times)
-    elif length := setting.time.fixed_step(setting.region.grid.h):
+    if time.grid is not None:
+        steps = np.searchsorted(time.grid, times)
+    elif length := time.fixed_step(h):
         steps = np.ceil((times - times[0]) / length)
     else:
         return
@@ -157,7 +122,7 @@ def _search_times(interval: tuple[float, float], moments: Sequence[float] | np.n
     return np.append(uneven_times(start, end, 3 * WINDOWS // 2), listed[(start <= listed) & (listed <= end)])
 
 
-def _jumps(data: Signal, points: Points, times: np.ndarray, curves: np.ndarray, share: float) -> Iterator[float]:
+def _jumps(signal: Signal, points: Points, times: np.ndarray, curves: np.ndarray, share: float) -> Iterator[float]:
     """Bisect each gap between two times over which a curve changes by more than the share, while the change holds up.
 
     A smooth change is halved with its gap. One that outlasts several bisections is a jump, or a steep ramp.
@@ -165,11 +130,11 @@ def _jumps(data: Signal, points: Points, times: np.ndarray, curves: np.ndarray, 
     changes, span = np.abs(np.diff(curves, axis=0)), times[-1] - times[0]
     for k in np.flatnonzero((changes.max(axis=1) > share) & (np.diff(times) > 1e-8 * span)):
         (a, b), probe = times[k : k + 2], changes[k].argmax()
-        before, after = look(data, points, times[k : k + 2])[:, probe]
+        before, after = look(signal, points, times[k : k + 2])[:, probe]
         whole = abs(after - before)
         while abs(after - before) > whole / 4 and b - a > max(1e-10 * span, 1024 * math.ulp(b)):
             middle = (a + b) / 2
-            value = look(data, points, np.array([middle]))[0, probe]
+            value = look(signal, points, [middle])[0, probe]
             if abs(value - before) > abs(after - value):
                 b, after = middle, value
             else:

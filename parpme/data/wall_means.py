@@ -14,7 +14,6 @@ from parpme.discretisation.integration import Function, gauss, integrate
 from parpme.discretisation.patches import Patches
 from parpme.distributed.communicator import Communicator
 from parpme.errors import under
-from parpme.model.searched import on_wall
 from parpme.model.signal import Signal
 
 ACCURACY = 1e-5
@@ -40,12 +39,12 @@ def _rules(dimension: int) -> tuple[np.ndarray, np.ndarray]:
 class WallMeans:
     """A wall's data on this rank's patches of it. One on which they are partly undefined has its middle's value."""
 
-    def __init__(self, data: Signal, patches: Patches, comm: Communicator) -> None:
-        self._data, self._patches, self._comm = data, patches, comm
+    def __init__(self, signal: Signal, patches: Patches, comm: Communicator) -> None:
+        self._signal, self._patches, self._comm = signal, patches, comm
         self._middles = patches.frame.points(patches.middles)
-        self._is_pointwise = data.is_uniform or data.dimension == 1
+        self._is_pointwise = signal.is_uniform or signal.dimension == 1
         if not self._is_pointwise:
-            offsets, self._weights = _rules(data.dimension - 1)
+            offsets, self._weights = _rules(signal.dimension - 1)
             self._nodes = patches.points(list(offsets[:, :, None]), np.arange(len(patches.cells))[None])
 
     def at(self, times: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
@@ -54,25 +53,25 @@ class WallMeans:
         means, errors = np.zeros((2, len(times), count))
         with comm.postponing_errors():
             for k, t in enumerate(times if count else ()):
-                means[k], errors[k] = (self._data(self._middles, t), 0.0) if self._is_pointwise else self._first(t)
+                means[k], errors[k] = (self._signal(self._middles, t), 0.0) if self._is_pointwise else self._first(t)
         if self._is_pointwise:
             return means, np.zeros(count, dtype=bool)
         # A mean with a large error may come from a narrow peak at a node, and would set too loose a tolerance.
         (size,), _ = comm.reduce(maxima=[(np.abs(means) - errors).max(initial=0)])
         absolute, is_rough = ACCURACY * size + UNDERFLOW, np.zeros(count, dtype=bool)
-        with comm.postponing_errors(), under(self._data.key):
+        with comm.postponing_errors(), under(self._signal.key):
             for k, t in enumerate(times if count else ()):
-                is_rough |= self._refine(on_wall(self._data, t), means[k], errors[k], absolute)
+                is_rough |= self._refine(self._signal.at(t), means[k], errors[k], absolute)
         return means, is_rough
 
     def _first(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The means by a fixed rule, and their likely errors."""
-        with under(self._data.key), np.errstate(invalid="ignore"):
-            values = self._data.unchecked(self._nodes, t)
+        with under(self._signal.key), np.errstate(invalid="ignore"):
+            values = self._signal.unchecked(self._nodes, t)
             inner, outer, centre = self._weights @ values
         means, errors = (3 * inner + 2 * outer) / 5, np.maximum(np.abs(inner - outer), 1e-3 * np.abs(inner - centre))
         if (bad := ~np.isfinite(means)).any():
-            means[bad], errors[bad] = self._data([x[bad] for x in self._middles], t), 0.0
+            means[bad], errors[bad] = self._signal([x[bad] for x in self._middles], t), 0.0
         return means, errors
 
     def _refine(self, function: Function, means: np.ndarray, errors: np.ndarray, absolute: float) -> np.ndarray:
@@ -87,7 +86,7 @@ class WallMeans:
             if search.is_searchable(part):
                 found, is_short = search.means(part, lower, 1.0, absolute=absolute, relative=ACCURACY, depth=depth)
                 if is_short:
-                    notices.warn(search.TOO_NARROW.format(self._data.key))
+                    notices.warn(search.TOO_NARROW.format(self._signal.key))
             else:
                 found = integrate(part, lower, np.ones_like(lower), absolute, depth, relative=ACCURACY)
             means[is_doubtful] = np.where(np.isfinite(found), found, means[is_doubtful])
@@ -95,11 +94,11 @@ class WallMeans:
 
     def checked(self, t: float) -> np.ndarray:
         """The means at a time. Those of a Python function get a second look. Collective."""
-        patches, function = self._patches, on_wall(self._data, t)
+        patches, function = self._patches, self._signal.at(t)
         (means,), _ = self.at([t])
         (slack,), _ = self._comm.reduce(maxima=[NARROW * ACCURACY * np.abs(means).max(initial=0)])
         if not (self._is_pointwise or search.is_searchable(function)):
-            key, dimension = self._data.key, len(patches.sides)
+            key, dimension = self._signal.key, len(patches.sides)
             batches = [Cells(means, True, list(patches.lower), list(np.round(4 * patches.middles)))]
             with under(key):
                 function = patches.restrict(function)

@@ -9,7 +9,7 @@ class ExtraTerm:
     """An entry of `Problem.terms`. It is a frozen dataclass, whose fields are its case keys."""
 
     def discretise(self, region: Any) -> Iterable[Any]:
-        """What it adds to the equation on a `Region`: `LocalTerm`s, and `PlannedTerm`s for operators."""
+        """What it adds to the equation on a `Region`: `LocalTerm`s, `Source`s, and `PlannedTerm`s for operators."""
         raise NotImplementedError
 
 

@@ -7,17 +7,22 @@ from typing import Any
 import numpy as np
 
 from parpme import notices
-from parpme.discretisation.integration import Function, broadcasting, evaluate
+from parpme.discretisation.integration import Function
 from parpme.model.formula import Formula
 from parpme.model.grid import AXES
 from parpme.model.intervals import enclose
-from parpme.model.signal import Signal
+
+Box = tuple[Sequence[float], Sequence[float]]
+"""Its lower and its upper corner."""
+Rule = Sequence[tuple[float, float]]
+"""Times, each with a weight."""
 
 BRIEF = 1e-2
 """The share of a run below which a feature is left to the search. Automatic steps meet the longer ones."""
-MOST_EVENTS = 2**15
+MOST_STRETCHES = 2**15
 """The most stretches of time that are searched at once."""
 _BRANCHES = 8
+"""The parts into which a stretch is cut. More than two save calls, which cost more than their values do."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,7 @@ class Searched:
     """
 
     formula: Formula
-    rule: Sequence[tuple[float, float]] = ((0.0, 1.0),)
+    rule: Rule = ((0.0, 1.0),)
     is_smooth: bool = False
     first: Sequence[float] = ()
     broadcasts = True
@@ -61,11 +66,9 @@ class Searched:
         return np.array([np.broadcast_to(signs, shape) for signs in found[1:]]).reshape(-1, *shape)
 
 
-def is_smooth(function: Function, lows: Sequence[Any], highs: Sequence[Any], least: float) -> bool:
-    """Whether this is a formula with no more than the `least` roughness in space, in some boxes of space and time."""
-    if not isinstance(function, Formula):
-        return False
-    rough = enclose(function, lows, highs)[0].rough
+def is_smooth(formula: Formula, lows: Sequence[Any], highs: Sequence[Any], least: float) -> bool:
+    """Whether a formula has no more than the `least` roughness in space, in some boxes of space and time."""
+    rough = enclose(formula, lows, highs)[0].rough
     return all(np.all(rough[name] <= least) for name in AXES if name in rough)
 
 
@@ -74,43 +77,18 @@ def searched(function: Function) -> Function:
     return Searched(function) if isinstance(function, Formula) else function
 
 
-def in_time(function: Function, rule: Sequence[tuple[float, float]], *, is_smooth: bool = False) -> Function:
-    """Σ weight · function(x, t) over the pairs (t, weight) of a rule, as a function of space."""
-    if isinstance(function, Formula):
-        return Searched(function, rule, is_smooth)
-    if len(rule) == 1 and rule[0][1] == 1:
-        return broadcasting(lambda *x: evaluate(function, x, rule[0][0]))
-    return broadcasting(lambda *x: sum(weight * evaluate(function, x, t) for t, weight in rule))
-
-
-def on_wall(data: Signal, t: float) -> Function:
-    """A wall's data at a time, finite or not, as a function of space."""
-    if isinstance(data.given, Formula):
-        return Searched(data.given, [(t, 1.0)])
-    return lambda *x: data.unchecked(x, t)
-
-
-def at_level(reaction: Function, u: float, t: float) -> Function:
-    """A reaction for one value of u at a time, as a function of space."""
-    if isinstance(reaction, Formula):
-        return Searched(reaction, [(t, 1.0)], first=[u])
-    return lambda *x: reaction(np.full(x[0].shape, u), *x, t)
-
-
-def events(
-    key: str, function: Any, box: tuple[Sequence[float], Sequence[float]], span: tuple[float, float]
-) -> np.ndarray:
+def breakpoints(key: str, formula: Formula, box: Box, span: tuple[float, float]) -> np.ndarray:
     """The times at which a formula jumps, and those that cut its brief pulses into parts that samples can follow.
 
     They are found from the range of each of its gates over the `box` of the other variables, so a pulse shows however
-    narrow it is in space, and whatever is added to it. Other functions have none.
+    narrow it is in space, and whatever is added to it.
     """
-    if not (isinstance(function, Formula) and "t" in function.uses):
+    if "t" not in formula.uses:
         return np.zeros(0)
 
     def gates(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """Indexed [low or high, gate, stretch]."""
-        met = enclose(function, [*box[0], starts], [*box[1], ends])[1].gates
+        met = enclose(formula, [*box[0], starts], [*box[1], ends])[1].gates
         sides = [gate.low for gate in met], [gate.high for gate in met]
         return np.array([[np.broadcast_to(end, len(starts)) for end in side] for side in sides])
 
@@ -128,7 +106,7 @@ def events(
             is_instant = widths <= np.maximum(np.nextafter(starts, np.inf) - starts, 1e-30 * length)
             is_part = ~is_abrupt & (change > 1e-9) & (widths < BRIEF * length)
             found += [ends[is_abrupt & is_instant], starts[is_part], ends[is_part]]
-            if (split := is_abrupt & ~is_instant).sum() > MOST_EVENTS:
+            if (split := is_abrupt & ~is_instant).sum() > MOST_STRETCHES:
                 notices.warn(
                     f"{key} switches too often for all its pulses to be found, so brief ones may be missed. "
                     "Give its mean over them, or solve shorter stretches of time."
@@ -139,15 +117,3 @@ def events(
     times = np.unique(np.concatenate(found))
     times = times[np.diff(times, prepend=-np.inf) > 64 * np.spacing(np.abs(times))]
     return times[(times > span[0]) & (times < span[1])]
-
-
-def pulses(times: np.ndarray, span: tuple[float, float]) -> np.ndarray:
-    """For each brief stretch between some `events`, a row of three times: before it, within it and after it."""
-    ends = np.concatenate([span[:1], times, span[1:]])
-    is_brief = np.diff(ends) < BRIEF * (span[1] - span[0])
-    return (ends[:-1][is_brief, None] + np.outer(np.diff(ends)[is_brief], [-0.5, 0.5, 1.5])).clip(*span)
-
-
-def at_most(count: int, items: np.ndarray) -> np.ndarray:
-    """That many or fewer, at even strides."""
-    return items[:: len(items) // count + 1]

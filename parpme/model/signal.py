@@ -1,61 +1,108 @@
-"""A given function of x and t."""
+"""A given function of x and t, whether it came as a number, a formula or a Python function."""
 
+import itertools
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from parpme.discretisation.integration import evaluate
+from parpme.discretisation.integration import Function, broadcasting, evaluate
 from parpme.discretisation.weights.measure import point_text
 from parpme.errors import InputError, under
+from parpme.model import captured, searched
 from parpme.model.arguments import check_arguments, check_function_at_an_end, takes
 from parpme.model.formula import Formula
 from parpme.model.grid import AXES
+from parpme.model.searched import Box, Rule, Searched
 from parpme.model.walls import Data
 
 
 @dataclass(frozen=True)
 class Signal:
-    """A number, or a function of position and perhaps of t, under its case key. It may not be below `least`."""
+    """A number, or a function of position and perhaps of t, under its case key. It may not be below `least`.
+
+    Unless `takes_time` says whether a function is called with t, its arguments tell, and their names are checked.
+    """
 
     key: str
     given: Data
     dimension: int
     least: float = -np.inf
+    takes_time: bool | None = None
 
     def __post_init__(self) -> None:
-        if not callable(self.given) or isinstance(self.given, Formula):
+        if not callable(self.given) or self._formula or self.takes_time is not None:
             return
-        if self.dimension == 1 and not self._takes_time:
+        if self.dimension == 1 and not self._is_timed:
             check_function_at_an_end(self.key, self.given)
         else:
-            check_arguments(self.key, self.given, [*AXES[: self.dimension], *["t"] * self._takes_time])
-
-    @cached_property
-    def _takes_time(self) -> bool:
-        return callable(self.given) and not takes(self.given, self.dimension)
+            check_arguments(self.key, self.given, [*AXES[: self.dimension], *["t"] * self._is_timed])
 
     @property
+    def _formula(self) -> Formula | None:
+        return self.given if isinstance(self.given, Formula) else None
+
+    @property
+    def _before_time(self) -> int:
+        """How many arguments come before t."""
+        return self.dimension
+
+    @cached_property
+    def _is_timed(self) -> bool:
+        if self.takes_time is not None:
+            return self.takes_time
+        return callable(self.given) and not takes(self.given, self.dimension)
+
+    # What is known of it
+
+    @cached_property
     def varies(self) -> bool:
-        """Whether it may depend on t."""
-        return "t" in self.given.uses if isinstance(self.given, Formula) else self._takes_time
+        """Whether it may depend on t. A Python function that never reads its t does not."""
+        if self._formula:
+            return "t" in self._formula.uses
+        return self._is_timed and not captured.ignores(self.given, self._before_time)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether its first values serve for a whole run.
+
+        Those of a Python function with an argument t never do: between steps, a program may change what it captures.
+        """
+        return not (self.varies if self._formula else self._is_timed)
 
     @property
     def is_uniform(self) -> bool:
         """Whether it is plainly the same at all points."""
-        return self.given.uses <= {"t"} if isinstance(self.given, Formula) else not callable(self.given)
+        return not self._formula.uses & {*AXES, "r"} if self._formula else not callable(self.given)
 
     @property
     def is_zero(self) -> bool:
         """Whether it is plainly 0."""
         return self.is_uniform and not self.varies and not self([np.zeros(1)] * self.dimension, 0.0)[0]
 
-    def unchecked(self, points: Sequence[np.ndarray], t: float) -> np.ndarray:
-        """The values at some points, finite or not."""
-        if not callable(self.given) or not np.size(points[0]):
-            return np.full(np.shape(points[0]), 0.0 if callable(self.given) else self.given)
-        return evaluate(self.given, points, *[t] * self._takes_time)
+    @property
+    def is_searchable(self) -> bool:
+        """Whether a search finds its features in x and t, however narrow. Otherwise it can only be sampled."""
+        return self._formula is not None
+
+    @cached_property
+    def factors(self) -> "tuple[Function, Signal] | None":
+        """g and F, if it varies and is plainly a product g(t) F(x). g takes arrays."""
+        found = self._formula.separate("t") if self._formula and self.varies else None
+        return (found[0], replace(self, given=found[1], takes_time=False)) if found else None
+
+    def breakpoints(self, box: Box, span: tuple[float, float]) -> np.ndarray:
+        """The times at which it is known to jump somewhere in a box, and those that cut its brief pulses into parts."""
+        return searched.breakpoints(self.key, self._formula, box, span) if self._formula else np.zeros(0)
+
+    def is_smooth(self, lows: Sequence[Any], highs: Sequence[Any], least: float) -> bool:
+        """Whether it is known to have no more than the `least` roughness in space, in some boxes of space and time."""
+        return self._formula is not None and searched.is_smooth(self._formula, lows, highs, least)
+
+    # Its values
 
     def __call__(self, points: Sequence[np.ndarray], t: float) -> np.ndarray:
         with under(self.key):
@@ -65,3 +112,61 @@ class Signal:
                 wanted = "a finite number" + " that is not negative" * (self.least == 0)
                 raise InputError(f"the value at {at} is {values[bad][0]:g}. Make it {wanted} there.")
         return values
+
+    def unchecked(self, points: Sequence[np.ndarray], t: float) -> np.ndarray:
+        """The values at some points, finite or not."""
+        if not callable(self.given) or not np.size(points[0]):
+            return np.full(np.shape(points[0]), 0.0 if callable(self.given) else self.given)
+        return evaluate(self.given, points, *[t] * self._is_timed)
+
+    def at(self, t: float) -> Function:
+        """Its values at a time, finite or not, as a function of space."""
+        return self.summed([(t, 1.0)])
+
+    def summed(self, rule: Rule, *, is_smooth: bool = False) -> Function:
+        """Σ weight · its values at t, over the pairs of a rule. One that `is_smooth` is not searched in space."""
+        if self._formula:
+            return Searched(self._formula, rule, is_smooth)
+        if len(rule) == 1 and rule[0][1] == 1:
+            return broadcasting(lambda *x: self.unchecked(x, rule[0][0]))
+        return broadcasting(lambda *x: sum(weight * self.unchecked(x, t) for t, weight in rule))
+
+    def profiles(self, times: Sequence[float]) -> list[Function]:
+        """Functions of space that show what it is like at some times."""
+        return [self.at(t) for t in (times if self.varies else times[:1])]
+
+
+_LEVELS = (0.37, -0.61, 297.0, 1.3e6)
+"""Values of u of both signs and all sizes, at which no usual function has a zero."""
+
+
+class SignalOfU(Signal):
+    """How a function f(u, x, ..., t) depends on x and t. That shows at almost any u, so a few values of u serve."""
+
+    @staticmethod
+    def of(key: str, function: Function, dimension: int) -> "SignalOfU":
+        """That of such a function, or of one of u alone."""
+        return SignalOfU(key, function, dimension, takes_time=not takes(function, 1))
+
+    @property
+    def _before_time(self) -> int:
+        return self.dimension + 1
+
+    @property
+    def is_uniform(self) -> bool:
+        return not self.takes_time or super().is_uniform
+
+    def breakpoints(self, box: Box, span: tuple[float, float]) -> np.ndarray:
+        return super().breakpoints(([-math.inf, *box[0]], [math.inf, *box[1]]), span)
+
+    def unchecked(self, points: Sequence[np.ndarray], t: float) -> np.ndarray:
+        return super().unchecked([np.resize(_LEVELS, np.shape(points[0])), *points], t)
+
+    def profiles(self, times: Sequence[float]) -> list[Function]:
+        times = times if self.varies else times[:1]
+        return [self._at_level(u, t) for t, u in zip([times[0], *times], itertools.cycle(_LEVELS[::2]))]
+
+    def _at_level(self, u: float, t: float) -> Function:
+        if self._formula:
+            return Searched(self._formula, [(t, 1.0)], first=[u])
+        return lambda *x: Signal.unchecked(self, [np.full(x[0].shape, u), *x], t)

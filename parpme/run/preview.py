@@ -27,9 +27,8 @@ from parpme.stepping.plan import Plan
 from parpme.stepping.planning import memory, plan_for, refuse_if_too_large
 from parpme.system.chords import Chords
 from parpme.system.system import step_limit
-from parpme.terms.operators.term import (
-    PlannedTerm,
-)
+from parpme.terms.operators.term import PlannedTerm
+from parpme.terms.sources.volume import VolumeSource
 
 SAMPLE = 2**22
 DOMAIN_SAMPLE = 2**20
@@ -127,11 +126,9 @@ def preview(case: Case, ranks: int) -> str:
     is_sampled = is_function and grid.size > SAMPLE if plan.equation.region.is_plain else grid.size > DOMAIN_SAMPLE
     for term in plan.equation.terms:
         term.phi.on(low, high)
-    source = problem.source
+    volume = next((source for source in plan.equation.sources if isinstance(source, VolumeSource)), None)
     survey = (
-        Survey(source, grid, time.interval, problem.source_times)
-        if callable(source) and plan.equation.explicit
-        else None
+        Survey(volume.signal, grid, time.interval, problem.source_times) if volume and plan.equation.explicit else None
     )
     epsilon = Chords(plan.equation, time).for_range((low, high), survey) or math.inf
     terms = [

@@ -43,7 +43,7 @@ class Chords:
         epsilon = self.for_range(values, sources.survey)
         if epsilon or not (sources.is_concentrated and self._equation.explicit):
             return epsilon
-        swing = sources.most_at_walls() / self._side  # Spread over the box, in place of the cells at the wall.
+        swing = sources.most_concentrated() / self._side  # Spread over the box, in place of the cells at the wall.
         start, end = self._time.interval
         return self._driven(values[0], swing, swing / (end - start)) * self._side**-POWER
 

@@ -21,7 +21,10 @@ from parpme.terms.operators.backend import LevySum, Summand
 from parpme.terms.operators.operator import Memory
 from parpme.terms.operators.spec import AUTO, BACKENDS, spec_of
 from parpme.terms.operators.term import PlannedTerm, explicit_part, implicit_part
+from parpme.terms.sources.flux import WallFlux
+from parpme.terms.sources.source import Source
 from parpme.terms.sources.total import Sources
+from parpme.terms.sources.volume import VolumeSource
 
 STABLE_THETA = 0.5
 """The least θ with which steps beyond the CFL limit are stable."""
@@ -37,31 +40,35 @@ class Equation:
     ----------
     terms
         The A φ(u). The weight of each is its θ. The Lévy operators make at most two for each φ.
-    local
-        The r.
+    local, sources
+        The r and the s.
     """
 
     problem: Problem
     region: Region
     terms: list[PlannedTerm]
     local: list[LocalTerm]
+    sources: list[Source]
     partition: Partition
 
     @staticmethod
     def of(problem: Problem, time: Time, backend: str, ranks: int) -> "Equation":
         """That of a problem, whose terms have the θ of `time` unless they have their own."""
         region, wish = Region.of(problem), choice("solver.backend", backend, [AUTO, *BACKENDS])
-        terms, local = _levy_terms(problem, region, time, wish), []
+        terms, local, sources = _levy_terms(problem, region, time, wish), [], []
         for part in _further_terms(problem, region):
             if isinstance(part, LocalTerm):
                 local.append(part)
+            elif isinstance(part, Source):
+                sources.append(part)
             elif isinstance(part, PlannedTerm):
                 _check_stable(time, time.theta)
                 terms.append(replace(part, weight=float(time.theta)))
             else:
-                raise InputError(f"{part!r:.60} is not a term. Give a LocalTerm or a PlannedTerm.", "terms")
+                raise InputError(f"{part!r:.60} is not a term. Give a LocalTerm, a Source or a PlannedTerm.", "terms")
         pencils = any(term.spec.uses_pencils for term in terms)
-        return Equation(problem, region, terms, local, Partition.choose(problem.grid.cells, ranks, pencils=pencils))
+        partition = Partition.choose(problem.grid.cells, ranks, pencils=pencils)
+        return Equation(problem, region, terms, local, sources, partition)
 
     @property
     def implicit(self) -> list[PlannedTerm]:
@@ -75,8 +82,9 @@ class Equation:
 
     @property
     def signals(self) -> list[Signal]:
-        """The given functions that the local terms name."""
-        return [signal for term in self.local for signal in term.signals]
+        """The given functions of the walls, the local terms and the sources."""
+        parts: list[LocalTerm | Source] = [*self.local, *self.sources]
+        return [*self.region.data, *(signal for part in parts for signal in part.signals)]
 
     @property
     def is_symmetric(self) -> bool:
@@ -86,7 +94,7 @@ class Equation:
     @property
     def source_fields(self) -> int:
         """How many fields the sources take; 0 if there are none."""
-        return Sources.fields(self.problem, self.region)
+        return Sources.fields(self.sources)
 
     @property
     def field_bytes(self) -> int:
@@ -100,7 +108,12 @@ class Equation:
 
 
 def _further_terms(problem: Problem, region: Region) -> Iterator[object]:
-    """What the reaction, the walls and the extra terms add to the Lévy operators and the sources."""
+    """What the source, the reaction, the walls and the extra terms add to the Lévy operators."""
+    if problem.source is not None:
+        yield VolumeSource(Signal("source", problem.source, problem.grid.dimension, takes_time=True))
+    for index, condition in region.conditions.items():
+        if condition.flux and not condition.flux.is_zero:
+            yield WallFlux(condition.flux, index)
     if problem.reaction is not None:
         yield Reaction(problem.reaction, problem.grid.dimension)
     for name, (_, wall) in problem.domain.conditions(problem.grid.dimension).items() if problem.domain else ():

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parpme.data.frozen import refuse_varying
-from parpme.data.setting import Setting
-from parpme.data.thin_data import warn_of_thin_data
-from parpme.data.timeline import Timeline, warn_of_idle_walls
+from parpme.data.frozen import refuse_varying, varying
+from parpme.data.probes import Use
+from parpme.data.thin_data import warn_of_idle_walls, warn_of_thin_data
+from parpme.data.timeline import Timeline
 from parpme.distributed.communicator import Communicator
+from parpme.errors import InputError
 from parpme.mesh.components import Components
 from parpme.mesh.mesh import Mesh
 from parpme.model.phi import Phi
@@ -23,6 +24,7 @@ from parpme.system.state import State
 from parpme.terms.accounts import Accounts, added, by_wall, no_flows, scaled
 from parpme.terms.bounds import Bounds, hull
 from parpme.terms.local.extremes import LocalTerms
+from parpme.terms.local.term import LocalTerm
 from parpme.terms.operators.term import (
     Terms,
     boundary_range,
@@ -33,6 +35,7 @@ from parpme.terms.operators.term import (
     implicit_part,
 )
 from parpme.terms.sources.forcing import NO_FORCING, Forcing
+from parpme.terms.sources.source import Source
 from parpme.terms.sources.total import Sources
 
 
@@ -53,6 +56,33 @@ class Cfl:
     def has_chords(self) -> bool:
         """Whether some φ^h differs from its φ."""
         return any(term.phi.chord for term in self.terms)
+
+
+def _uses(equation: Equation, mesh: Mesh) -> list[Use]:
+    """The signals of all terms, each with where it acts. Collective."""
+    # Which messages the ranks exchange depends on this.
+    for signal, *flags in zip(equation.signals, *mesh.comm.mpi.allgather([s.varies for s in equation.signals])):
+        if len(set(flags)) > 1:
+            raise InputError(
+                "this function may depend on t on some ranks, and cannot on others. Let it read t on all.", signal.key
+            )
+    uses, is_nonlocal = (
+        [use for source in equation.sources for use in source.uses()],
+        not equation.problem.operator.is_local,
+    )
+    for wall, (value, _, transfer) in equation.region.conditions.items():
+        uses += [Use(value, wall, reaches_outside=is_nonlocal, is_value=True)] if value else []
+        uses += [Use(transfer, wall)] if transfer else []
+    with mesh.comm.sharing_errors(bool(equation.local)):
+        for term in equation.local:
+            uses += [Use(signal, cells=term.support(mesh).cells) for signal in term.signals]
+    return uses
+
+
+def _unforeseen(equation: Equation) -> list[str]:
+    """The keys of the terms that say that they vary, but name no signal that does."""
+    parts: list[LocalTerm | Source] = [*equation.local, *equation.sources]
+    return [part.key for part in parts if part.varies and not any(signal.varies for signal in part.signals)]
 
 
 class System:
@@ -77,13 +107,16 @@ class System:
     def __init__(self, equation: Equation, comm: Communicator, time: Time, tolerance: float) -> None:
         self.equation, self.comm, self._start = equation, comm, time.interval[0]
         self.mesh = mesh = Mesh(comm, equation.partition, equation.region)
-        setting = Setting(equation.problem, equation.region, time, tolerance)
+        problem, uses = equation.problem, _uses(equation, mesh)
         if time.is_steady:
-            refuse_varying(setting, mesh)
-        self.timeline = Timeline(setting, mesh)
+            refuse_varying(uses, mesh, self._start)
+            if unforeseen := _unforeseen(equation):
+                raise varying(unforeseen[0])
+        self.timeline = Timeline(uses, mesh, time, np.array(problem.source_times, dtype=float), tolerance)
         warn_of_idle_walls(equation.region, mesh)
-        warn_of_thin_data(setting, mesh, [term.spec.reach for term in equation.terms], self.timeline.times)
-        self.sources = Sources(equation.problem, time, mesh, self.timeline)
+        at_centres = [use.signal for use in uses if use.wall is None and use.cells is None and not use.is_integrated]
+        warn_of_thin_data(problem, mesh, [term.spec.reach for term in equation.terms], at_centres, self.timeline.times)
+        self.sources = Sources(equation.sources, mesh, self.timeline)
         self.local = LocalTerms(equation.local, mesh)
         with ExitStack() as stack:
             self.terms = [term for term in built(equation.terms, mesh, stack) if term.operator.diagonal > 0]
@@ -94,7 +127,7 @@ class System:
     @property
     def is_autonomous(self) -> bool:
         """Whether no term changes in time."""
-        return len(self.timeline.edges) == 2 and not self.sources.varies
+        return len(self.timeline.edges) == 2 and not (self.sources.varies or _unforeseen(self.equation))
 
     def components(self) -> Components:
         """The sets of cells between which the operators move mass."""
@@ -189,7 +222,7 @@ class System:
             flows += term.operator.act(boundary, term.phi, base, v, mesh.field())
         totals = added(
             by_wall(self.comm.reduce(sums=flows.tolist())[1]),
-            self.sources.wall_rates(t),
+            self.sources.concentrated_rates(t),
             self.local.fill(u, t, 1.0, mesh.field()) if self.local else {},
         )
         return scaled(totals, mesh.integral(1.0))

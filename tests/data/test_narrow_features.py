@@ -333,7 +333,7 @@ def test_a_long_step_is_integrated_with_less_work_for_a_looser_accuracy():
         system, found = simulation._stepper.system, []
         for accuracy in (0.0, 1e-4):
             calls.clear()
-            found.append((system.sources.over(0, 0.5, accuracy=accuracy).total / 8, len(calls)))
+            found.append((system.sources.over(0, 0.5, accuracy=accuracy).gains["source"] / 8, len(calls)))
     assert [total for total, _ in found] == pytest.approx([0.5 * (PI / 40) ** 0.5] * 2, rel=1e-4)
     assert found[1][1] < 0.6 * found[0][1]
 

@@ -7,9 +7,7 @@ import numpy as np
 from parpme.discretisation.integration import Function, broadcasting, evaluate
 from parpme.errors import under
 from parpme.mesh.mesh import Mesh
-from parpme.model.arguments import takes
-from parpme.model.formula import Formula
-from parpme.model.grid import AXES
+from parpme.model.signal import SignalOfU
 from parpme.terms.accounts import REACTION
 from parpme.terms.local.term import LocalTerm, Support
 
@@ -20,10 +18,10 @@ class Reaction(LocalTerm):
     account = key = REACTION
 
     def __init__(self, function: Function, dimension: int) -> None:
-        self._function, self._of_u_alone = function, takes(function, 1)
-        uses = function.uses if isinstance(function, Formula) else {"u"} if self._of_u_alone else {"r", "t"}
-        self.varies, self.is_elementwise = "t" in uses, isinstance(function, Formula)
-        self._is_uniform, self._anywhere = not uses & {*AXES, "r"}, list(np.zeros((dimension, 1)))
+        signal = SignalOfU.of(self.key, function, dimension)
+        self._function, self._of_u_alone, self.signals = function, not signal.takes_time, [signal]
+        self._is_uniform, self._anywhere = signal.is_uniform, list(np.zeros((dimension, 1)))
+        self.is_elementwise = signal.is_searchable
         self._direct = broadcasting(lambda *arguments: function(*arguments))  # Spares it copies of the coordinates.
 
     def support(self, mesh: Mesh) -> Support:

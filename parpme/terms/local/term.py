@@ -1,6 +1,7 @@
 """What a term r(u, x, t) must tell. Importing this does not start MPI."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -35,19 +36,21 @@ class LocalTerm(ExtraTerm):
         The name under which the mass that it adds is reported. It may be that of a wall.
     key
         Its case key, for messages.
-    varies
-        Whether it may depend on t.
     signals
-        The given functions through which it does. Automatic steps follow them, and land on their jumps.
+        The given functions through which it depends on x and t. Automatic steps follow them, and land on their jumps.
     """
 
     account: str
     key = "terms"
-    varies = False
     signals: Sequence[Signal] = ()
 
     is_elementwise = False
     """Whether `rate` is known to treat each value by itself. If not, runs check that."""
+
+    @cached_property
+    def varies(self) -> bool:
+        """Whether it may depend on t. If it does so other than through its signals, steps cannot foresee how."""
+        return any(signal.varies for signal in self.signals)
 
     def discretise(self, region: Region) -> Iterable["LocalTerm"]:
         return [self]

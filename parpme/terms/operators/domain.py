@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from parpme.data.kept import Kept
 from parpme.discretisation.geometry import OUTSIDE
 from parpme.discretisation.weights.stencil import Stencil, combine
 from parpme.distributed.partition import Partition
@@ -22,7 +23,7 @@ from parpme.mesh.mesh import Mesh
 from parpme.model.phi import Phi
 from parpme.model.region import BoundaryRange, Region
 from parpme.terms.operators.backend import Backend, LevySum
-from parpme.terms.operators.boundary_terms import BoundaryTerms, Diagonal, WallLinks
+from parpme.terms.operators.boundary_terms import BoundaryTerms, Diagonal, ExteriorJumps, WallLinks
 from parpme.terms.operators.exterior import ExteriorCoupling
 from parpme.terms.operators.far_sums import widened
 from parpme.terms.operators.fft.convolution import Convolution
@@ -63,10 +64,11 @@ class DomainOperator(Operator):
         super().__init__(mesh)
         self._is_assembled = all(backend.is_assembled for backend, _ in boxes)
         region, comm, inside = mesh.region, mesh.comm, mesh.geometry.inside()
-        self._varies = any(data.varies for data in region.data)
-        self._transfers_vary = any(c.transfer and c.transfer.varies for c in region.conditions.values())
+        self._is_fixed = all(signal.is_fixed for signal in region.data)
+        self._transfers_change = any(c.transfer and not c.transfer.is_fixed for c in region.conditions.values())
         self._terms: dict[tuple[float, int], BoundaryTerms] = {}
         self._ranges: dict[tuple[float, int], BoundaryRange] = {}
+        self._jumps_outside: dict[int, tuple[Phi, Kept[list[ExteriorJumps]]]] = {}
         self._fixed_diagonal: Diagonal | None = None
         with ExitStack() as stack:
             self.parts: list[Part] = []
@@ -121,7 +123,7 @@ class DomainOperator(Operator):
                 if (callable(origin.medium) or not value.is_uniform) and not isinstance(levy.weights, Stencil):
                     wide, cut = widened(levy, partition)
                     size = sum(Convolution.memory(wide, cut)) + 16 * math.prod(cut.largest)
-                    kept, building = (kept + size, building) if value.varies else (kept, max(building, size))
+                    kept, building = (kept, max(building, size)) if value.is_fixed else (kept + size, building)
         return Memory(kept, building)
 
     def _multiply(self, x: np.ndarray, y: np.ndarray) -> None:
@@ -192,7 +194,7 @@ class DomainOperator(Operator):
     @cached_property
     def stiffness(self) -> float:
         """The largest ν, but no more than walls may make it. Collective."""
-        return self._allowed if self._transfers_vary else min(self._largest_rate, self._allowed)
+        return self._allowed if self._transfers_change else min(self._largest_rate, self._allowed)
 
     @cached_property
     def _largest_rate(self) -> float:
@@ -201,7 +203,7 @@ class DomainOperator(Operator):
         return self.mesh.comm.max(largest)[0]
 
     def excess(self, t: float, phi: Phi) -> float:
-        if self._transfers_vary:
+        if self._transfers_change:
             return self.mesh.comm.max(self.boundary_terms(t, phi).diagonal.excess.max(initial=1))[0]
         return max(self._largest_rate / (self._allowed or math.inf), 1.0)
 
@@ -222,7 +224,7 @@ class DomainOperator(Operator):
         diagonal = Diagonal(
             nu, np.divide(1, nu, out=np.ones(len(nu)), where=nu > 0), stiff, excess, walls[stiff].astype(int)
         )
-        self._fixed_diagonal = None if self._transfers_vary else diagonal
+        self._fixed_diagonal = None if self._transfers_change else diagonal
         return diagonal
 
     def boundary_terms(self, t: float, phi: Phi) -> BoundaryTerms:
@@ -230,16 +232,22 @@ class DomainOperator(Operator):
 
     def _terms_at(self, t: float, phi: Phi, *, is_checked: bool) -> BoundaryTerms:
         """Local terms send no message for them, unless an error in the data `is_checked` for."""
-        key = t if self._varies else 0.0, id(phi)
+        key = 0.0 if self._is_fixed else t, id(phi)
         if key not in self._terms:
             with self.mesh.comm.sharing_errors(is_checked):
                 links = self._walls.at(t)
-            exterior = [found for coupling in self._exteriors if (found := coupling.at(t, phi))]
-            self._terms[key] = BoundaryTerms(self._diagonal(links), links, exterior)
+            self._terms[key] = BoundaryTerms(self._diagonal(links), links, self._exterior_at(t, phi))
         return _recalled(self._terms, key)
 
+    def _exterior_at(self, t: float, phi: Phi) -> list[ExteriorJumps]:
+        if not (self._exteriors and (value := self.mesh.region.outside_value)):
+            return []
+        self._jumps_outside.setdefault(id(phi), (phi, Kept(value, self.mesh.comm)))  # With φ, to keep its id taken.
+        _, kept = _recalled(self._jumps_outside, id(phi))
+        return kept.get(lambda: [found for coupling in self._exteriors if (found := coupling.at(t, phi))])
+
     def boundary_range(self, t: float, phi: Phi) -> BoundaryRange:
-        key = t if self._varies else 0.0, id(phi)
+        key = 0.0 if self._is_fixed else t, id(phi)
         if key not in self._ranges:
             met = self._terms_at(t, phi, is_checked=True)
             values = np.concatenate([met.links.values[met.links.rates > 0], *([j.low, j.high] for j in met.exterior)])

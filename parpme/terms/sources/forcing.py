@@ -1,36 +1,41 @@
 """What the sources add to u in one step."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from parpme.distributed.jit import NOTHING
 from parpme.mesh.mesh import Mesh
-from parpme.terms.accounts import SOURCE, Accounts, by_wall
+from parpme.terms.accounts import SOURCE, Accounts, scaled
 
 
 @dataclass(frozen=True)
 class Forcing:
-    """What the source adds in one step: `factor * values`, with that product's minimum, maximum and sum.
+    """`factor * values`, which lies between `low` and `high`. The values are never overwritten.
 
-    `hidden` is about the most that it adds to a cell and takes back, or adds in a burst, within the step:
-    the part of it that is far from a polynomial in t, and that the integral does not show. If walls have a flux,
-    `inflows` is its sum for each, `total` leaves it out, and `source_size` is the `size` without it.
+    Attributes
+    ----------
+    gains
+        Its total, by account.
+    hidden
+        About the most that it adds to a cell and takes back, or adds in a burst, within the step: the part of it that
+        is far from a polynomial in t, and that the integral does not show.
+    source_size
+        The `size` of the part that is not concentrated. It shows whether the problem's source has acted at all.
     """
 
     values: np.ndarray
     factor: float
     low: float
     high: float
-    total: float
+    gains: Accounts = field(default_factory=dict)
     hidden: float = 0.0
-    inflows: tuple[float, ...] = ()
-    source_size: float | None = None
+    source_size: float = 0.0
 
     @property
-    def gains(self) -> Accounts:
-        """Its totals."""
-        return ({SOURCE: self.total} if self.total else {}) | by_wall(self.inflows)
+    def size(self) -> float:
+        """The most that is added to a cell, or taken from it."""
+        return max(-self.low, self.high)
 
     def add_to(self, field: np.ndarray, share: float = 1.0) -> None:
         """Add it to a field, or a share of it."""
@@ -38,22 +43,17 @@ class Forcing:
             field += share * self.factor * self.values
 
     def with_values(self, mesh: Mesh, values: np.ndarray) -> "Forcing":
-        """Another in its place. The walls' accounts stay, and the source's takes the difference. Collective."""
+        """Another in its place. The source's account takes the difference. Collective."""
         values = mesh.outside_as(0.0, values)
         low, high, net = mesh.extremes(values)
-        return replace(self, values=values, factor=1.0, low=low, high=high, total=net - sum(self.inflows))
-
-    @property
-    def size(self) -> float:
-        """The most that is added to a cell, or taken from it."""
-        return max(-self.low, self.high)
+        others = {name: gain for name, gain in self.gains.items() if name != SOURCE}
+        gains = {SOURCE: net - sum(others.values())} | others
+        return replace(self, values=values, factor=1.0, low=low, high=high, gains=gains)
 
     def times(self, dt: float) -> "Forcing":
         """That for a step, if this is the one for a unit of time."""
-        return Forcing(
-            self.values, dt * self.factor, dt * self.low, dt * self.high, dt * self.total, 0.0,
-            tuple(dt * inflow for inflow in self.inflows), self.source_size and dt * self.source_size,
-        )  # fmt: skip
+        gains = scaled(self.gains, dt)
+        return Forcing(self.values, dt * self.factor, dt * self.low, dt * self.high, gains, 0.0, dt * self.source_size)
 
 
-NO_FORCING = Forcing(NOTHING, 0.0, 0.0, 0.0, 0.0)
+NO_FORCING = Forcing(NOTHING, 0.0, 0.0, 0.0)

@@ -1,102 +1,127 @@
-"""The sum s of the sources: the one in the volume, and the fluxes through walls."""
+"""The sum s of the sources."""
 
 import math
+import operator
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
-from parpme.data.averages import Averager
-from parpme.data.frozen import frozen_source
 from parpme.data.timeline import Timeline
-from parpme.discretisation.integration import evaluate
-from parpme.errors import under
 from parpme.mesh.mesh import Mesh
-from parpme.model.formula import Formula
-from parpme.model.problem import Problem
-from parpme.model.region import Region
-from parpme.model.settings import Time
-from parpme.terms.accounts import Accounts, by_wall
-from parpme.terms.sources.flux import Flux, has_flux
+from parpme.terms.accounts import Accounts, added
 from parpme.terms.sources.forcing import NO_FORCING, Forcing
-from parpme.terms.sources.volume import source_on
-
-SPILL = 1e-8
-"""A cell's mean source below this share of the largest is an error of averaging, if the source is 0 at its centre."""
+from parpme.terms.sources.source import Deposit, Source
 
 
 class Sources:
-    """Those of a problem on a rank's block. It is false if there are none. All is collective.
+    """Those of an equation on a rank's block. It is false if there are none. All is collective.
 
     Attributes
     ----------
     varies
-        Whether the steps have to follow them in time. Data on walls are left to the timeline.
+        Whether steps have to follow them in time by their survey. The others are left to the timeline.
     is_concentrated
-        Whether some act on a wall, where what they add to a cell grows without bound as the grid is refined.
+        Whether some are.
     survey
         That of the source in the volume, if there is one.
+    profile
+        The `values` that their forcings will have, if those can be told now.
     """
 
-    def __init__(self, problem: Problem, time: Time, mesh: Mesh, timeline: Timeline) -> None:
-        self._mesh, self._given, self._interval = mesh, problem.source, time.interval
-        source, interval = problem.source, time.interval
-        if time.is_steady:
-            frozen, interval = source and frozen_source(source, mesh.grid, mesh.comm, interval[0]), (0.0, 1.0)
-            source = source if isinstance(source, Formula) else frozen  # A formula has no t, and can be searched.
-        averager = Averager(mesh.grid, mesh)
-        self._volume = source_on(source, averager, interval, problem.source_times) if callable(source) else None
-        self._flux = Flux(mesh.region, mesh, timeline) if has_flux(mesh.region) else None
-        self.varies, self.is_concentrated = bool(self._volume and self._volume.varies), self._flux is not None
-        self.survey = self._volume.survey if self._volume else None
-        self._supply = None  # What they add in a unit of time, if that is always the same.
-        if self._flux and not self._flux.varies and not self.varies:
-            self._supply = self._flux.added_to(self._volume.over(0.0, 1.0) if self._volume else NO_FORCING, 0.0, 1.0)
+    def __init__(self, sources: Sequence[Source], mesh: Mesh, timeline: Timeline) -> None:
+        self._mesh, self._timeline, self._sources = mesh, timeline, sources
+        self._supplies = supplies = [source.supply(mesh, timeline) for source in sources]
+        self._concentrated = [pair for pair in zip(sources, supplies) if pair[0].is_concentrated]
+        self._is_constant = not any(supply.varies for supply in supplies)
+        self._last_sum: tuple[list[Deposit], Forcing] = [], NO_FORCING
+        self.varies = any(supply.varies and supply.survey for supply in supplies)
+        self.is_concentrated = bool(self._concentrated)
+        self.survey = next((supply.survey for supply in supplies if supply.survey), None)
+        self.profile = supplies[0].profile if len(supplies) == 1 else None
+        if supplies and self._is_constant:
+            self.profile = self._constant_rate(timeline.interval[0]).values
 
     @staticmethod
-    def fields(problem: Problem, region: Region) -> int:
-        """How many fields they take."""
-        return int(problem.source is not None) + has_flux(region)
+    def fields(sources: Sequence[Source]) -> int:
+        """How many fields they take. A sum that changes is made while the last one is still in use."""
+        is_summed = len(sources) > 1 or any(source.is_concentrated for source in sources)
+        return sum(source.fields for source in sources) + is_summed * (1 + any(source.varies for source in sources))
 
     def __bool__(self) -> bool:
-        return bool(self._volume or self._flux)
-
-    @property
-    def profile(self) -> np.ndarray | None:
-        """The `values` of all their forcings, if those are always the same."""
-        return self._supply.values if self._supply else self._volume.profile if self._volume else None
+        return bool(self._supplies)
 
     def over(self, start: float, end: float, most_hidden: float = math.inf, accuracy: float = 0.0) -> Forcing:
         """What they add between two times. If more than `most_hidden` is hidden, only that figure is valid.
 
         It need not be better than a relative `accuracy`. No later call changes the result.
         """
-        if self._supply:
-            return self._supply.times(end - start)
-        forcing = self._volume.over(start, end, most_hidden, accuracy) if self._volume else NO_FORCING
-        return self._flux.added_to(forcing, start, end) if self._flux and forcing.hidden <= most_hidden else forcing
+        if self._is_constant:
+            return self._constant_rate(start).times(end - start) if self else NO_FORCING
+        deposits = []
+        for supply in self._supplies:
+            deposits.append(supply.over(start, end, most_hidden, accuracy))
+            if deposits[-1].hidden > most_hidden:
+                return replace(NO_FORCING, hidden=deposits[-1].hidden)
+        return self._sum(deposits)
+
+    def _constant_rate(self, t: float) -> Forcing:
+        """What constant sources add in a unit of time."""
+        deposits, (before, _) = [supply.at(t) for supply in self._supplies], self._last_sum
+        if not (before and all(map(operator.is_, deposits, before))):
+            self._last_sum = deposits, self._sum(deposits)
+        return self._last_sum[1]
+
+    def _sum(self, deposits: Sequence[Deposit]) -> Forcing:
+        """That of a deposit from each source. A lone field is passed on as it is."""
+        mesh, low, high, gains = self._mesh, 0.0, 0.0, dict[str, float]()
+        pairs = [(source.account, deposit) for source, deposit in zip(self._sources, deposits)]
+        fields, sparse = [p for p in pairs if p[1].cells is None], [p for p in pairs if p[1].cells is not None]
+        for account, part in fields:
+            first, last, total = (part.factor * x for x in part.extremes or mesh.extremes(part.values))
+            low, high, gains = low + min(first, last), high + max(first, last), added(gains, {account: total})
+        hidden, size = max(deposit.hidden for deposit in deposits), max(-low, high)
+        if len(fields) == 1 and not sparse:
+            return Forcing(deposits[0].values, deposits[0].factor, low, high, gains, hidden, size)
+        values = fields[0][1].factor * fields[0][1].values if fields else mesh.field()
+        near = values[_added_to(values, [part for _, part in fields[1:] + sparse])]
+        (depth, high), totals = mesh.comm.reduce(
+            maxima=(-near.min(initial=min(low, 0)), near.max(initial=max(high, 0))),
+            sums=[part.factor * part.values.sum() for _, part in sparse],
+        )
+        gains = added(gains, *({account: total} for (account, _), total in zip(sparse, totals)))
+        return Forcing(values, 1.0, -depth, high, gains, hidden, size)
 
     def coming(self, t: float) -> float:
         """The most that sources which vary add to a point in one of the run's `WINDOWS`, at a time or soon after."""
         return self.survey.coming(t) if self.survey else 0.0
 
-    def wall_rates(self, t: float) -> Accounts:
-        """The total that each wall's flux adds in a unit of time."""
-        return by_wall(self._flux.rates(t)) if self._flux else {}
+    def concentrated_rates(self, t: float) -> Accounts:
+        """The totals that the concentrated ones add in a unit of time."""
+        deposits = [supply.at(t) for _, supply in self._concentrated]
+        _, totals = self._mesh.comm.reduce(sums=[part.factor * part.values.sum() for part in deposits])
+        return added(*({source.account: total} for (source, _), total in zip(self._concentrated, totals)))
 
-    def most_at_walls(self) -> float:
-        """About the most that they add to a cell over the whole run, or take from one, if they are concentrated."""
-        if self._supply:
-            return (self._interval[1] - self._interval[0]) * max(self._supply.low, self._supply.high, key=abs)
-        return self._flux.rough_total() if self._flux else 0.0
+    def most_concentrated(self) -> float:
+        """About the most that those add to a cell over the whole run, or take from one, by the midpoint rule."""
+        totals = self._mesh.field()
+        for a, b in pairwise(self._timeline.cuts.tolist()):
+            _added_to(totals, [supply.at((a + b) / 2).times(b - a) for _, supply in self._concentrated])
+        (depth, high), _ = self._mesh.comm.reduce(maxima=(-totals.min(initial=0), totals.max(initial=0)))
+        return max(-depth, high, key=abs)
 
     def without_spill(self) -> Forcing:
         """What constant sources add in a unit of time, less the traces that averaging leaves beyond a jump."""
-        mesh, supply = self._mesh, self.over(0.0, 1.0)
-        if not (self._volume and callable(self._given)):
-            return supply
-        values, own = supply.factor * supply.values, self._volume.over(0.0, 1.0)
-        means = own.factor * own.values
-        faint = np.flatnonzero((means != 0) & (np.abs(means) < SPILL * mesh.comm.max(np.abs(means).max(initial=0))[0]))
-        with mesh.comm.sharing_errors(), under("source"):
-            if len(faint):
-                values[faint] -= means[faint] * (evaluate(self._given, mesh.centres(faint), self._interval[0]) == 0)
-        return supply.with_values(mesh, values)
+        supply, spill = self.over(0.0, 1.0), sum(part.spill(self._timeline.interval[0]) for part in self._supplies)
+        return supply.with_values(self._mesh, supply.factor * supply.values - spill) if np.ndim(spill) else supply
+
+
+def _added_to(field: np.ndarray, deposits: Sequence[Deposit]) -> np.ndarray:
+    """Add deposits to a field, and return the cells that they list."""
+    for deposit in deposits:
+        if deposit.cells is None:
+            field += deposit.factor * deposit.values
+        else:
+            np.add.at(field, deposit.cells, deposit.factor * deposit.values)
+    return np.concatenate([np.zeros(0, dtype=int), *(part.cells for part in deposits if part.cells is not None)])
