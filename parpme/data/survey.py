@@ -1,6 +1,7 @@
 """What a first look at a source over the whole run shows: how strong it gets, and what falls between a step's nodes."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,29 @@ from parpme.model.grid import Grid
 from parpme.model.signal import Signal
 
 __all__ = ["WINDOWS", "Survey"]
+
+
+@dataclass(frozen=True)
+class Alarms:
+    """When samples show something that a smooth curve would not. The factors are what worked on the tests."""
+
+    bend: float = 100.0
+    """A flash bends the curve of the source's size this many times more than it is bent nearby."""
+    faintest: float = 1e-6
+    """A bend below this share of the size does not count."""
+    most_flashes: int = 50
+    """The most that are checked, each by three scans of the box."""
+    trend: float = 4.0
+    """In those scans a flash stands out by this many times the change across it, and by `height` of the size."""
+    height: float = 0.2
+    tail: float = 3.0
+    """A series may be off by this many times its last two terms, and by `slack` times all of them."""
+    slack: float = 1e-7
+
+
+ALARMS = Alarms()
+FORESIGHT = 4
+"""For how many `WINDOWS`, the present one among them, steps are measured against what the source will add."""
 
 
 def _values(signal: Signal, points: Points, times: Iterable[float]) -> np.ndarray:
@@ -99,12 +123,14 @@ class Survey:
         # A flash bends the curve at three or four times, and a jump at two.
         around = sliding_window_view(np.pad(bends, 8, mode="reflect"), 17)
         beside = np.maximum(around[:, :5].max(axis=1), around[:, -5:].max(axis=1))
-        inner = np.flatnonzero(bends > 100 * beside + 1e-6 * sizes[1:-1]) + 1
-        for i in inner[(inner > 2) & (inner < len(times) - 3)][:50]:
+        inner = np.flatnonzero(bends > ALARMS.bend * beside + ALARMS.faintest * sizes[1:-1]) + 1
+        for i in inner[(inner > 2) & (inner < len(times) - 3)][: ALARMS.most_flashes]:
             if moments.searchsorted(times[i - 3]) == moments.searchsorted(times[i + 3]):
                 # The scan tells a flash from a small spot that merely passes a probe.
                 before, now, after = np.abs(_values(self._source, scan, times[[i - 2, i, i + 2]])).sum(axis=1)
-                if abs(2 * now - before - after) > 4 * abs(after - before) + 0.2 * max(before, now):
+                if abs(2 * now - before - after) > ALARMS.trend * abs(after - before) + ALARMS.height * max(
+                    before, now
+                ):
                     return True
         return False
 
@@ -122,12 +148,13 @@ class Survey:
         if not len(times):
             return False
         expected = legendre.legval(2 * (times - start) / (end - start) - 1, series @ self._weights)
-        slack = np.abs(self._weights) @ (3 * np.abs(series[-2:]).sum(axis=0) + 1e-7 * np.abs(series).sum(axis=0))
+        sizes = np.abs(series) @ np.abs(self._weights)
+        slack = ALARMS.tail * sizes[-2:].sum() + ALARMS.slack * sizes.sum()
         worst = np.abs(self._signatures[inside] - expected).argmax()
         # Looked at again, since a program may have changed its function meanwhile.
         return bool(abs(self.look([times[worst]])[0] @ self._weights - expected[worst]) > slack + UNDERFLOW)
 
     def coming(self, t: float) -> float:
-        """The most that the source adds to a point in one of the run's `WINDOWS`: that of t, or the next three."""
+        """The most that the source adds to a point in one of the run's `WINDOWS`: that of t, or one soon after."""
         window = min(int(self._marks.searchsorted(t, "right")), WINDOWS) - 1
-        return float(self._coming[window : window + 4].max())
+        return float(self._coming[window : window + FORESIGHT].max())

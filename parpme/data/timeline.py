@@ -3,16 +3,43 @@
 import bisect
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from parpme import notices
 from parpme.data.probes import Use, probes
 from parpme.data.sampling import SAMPLING, WINDOWS, Points, at_most, look, pulses, survey_times, uneven_times
+from parpme.discretisation.roots import Bracket, multisect, steepest
 from parpme.mesh.mesh import Mesh
 from parpme.model.region import BoundaryRange
 from parpme.model.settings import Time
 from parpme.model.signal import Signal
+
+
+@dataclass(frozen=True)
+class JumpSearch:
+    """How jumps in time are told from steep changes, and located. The shares are what worked on the tests."""
+
+    finest: float = 1e-10
+    """The share of the run to which a jump is located."""
+    finest_ulps: int = 1024
+    """The same in units of the rounding of t, so that a step across it still has a length."""
+    narrowest_gap: float = 1e-8
+    """Two looks that are closer than this share of the run are at a listed moment, on which steps land anyway."""
+    faded: float = 1 / 4
+    """Halving ends when this share of the change is left, as it is after two halvings of a smooth one."""
+    abrupt: float = 1 / 20
+    """A change that lasts until this share of its gap is left is a jump."""
+    stepped_over: float = 0.5
+    """The share of their range that data may go through, and back, within a given step before that is warned of."""
+
+    def width(self, t: float, span: float) -> float:
+        """That to which a jump at a time is located, in a run of some span."""
+        return max(self.finest * span, self.finest_ulps * math.ulp(t))
+
+
+JUMPS = JumpSearch()
 
 
 class Timeline:
@@ -108,7 +135,7 @@ def _warn_if_stepped_over(time: Time, h: float, key: str, times: np.ndarray, cur
     ends = curves[(firsts - 1).clip(0)], curves[np.append(firsts[1:], len(times) - 1)]
     above = np.maximum.reduceat(curves, firsts) - np.maximum(*ends)
     below = np.minimum(*ends) - np.minimum.reduceat(curves, firsts)
-    if max(above.max(), below.max()) > 0.5:
+    if max(above.max(), below.max()) > JUMPS.stepped_over:
         notices.warn(
             f"{key} has a pulse or a cycle within one of the given steps, which take it only at their ends. "
             'Shorten them, or use step = "auto".'
@@ -122,25 +149,24 @@ def _search_times(interval: tuple[float, float], moments: Sequence[float] | np.n
     return np.append(uneven_times(start, end, 3 * WINDOWS // 2), listed[(start <= listed) & (listed <= end)])
 
 
+def _halved(signal: Signal, points: Points, probe: int, gap: np.ndarray) -> Iterator[Bracket]:
+    """A gap between two times, the half of it in which the signal changes more at a probe, and so on."""
+    return multisect(lambda times: look(signal, points, times)[:, probe], gap, steepest, pieces=2, rounds=64)
+
+
 def _jumps(signal: Signal, points: Points, times: np.ndarray, curves: np.ndarray, share: float) -> Iterator[float]:
     """Bisect each gap between two times over which a curve changes by more than the share, while the change holds up.
 
     A smooth change is halved with its gap. One that outlasts several bisections is a jump, or a steep ramp.
     """
     changes, span = np.abs(np.diff(curves, axis=0)), times[-1] - times[0]
-    for k in np.flatnonzero((changes.max(axis=1) > share) & (np.diff(times) > 1e-8 * span)):
-        (a, b), probe = times[k : k + 2], changes[k].argmax()
-        before, after = look(signal, points, times[k : k + 2])[:, probe]
-        whole = abs(after - before)
-        while abs(after - before) > whole / 4 and b - a > max(1e-10 * span, 1024 * math.ulp(b)):
-            middle = (a + b) / 2
-            value = look(signal, points, [middle])[0, probe]
-            if abs(value - before) > abs(after - value):
-                b, after = middle, value
-            else:
-                a, before = middle, value
-        if b - a < (times[k + 1] - times[k]) / 20:
-            yield float(b)
+    for k in np.flatnonzero((changes.max(axis=1) > share) & (np.diff(times) > JUMPS.narrowest_gap * span)):
+        gaps = _halved(signal, points, int(changes[k].argmax()), times[k : k + 2])
+        gap = whole = next(gaps)
+        while np.ptp(gap.values) > JUMPS.faded * np.ptp(whole.values) and gap.width > JUMPS.width(gap.far, span):
+            gap = next(gaps)
+        if gap.width < JUMPS.abrupt * whole.width:
+            yield gap.far
 
 
 def _straight_pieces(times: np.ndarray, curves: np.ndarray, share: float) -> list[float]:

@@ -194,8 +194,8 @@ def _finite(values: np.ndarray) -> np.ndarray:
 def _rounding(values: np.ndarray, lower: np.ndarray, size: Any) -> np.ndarray:
     """The error in each box's mean that rounding of its values (k, q) and of their coordinates explains."""
     high, low = values.max(axis=1), values.min(axis=1)
-    blur = np.minimum(1e-15 * (np.abs(lower) / size).max(axis=0), 1e-2)
-    return 1e-15 * np.maximum(high, -low) + blur * (high - low)
+    spacing = np.minimum(1e-15 * (np.abs(lower) / size).max(axis=0), 1e-2)
+    return 1e-15 * np.maximum(high, -low) + spacing * (high - low)
 
 
 @functools.cache

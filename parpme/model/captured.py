@@ -13,7 +13,9 @@ import pickle
 from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
 from typing import Any
 
-_LIBRARIES = {"builtins", "types", "copyreg", "math", "numpy", "scipy"}
+import numpy as np
+
+_LIBRARIES = {"builtins", "types", "copyreg", "pickle", "math", "numpy", "scipy"}
 """Their functions depend on their arguments alone, but for the `_IMPURE` ones."""
 _IMPURE = {
     *("eval", "exec", "locals", "vars", "globals", "breakpoint", "__import__", "open", "input"),
@@ -86,6 +88,8 @@ class _Walker(pickle.Pickler):
         self._hasher.spend(_OBJECT_BYTES)
         if isinstance(item, FunctionType) and not _is_library(item.__globals__.get("__name__")):
             return self._captured_by(item)
+        if isinstance(item, np.ufunc) and item.__name__.isidentifier():  # Pickle would search all modules for it.
+            return item.__name__
         if isinstance(item, ModuleType):
             module = item.__name__
         elif isinstance(item, type) or (isinstance(item, BuiltinFunctionType) and item.__module__):

@@ -1,6 +1,7 @@
 """The width ε of the chords that stand in for an infinitely steep φ in explicit steps."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,13 +14,21 @@ from parpme.system.equation import Equation
 from parpme.system.state import State
 from parpme.terms.sources.total import Sources
 
-POWER = 1.5
-"""By default ε is (h/L) to this power, times a range of u."""
-FORESEEN = 1e-3
-"""Data that are not constant have a scale of their own, which a source yet to come must not swamp. So for them only
-this share of it counts, and ε grows later with the range."""
-HALVINGS = 40
-"""Of a source's integral, in the search for the level at which diffusion balances it."""
+
+@dataclass(frozen=True)
+class ChordWidth:
+    """How ε is chosen by default."""
+
+    power: float = 1.5
+    """It is (h/L) to this power, times a range of u: a compromise between the chords' error and the step's length."""
+    foreseen: float = 1e-3
+    """Data that are not constant have a scale of their own, which a source yet to come must not swamp. So for them
+    only this share of it counts, and ε grows later with the range."""
+    halvings: int = 40
+    """Of a source's integral, in the search for the level at which diffusion balances it. They span 12 decades."""
+
+
+WIDTH = ChordWidth()
 
 
 class Chords:
@@ -35,8 +44,8 @@ class Chords:
         size = values[1] - values[0]
         if survey and self._equation.explicit:
             added = sum(self._driven(*side) for side in zip(values, survey.swing, survey.peak))
-            size += FORESEEN * added if size else added
-        return size * self._side**-POWER
+            size += WIDTH.foreseen * added if size else added
+        return size * self._side**-WIDTH.power
 
     def first(self, values: Range, sources: Sources) -> float:
         """That at the start of a run. For constant data, what the walls' fluxes will add counts too. Collective."""
@@ -45,7 +54,7 @@ class Chords:
             return epsilon
         swing = sources.most_concentrated() / self._side  # Spread over the box, in place of the cells at the wall.
         start, end = self._time.interval
-        return self._driven(values[0], swing, swing / (end - start)) * self._side**-POWER
+        return self._driven(values[0], swing, swing / (end - start)) * self._side**-WIDTH.power
 
     def width(self, state: State, values: Range, *, may_grow: bool) -> float:
         """That for a step within some values, in a run whose range `may_grow`."""
@@ -57,7 +66,7 @@ class Chords:
         if not swing:
             return 0.0
         rates = [(term.phi, term.spec.slowest_rate) for term in self._equation.terms]
-        for rise in swing * 2.0 ** np.arange(-HALVINGS, 1):
+        for rise in swing * 2.0 ** np.arange(-WIDTH.halvings, 1):
             try:
                 loss = sum(rate * (phi.at(start + rise) - phi.at(start)) for phi, rate in rates)
             except InputError:  # φ is not defined there, so u is not meant to get that far.

@@ -65,8 +65,6 @@ class WallFlux(Source):
 class _General(Supply):
     """Any flux, whose integrals are cut at some times."""
 
-    varies = True
-
     def __init__(self, means: WallMeans, patches: Patches, mesh: Mesh, cuts: np.ndarray) -> None:
         self._means, self._patches, self._comm, self._cuts = means, patches, mesh.comm, cuts
 

@@ -43,8 +43,6 @@ class Constant(Supply):
 class Product(Supply):
     """The factor g of a signal, times a `profile`. Integrals are cut at the `breakpoints`, and give a `warning`."""
 
-    varies = True
-
     def __init__(
         self, signal: Signal, profile: Deposit, timeline: Timeline, breakpoints: np.ndarray, warning: str,
         survey: Survey | None = None,

@@ -46,15 +46,12 @@ class Supply:
 
     Attributes
     ----------
-    varies
-        Whether it may depend on t. Then it has to define `over`.
     survey
         If it has one, automatic steps follow it by that and by what they would hide, and not by the timeline.
     profile
         The field that its deposits are multiples of, if there is one.
     """
 
-    varies = False
     survey: Survey | None = None
     profile: np.ndarray | None = None
 
@@ -63,13 +60,11 @@ class Supply:
         raise NotImplementedError
 
     def over(self, start: float, end: float, most_hidden: float = math.inf, accuracy: float = 0.0) -> Deposit:
-        """What it adds between two times. If more than `most_hidden` is hidden, only that figure is valid.
+        """What it adds between two times. This is asked only if its source varies.
 
-        It need not be better than a relative `accuracy`.
+        If more than `most_hidden` is hidden, only that figure is valid. A relative `accuracy` is enough.
         """
-        if self.varies:
-            raise NotImplementedError("A supply that varies has to define its integral `over` a step.")
-        return self.at(start).times(end - start)
+        raise NotImplementedError
 
     def spill(self, t: float) -> np.ndarray | float:
         """The part of what it adds in a unit of time that averaging has left in cells where it does not act."""

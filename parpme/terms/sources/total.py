@@ -34,13 +34,13 @@ class Sources:
         self._mesh, self._timeline, self._sources = mesh, timeline, sources
         self._supplies = supplies = [source.supply(mesh, timeline) for source in sources]
         self._concentrated = [pair for pair in zip(sources, supplies) if pair[0].is_concentrated]
-        self._is_constant = not any(supply.varies for supply in supplies)
+        self._vary = [source.varies and not timeline.is_steady for source in sources]
         self._last_sum: tuple[list[Deposit], Forcing] = [], NO_FORCING
-        self.varies = any(supply.varies and supply.survey for supply in supplies)
+        self.varies = any(varies and supply.survey for varies, supply in zip(self._vary, supplies))
         self.is_concentrated = bool(self._concentrated)
         self.survey = next((supply.survey for supply in supplies if supply.survey), None)
         self.profile = supplies[0].profile if len(supplies) == 1 else None
-        if supplies and self._is_constant:
+        if supplies and not any(self._vary):
             self.profile = self._constant_rate(timeline.interval[0]).values
 
     @staticmethod
@@ -57,13 +57,14 @@ class Sources:
 
         It need not be better than a relative `accuracy`. No later call changes the result.
         """
-        if self._is_constant:
+        if not any(self._vary):
             return self._constant_rate(start).times(end - start) if self else NO_FORCING
         deposits = []
-        for supply in self._supplies:
-            deposits.append(supply.over(start, end, most_hidden, accuracy))
-            if deposits[-1].hidden > most_hidden:
-                return replace(NO_FORCING, hidden=deposits[-1].hidden)
+        for varies, supply in zip(self._vary, self._supplies):
+            deposit = supply.over(start, end, most_hidden, accuracy) if varies else supply.at(start).times(end - start)
+            if deposit.hidden > most_hidden:
+                return replace(NO_FORCING, hidden=deposit.hidden)
+            deposits.append(deposit)
         return self._sum(deposits)
 
     def _constant_rate(self, t: float) -> Forcing:

@@ -100,7 +100,6 @@ class _Panel(NamedTuple):
 class _General(Supply):
     """Any signal. Panels are judged by cell averages, which makes a moving edge continuous and lets any spot count."""
 
-    varies = True
     survey: Survey
 
     def __init__(self, signal: Signal, averager: Averager, survey: Survey, moments: np.ndarray) -> None:
