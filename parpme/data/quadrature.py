@@ -43,7 +43,7 @@ class Refinement:
     """What is still in doubt at the end is warned of if it is more than this."""
 
 
-class Panels(NamedTuple):
+class PanelErrors(NamedTuple):
     """What a look at some panels has shown. Each array has an entry for each of them, and all ranks have the same.
 
     `size` is ∫ |f|, and `error` the likely error of Gauss's rule. `doubt` takes its place in the warning. A panel is
@@ -64,7 +64,7 @@ def nodes(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
 
 
 def refined(
-    examine: Callable[[np.ndarray, np.ndarray], Panels], cuts: np.ndarray, rule: Refinement, warning: str
+    examine: Callable[[np.ndarray, np.ndarray], PanelErrors], cuts: np.ndarray, rule: Refinement, warning: str
 ) -> Iterator[tuple[Any, np.ndarray]]:
     """Examine the panels between some cuts, and the halves of those that are rough, by their starts and ends.
 

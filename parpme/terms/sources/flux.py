@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from parpme.data.probes import Use
-from parpme.data.quadrature import GAUSS, GAUSS_LESS_SIMPSON, Panels, Refinement, nodes, refined
+from parpme.data.quadrature import GAUSS, GAUSS_LESS_SIMPSON, PanelErrors, Refinement, nodes, refined
 from parpme.data.sampling import between
 from parpme.data.timeline import Timeline
 from parpme.data.wall_means import WallMeans
@@ -15,7 +15,7 @@ from parpme.discretisation.geometry import EDGE, WALLS
 from parpme.discretisation.patches import Patches
 from parpme.mesh.mesh import Mesh
 from parpme.model.signal import Signal
-from parpme.terms.sources.separable import Constant, Product
+from parpme.terms.sources.separable import Constant, Separable
 from parpme.terms.sources.source import Deposit, Source, Supply
 
 MEANS = Refinement(accuracy=4e-7, least_share=1 / 4, batch=1)
@@ -51,7 +51,7 @@ class WallFlux(Source):
             return Deposit(patches.areas * (means.checked(t) if is_checked else means.at([t])[0][0]), patches.cells)
 
         if signal.factors:
-            return Product(signal, profile(start, True), timeline, timeline.breakpoints, UNRESOLVED)
+            return Separable(signal, profile(start, True), timeline, timeline.breakpoints, UNRESOLVED)
         if not signal.varies:
             return Constant(signal, profile, mesh.comm, start)
         for t in () if signal.is_searchable else timeline.times:
@@ -79,7 +79,7 @@ class _General(Supply):
                 total += amounts
         return Deposit(total, self._patches.cells)
 
-    def _examine(self, starts: np.ndarray, ends: np.ndarray) -> Panels:
+    def _examine(self, starts: np.ndarray, ends: np.ndarray) -> PanelErrors:
         """Judge one panel. Of rough patches, the sum has to be right, and the parts only roughly."""
         means, is_rough = self._means.at(nodes(starts, ends)[0].tolist())
         amounts = (ends - starts) * self._patches.areas * means
@@ -87,4 +87,4 @@ class _General(Supply):
         sums = sizes.sum(), sizes[is_rough].sum(), errors[is_rough].sum(), np.abs(errors[is_rough]).sum()
         _, (size, rough, in_all, moved, plain) = self._comm.reduce(sums=(*sums, np.abs(errors[~is_rough]).sum()))
         error = max(plain + abs(in_all) - NOISE * rough, moved * MEANS.accuracy / MOVED)
-        return Panels(np.array([size]), np.array([error]), GAUSS @ amounts, doubt=np.array([plain + moved]))
+        return PanelErrors(np.array([size]), np.array([error]), GAUSS @ amounts, doubt=np.array([plain + moved]))

@@ -8,7 +8,7 @@ from numpy.polynomial import legendre
 
 from parpme import notices
 from parpme.data.kept import Kept
-from parpme.data.quadrature import GAUSS, GAUSS_LESS_SIMPSON, TO_LEGENDRE, Panels, Refinement, nodes, refined
+from parpme.data.quadrature import GAUSS, GAUSS_LESS_SIMPSON, TO_LEGENDRE, PanelErrors, Refinement, nodes, refined
 from parpme.data.sampling import SAMPLING, between, graded
 from parpme.data.survey import Survey
 from parpme.data.timeline import Timeline
@@ -40,7 +40,7 @@ class Constant(Supply):
         return self._kept.get(lambda: self._profile(t, False))
 
 
-class Product(Supply):
+class Separable(Supply):
     """The factor g of a signal, times a `profile`. Integrals are cut at the `breakpoints`, and give a `warning`."""
 
     def __init__(
@@ -84,12 +84,12 @@ class Product(Supply):
         times, masses = np.concatenate(final, axis=1)
         return times.ravel(), masses.ravel()
 
-    def _examine(self, starts: np.ndarray, ends: np.ndarray) -> Panels:
+    def _examine(self, starts: np.ndarray, ends: np.ndarray) -> PanelErrors:
         times = nodes(starts, ends)
         values = _beside_poles(self._g, times) * (ends - starts)[:, None]
         # Both rules are blind to two like jumps on either side of the middle, but the odd term is not.
         error = np.abs(values @ GAUSS_LESS_SIMPSON) + 1e-3 * np.abs(values @ TO_LEGENDRE[3])
-        return Panels(np.abs(values) @ GAUSS, error, np.array([times, values * GAUSS])[:, :, 1:-1])
+        return PanelErrors(np.abs(values) @ GAUSS, error, np.array([times, values * GAUSS])[:, :, 1:-1])
 
 
 def _beside_poles(g: Function, times: np.ndarray) -> np.ndarray:

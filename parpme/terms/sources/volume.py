@@ -11,7 +11,7 @@ from parpme import notices
 from parpme.data.averages import UNDERFLOW, Averager, Tolerance
 from parpme.data.frozen import frozen
 from parpme.data.probes import Use
-from parpme.data.quadrature import GAUSS, TO_LEGENDRE, Panels, Refinement, nodes, refined
+from parpme.data.quadrature import GAUSS, TO_LEGENDRE, PanelErrors, Refinement, nodes, refined
 from parpme.data.sampling import between, graded
 from parpme.data.survey import Survey
 from parpme.data.timeline import Timeline
@@ -19,7 +19,7 @@ from parpme.distributed.jit import NOTHING
 from parpme.errors import under
 from parpme.mesh.mesh import Mesh
 from parpme.model.signal import Signal
-from parpme.terms.sources.separable import Constant, Product
+from parpme.terms.sources.separable import Constant, Separable
 from parpme.terms.sources.source import Deposit, Source, Supply
 
 AVERAGES = Refinement(accuracy=2e-7, loosest=1e-5)
@@ -52,7 +52,7 @@ class VolumeSource(Source):
         survey = Survey(signal, mesh.grid, interval, timeline.moments, mesh.comm.mpi.bcast)
         if signal.factors:
             profile = _averaged(signal.factors[1], averager, interval[0], is_checked=True)
-            return Product(signal, profile, timeline, survey.breakpoints, UNRESOLVED, survey)
+            return Separable(signal, profile, timeline, survey.breakpoints, UNRESOLVED, survey)
         if signal.varies:
             return _General(signal, averager, survey, timeline.moments)
         return _Constant(signal, averager, survey, interval[0])
@@ -82,7 +82,7 @@ class _Constant(Constant):
 class _Panel(NamedTuple):
     """A stretch of time with its nodes, and what a look at the source there has shown.
 
-    `size`, `error` and `aliased` are as for `Panels`, over all cells. `peak` is the largest average. It `is_smooth`
+    `size`, `error` and `aliased` are as for `PanelErrors`, over all cells. `peak` is the largest average. It `is_smooth`
     if this rank need not search it in space.
     """
 
@@ -122,11 +122,11 @@ class _General(Supply):
         if (hidden := whole.hidden) > most_hidden:
             return Deposit(NOTHING, hidden=hidden)
 
-        def examine(starts: np.ndarray, ends: np.ndarray) -> Panels:
+        def examine(starts: np.ndarray, ends: np.ndarray) -> PanelErrors:
             pairs = zip(starts.tolist(), ends.tolist())
             level = [whole if pair == (start, end) else self._examine(*pair) for pair in pairs]
             size, error, aliased = np.array([(panel.size, panel.error, panel.aliased) for panel in level]).T
-            return Panels(size, error, level, aliased=aliased > 0)
+            return PanelErrors(size, error, level, aliased=aliased > 0)
 
         cuts = np.union1d(graded(start, end, self._moments, 4.0), between(self.survey.breakpoints, start, end))
         rule = replace(AVERAGES, accuracy=max(AVERAGES.accuracy, accuracy))
