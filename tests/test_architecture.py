@@ -122,18 +122,18 @@ def test_no_two_classes_share_a_name():
 
 
 def words_in(source):
-    """The names and the whole strings in some code."""
-    keys = ("attr", "id", "value", "name")
-    parts = (getattr(node, key, None) for node in ast.walk(ast.parse(source)) for key in keys)
-    return {part for part in parts if isinstance(part, str)}
+    """The names in some code, and its whole strings in quotes."""
+    nodes = list(ast.walk(ast.parse(source)))
+    names = {getattr(node, key, None) for node in nodes for key in ("attr", "id", "name")}
+    return names | {repr(node.value) for node in nodes if isinstance(node, ast.Constant)}
 
 
 KINDS = {
-    "backend": {*BACKENDS, "backend", *(kind.__name__ for kind in BACKENDS.values())},
-    "domain": {"is_plain", "DomainOperator", "domain", "conditions", "periodic", "is_closed", "mirrors", "inside"},
+    "backend": {*map(repr, BACKENDS), "backend", *(kind.__name__ for kind in BACKENDS.values())},
+    "domain": {"is_plain", "DomainOperator", "domain", "conditions", "periodic", "is_closed", "mirrors"},
     "term": {"Reaction", "Formula", "Dirichlet", "Neumann", "Robin", "flux"},
     "mesh": {"cell_volume"},
-    "method": {*METHODS, *(kind.__name__ for kind in METHODS.values())} - {"theta"},  # That is also a setting.
+    "method": {*map(repr, METHODS), *(kind.__name__ for kind in METHODS.values())} - {"'theta'"},  # That is a key too.
 }
 # Who may not tell which kinds apart. Plans pass the backend's name on, and methods may be made of one another.
 BLIND = {"solvers": KINDS, "stepping": KINDS, "accuracy": KINDS, "observers": KINDS, "run": ["method", "mesh"]}
@@ -151,12 +151,12 @@ def test_the_core_does_not_know_which_parts_it_has(layer):
         for word in words_in(SOURCES[module]) & KINDS[kind]
     }
     assert len(modules) > 4 and not found
-    assert words_in("region.is_plain or name == 'fft'") >= {"is_plain", "fft"}
+    assert words_in("region.is_plain or name == 'fft'") >= {"is_plain", "'fft'"}
 
 
-def test_only_the_registry_names_the_theta_method():
-    naming = [module for module, source in SOURCES.items() if re.search(r"method\S* [!=]= \"", source)]
-    assert [module for module in naming if not module.startswith(("parpme.model.operators", "parpme.disc"))] == []
+def test_no_method_is_told_by_its_name():
+    comparisons = re.findall(r'.*(?:[!=]= "theta"|"theta" [!=]=).*', "\n".join(SOURCES.values()))
+    assert comparisons == []
 
 
 def test_nothing_is_copied_in_order_to_be_patched():

@@ -49,7 +49,7 @@ class Problem(scope.AnswersKeywords):
     reaction
         A further term f(u), or f(u, x, ..., t), on the right-hand side. It is taken at the cell centres.
     terms
-        Further terms of your own making. The manual's page on the architecture tells how to write one.
+        Further terms of your own making. The manual's page on extending tells how to write one.
     exact
         u(x, ..., t), against whose cell averages errors are measured, into the summary's "error".
     within

@@ -16,7 +16,7 @@ import numpy as np
 from parpme import notices
 from parpme.accuracy.attempt import Attempt
 from parpme.accuracy.estimate import CUT_SHORT, LOOSE_SOLVER, TimeError
-from parpme.accuracy.tolerance import MET, cautious_tolerance, first_tolerance, is_futile, tightened
+from parpme.accuracy.tolerance import TOLERANCE, cautious_tolerance, first_tolerance, is_futile, tightened
 from parpme.distributed.communicator import Communicator
 from parpme.errors import InputError, RunError
 from parpme.observers.standard import standard_observers
@@ -66,7 +66,7 @@ def _next_tolerance(watch: ErrorWatch, stepper: Stepper, found: TimeError, exces
     if found.doubt:
         return cautious if (cautious := cautious_tolerance(stepper.plan)) < stepper.plan.tolerance else None
     excess = watch.excess(found)
-    return None if excess <= MET or is_futile(stepper, excess_before, excess) else tightened(stepper, excess)
+    return None if excess <= TOLERANCE.met or is_futile(stepper, excess_before, excess) else tightened(stepper, excess)
 
 
 def rehearsed_tolerance(

@@ -7,7 +7,7 @@ import sys
 import time
 from datetime import timedelta
 
-from parpme.stepping.steady.controller import settling
+from parpme.stepping.steady.settling import settling
 from parpme.system.state import State
 
 

@@ -18,7 +18,7 @@ from parpme.model.formula import Formula
 from parpme.model.phi.base import EPS
 from parpme.observers.escape import Escaped
 from parpme.stepping.methods.legendre import StabilisedSteps
-from parpme.stepping.steady.controller import settling
+from parpme.stepping.steady.settling import settling
 from parpme.stepping.stepper import Stepper
 from parpme.terms.accounts import REACTION, SOURCE, in_volume
 from parpme.terms.operators.fft.engine import best_engine

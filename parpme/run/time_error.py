@@ -11,7 +11,7 @@ from parpme.accuracy.attempt import Attempt
 from parpme.accuracy.estimate import CUT_SHORT, Allowance, TimeError, estimate
 from parpme.accuracy.size import allowed_error
 from parpme.accuracy.steps import StepLog
-from parpme.accuracy.tolerance import LEAST
+from parpme.accuracy.tolerance import TOLERANCE
 from parpme.errors import InputError, RunError
 from parpme.run.initial import initial_field
 from parpme.run.recorder import Recorder
@@ -101,7 +101,10 @@ class ErrorWatch:
     @property
     def may_repeat(self) -> bool:
         """Whether a further attempt at the accuracy could do better."""
-        return self._stepper.state.recall(Attempt).attempts + 1 < MOST_ATTEMPTS and self._stepper.plan.tolerance > LEAST
+        return (
+            self._stepper.state.recall(Attempt).attempts + 1 < MOST_ATTEMPTS
+            and self._stepper.plan.tolerance > TOLERANCE.least
+        )
 
     def report(self, seconds: float, must_stop: Callable[[], bool]) -> TimeError:
         """What the summary is to say. It warns of an accuracy that was missed or not checked, and of a large error."""

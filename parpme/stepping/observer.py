@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parpme.stepping.step import Step
+from parpme.stepping.step import Cause, Step
 from parpme.system.state import State
 from parpme.system.system import System
 
@@ -21,7 +21,7 @@ class View(NamedTuple):
     state: State
     before: State
     step: Step
-    cause: str | None
+    cause: Cause | None
     is_stop: bool
 
 

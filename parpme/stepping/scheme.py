@@ -11,7 +11,7 @@ from parpme.solvers.cropping import CroppingSolver, Workspace
 from parpme.solvers.pointwise import PointwiseSolver
 from parpme.solvers.stage import StageSolver
 from parpme.stepping.clock import Clock
-from parpme.stepping.controller import AdaptiveController, StepController
+from parpme.stepping.controller import AdaptiveController, Controller, StepController
 from parpme.stepping.dormant import DormantParts
 from parpme.stepping.invariants import Guarantees
 from parpme.stepping.method import Method
@@ -33,7 +33,7 @@ def around_jumps(plan: Plan, system: System) -> list[float]:
     return sorted(t for t in {*before, *system.timeline.jumps} if start < t < end)
 
 
-def controller_of(plan: Plan) -> type[StepController]:
+def controller_of(plan: Plan) -> type[Controller]:
     """The kind of control that a plan's steps have."""
     return SteadyController if plan.time.is_steady else AdaptiveController if plan.adaptive else StepController
 
@@ -51,7 +51,7 @@ class Scheme:
     system: System
     solver: StageSolver
     method: Method
-    controller: StepController
+    controller: Controller
     safeguards: Sequence[Safeguard]
 
     @staticmethod

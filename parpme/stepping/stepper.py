@@ -13,7 +13,7 @@ from parpme.stepping.method import Trial
 from parpme.stepping.observer import Observer, View
 from parpme.stepping.plan import Plan
 from parpme.stepping.scheme import Scheme
-from parpme.stepping.step import Step
+from parpme.stepping.step import Cause, Step
 from parpme.system.state import State
 from parpme.system.system import System
 
@@ -107,7 +107,7 @@ class Stepper:
             time=step.end, step=before.step + 1, last_step=step.dt, step_before=before.last_step, last_time=before.time,
             next_step=verdict.proposal if verdict.proposal < math.inf else 0.0,
             steps_beyond_cfl=before.steps_beyond_cfl + (step.courant > 1),
-            steps_cut_by_reaction=before.steps_cut_by_reaction + (step.cause == "reaction"),
+            steps_cut_by_reaction=before.steps_cut_by_reaction + (step.cause == Cause.LOCAL_TERMS),
             memory=before.remembering(*trial.memos, *verdict.memos),
         )  # fmt: skip
         is_stop = step.end == scheme.controller.clock.next_stop(before.time)

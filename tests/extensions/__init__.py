@@ -1,1 +1,1 @@
-"""Parts from outside the package, each in one small file. They use only what docs/architecture.md describes."""
+"""Parts from outside the package, each in one small file. They use only what docs/extending.md describes."""
