@@ -82,8 +82,8 @@ class _Constant(Constant):
 class _Panel(NamedTuple):
     """A stretch of time with its nodes, and what a look at the source there has shown.
 
-    `size`, `error` and `aliased` are as for `PanelErrors`, over all cells. `peak` is the largest average. It `is_smooth`
-    if this rank need not search it in space.
+    `size`, `error` and `aliased` are as for `PanelErrors`, over all cells. `peak` is the largest average.
+    It `is_smooth` if this rank need not search it in space.
     """
 
     width: float
