@@ -43,7 +43,7 @@ class _Matrix(NamedTuple):
 
 
 def _interpolation(cells: np.ndarray, fine: int, coarse: int, by_pairs: bool) -> tuple[np.ndarray, np.ndarray]:
-    """For some fine cells: the two coarse cells around each, and their shares. Both have shape (k, 2)."""
+    """For some fine cells: the two coarse cells on either side of each, and their shares. Both have shape (k, 2)."""
     if by_pairs or coarse == fine:
         return np.column_stack([cells // (1 + (coarse < fine))] * 2), np.tile([1.0, 0.0], (len(cells), 1))
     position = np.clip((cells + 0.5) * coarse / fine - 0.5, 0, coarse - 1)

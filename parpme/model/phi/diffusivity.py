@@ -69,16 +69,15 @@ class Diffusivity(General):
             scope.check_function_of_u("phi", self.expression)
 
     @functools.cached_property
-    def _function(self) -> Guarded:
+    def _guarded(self) -> Guarded:
         return Guarded(self.expression or _Polyline(self.u, self.diffusivity))
 
     @functools.cached_property
     def _integral(self) -> Integral:
-        return Integral(self._function, None if self.expression else _Polyline(self.u, self.diffusivity).panels)
+        return Integral(None if self.expression else _Polyline(self.u, self.diffusivity).panels)
 
     def _covering(self, low: float, high: float) -> Primitive:
-        self._function.seeds = (low / 2 + high / 2, low, high)
-        return self._integral.covering(low, high)
+        return self._integral.covering(self._guarded.for_range(low, high), low, high)
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         u = np.asarray(u, dtype=float)
@@ -98,7 +97,7 @@ class Diffusivity(General):
         slack = 1e-12 * max(-low, high)
         inner = min(low + slack, low / 2 + high / 2), max(high - slack, low / 2 + high / 2)
         points = inner[0] + (inner[1] - inner[0]) * _SHARES
-        values = self._function(points)
+        values = self._guarded.for_range(low, high)(points)
         faults = part.panels.fault[(part.panels.fault > inner[0]) & (part.panels.fault < inner[1])]
         is_valid = (values >= 0) & (values < HUGE)
         suspects = np.concatenate([points[~is_valid], faults])
@@ -118,13 +117,13 @@ class Diffusivity(General):
 
     def _refuse_invalid(self, points: np.ndarray, size: float, low: float, high: float) -> None:
         """Refuse a D that is negative or not finite at some points and next to them; a single point does no harm."""
-        values = self._function(points[:, None] * [1, 1 + 1e-13])
+        values = self._guarded.for_range(low, high)(points[:, None] * [1, 1 + 1e-13])
         bad = np.flatnonzero(~((values >= -1e-13 * size) & (values < HUGE)).any(axis=1))
         if not len(bad):
             return
         worst = bad[np.nan_to_num(values[bad, 0], nan=-np.inf).argmin()]
         u, value = float(points[worst]), values[worst, 0]
-        error = self._function.error_at(u)
+        error = self._guarded.error_at(u)
         cause = f"raised {error}" if error else f"is {value:g}" if value < 0 else "is not finite"
         hint = "; for negative u, write for example abs(u)^m" * (u < 0)
         raise InputError(

@@ -6,24 +6,27 @@ import numpy as np
 
 from parpme.discretisation.integration import Function, evaluate
 from parpme.errors import InputError
+from parpme.model.phi.base import Elementwise
 
 _OUT_OF_RANGE = (ValueError, ArithmeticError, LookupError, AssertionError, RuntimeError)
 
 
 class Guarded:
-    """The function, with NaN where it would raise an error.
+    """Gives the function's values, with NaN where it would raise an error.
 
-    At the first error the ends of its interval are found, by bisection from one of the `seeds`. They are
-    found to the last bit, so they do not depend on the seed.
+    At the first error the ends of its interval are found, by bisection from a value that u takes. They are
+    found to the last bit, so they do not depend on that value.
     """
 
     def __init__(self, function: Function) -> None:
         self._function = function
         self._interval: tuple[float, float] | None = None
-        self.seeds: tuple[float, ...] = ()
-        """Values that u takes."""
 
-    def __call__(self, u: np.ndarray) -> np.ndarray:
+    def for_range(self, low: float, high: float) -> Elementwise:
+        """The guarded function, for a run in which u takes the values of a range."""
+        return lambda u: self._values(u, (low / 2 + high / 2, low, high))
+
+    def _values(self, u: np.ndarray, seeds: tuple[float, ...]) -> np.ndarray:
         low, high = self._interval or (-np.inf, np.inf)
         values, inside = np.full(u.shape, np.nan), (u >= low) & (u <= high)
         try:
@@ -33,14 +36,14 @@ class Guarded:
             error.key = error.key or "phi"
             raise
         except _OUT_OF_RANGE as error:
-            seed = next((seed for seed in self.seeds if not self.error_at(seed)), None)
+            seed = next((seed for seed in seeds if not self.error_at(seed)), None)
             if self._interval or seed is None:
-                cause = self.error_at(self.seeds[0]) or f"{error!r:.200}"
+                cause = self.error_at(seeds[0]) or f"{error!r:.200}"
                 raise InputError(
                     f"D raised {cause}. Make it a function of NumPy arrays that is defined wherever u can be.", "phi"
                 ) from error
             self._interval = self._end(seed, -sys.float_info.max), self._end(seed, sys.float_info.max)
-            return self(u)
+            return self._values(u, seeds)
         return values
 
     def error_at(self, u: float) -> str:

@@ -33,19 +33,19 @@ class Primitive:
         return index, np.clip((u - self.panels.start.take(index)) / self.panels.width.take(index), 0, 1)
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
-        index, t = self._locate(u)
-        values = self._terms[0].take(index) * t
+        index, x = self._locate(u)
+        values = self._terms[0].take(index) * x
         for term in self._terms[1:]:
             values += term.take(index)
-            values *= t
+            values *= x
         return values + self._bases.take(index)
 
     def slope(self, u: np.ndarray) -> np.ndarray:
         """D, as the panels have it."""
-        index, t = self._locate(u)
+        index, x = self._locate(u)
         values = np.zeros(len(u))
         for power, term in zip(range(len(self._terms), 0, -1), self._terms):
-            values = values * t + power * term.take(index)
+            values = values * x + power * term.take(index)
         return values / self.panels.width.take(index)
 
     def part(self, low: float, high: float) -> "Primitive":
@@ -61,14 +61,14 @@ def _sums(integrals: np.ndarray, anchor: int) -> np.ndarray:
 
 
 class HalfLine:
-    """The panels for one sign of u, from 0 outwards. `fit` gives those from an edge ±2^k to twice that.
+    """The panels for one sign of u, from 0 outwards.
 
     If D cannot be integrated from 0, the integral starts at the power of 2 where |u| D is least, which keeps
     the most digits.
     """
 
-    def __init__(self, function: Elementwise, sign: float, fit: Callable[[float], Panels] | None = None) -> None:
-        self._sign, self._fit = sign, fit or (lambda edge: fit_binade(function, edge))
+    def __init__(self, function: Elementwise, sign: float) -> None:
+        self._sign = sign
         exponents = np.arange(LOWEST, 65)
         values = function(sign * 2.0**exponents)
         first = min(int((values >= HUGE).argmin()), len(values) - 9)
@@ -86,10 +86,10 @@ class HalfLine:
         self._parts[0].is_pole[0] = diverges
         self.reach = 2.0**LOWEST
 
-    def extend(self, size: float) -> None:
-        """Fit panels until they pass |u| = size."""
+    def extend(self, size: float, fit: Callable[[float], Panels]) -> None:
+        """Add panels until they pass |u| = size. `fit` gives those from an edge ±2^k to twice that."""
         while self.reach <= min(max(size, self._anchor), 2.0**1022):
-            self._parts.append(self._fit(self._sign * self.reach))
+            self._parts.append(fit(self._sign * self.reach))
             self.reach *= 2
 
     def table(self) -> tuple[Panels, np.ndarray]:
@@ -111,23 +111,27 @@ class HalfLine:
 
 
 class Integral:
-    """The integral of D from 0. Values of D that are negative or not finite count as 0."""
+    """The integral of D from 0. Values of D that are negative or not finite count as 0.
 
-    def __init__(self, function: Elementwise, fit: Callable[[float], Panels] | None = None) -> None:
-        self._function, self._fit = function, fit
+    If D is a table, `exact` gives its panels from an edge to twice that.
+    """
+
+    def __init__(self, exact: Callable[[float], Panels] | None = None) -> None:
+        self._exact = exact
         self._halves: dict[int, HalfLine] = {}
         self._primitive: Primitive | None = None
 
-    def covering(self, low: float, high: float) -> Primitive:
-        """The integral on that range at least. Its values do not change when it is extended."""
+    def covering(self, function: Elementwise, low: float, high: float) -> Primitive:
+        """The integral of D, the `function`, on that range at least. Its values do not change when it is extended."""
+        fit = self._exact or (lambda edge: fit_binade(function, edge))
         sizes = ({-1: -low} if low < 0 else {}) | ({1: high} if high >= 0 else {})
         with np.errstate(all="ignore"):
             for sign, size in sizes.items():
                 if sign not in self._halves or self._halves[sign].reach <= size:
                     self._primitive = None
                     if sign not in self._halves:
-                        self._halves[sign] = HalfLine(self._function, sign, self._fit)
-                    self._halves[sign].extend(size)
+                        self._halves[sign] = HalfLine(function, sign)
+                    self._halves[sign].extend(size, fit)
             if self._primitive is None:
                 tables = [(half.table(), slice(None, None, sign)) for sign, half in sorted(self._halves.items())]
                 self._primitive = Primitive(

@@ -30,7 +30,7 @@ _TO_POWERS = np.array(
 
 
 class Panels(NamedTuple):
-    """Adjacent intervals. On each, the integral of D from `start` to start + t · width is Σ terms[n] t^(n+1)."""
+    """Adjacent intervals. On each, the integral of D from `start` to start + x · width is Σ terms[n] x^(n+1)."""
 
     start: np.ndarray
     """The end that is nearer to 0."""
@@ -112,7 +112,7 @@ def fit_binade(function: Elementwise, edge: float) -> Panels:
 
 
 def _interpolate(values: np.ndarray) -> np.ndarray:
-    """For each row of values at the nodes, the coefficients of t^n. Terms that are mere rounding are left out."""
+    """For each row of values at the nodes, the coefficients of x^n. Terms that are mere rounding are left out."""
     series = (values - values[:, :1]) @ _TO_LEGENDRE
     series[np.abs(series) < 4 * EPS * values.max(axis=1, keepdims=True)] = 0.0
     series[:, 0] += values[:, 0]
