@@ -15,7 +15,7 @@ Rates = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
-class SearchTuning:
+class SamplingTuning:
     """How closely f is looked at. A look at all cells costs as much as a field; one at a few sites, next to nothing."""
 
     # The survey, which serves for many steps
@@ -59,7 +59,7 @@ class SearchTuning:
     """That are followed in turn. Each has a root beyond the last one's, and two are usually enough."""
 
 
-SEARCH = SearchTuning()
+SAMPLING = SamplingTuning()
 
 
 class Slopes(NamedTuple):
@@ -73,21 +73,21 @@ class Slopes(NamedTuple):
 
 def narrow_features(f: Rates, low: float, high: float) -> np.ndarray:
     """The ends of the pieces of a range over which f rises or falls far more than elsewhere in their part."""
-    levels = np.linspace(low, high, SEARCH.fine_pieces + 1)
+    levels = np.linspace(low, high, SAMPLING.fine_pieces + 1)
     steps = np.diff(f(levels), axis=0)
     steps = np.where(np.isfinite(steps), steps, 0.0)
     marks = [
         part * len(rises) + rises.argmax()
         for side in (steps.max(axis=1), -steps.min(axis=1))
-        for part, rises in enumerate(side.reshape(SEARCH.parts, -1))
-        if rises.max() > SEARCH.standing_out * np.abs(rises).mean()
+        for part, rises in enumerate(side.reshape(SAMPLING.parts, -1))
+        if rises.max() > SAMPLING.standing_out * np.abs(rises).mean()
     ]
     return levels[np.array([*marks, *(mark + 1 for mark in marks)], dtype=int)]
 
 
 def resolution(low: float, high: float) -> float:
     """The narrowest piece of a range that is still cut up."""
-    return max(SEARCH.finest_of_size * max(-low, high), SEARCH.finest_of_range * (high - low), 1e-290)
+    return max(SAMPLING.finest_of_size * max(-low, high), SAMPLING.finest_of_range * (high - low), 1e-290)
 
 
 def slopes_on(f: Rates, low: float, high: float, marks: np.ndarray) -> Slopes:
@@ -97,15 +97,15 @@ def slopes_on(f: Rates, low: float, high: float, marks: np.ndarray) -> Slopes:
     def chords(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The largest growth and decay on each piece."""
         values, widths = f(levels), np.maximum(np.diff(levels), finest / PIECES)
-        rises, noise = np.diff(values, axis=0), SEARCH.roundings * EPS * np.abs(values).max()
+        rises, noise = np.diff(values, axis=0), SAMPLING.roundings * EPS * np.abs(values).max()
         return (rises.max(axis=1) - noise) / widths, (-rises.min(axis=1) - noise) / widths
 
     levels = np.linspace(low, high, PIECES + 1)
-    found = [max(float(side.max()), 0.0) for side in chords(levels[:: PIECES // SEARCH.parts])]
+    found = [max(float(side.max()), 0.0) for side in chords(levels[:: PIECES // SAMPLING.parts])]
     levels = np.union1d(levels, marks[(marks > low) & (marks < high)])
     for side, slopes in enumerate(chords(levels)):
         ends, steepest = levels, found[side]
-        while slopes[k := slopes.argmax()] > SEARCH.steeper * steepest and ends[k + 1] - ends[k] > finest:
+        while slopes[k := slopes.argmax()] > SAMPLING.steeper * steepest and ends[k + 1] - ends[k] > finest:
             steepest, ends = slopes[k], np.linspace(ends[k], ends[k + 1], PIECES + 1)
             slopes = chords(ends)[side]
         found.append(max(float(slopes.max()), float(steepest)))
@@ -119,12 +119,12 @@ def first_root(excess: Callable[[np.ndarray], np.ndarray], start: float, side: i
         return start
     way = -math.copysign(1, first)
     with np.errstate(over="ignore", invalid="ignore"):
-        distances = abs(first) * 2.0 ** np.arange(SEARCH.first_octave, SEARCH.last_octave + 1)
+        distances = abs(first) * 2.0 ** np.arange(SAMPLING.first_octave, SAMPLING.last_octave + 1)
         # Many terms end at 0, or have a pole just beyond it.
         distances = np.union1d(distances, [0.0, abs(start)] if 0 < -way * start < distances[-1] else [0.0])
         brackets = multisect(
             lambda y: way * excess(y), start + way * distances, lambda values: first_failure(values < 0),
-            rounds=SEARCH.most_rounds,
+            rounds=SAMPLING.most_rounds,
         )  # fmt: skip
         for count, bracket in enumerate(brackets):
             far, beyond = bracket.far, bracket.values[-1]
@@ -132,6 +132,6 @@ def first_root(excess: Callable[[np.ndarray], np.ndarray], start: float, side: i
                 return way * math.inf
             if beyond == 0:
                 return far
-            if bracket.width <= max(SEARCH.accuracy * min(abs(far - start), abs(far)), 4 * math.ulp(far)):
+            if bracket.width <= max(SAMPLING.accuracy * min(abs(far - start), abs(far)), 4 * math.ulp(far)):
                 break
     return far if beyond > 0 and way == side else bracket.near

@@ -16,7 +16,7 @@ from parpme.mesh.mesh import Mesh
 from parpme.model.region import Range
 from parpme.terms.accounts import Accounts, added
 from parpme.terms.local.placement import Cells, placed
-from parpme.terms.local.search import SEARCH, Slopes, first_root, narrow_features, resolution, slopes_on
+from parpme.terms.local.search import SAMPLING, Slopes, first_root, narrow_features, resolution, slopes_on
 from parpme.terms.local.term import LocalTerm
 
 AGREEMENT = 1e-9
@@ -182,7 +182,7 @@ class LocalTerms:
 
     def _survey(self, low: float, high: float, t: float) -> _Survey:
         """Search a range for features of f that are too narrow, in u, for the few levels that each step tries."""
-        levels, stride = np.linspace(low, high, SEARCH.parts * SEARCH.levels_in_part + 1), SEARCH.levels_in_part
+        levels, stride = np.linspace(low, high, SAMPLING.parts * SAMPLING.levels_in_part + 1), SAMPLING.levels_in_part
 
         def rises(f: AtLevel) -> np.ndarray:
             rows = []
@@ -196,23 +196,23 @@ class LocalTerms:
             sites = self._strongest(rises, t, is_strict=False)
             sites = sites if self.is_uniform else np.unique(sites, axis=1)
             try:
-                return _Survey(sites, narrow_features(lambda u: self.table(u, sites, t, SEARCH.halvings), low, high))
+                return _Survey(sites, narrow_features(lambda u: self.table(u, sites, t, SAMPLING.halvings), low, high))
             except InputError:
                 return _Survey(sites, np.zeros(0))
 
     def _survey_of(self, low: float, high: float, t: float) -> _Survey:
         """That of a slightly wider range, which serves for many steps and is the same whatever came before."""
-        unit, octaves = 2.0 ** (math.frexp(high - low)[1] - 2), SEARCH.octaves
+        unit, octaves = 2.0 ** (math.frexp(high - low)[1] - 2), SAMPLING.octaves
         epoch = math.ldexp(math.copysign(0.5, t), math.frexp(t)[1] // octaves * octaves) if self.varies and t else 0.0
         return self._surveyed(math.floor(low / unit) * unit, math.ceil(high / unit) * unit, epoch)
 
     def slopes(self, low: float, high: float, t: float) -> Slopes:
         """Those on a range, at the sites where they are greatest."""
-        if high - low < SEARCH.parts * resolution(low, high):
+        if high - low < SAMPLING.parts * resolution(low, high):
             return Slopes()
 
         def rises(f: AtLevel) -> np.ndarray:
-            differences = np.diff([f(level) for level in np.linspace(low, high, SEARCH.step_levels).tolist()], axis=0)
+            differences = np.diff([f(level) for level in np.linspace(low, high, SAMPLING.step_levels).tolist()], axis=0)
             return np.vstack([differences, -differences])
 
         def finite(levels: np.ndarray) -> np.ndarray:
@@ -239,7 +239,7 @@ class LocalTerms:
 
         if not math.isfinite(first := float(self.at_sites(np.array([start]), sites, t)[0, 0])):
             raise not_finite(self.key, start, first)
-        for _ in range(SEARCH.most_sites):  # At the root another site may be the strongest.
+        for _ in range(SAMPLING.most_sites):  # At the root another site may be the strongest.
             root = first_root(excess, start, sign)
             if self.is_uniform or root == start or not math.isfinite(root):
                 break
@@ -255,7 +255,7 @@ class LocalTerms:
         """Refuse a reach that has ended early because f is undefined beyond it."""
         for end, target, sign in zip(reach, rho, (-1, 1)):
             short = sign * (target + gamma * self.extreme(end, t, sign) - end)
-            if short > SEARCH.shortfall * (abs(end) + abs(target)):
+            if short > SAMPLING.shortfall * (abs(end) + abs(target)):
                 raise not_finite(self.key, end + sign * short)
 
     def check_elementwise(self, values: Range, t: float) -> None:

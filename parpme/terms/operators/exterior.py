@@ -108,7 +108,7 @@ class ExteriorCoupling:
             return phi(g)
 
         mean = self._sum(potential)
-        if not value.varies:
+        if value.is_fixed:
             self.destroy()
         with comm.sharing_errors():
             for cuts, rates, step in self._layer:
