@@ -59,8 +59,9 @@ class PanelErrors(NamedTuple):
 
 def nodes(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """The times [panel, node]. None lies on an end, where the integrand may jump."""
-    first, last = np.nextafter(starts, ends), np.nextafter(ends, starts)
-    return np.clip(starts[:, None] + np.outer(ends - starts, _NODES), first[:, None], last[:, None])
+    starts, ends = starts[:, None], ends[:, None]
+    times = np.maximum(starts + (ends - starts) * _NODES, np.nextafter(starts, ends))
+    return np.minimum(times, np.nextafter(ends, starts))
 
 
 def refined(
@@ -78,15 +79,16 @@ def refined(
         size = max(size, settled + panels.size.sum())
         accuracy = max(rule.accuracy, min(rule.loosening * count**2, rule.loosest))
         is_rough = panels.aliased | (panels.error > accuracy * size * np.maximum(widths / span, rule.least_share))
-        is_halved = is_rough & (widths > np.maximum(8 * np.spacing(np.maximum(-starts, ends)), rule.narrowest * span))
-        is_halved &= 2 * is_halved.cumsum() <= budget
-        budget -= 2 * int(is_halved.sum())
-        settled += panels.size[~is_halved].sum()
-        left_over += (panels.error if panels.doubt is None else panels.doubt)[is_rough & ~is_halved].sum()
-        yield panels.found, ~is_halved
-        if is_halved.any():
+        is_halved = is_rough
+        if is_rough.any():
+            narrowest = np.maximum(8 * np.spacing(np.maximum(-starts, ends)), rule.narrowest * span)
+            is_halved = is_rough & (widths > narrowest)
+            is_halved &= 2 * is_halved.cumsum() <= budget
             a, b = starts[is_halved], ends[is_halved]
             halves = np.array([[a, (a + b) / 2], [(a + b) / 2, b]]).transpose(0, 2, 1).reshape(2, -1)
-            pending = np.hstack([pending, halves])
+            pending, budget = np.hstack([pending, halves]), budget - 2 * len(a)
+            left_over += (panels.error if panels.doubt is None else panels.doubt)[is_rough & ~is_halved].sum()
+        settled += panels.size[~is_halved].sum()
+        yield panels.found, ~is_halved
     if left_over > rule.unresolved * settled:
         notices.warn(warning)

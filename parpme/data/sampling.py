@@ -67,6 +67,8 @@ def graded(start: float, end: float, moments: np.ndarray, ratio: float) -> np.nd
     """Times from `start` to `end` that close in on each of the sorted moments nearby, from both sides."""
     span = end - start
     near = moments[moments.searchsorted(start - span / 4) : moments.searchsorted(end + span / 4, "right")]
+    if not len(near):
+        return np.array([start, end])
     distances = span * ratio ** -np.arange(1, -np.log(SAMPLING.closest) / np.log(ratio))
     times = np.add.outer(near, np.concatenate([-distances, [0.0], distances])).ravel()
     return np.union1d(times[(times > start) & (times < end)], [start, end])

@@ -12,7 +12,7 @@ from parpme.data.quadrature import GAUSS, GAUSS_LESS_SIMPSON, TO_LEGENDRE, Panel
 from parpme.data.sampling import SAMPLING, between, graded
 from parpme.data.survey import Survey
 from parpme.data.timeline import Timeline
-from parpme.discretisation.integration import Function, evaluate
+from parpme.discretisation.integration import Function
 from parpme.distributed.communicator import Communicator
 from parpme.errors import InputError
 from parpme.model.signal import Signal
@@ -78,8 +78,9 @@ class Separable(Supply):
         """The nodes of a quadrature for g, and the part of the integral at each."""
         first, last = self._timeline.interval
         count = max(FEWEST_PANELS, int((end - start) / (last - first) * SAMPLING.product_looks / 2))
-        cuts = np.linspace(start, end, count + 1), between(self._breakpoints, start, end)
-        edges = np.unique(np.concatenate([*cuts, graded(start, end, self._timeline.moments, 2.0)]))
+        even = start + (end - start) / count * np.arange(1, count)
+        cuts = graded(start, end, self._timeline.moments, 2.0), between(self._breakpoints, start, end), even
+        edges = np.unique(np.concatenate(cuts))
         final = [found[:, is_final] for found, is_final in refined(self._examine, edges, FACTOR, self._warning)]
         times, masses = np.concatenate(final, axis=1)
         return times.ravel(), masses.ravel()
@@ -94,10 +95,9 @@ class Separable(Supply):
 
 def _beside_poles(g: Function, times: np.ndarray) -> np.ndarray:
     """The values of g; where a node has been rounded onto a pole, those at the next number instead."""
-    values = np.array(evaluate(g, [times]))
-    for side in (math.inf, -math.inf):
-        if (bad := ~np.isfinite(values)).any():
-            values[bad] = g(np.nextafter(times[bad], side))
+    values = g(times)
+    for side in () if np.isfinite(values).all() else (math.inf, -math.inf):
+        values = np.where(np.isfinite(values), values, g(np.nextafter(times, side)))
     return values
 
 
