@@ -211,3 +211,36 @@ def steps(walls, terms, u, times, source=0.0, reaction=lambda u, *_: 0 * u):
             enter(operator.parts(phi, u, t1)[1], dt * theta)
     result[index] = u
     return result, inflows
+
+
+def bounds(walls, terms, u, times, source=0.0, reaction=lambda u, *_: 0 * u, *, widest=False):
+    """The constant sub- and supersolution of those steps: each takes the worst of what any cell gets or meets.
+
+    The `widest` also allow for cells that get none of what is added, as slowed ones and those far from a flux may.
+    """
+    x, share = np.array([walls.centre(cell) for cell in walls.cells]).T, terms[0][2]
+
+    def upper(sign):
+        """That of sign · u."""
+
+        def met(t):
+            return [sign * value for operator, _, _ in terms for *_, value in operator.contacts(t)]
+
+        def rate(y, t):
+            return (sign * reaction(np.full(x.shape[1], sign * y), *x, t)).max()
+
+        y = (sign * u[tuple(np.array(walls.cells).T)]).max()
+        for t0, t1 in itertools.pairwise(times):
+            dt, y = t1 - t0, max([y, *met(t0)])
+            added = np.full(x.shape[1], dt * source)
+            for i, _, amount in flux_integral(walls, t0, t1):
+                added[i] += amount
+            least = 0 if widest else -np.inf
+            rho = y + max(max((sign * added).max(), least) + dt * (1 - share) * rate(y, t0), least)
+            y = optimize.brentq(
+                lambda y, rho=rho, dt=dt, t1=t1: y - dt * share * rate(y, t1) - rho, -50, 50, xtol=1e-13
+            )
+            y = max([y, *met(t1)])
+        return y
+
+    return -upper(-1), upper(1)

@@ -1,7 +1,5 @@
 """On random domains, the steps and each wall's flow are those of a dense reference."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -39,7 +37,7 @@ def condition(rng):
 
 
 def draw(seed, reaction=None):
-    """A problem with its options, and the reference's field and flows."""
+    """A problem with its options, and the reference's field, flows, and tightest and widest bounds."""
     rng = np.random.default_rng(seed)
     kind = ["local", "local", "restricted", "regional", "spectral", "sum"][seed % 6]
     dimension = 1 + seed // 6 % 3
@@ -86,12 +84,14 @@ def draw(seed, reaction=None):
         grid=grid, domain=domain, operator=operator, phi=phi, initial=u, source=source or None, reaction=reaction
     )
     options = {"time_grid": times, "theta": theta, "tolerance": 1e-12, "backend": rng.choice(["auto", "auto", "aij"])}
-    return problem, options, *dense.steps(walls, terms, u, times, source, *filter(None, [reaction]))
+    data = walls, terms, u, times, source, *filter(None, [reaction])
+    is_uneven = any(term[2] < 1 for term in terms) or any(flux for _, flux, _ in walls.kinds.values())
+    return problem, options, *dense.steps(*data), dense.bounds(*data), dense.bounds(*data, widest=is_uneven)
 
 
 def agrees(seeds, reaction=None):
     for seed in seeds:
-        problem, options, expected, inflows = draw(seed, reaction)
+        problem, options, expected, inflows, tightest, widest = draw(seed, reaction)
         solution = pm.solve(problem, **options)
         np.testing.assert_allclose(solution.gather(), expected, rtol=0, atol=1e-8, err_msg=f"seed {seed}")
         summary = solution.summary
@@ -99,12 +99,9 @@ def agrees(seeds, reaction=None):
         assert found == pytest.approx(dict.fromkeys(found, 0) | inflows, abs=1e-8), seed
         assert summary["mass"]["outflow"] == pytest.approx(-sum(inflows.values()), abs=1e-8)
         assert (summary["min"], summary["max"]) == pytest.approx((np.nanmin(expected), np.nanmax(expected)), abs=1e-8)
-        # The bounds hold the reference, and are the same for other data with the same range.
         lower, upper = summary["bounds"].values()
         assert lower - 1e-8 <= np.nanmin(expected) <= np.nanmax(expected) <= upper + 1e-8
-        ramp, inside = np.array(problem.initial), ~np.isnan(expected)
-        ramp[inside] = np.sort(ramp[inside])
-        assert pm.solve(replace(problem, initial=ramp), **options).summary["bounds"] == pytest.approx(summary["bounds"])
+        assert widest[0] - 1e-7 < lower < tightest[0] + 1e-7 and tightest[1] - 1e-7 < upper < widest[1] + 1e-7, seed
         assert abs(summary["mass"]["defect"]) < 1e-9
         # The conductivity has bands that are thinner than these cells, and the data have kinks where axes wrap.
         assert all("no effect" in text or "thinner than a cell" in text for text in summary["warnings"])
