@@ -38,7 +38,6 @@ class ToleranceTuning:
 
 
 TOLERANCE = ToleranceTuning()
-MET, LEAST = TOLERANCE.met, TOLERANCE.least
 
 
 def _power(plan: Plan) -> float:

@@ -27,6 +27,8 @@ from parpme.terms.sources.forcing import NO_FORCING
 class TrustTuning:
     """The thresholds of those tests. They were chosen on the random cases of `benchmarks.time_cases`."""
 
+    highest_order: int = 2
+    """Beyond it no coarser twin is believed, as longer steps soon fall short of the order and understate the error."""
     fewest_steps: ByOrder = ByOrder(4, 5)
     """Of a twin that is to be believed. The one that confirms it has half as many."""
     assured_steps: int = 10
@@ -139,6 +141,8 @@ def _has_local_errors(run: Stepper, joined: int) -> bool:
 def may_join(run: Stepper, steps: Steps) -> bool:
     """Whether longer steps can show the error. They cannot show a part that they have to the same degree."""
     if run.state.recall(Attempt).has_changed_steps:  # The long ones may hold all the error, and be too few to join.
+        return False
+    if run.plan.order > TRUST.highest_order:
         return False
     return not (_has_chords(run) or _may_ring(run) or _passes_over_data(run, steps))
 
