@@ -5,7 +5,7 @@ import sys
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from parpme.data.survey import WINDOWS
+from parpme.data.sampling import WINDOWS
 from parpme.errors import RunError
 from parpme.stepping.clock import Clock, cfl_refusal, is_within, shortest_step
 from parpme.stepping.error_scale import most_hidden

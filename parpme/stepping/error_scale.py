@@ -7,7 +7,7 @@ has faded or is yet to rise, and too loose where most of it never moves. All is 
 import math
 from dataclasses import dataclass
 
-from parpme.data.survey import WINDOWS
+from parpme.data.sampling import WINDOWS
 from parpme.model.phi.base import EPS
 from parpme.solvers.stage import NEGLIGIBLE
 from parpme.stepping.history import History

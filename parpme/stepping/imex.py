@@ -24,12 +24,8 @@ class ImexTuning:
     """The largest γ f' of an implicit stage. From 1 on, its solution need not be unique."""
     safety: float = 0.9
     """A step that f' cuts short aims at this share of its limit, as the slope changes with the length."""
-    deepest_cut: float = 1 / 16
-    """It keeps this share of its length at least, as a shorter step reaches less far, where f' may be far smaller."""
     unbounded_cut: float = 1 / 4
     """The share that is left of one whose implicit stage has no solution. Any below 1 would do."""
-    least_share: float = 0.01
-    """A smaller share of f is not worth a stage of its own."""
     stiff_decay: float = 2.0
     stiff_curvature: float = 3.0
     """A sink is stiff if its steepest slope is over the first in units of 1/γ, and the second times its mean slope.
@@ -68,16 +64,13 @@ def split_for(
         system.local.slopes(*known, span.end)
         return dt / 2
     if dt * slopes.growth > most_growth:
-        return max(IMEX.safety * most_growth / slopes.growth, IMEX.deepest_cut * dt)
+        return IMEX.safety * most_growth / slopes.growth
 
     steepest = slopes.steepest_growth
     least = max(1 - IMEX.most_implicit_growth / (dt * steepest), 0.0) if steepest else 0.0
     decay = max(slopes.steepest_decay, _decay_ahead(system, known, span)) if wanted or least else 0.0
     most = min(spare / (dt * decay), 1.0) if decay else 1.0
-    if least > most:
-        return dt / 2
-    share = min(max(wanted, least), most)
-    return ImexSplit(least if share < min(IMEX.least_share, wanted) else share, slopes)
+    return dt / 2 if least > most else ImexSplit(min(max(wanted, least), most), slopes)
 
 
 def _decay_ahead(system: System, known: Range, span: Span) -> float:

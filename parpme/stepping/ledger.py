@@ -58,7 +58,7 @@ def entered(
         outflow=state.outflow - through_walls(masses),
         last_gains=sums.gains,
         last_residual=sums.residual,
-        source_size=max(state.source_size, forcing.size if forcing.source_size is None else forcing.source_size),
+        source_size=max(state.source_size, forcing.source_size),
         solver_error_bound=state.solver_error_bound + mesh.integral(sums.residual),
         rounding=state.rounding + mesh.integral(rounding),
     )

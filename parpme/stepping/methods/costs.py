@@ -23,8 +23,6 @@ class CostTuning:
 
     call: float = 40_000
     """A call, however small the grid is."""
-    uneven_calls: float = 2.0
-    """Operators that differ from cell to cell make this many times as many."""
     phi: float = 1.0
     open_phi: float = 10.0
     """A φ that the kernels have in closed form, and any other."""
@@ -75,11 +73,10 @@ class Costs(NamedTuple):
         """Those on an equation's whole grid."""
         terms = equation.terms
         product = sum(term.spec.cost for term in terms)
-        call = COSTS.call * (1 if all(term.spec.is_uniform for term in terms) else COSTS.uneven_calls)
 
         def cost(price: Price, besides: float = 0.0) -> float:
             per_cell = price.products * product + price.per_cell + besides
-            return equation.problem.grid.size * per_cell + price.calls * call
+            return equation.problem.grid.size * per_cell + price.calls * COSTS.call
 
         phi = sum(COSTS.phi if term.phi.closed_form else COSTS.open_phi for term in terms)
         phi += COSTS.local_term * len(equation.local)

@@ -34,6 +34,8 @@ class BalanceTuning:
     """The same if some of it enters through faces, where a narrow flux is integrated less closely."""
     most_grid_error: float = 0.02
     """The largest such share that is put down to the cells at a wall, however coarse the grid is."""
+    faintest: float = 1e-11
+    """Flows that are this much weaker than others may be hidden by rounding."""
 
 
 BALANCE = BalanceTuning()
@@ -97,8 +99,6 @@ class SteadyEquation:
         The connected parts, and whether each has no way to a value outside it.
     supply
         What the sources add in a unit of time.
-    contrast
-        The least ν of a cell that conducts, over the largest.
     """
 
     def __init__(self, system: System, time: float) -> None:
@@ -109,9 +109,13 @@ class SteadyEquation:
         self.is_sealed = self.parts.sum(sum(self._exits, system.mesh.field())) == 0
         has_sealed = self.parts.any(self.is_sealed)  # A trace of a source that lies beside it would fill it.
         self.supply = self._balanced(system.sources.without_spill() if has_sealed else system.sources.over(0.0, 1.0))
+        self._warn_of_poor_conductors()
+
+    def _warn_of_poor_conductors(self) -> None:
         diagonals = [boundary.diagonal.relative for boundary in self._boundaries]
         least = min((np.min(nu, where=np.greater(nu, 0), initial=1.0) for nu in diagonals), default=1.0)
-        self.contrast = -system.comm.max(-least)[0]
+        if self._system.comm.max(least < BALANCE.faintest)[0]:
+            notices.warn(f"k spans more than {1 / BALANCE.faintest:.0e}. Where it is least, u may be far from steady.")
 
     def _balanced(self, supply: Forcing) -> Forcing:
         """The supply, less the small imbalance that the grid leaves in sealed parts. Refuses a larger one."""

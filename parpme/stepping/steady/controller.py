@@ -9,9 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parpme import notices
 from parpme.stepping.clock import Clock
-from parpme.stepping.controller import CONTROL, StepController, Verdict, on_rung
+from parpme.stepping.controller import CONTROL, Controller, Verdict, on_rung
 from parpme.stepping.history import History
 from parpme.stepping.invariants import Guarantees
 from parpme.stepping.method import ErrorRecord, Method, Trial
@@ -19,7 +18,7 @@ from parpme.stepping.plan import Plan
 from parpme.stepping.steady.balance import SteadyEquation
 from parpme.stepping.steady.lookahead import Lookahead
 from parpme.stepping.steady.move import Move
-from parpme.stepping.steady.pseudo_time import PSEUDO_TIME, PseudoTime, shortest_pseudo_step
+from parpme.stepping.steady.pseudo_time import PseudoTime, shortest_pseudo_step
 from parpme.stepping.steady.route import RouteControl
 from parpme.stepping.steady.settling import Route, settling
 from parpme.stepping.steady.stopping import StoppingTest
@@ -29,7 +28,7 @@ from parpme.system.system import System
 
 
 @dataclass(frozen=True)
-class SearchTuning:
+class ContinuationTuning:
     """How the steps grow. The numbers are what took the fewest steps in the tests."""
 
     growth: float = 8.0
@@ -46,10 +45,10 @@ class SearchTuning:
     """Steps that follow the path change by one of so many factors in each doubling, which rounding does not sway."""
 
 
-SEARCH = SearchTuning()
+CONTINUATION = ContinuationTuning()
 
 
-class SteadyController(StepController):
+class SteadyController(Controller):
     """Takes steps until every part is steady, or fails and says why one is not.
 
     Building it refuses an equation that can have no steady state.
@@ -61,10 +60,6 @@ class SteadyController(StepController):
     def __init__(self, plan: Plan, system: System, method: Method, clock: Clock) -> None:
         super().__init__(plan, system, method, clock)
         equation = SteadyEquation(system, plan.time.interval[0])
-        if equation.contrast < PSEUDO_TIME.faintest:
-            notices.warn(
-                f"k spans more than {1 / PSEUDO_TIME.faintest:.0e}. Where it is least, u may be far from steady."
-            )
         self._parts, self._guarantees = equation.parts, Guarantees(plan, system)
         self._pseudo_time = PseudoTime(method, equation)
         lookahead = Lookahead(method, equation, self._pseudo_time)
@@ -73,9 +68,6 @@ class SteadyController(StepController):
         # A cache of the flags on the parts that rest, by the count of steps. Each rank has its own, so the state cannot
         # hold them. For a state that is not in it, as after a restart, short steps find them anew.
         self._resting: dict[int, np.ndarray] = {}
-
-    def check_start(self, state: State) -> None:
-        """Any length of step will do."""
 
     def is_finished(self, state: State) -> bool:
         return bool(settling(state).is_steady)
@@ -86,8 +78,9 @@ class SteadyController(StepController):
         return state.next_step if can_go_on else self._pseudo_time.cell_time(state)
 
     def choose(self, state: State, proposal: float) -> Step:
-        if settling(state).settling_steps and SEARCH.growth * state.last_step < proposal < state.next_step:
-            proposal = math.sqrt(proposal * state.last_step)  # A bold step has failed.
+        if settling(state).settling_steps and CONTINUATION.growth * state.last_step < proposal < state.next_step:
+            # A step has failed that was far longer than the last. Halving it would take too long to get back.
+            proposal = math.sqrt(proposal * state.last_step)
         resting = self._resting.get(state.step)
         return self._pseudo_time.step(state, proposal, None if resting is None else ~resting[self._parts.labels])
 
@@ -95,7 +88,7 @@ class SteadyController(StepController):
         self, history: History, state: State, step: Step, trial: Trial, proposal: float, retried: bool
     ) -> Verdict:
         if self._guarantees.is_lost_to_rounding(state, step, trial):
-            return Verdict(False, step.dt / SEARCH.growth)
+            return Verdict(False, step.dt / CONTINUATION.growth)
         before, move = settling(state), Move.of(self._system, self._parts, history, state, step, trial)
         horizon = before.horizon or self._pseudo_time.horizon(state)
         route = self._route.route(history.now, move, horizon)
@@ -117,7 +110,7 @@ class SteadyController(StepController):
         some_rest = bool(self._system.implicit) and self._parts.any(resting) and self._parts.any(~resting)
         self._resting = {state.step + 1: resting} if some_rest else {}
 
-        growth = 1.0 if retried else self._growth(move, ~is_steady) if step.dt >= horizon else SEARCH.growth
+        growth = self._growth(move, ~is_steady) if step.dt >= horizon else CONTINUATION.growth
         errors = state.recall(ErrorRecord)
         memos = (
             record._replace(has_resting_parts=some_rest),
@@ -128,16 +121,17 @@ class SteadyController(StepController):
     def _growth(self, move: Move, is_active: np.ndarray) -> float:
         """How much longer the next step is than one that has crossed the box."""
         parts = self._parts
-        if parts.any(is_active & (move.size < SEARCH.quick * move.before)):
+        if parts.any(is_active & (move.size < CONTINUATION.quick * move.before)):
             return 1.0
         if parts.any(is_active & (move.size >= move.before)):
-            return SEARCH.growth
-        is_slow = not parts.any(is_active & (move.size < SEARCH.slow * move.before))
-        return min(
-            max(move.growth, SEARCH.least_growth) * (SEARCH.acceleration if is_slow else 1), SEARCH.fastest_growth
-        )
+            return CONTINUATION.growth
+        is_slow = not parts.any(is_active & (move.size < CONTINUATION.slow * move.before))
+        growth = max(move.growth, CONTINUATION.least_growth) * (CONTINUATION.acceleration if is_slow else 1)
+        return min(growth, CONTINUATION.fastest_growth)
 
 
 def _factor(error: float) -> float:
     """The most that the next step may be, over one whose error was this share of what is allowed."""
-    return on_rung(max(CONTROL.safety / math.sqrt(error), CONTROL.least_factor), SEARCH.rungs) if error else math.inf
+    if not error:
+        return math.inf
+    return on_rung(max(CONTROL.safety / math.sqrt(error), CONTROL.least_factor), CONTINUATION.rungs)

@@ -24,8 +24,6 @@ class PseudoTimeTuning:
     """No step is shorter than so many roundings of t, which may have grown huge."""
     crossings: float = 10.0
     """A small change means something only in a step this many times as long as diffusion takes to cross the box."""
-    faintest: float = 1e-11
-    """Changes that are this much slower than others may be hidden by rounding."""
     scale_factor: float = 4.0
     scales: int = 166
     """A time scale is sought among so many powers of that factor on each side of 1: from 1e-100 to 1e100."""
@@ -71,6 +69,5 @@ class PseudoTime:
         return fastest if fastest < math.inf else 1.0
 
     def horizon(self, state: State) -> float:
-        """The length from which a step can show that a part is steady, even in its poorest conductor."""
-        across = PSEUDO_TIME.crossings * max(self._system.mesh.grid.cells) ** 2
-        return max(across, 1 / max(self._equation.contrast, PSEUDO_TIME.faintest)) * self.cell_time(state)
+        """The length from which a step can show that a part is steady."""
+        return PSEUDO_TIME.crossings * max(self._system.mesh.grid.cells) ** 2 * self.cell_time(state)

@@ -25,8 +25,6 @@ class RouteTuning:
     """The first step over the shortest time scale. It has no estimate of its error."""
     closely: float = 0.1
     """The share of the default tolerance where f nowhere rises, as such a limit moves with every error on the way."""
-    in_one_cell: float = 30.0
-    """With local terms, one cell can decide the limit. Its error may be this many times the tolerance."""
 
 
 ROUTE = RouteTuning()
@@ -76,8 +74,6 @@ class RouteControl:
         uneven = np.abs(move.u - parts.mean(move.u)[parts.labels])
         tolerance = self.plan.tolerance * (1.0 if self.plan.time.tolerance or step.may_grow else ROUTE.closely)
         shares = parts.sum(errors) / (tolerance * self._sizes(move, uneven) + noise + NEGLIGIBLE)
-        if self.system.local:
-            shares = np.maximum(shares, parts.largest(errors) / (ROUTE.in_one_cell * tolerance * move.spread + noise))
         return parts.most(shares, is_turning), mesh.norm(uneven)
 
     def _sizes(self, move: Move, uneven: np.ndarray) -> np.ndarray:

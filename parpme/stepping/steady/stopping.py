@@ -33,8 +33,6 @@ class StoppingTuning:
     """A change that grows by this share of what the step does is a slow process, as noise does not grow so."""
     clearly_longer: float = 2.0
     """That shows only in a step which is this many times the last."""
-    noise_range: tuple[float, float] = (0.3, 2.0)
-    """A small change that stays within these factors of the last, in such a step, is noise."""
     coarse_tolerance: float = 1e-6
     """The tolerance once the rounding of a step may be this share of the range of u."""
     lost: float = 1e13
@@ -43,8 +41,8 @@ class StoppingTuning:
     """The search ends after so many steps that are lost to rounding, or only let u drift."""
     failed_solve: int = 4
     """A step that had to be retried counts as so many, as it is far dearer."""
-    roughly: tuple[float, ...] = (1e-5, 1e-4)
-    """Shares of the range of u to which a search that has to end may still be steady, with a warning."""
+    roughly: float = 1e-4
+    """The share of the range of u to which a search that has to end may still be steady, with a warning."""
     seed: float = 1e-20
     """The least disturbance of an unstable state, over the range of u, that is given the time to show."""
     first_check: int = 4096
@@ -96,7 +94,7 @@ class StoppingTest:
         size, count = self.equation.parts.most(move.size, is_active), record.settling_steps
         futile = STOPPING.failed_solve if retried else self._is_futile(move, is_active)
         record = record._replace(futile_steps=record.futile_steps + futile)
-        if record.unstable_until and size > max(STOPPING.roughly) * move.width:
+        if record.unstable_until and size > STOPPING.roughly * move.width:
             notices.warn(
                 "u came within the tolerance of an unstable equilibrium, and left it again. Which way it went, and so "
                 "the steady state, may be decided by rounding."
@@ -127,9 +125,7 @@ class StoppingTest:
         if not self.system.local:  # The mass of a sealed part is fixed, so its drift shows what rounding does.
             rounding += self.equation.is_sealed * np.minimum(2 * np.abs(parts.mean(move.change)), allowed)
         is_small = (move.size <= STOPPING.still * tolerance * move.width) & ~_keeps_pace(move)
-        least, most = STOPPING.noise_range
-        is_noise = (move.size <= allowed) & (move.size > least * move.before) & (move.size < most * move.before)
-        return (move.size <= rounding) | is_small | (is_noise & (move.growth > STOPPING.clearly_longer))
+        return (move.size <= rounding) | is_small
 
     def _is_futile(self, move: Move, is_active: np.ndarray) -> bool:
         """Whether a step has only let u drift, or is lost to rounding."""
@@ -152,14 +148,11 @@ class StoppingTest:
         """Raise, and say why there is no steady state or none was found; or warn, if u is roughly steady."""
         parts, step = self.equation.parts, move.step
         self.equation.refuse_varying(move.u)
-        for share in STOPPING.roughly:
-            balance = self._balance(move, share)
-            is_off = is_active & ~(balance.is_steady & (move.size <= share * move.spread))
-            if not (creeps or parts.any(is_off)):
-                notices.warn(
-                    f"rounding lets u be steady only to {share:g} of its range, as some part is very weakly tied."
-                )
-                return
+        balance = self._balance(move, share := STOPPING.roughly)
+        is_off = is_active & ~(balance.is_steady & (move.size <= share * move.spread))
+        if not (creeps or parts.any(is_off)):
+            notices.warn(f"rounding lets u be steady only to {share:g} of its range, as some part is very weakly tied.")
+            return
         is_adrift = parts.any(is_off & balance.is_adrift)
         flags = is_off & balance.is_adrift if is_adrift else is_active if creeps else is_off
         point, (rate, total) = parts.example(flags, move.size / step.dt, balance.net)
