@@ -18,7 +18,7 @@ class PlanTuning:
     tightest: float = 1e-14
     """Rounding allows no less."""
     loosest: float = 1e-5
-    """The mass balance is held to this share of the data's mass in any case."""
+    """However loose the steps are, it is no looser, so that the mass balance stays close."""
 
 
 PLAN = PlanTuning()

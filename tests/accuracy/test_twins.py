@@ -162,7 +162,7 @@ def test_by_default_a_long_run_gives_no_number_rather_than_wait(monkeypatch):
 
 
 def test_nor_does_a_short_one_wait_for_a_twin_that_follows_a_million_cycles(monkeypatch):
-    monkeypatch.setattr(estimate, "ESTIMATE", replace(estimate.ESTIMATE, short_wait=0.2))
+    monkeypatch.setattr(estimate, "ESTIMATE", replace(estimate.ESTIMATE, short_factor=0.0, short_wait=0.2))
     monkeypatch.setenv("PARPME_ERROR_ESTIMATE", "")
     summary = pm.solve(rod(lambda t: np.sin(6e6 * t)), end=1, step=0.1).summary
     assert summary["time_error_estimate"] is None and "would take over" in summary["time_error_doubt"]

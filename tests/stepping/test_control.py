@@ -91,3 +91,11 @@ def test_long_rkl2_steps_follow_a_moving_value_in_cells_close_to_a_wall():
     solution = pm.solve(problem(domain=domain, initial=0.0), end=2, step=0.25, method="rkl2")
     reference = pm.solve(problem(domain=domain, initial=0.0), end=2, step=0.25)  # Exact, once u is linear in t.
     assert solution.gather()[6] == pytest.approx(reference.gather()[6], abs=2e-4)
+
+
+def test_a_strong_pole_of_the_source_is_passed():
+    """Even a step of one rounding of t would hide too much of it."""
+    pole = problem(pm.Grid(0, 1, 2, "periodic"), initial=0.0, source=Formula("abs(t - 0.5)^-0.9", "xt"))
+    solution = pm.solve(pole, end=1)
+    np.testing.assert_allclose(solution.gather(), 20 * 0.5**0.1, rtol=0.05)
+    assert "pole" in " ".join(solution.summary["warnings"])

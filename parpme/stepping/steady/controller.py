@@ -29,7 +29,7 @@ from parpme.system.system import System
 
 @dataclass(frozen=True)
 class ContinuationTuning:
-    """How the steps grow. The numbers are what took the fewest steps in the tests."""
+    """How the steps grow. The numbers are what worked in the tests."""
 
     growth: float = 8.0
     """The usual factor, for steps that need not follow the path."""
