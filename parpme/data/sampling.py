@@ -58,8 +58,8 @@ def look(signal: Signal, points: Sequence[np.ndarray], times: Iterable[float]) -
 
 
 def survey_times(interval: tuple[float, float], moments: np.ndarray, brief: np.ndarray, count: int) -> np.ndarray:
-    """That many across an interval, its ends, more round the listed moments, and those of some `brief` pulses."""
-    close = graded(*interval, moments, 2.0 if len(moments) < SAMPLING.many_moments else 8.0)
+    """That many across an interval, more round the listed moments, and those of some `brief` pulses."""
+    close = graded(*interval, moments, 2.0 if len(moments) < SAMPLING.many_moments else 8.0)[1:-1]
     return np.unique(np.concatenate([uneven_times(*interval, count), close, brief.ravel()]))
 
 

@@ -78,8 +78,7 @@ class Survey:
         even, moments = uneven_times(start, end, count), np.array([t for t in given if start <= t <= end])
         self.breakpoints = source.breakpoints((grid.lower, grid.upper), interval)
         brief = at_most(max(count // 3, 1), pulses(self.breakpoints, interval))
-        # The source may have a pole at an end of the run.
-        self._times = times = survey_times(interval, moments, brief, count)[1:-1]
+        self._times = times = survey_times(interval, moments, brief, count)
         moments = np.union1d(moments, self.breakpoints)
         scan = scattered(grid, min(16 * grid.size + 256, SAMPLING.most_scanned))
         if source.factors or not source.varies:

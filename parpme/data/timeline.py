@@ -90,7 +90,7 @@ class Timeline:
         self, watched: Sequence[tuple[Use, Points]], brief: np.ndarray
     ) -> tuple[list[float], list[float], BoundaryRange]:
         """The edges, the jumps and the range of the values, from looks at the probes: across the run, and in pulses."""
-        times = survey_times(self.interval, self.moments, brief, SAMPLING.looks)
+        times = np.union1d(survey_times(self.interval, self.moments, brief, SAMPLING.looks), self.interval)
         curves, jumps, low, high = [np.zeros((len(times), 0))], set[float](), math.inf, -math.inf
         for use, points in watched:
             signal, values = use.signal, look(use.signal, points, times)

@@ -173,6 +173,22 @@ def test_level_steps_of_a_passing_phase_have_not_collapsed(source, end):
 def test_an_integrable_pole_in_time(text, start, mass, step):
     solution = solve(Formula(f"1 / sqrt({text})", "xt"), start=start, end=start + 1, step=step)
     np.testing.assert_allclose(solution.gather(), mass, rtol=1e-4)
+    assert step != "auto" or not solution.summary["warnings"]
+
+
+def test_a_pole_on_a_node_of_the_quadrature():
+    solution = solve(Formula("((t - 0.5 - 2^-16)^2)^-0.25", "xt"), end=1, step=1, error_estimate=False)
+    np.testing.assert_allclose(solution.gather(), 8**0.5, rtol=1e-6)
+
+
+def test_a_switch_within_rounding_of_the_end_of_a_step_raises_no_alarm():
+    solution = solve(Formula("abs(t - 0.03) < 0.004", "xt"), end=0.06, step=4e-4, error_estimate=False)
+    assert solution.gather() == pytest.approx(0.008, rel=1e-12) and not solution.summary["warnings"]
+
+
+def test_a_source_is_surveyed_where_t_is_coarser_than_the_looks():
+    solution = solve(lambda x, t: 1.0 * (t > 1e13 + 0.3) + 0 * x, start=1e13, end=1e13 + 1, step=0.5)
+    np.testing.assert_allclose(solution.gather(), 0.7, atol=0.004)  # Two roundings of t.
 
 
 @pytest.mark.parametrize("kind", ["product", "function"])

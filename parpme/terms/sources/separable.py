@@ -8,7 +8,7 @@ from numpy.polynomial import legendre
 
 from parpme import notices
 from parpme.data.kept import Kept
-from parpme.data.quadrature import GAUSS, GAUSS_LESS_SIMPSON, TO_LEGENDRE, PanelErrors, Refinement, nodes, refined
+from parpme.data.quadrature import GAUSS, GAUSS_LESS_SIMPSON, PanelErrors, Refinement, nodes, refined
 from parpme.data.sampling import SAMPLING, between, graded
 from parpme.data.survey import Survey
 from parpme.data.timeline import Timeline
@@ -88,8 +88,7 @@ class Separable(Supply):
     def _examine(self, starts: np.ndarray, ends: np.ndarray) -> PanelErrors:
         times = nodes(starts, ends)
         values = _beside_poles(self._g, times) * (ends - starts)[:, None]
-        # Both rules are blind to two like jumps on either side of the middle, but the odd term is not.
-        error = np.abs(values @ GAUSS_LESS_SIMPSON) + 1e-3 * np.abs(values @ TO_LEGENDRE[3])
+        error = np.abs(values @ GAUSS_LESS_SIMPSON)
         return PanelErrors(np.abs(values) @ GAUSS, error, np.array([times, values * GAUSS])[:, :, 1:-1])
 
 
