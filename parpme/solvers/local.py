@@ -131,7 +131,7 @@ class FoldedGraph(Graph):
         self, phis: Sequence[Phi], factors: Sequence[float], increment: LocalIncrement, weights: Sequence[np.ndarray]
     ) -> None:
         super().__init__(phis, factors, increment.centre, increment.low, increment.high, weights)
-        self.increment, self.knots = increment, knots_between(self.low, self.high, -increment.centre)
+        self.increment, self.knots = increment, knots_between(self.low, self.high)
 
     @property
     def is_uniform(self) -> bool:
@@ -185,11 +185,8 @@ class _FoldedMaps(Maps):
         return [np.maximum(1 - sum(slopes), EPS / 2), *slopes]
 
 
-def knots_between(low: float, high: float, steep: float) -> np.ndarray:
-    """Points that bracket any root closely, and crowd towards 0 and a point where the function may be `steep`.
-
-    They come as near to those as `invert` seeks a root.
-    """
+def knots_between(low: float, high: float) -> np.ndarray:
+    """Points that bracket any root closely, and crowd towards 0 as closely as `invert` seeks one."""
     small = (high - low) * 2.0 ** -np.arange(6, 76, 2)
-    knots = np.concatenate([np.linspace(low, high, 33), *(at + np.append(small, [0, *-small]) for at in (0, steep))])
+    knots = np.concatenate([np.linspace(low, high, 33), small, [0.0], -small])
     return np.unique(knots[(knots >= low) & (knots <= high)])

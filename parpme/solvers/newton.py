@@ -33,10 +33,6 @@ class NewtonTuning:
     """For all the attempts at one stage: far more than any of the hard steps takes."""
 
     # The line search
-    largest_rise: float = 1e3
-    """On an exact graph the norm often rises while a front moves. A step is halved only if it grows by this factor."""
-    exact_trials: int = 6
-    """The lengths that are then tried. Smoothing takes over if they do not help."""
     armijo: float = 1e-4
     """On a smoothed graph a step must bring this share of the fall that it promises: the textbook value."""
     armijo_trials: int = 30
@@ -49,8 +45,6 @@ class NewtonTuning:
     """That of a last solve, which has little left to do."""
     tightest_forcing: float = 1e-6
     """More digits are spoilt by the nonlinearity, or by single precision."""
-    least_damped_forcing: float = 1e-10
-    """Damping tightens it no further, as a stiff system has no more digits."""
     aim: float = 0.3
     """The share of the target that a last solve aims at, since it measures its residual in another norm."""
 
@@ -161,7 +155,6 @@ class _Iteration:
     floor: float = 0.0
     krylov: int = 0
     applications: int = 0
-    damping: float = 1.0
     first_2_norm: float = 0.0
     converged: bool = False
     is_evaluated: bool = False
@@ -180,8 +173,8 @@ class _Iteration:
 class Newton:
     """Solves F(w) = 0 on the mesh of some terms.
 
-    On an exact graph it takes nearly full steps, which are fast but may cycle. On a smoothed one it backtracks by
-    Armijo's rule, which converges from any guess.
+    On an exact graph each cell steps as far as its next corner, which is fast but may cycle. On a smoothed one it
+    backtracks by Armijo's rule, which converges from any guess.
     """
 
     _running: _Iteration
@@ -254,23 +247,17 @@ class Newton:
 
     def _search(self, run: _Iteration, iterate: Any, direction: Any) -> None:
         """Shorten the step, and evaluate F at its end."""
-        w, step, equations, exact = (
-            iterate.getArray(readonly=True),
-            direction.getArray(),
-            run.equations,
-            run.exact_graph,
-        )
+        w, step, exact = iterate.getArray(readonly=True), direction.getArray(), run.exact_graph
         if exact:
             for cells in [slice(None)] if exact.is_uniform else self._mesh.chunks():
                 exact.at(cells).limit_step(w[cells], step[cells])
-        for halvings in range(NEWTON.exact_trials if exact else NEWTON.armijo_trials):
+        for halvings in range(NEWTON.armijo_trials):
             if halvings:
                 step *= 0.5
-            run.damping = 0.5**halvings
-            run.last = self._residual.evaluate(equations, w, run.v, self._f.getArray(), step)
+            run.last = self._residual.evaluate(run.equations, w, run.v, self._f.getArray(), step)
             run.applications += self._terms
-            armijo = max((1 - NEWTON.armijo * run.damping) * run.norms[-1], run.floor)
-            if run.last.norm <= (NEWTON.largest_rise * max(run.norms[0], equations.scale) if exact else armijo):
+            # On an exact graph the norm often rises while a front moves, so it may.
+            if exact or run.last.norm <= max((1 - NEWTON.armijo * 0.5**halvings) * run.norms[-1], run.floor):
                 break
         run.is_evaluated = True
 
@@ -311,12 +298,9 @@ class Newton:
 
 
 def _forcing_term(run: _Iteration) -> float:
-    """The relative tolerance of a linear solve, after Eisenstat and Walker: as tight as progress can use.
-
-    After a damped step it is tighter, so that the next direction is sure to lead downhill.
-    """
+    """The relative tolerance of a linear solve, after Eisenstat and Walker: as tight as progress can use."""
     enough = NEWTON.aim * run.target / run.last.norm
     progress = (run.norms[-1] / run.norms[-2]) ** 2 if len(run.norms) > 1 else 1.0
     loosest = NEWTON.loosest_forcing if run.exact_graph else NEWTON.usual_forcing
     wanted = max(enough, min(NEWTON.usual_forcing, progress), NEWTON.tightest_forcing)
-    return max(min(loosest, wanted) * run.damping, NEWTON.least_damped_forcing)
+    return min(loosest, wanted)

@@ -27,7 +27,7 @@ class PointwiseSolver(StageSolver):
         if not math.isfinite(high - low):
             return StageResult(None, Work())
         local.check_reach((low, high), (least, most), duration, stage.time)
-        increment, knots = LocalIncrement(local, duration, stage.time, 0.0, low, high), knots_between(low, high, 0.0)
+        increment, knots = LocalIncrement(local, duration, stage.time, 0.0, low, high), knots_between(low, high)
         with mesh.comm.sharing_errors():
             for cells in mesh.chunks():
                 u[cells] = _solved(increment, knots, mesh.outside_as(low, stage.rho[cells], cells), cells)

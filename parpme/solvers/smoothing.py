@@ -31,14 +31,10 @@ class SmoothingTuning:
     """The first width over the iterate. In a very stiff step the bounds of w lie far beyond the solution."""
     fall: float = 4.0
     """The least by which the width, and the gap that is wanted, fall in a round."""
-    fastest_fall: float = 100.0
-    """After a round of one iteration the gap is to fall twice as fast as before, up to this."""
     gap_share: float = 1 / 4
     """Of the target. A gap and a smoothed residual of this share each leave the exact one well below it."""
     narrowest: float = 1 / 64
     """The last width, over a cell's share of the target. The gap is then surely small enough."""
-    least_narrowing: float = 1e-3
-    """That share counts as no more than this much of the first width, so that even a loose target gets some rounds."""
 
 
 SMOOTHING = SmoothingTuning()
@@ -58,14 +54,14 @@ def continue_smoothly(newton: Newton, mesh: Mesh, graph: Graph, failed: NewtonRe
 
     low, high, _ = mesh.extremes(w)
     width = min(graph.width, SMOOTHING.widest * max(-low, high, graph.high - graph.low))
-    result, wanted, fall = failed, min(exact.scale, failed.last.norm), SMOOTHING.fall
-    narrowest = SMOOTHING.narrowest * min(target / mesh.population, SMOOTHING.least_narrowing * width)
+    result, wanted = failed, min(exact.scale, failed.last.norm)
+    narrowest = SMOOTHING.narrowest * target / mesh.population
     while newton.allows(result.work):
         width /= SMOOTHING.fall
         while (gap := gap_at(width)) > wanted and width > narrowest:
             width /= SMOOTHING.fall
-        before, smoothed = result.work, replace(exact, graph=SmoothedGraph(graph, width))
-        result = newton.solve(smoothed, w, v, max(gap, SMOOTHING.gap_share * target), SMOOTHING.stagnation, before)
+        smoothed = replace(exact, graph=SmoothedGraph(graph, width))
+        result = newton.solve(smoothed, w, v, max(gap, SMOOTHING.gap_share * target), SMOOTHING.stagnation, result.work)
         if not result.converged:
             break
         w = result.w
@@ -75,6 +71,5 @@ def continue_smoothly(newton: Newton, mesh: Mesh, graph: Graph, failed: NewtonRe
             result = newton.solve(exact, graph.clip(mesh, v), v, target, _NO_ITERATIONS, result.work)
             if result.converged or width <= narrowest:
                 return result
-        fall = min(2 * fall, SMOOTHING.fastest_fall) if result.work.newton <= before.newton + 1 else SMOOTHING.fall
-        wanted = gap / fall
+        wanted = gap / SMOOTHING.fall
     return replace(result, converged=False)

@@ -47,7 +47,7 @@ def test_a_bad_option_gets_one_message(case, tmp_path):
 @pytest.mark.parametrize("changes", [[], [*LOCAL, "--set", "time.step=1", "--set", "phi={kind='stefan',latent=0.1}"]])
 def test_log_view_shows_our_events_and_no_leaks(case, tmp_path, changes):
     log = parpme("run", case, *changes, "-log_view", ranks=2, cwd=tmp_path).stdout
-    assert all(f"PME{name}" in log for name in ("LevyOperator", "Communication", "Solver", "Output"))
+    assert all(f"PME{name}" in log for name in ("Operator", "Communication", "Solver", "Output"))
     counts = re.findall(r"^ +(Vector|Matrix|SNES|Krylov Solver|Preconditioner) +(\d+) +(\d+)", log, re.MULTILINE)
     assert len(counts) == 5 and all(made == destroyed for _, made, destroyed in counts), counts
 
