@@ -15,8 +15,6 @@ from parpme.discretisation.integration import evaluate
 from parpme.model.grid import Grid
 from parpme.model.signal import Signal
 
-__all__ = ["WINDOWS", "Survey"]
-
 
 @dataclass(frozen=True)
 class Alarms:
