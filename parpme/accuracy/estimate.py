@@ -27,6 +27,8 @@ from parpme.stepping.stepper import Stepper
 class EstimateTuning:
     """What the estimate may cost, and when it stops. The figures of cost come from the benchmarks."""
 
+    clear_miss: float = 2.0
+    """An error that is this many times what is wanted needs no confirming, as the run will be repeated."""
     bound_over_error: float = 3.0
     """The sum of the solver's residuals overstates its error by at least this, as they cancel and fade."""
     share: float = 0.35
@@ -70,7 +72,10 @@ class TimeError(NamedTuple):
 
 
 class Allowance(NamedTuple):
-    """What an estimate may spend: its share of the run's `seconds`, if they are given, and until it `must_stop`."""
+    """What an estimate may spend: its share of the run's `seconds`, if they are given, and until it `must_stop`.
+
+    If the `wanted` L1 error is clearly missed, a rough figure will do.
+    """
 
     seconds: float | None = None
     must_stop: Callable[[], bool] = bool
@@ -111,7 +116,7 @@ def estimate(run: Stepper, steps: Steps, start: Callable[[], np.ndarray], allowa
     check = _Budget(comm, steps, allowance).check
     try:
         with notices.collecting([]), comm.sharing_errors():
-            l1, is_regular = _by_twins(run, steps, Twins(run, steps, start, check), check)
+            l1, is_regular = _by_twins(run, steps, Twins(run, steps, start, check), check, allowance.wanted)
             if _is_solved_loosely(run, l1):
                 return TimeError(doubt=LOOSE_SOLVER)
             return TimeError(l1 / size_of(run), l1, is_regular=is_regular)
@@ -131,13 +136,17 @@ def _is_solved_loosely(run: Stepper, l1: float) -> bool:
     )
 
 
-def _by_twins(run: Stepper, steps: Steps, twins: Twins, check: Callable[[float], None]) -> tuple[float, bool]:
+def _by_twins(
+    run: Stepper, steps: Steps, twins: Twins, check: Callable[[float], None], wanted: float
+) -> tuple[float, bool]:
     """The L1 error, and whether it is regular."""
     trust, witness = Trust(run, steps), None
     for joined in _ladder(run, steps, twins, trust):
         check(twins.cost(joined))
         if (twin := _coarser(run, twins, joined, witness)) is None:
             continue
+        if twin.l1 > ESTIMATE.clear_miss * wanted and trust.is_plausible(twin):
+            return twin.l1, trust.stands_alone(twin, joined)
         if trust.stands_alone(twin, joined):
             return twin.l1, True
         if witness and trust.agree(twin, witness):

@@ -79,6 +79,10 @@ class Trust:
         """Whether only another twin can confirm one that joins so many steps."""
         return not (_is_assured(self._run, self._steps, joined) or _has_local_errors(self._run, joined))
 
+    def is_plausible(self, twin: Twin) -> bool:
+        """Whether nothing shows that a twin overstates the error."""
+        return self._is_linear(twin) and not twin.local_gain > TRUST.most_local_gain
+
     def stands_alone(self, twin: Twin, joined: int) -> bool:
         """Whether a twin is confirmed without another."""
         is_as_expected = TRUST.least_local_gain < twin.local_gain < TRUST.most_local_gain
