@@ -23,6 +23,7 @@ from parpme.errors import RunError, add_sentence, describe
 from parpme.helptext import with_keywords_of, with_parameters_of
 from parpme.io.visibility import read_alike
 from parpme.model.problem import Problem
+from parpme.run.agreement import agreed_plan
 from parpme.run.attempts import Attempts
 from parpme.run.columns import columns_of, observed
 from parpme.run.options import Options, Subject, digests, interpret
@@ -31,7 +32,6 @@ from parpme.run.recorder import Recorder
 from parpme.run.solution import Solution
 from parpme.run.summary import summarise
 from parpme.run.warning_log import WarningLog
-from parpme.stepping.planning import plan_for
 from parpme.stepping.stepper import Stepper
 from parpme.stopping import HeldInterrupt, StopRequest, duration
 
@@ -96,7 +96,7 @@ class Simulation:
 
     def _set_up(self, options: Options, stack: ExitStack, is_watched: bool) -> None:
         case, comm = self._case, self._comm
-        plan = plan_for(case.problem, case.time, case.solver, comm.size)
+        plan = agreed_plan(case, comm)
         self._observers = options.get("observers") or ()
         columns = columns_of(plan.equation, self._observers)
         if (output := options.get("output")) is not None:

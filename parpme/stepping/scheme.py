@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 
+from parpme.data.timeline import JUMPS
 from parpme.distributed.communicator import Communicator
 from parpme.solvers.cropping import CroppingSolver, Workspace
 from parpme.solvers.pointwise import PointwiseSolver
@@ -29,7 +30,7 @@ JUMP_WIDTH = 2.0
 def around_jumps(plan: Plan, system: System) -> list[float]:
     """The times just before and just after each jump of the data, so that no method takes a step on the wrong side."""
     start, end = plan.time.interval
-    before = (t - JUMP_WIDTH * max(1e-10 * (end - start), 1024 * math.ulp(t)) for t in system.timeline.jumps)
+    before = (t - JUMP_WIDTH * JUMPS.width(t, end - start) for t in system.timeline.jumps)
     return sorted(t for t in {*before, *system.timeline.jumps} if start < t < end)
 
 
