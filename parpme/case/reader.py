@@ -12,13 +12,14 @@ from typing import Any
 from parpme import scope
 from parpme.case.case import Case, Output
 from parpme.case.document import Document, read_document
+from parpme.case.kinds import TERMS, kinds_of_wall, wall_keys
 from parpme.errors import InputError, choice, suggest, under
 from parpme.io.delimited import as_columns
 from parpme.io.fields import FieldFile
 from parpme.io.tables import read_diffusivity_table, read_phi_table
 from parpme.model.domain import PLACES, Domain
 from parpme.model.exact import SOLUTIONS
-from parpme.model.extension import TERMS, ExtraTerm, variables_of
+from parpme.model.extension import ExtraTerm, variables_of
 from parpme.model.formula import RESERVED, Formula
 from parpme.model.grid import AXES, Grid
 from parpme.model.operators import OPERATORS, Term
@@ -26,7 +27,7 @@ from parpme.model.operators.base import Sum
 from parpme.model.phi import PHIS, Diffusivity, Phi, Table
 from parpme.model.problem import Problem
 from parpme.model.settings import Solver, Time
-from parpme.model.walls import Wall, kinds_of_wall, wall_keys
+from parpme.model.walls import Wall
 
 _TABLES = (
     "parameters",

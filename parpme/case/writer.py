@@ -10,13 +10,14 @@ import tomli_w
 
 from parpme.case.case import Case
 from parpme.case.document import Document
+from parpme.case.kinds import TERMS
 from parpme.discretisation.integration import evaluate
 from parpme.io.fields import FieldFile
 from parpme.io.text import MARK
 from parpme.model.arguments import takes
 from parpme.model.domain import Domain
 from parpme.model.exact import SOLUTIONS, ExactSolution
-from parpme.model.extension import TERMS, ExtraTerm, variables_of
+from parpme.model.extension import ExtraTerm, variables_of
 from parpme.model.formula import Formula, names_in
 from parpme.model.grid import Grid
 from parpme.model.operators import OPERATORS

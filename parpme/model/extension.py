@@ -13,10 +13,6 @@ class ExtraTerm:
         raise NotImplementedError
 
 
-TERMS: dict[str, type[ExtraTerm]] = {}
-"""By the name of their table in a case file. One that is not listed can be used from Python only."""
-
-
 def function_of(*variables: str, default: Any = MISSING) -> Any:
     """A field that holds a number, a function of some of "u", "x" and "t", or a list of those.
 

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterable
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 from parpme.discretisation.integration import Function
@@ -22,8 +22,8 @@ class Wall:
         """The value, the flux or the transfer that it sets."""
         return {}
 
-    def discretise(self, region: Any, wall: int) -> Iterable[Any]:
-        """The further terms that it adds to the equation on a `Region`, at the wall with this index in `WALLS`."""
+    def discretise(self, place: Any) -> Iterable[Any]:
+        """The further terms that it adds to the equation at a `WallPlace`."""
         return ()
 
 
@@ -109,28 +109,6 @@ class Robin(LinearWall):
         super().__post_init__()
         if isinstance(self.transfer, numbers.Real):
             number("transfer", self.transfer, least=0)
-
-
-WALL_KINDS: list[type[Wall]] = [Dirichlet, Neumann, Robin]
-"""A wall in a case file is of the first kind that has its keys, and can read their formulas."""
-
-
-def wall_keys() -> list[str]:
-    """Those of all kinds."""
-    return list(dict.fromkeys(field.name for kind in WALL_KINDS for field in fields(kind)))
-
-
-def kinds_of_wall(table: Iterable[str]) -> list[type[Wall]]:
-    """The kinds that have all the walls' keys in a table, and need no others."""
-    keys = set(table) & set(wall_keys())
-    return [
-        kind
-        for kind in WALL_KINDS
-        if keys
-        and {field.name for field in fields(kind) if field.default is MISSING}
-        <= keys
-        <= {field.name for field in fields(kind)}
-    ]
 
 
 def as_data(key: str, value: Any) -> Data:

@@ -7,13 +7,14 @@ from typing import Any
 
 from parpme.case import tables
 from parpme.case.document import Document
+from parpme.case.kinds import kinds_of_wall
 from parpme.case.reader import Reader
 from parpme.discretisation.integration import Function
 from parpme.errors import InputError
 from parpme.model.domain import PLACES, Domain
 from parpme.model.phi import Phi, as_phi
 from parpme.model.problem import Problem
-from parpme.model.walls import Wall, kinds_of_wall
+from parpme.model.walls import Wall
 
 _NO_EXACT = "the run has no exact solution. Add [exact] to the case, or exact= to the problem."
 

@@ -1,5 +1,6 @@
 """From a stage to its equations: the bounds and the equilibrium, the graph, and what walls and local terms add."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -63,6 +64,7 @@ class Assembler:
         self._terms, self._local, self._mesh = terms, local, local.mesh
         self._bounds = Bounds(terms, local)
         self._is_uniform = all(term.spec.is_uniform for term in terms)  # Then no wall is weak.
+        self._is_symmetric = all(term.spec.is_symmetric for term in terms)  # Then a constant is steady.
         self._right = self._mesh.field()
         load(self._mesh.comm, *KERNELS)
 
@@ -70,8 +72,10 @@ class Assembler:
         """What ρ and the boundary say of the solution."""
         (low, high, total), values = self._mesh.extremes(stage.rho), boundary_range(self._terms, stage.time)
         mean, near, usual = total / self._mesh.population, stage.near or stage.seen, values.enclose(*stage.seen)
+        low, high = self._bounds.implicit_stage((low, high), usual, stage.time, stage.local_time, stage.gamma)
+        if not (math.isfinite(high - low) or self._is_symmetric or stage.local_time):
+            low, high = self._by_contraction(stage, low, high)
         if self._local and stage.local_time:
-            low, high = self._bounds.implicit_stage((low, high), usual, stage.time, stage.local_time)
             if values.is_empty:
                 mean = self._local.bound(usual, mean, stage.local_time, stage.time, 1)
             if not self._local.is_uniform:  # That may be where a source takes the cells that have no sink.
@@ -85,6 +89,15 @@ class Assembler:
         if may_stay_away and self._loses_digits(centre, near, usual, stage.gamma):
             centre = min(max((near[0] + near[1]) / 2, low), high)
         return StageData(low, high, centre, self._mesh.distance(stage.rho, centre), total, values, usual)
+
+    def _by_contraction(self, stage: Stage, low: float, high: float) -> Range:
+        """Bounds that hold however long a stage compresses u: in L1 it contracts, also towards a constant z."""
+        mesh, z = self._mesh, min(max(0.0, low), high)
+        radius, rate = mesh.distance(stage.rho, z), mesh.field()
+        for term, boundary in zip(self._terms, boundary_terms(self._terms, stage.time)):
+            term.operator.act(boundary, term.phi, z, mesh.field(), rate)
+            radius += stage.gamma * term.weight * mesh.distance(rate)
+        return max(low, z - radius), min(high, z + radius)
 
     def _loses_digits(self, centre: float, near: Range, usual: Range, gamma: float) -> bool:
         """Whether the stage is stiff, and u far from ū."""
@@ -112,10 +125,10 @@ class Assembler:
                 local=None if stage.is_stiff else increment, noise=increment.noise(),
             )  # fmt: skip
             size += min(added, most)
-        if not (values.is_empty or values.low == values.high == data.centre):
+        if not (self._is_symmetric and (values.is_empty or values.low == values.high == data.centre)):
             self._right[:] = equations.rho
             inflows = self._add_inflow(stage, data.centre, boundaries, phis, graph)
-            added = sum(map(abs, inflows))
+            added = sum(map(abs, inflows)) if self._is_symmetric else mesh.distance(self._right - equations.rho)
             equations = replace(equations, rho=self._right, scale=equations.scale + added, inflows=inflows)
             size += min(added, most)
         return equations, graph, size

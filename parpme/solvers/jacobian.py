@@ -22,6 +22,7 @@ from parpme.solvers.multigrid.algebraic import AlgebraicMultigrid
 from parpme.solvers.multigrid.cycle import Cycle, Multigrid
 from parpme.solvers.multigrid.geometric import GeometricMultigrid
 from parpme.solvers.residual import Equations
+from parpme.terms.operators.boundary_terms import BoundaryTerms
 from parpme.terms.operators.matrices import Shell
 from parpme.terms.operators.term import PlannedTerm, Terms
 
@@ -63,6 +64,7 @@ class Jacobian:
         self._is_multiscale = any(operator.is_multiscale for operator in self._operators)
         self._rooms = [mesh.field() for _ in terms]
         self._taus, self._diagonal, self._is_scaled = self._rooms, mesh.field(), False
+        self._boundaries: Sequence[BoundaryTerms] = [BoundaryTerms()] * len(terms)
         self._multigrid: Multigrid | None = None
         self._cycle: Cycle | None = None
         self.mat = mesh.shell(Shell(lambda x, y: self._multiply(x * self._diagonal if self._is_scaled else x, y)))
@@ -79,7 +81,7 @@ class Jacobian:
 
     def solve(self, system: LinearSystem, delta: np.ndarray) -> int:
         """Set δ to an approximate solution. Returns the iterations."""
-        self._is_scaled = system.equations.local is not None
+        self._is_scaled, self._boundaries = system.equations.local is not None, system.equations.boundaries
         iterations = self._solve_unscaled(system, delta)
         if self._is_scaled:
             delta /= self._diagonal
@@ -124,7 +126,7 @@ class Jacobian:
 
     def _spread(self, k: int, factor: np.ndarray, y: np.ndarray, result: np.ndarray) -> None:
         """result = Ŵ_k factor y."""
-        self._operators[k].average(np.multiply(factor, y, out=self._scratch), result)
+        self._operators[k].average_with(self._boundaries[k], np.multiply(factor, y, out=self._scratch), result)
 
     def _multiply(self, x: np.ndarray, result: np.ndarray) -> None:
         total = x.copy()

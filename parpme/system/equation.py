@@ -1,8 +1,9 @@
 """Sort a problem into the terms of m ∂t u = Σ A φ(u) + Σ r + s. Nothing here allocates the grid."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from parpme.discretisation.geometry import WALLS
 from parpme.discretisation.weights.split import split
@@ -17,8 +18,9 @@ from parpme.model.settings import Time
 from parpme.model.signal import Signal
 from parpme.terms.local.reaction import Reaction
 from parpme.terms.local.term import LocalTerm
+from parpme.terms.local.wall import WallPlace
 from parpme.terms.operators.backend import LevySum, Summand
-from parpme.terms.operators.operator import Memory
+from parpme.terms.operators.operator import Memory, OperatorSpec
 from parpme.terms.operators.spec import AUTO, BACKENDS, spec_of
 from parpme.terms.operators.term import PlannedTerm, explicit_part, implicit_part
 from parpme.terms.sources.flux import WallFlux
@@ -56,7 +58,7 @@ class Equation:
         """That of a problem, whose terms have the θ of `time` unless they have their own."""
         region, wish = Region.of(problem), choice("solver.backend", backend, [AUTO, *BACKENDS])
         terms, local, sources = _levy_terms(problem, region, time, wish), [], []
-        for part in _further_terms(problem, region):
+        for part in _further_terms(problem, region, tuple(terms)):
             if isinstance(part, LocalTerm):
                 local.append(part)
             elif isinstance(part, Source):
@@ -82,11 +84,11 @@ class Equation:
 
     @property
     def signals(self) -> list[Signal]:
-        """The given functions of the walls, the local terms and the sources."""
-        parts: list[LocalTerm | Source] = [*self.local, *self.sources]
+        """The given functions of the walls and of all terms."""
+        parts: list[LocalTerm | Source | OperatorSpec] = [*self.local, *self.sources, *(t.spec for t in self.terms)]
         return [*self.region.data, *(signal for part in parts for signal in part.signals)]
 
-    @property
+    @cached_property
     def is_symmetric(self) -> bool:
         """Whether all its operators are, so that their eigenvalues are real."""
         return all(term.spec.is_symmetric for term in self.terms)
@@ -107,7 +109,7 @@ class Equation:
         return [*(term.spec.memory(self.partition) for term in self.terms), Memory(fields * self.field_bytes)]
 
 
-def _further_terms(problem: Problem, region: Region) -> Iterator[object]:
+def _further_terms(problem: Problem, region: Region, levy: Sequence[PlannedTerm]) -> Iterator[object]:
     """What the source, the reaction, the walls and the extra terms add to the Lévy operators."""
     if problem.source is not None:
         yield VolumeSource(Signal("source", problem.source, problem.grid.dimension, takes_time=True))
@@ -116,8 +118,8 @@ def _further_terms(problem: Problem, region: Region) -> Iterator[object]:
             yield WallFlux(condition.flux, index)
     if problem.reaction is not None:
         yield Reaction(problem.reaction, problem.grid.dimension)
-    for name, (_, wall) in problem.domain.conditions(problem.grid.dimension).items() if problem.domain else ():
-        yield from wall.discretise(region, WALLS.index(name))
+    for name, (table, wall) in problem.domain.conditions(problem.grid.dimension).items() if problem.domain else ():
+        yield from wall.discretise(WallPlace(region, WALLS.index(name), f"domain.{table}".rstrip("."), levy))
     for term in problem.terms:
         yield from term.discretise(region)
 

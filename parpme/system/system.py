@@ -73,6 +73,7 @@ def _uses(equation: Equation, mesh: Mesh) -> list[Use]:
     for wall, (value, _, transfer) in equation.region.conditions.items():
         uses += [Use(value, wall, reaches_outside=is_nonlocal, is_value=True)] if value else []
         uses += [Use(transfer, wall)] if transfer else []
+    uses += [Use(signal) for term in equation.terms for signal in term.spec.signals]
     with mesh.comm.sharing_errors(bool(equation.local)):
         for term in equation.local:
             uses += [Use(signal, cells=term.support(mesh).cells) for signal in term.signals]
@@ -157,7 +158,7 @@ class System:
 
     def working_bounds(self, state: State) -> Range:
         """The a priori bounds; or values that u has had, where the terms may take those bounds far from any."""
-        if self.local:
+        if self.local or not self.equation.is_symmetric:
             return state.minimum, state.maximum
         return state.seen if self.sources.is_concentrated else (state.lower_bound, state.upper_bound)
 

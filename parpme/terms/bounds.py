@@ -1,14 +1,17 @@
 """The bounds on u that the terms give before a step is taken. Nothing here looks at a step's result.
 
-Operators say which values u meets at the boundary, sources the least and the most that they add to a cell, and local
-terms how far they can take a level of u. By the comparison principle nothing else can widen the range.
+Operators say which values u meets at the boundary and how they compress it, sources the least and the most that they
+add to a cell, and local terms how far they can take a level of u. By the comparison principle nothing else can widen
+the range.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from parpme.errors import InputError
 from parpme.model.region import Range
+from parpme.terms.compression import Compression
 from parpme.terms.local.extremes import LocalTerms
 from parpme.terms.operators.term import Terms, boundary_range
 from parpme.terms.sources.forcing import Forcing
@@ -38,6 +41,7 @@ class Bounds:
     def __init__(self, operators: Terms, local: LocalTerms, explicit: Terms = ()) -> None:
         self._operators, self._local = operators, local
         self._may_lag = any(term.operator.may_lag for term in explicit)
+        self._explicit, self._implicit = Compression(explicit), Compression(operators)
 
     def with_boundary(self, values: Range, t: float) -> Range:
         """Where diffusion alone can take a range."""
@@ -54,22 +58,36 @@ class Bounds:
         """
         low, high = values[0] + span.forcing.low, values[1] + span.forcing.high
         if local_time:
-            low += self._explicit_gain(values[0], local_time, span.start, -1)
-            high += self._explicit_gain(values[1], local_time, span.start, 1)
+            low += self._gain(self._local, values[0], local_time, span.start, -1)
+            high += self._gain(self._local, values[1], local_time, span.start, 1)
+        if self._explicit:
+            low += self._gain(self._explicit, values[0], span.dt, span.start, -1)
+            high += self._gain(self._explicit, values[1], span.dt, span.start, 1)
         return hull((low, high), values) if self._may_lag or some_rest else (low, high)
 
-    def implicit_stage(self, rho: Range, known: Range, t: float, local_time: float) -> Range:
-        """The solutions of u - local_time f(u) = ρ, with f searched from a `known` range on. Raises at a fault in f."""
-        if not (self._local and local_time):
-            return rho
-        low, high = (self._local.bound(known, end, local_time, t, sign) for end, sign in zip(rho, SIGNS))
-        return min(low, high), max(low, high)
+    def implicit_stage(self, rho: Range, known: Range, t: float, local_time: float, gamma: float = 0.0) -> Range:
+        """The solutions of a stage, but for the boundary's values. f is searched from a `known` range on.
 
-    def local_reach(self, values: Range, known: Range, t: float, local_time: float) -> Range:
+        The operators act for the time γ. It raises at a fault in f.
+        """
+        return self._implicit_ends(self._local.bound, rho, known, t, local_time, gamma)
+
+    def _far_reach(self, values: Range, known: Range, t: float, local_time: float, gamma: float) -> Range:
         """The same for bounds that u may be far from. An end is infinite if it blows up, or f is undefined there."""
-        if not (self._local and local_time):
-            return values
-        low, high = (self._implicit_end(end, known, local_time, t, sign) for end, sign in zip(values, SIGNS))
+        return self._implicit_ends(self._bound_or_none, values, known, t, local_time, gamma)
+
+    def _implicit_ends(
+        self, bound: Callable[..., float], rho: Range, known: Range, t: float, local_time: float, gamma: float
+    ) -> Range:
+        reacts = bool(self._local and local_time)
+        if not (reacts or self._implicit):
+            return rho
+
+        def end(start: float, sign: int) -> float:
+            solve = (lambda level: bound(known, level, local_time, t, sign)) if reacts else float
+            return self._implicit.implicit_end(solve, start, gamma, t, sign)
+
+        low, high = map(end, rho, SIGNS)
         return min(low, high), max(low, high)
 
     def explicit_reach(self, values: Range, t: float, local_time: float) -> Range:
@@ -80,37 +98,39 @@ class Bounds:
     def implicit_reach(self, values: Range, span: Span) -> Range:
         """A range, and where backward Euler takes it. It is infinite if that step has no solution."""
         rho = values[0] + span.forcing.low, values[1] + span.forcing.high
-        ends = self.implicit_stage(rho, values, span.end, span.dt)
+        ends = self.implicit_stage(rho, values, span.end, span.dt, span.dt)
         return hull(ends, values) if math.isfinite(ends[1] - ends[0]) else (-math.inf, math.inf)
 
     def monotone_step(self, values: Range, span: Span, explicit_share: float, *, some_rest: bool) -> Range:
         """The end of an explicit stage and then an implicit one, which share the local terms' time."""
         values = self.with_boundary(values, span.start)
         rho = self.explicit_stage(values, span, explicit_share * span.dt)
-        ends = self.local_reach(rho, self.with_boundary(values, span.end), span.end, (1 - explicit_share) * span.dt)
+        known = self.with_boundary(values, span.end)
+        ends = self._far_reach(rho, known, span.end, (1 - explicit_share) * span.dt, span.dt)
         return self.with_boundary(hull(ends, values) if some_rest else ends, span.end)
 
     def any_step(self, values: Range, known: Range, span: Span) -> Range:
         """All that the terms can make of a range during a step, whatever the method."""
         reach = self.with_boundary(self.with_sources(self.with_boundary(values, span.start), span.forcing), span.end)
-        for t in sorted({span.end, span.start if self._local.varies else span.end}):
+        for t in sorted({span.end, span.start if self._local.varies or self._implicit else span.end}):
             # Backward Euler lags behind a decay, but over twice the time it is ahead.
-            reach = hull(reach, self.local_reach(reach, hull(values, known), t, 2 * span.dt))
+            reach = hull(reach, self._far_reach(reach, hull(values, known), t, 2 * span.dt, 2 * span.dt))
         return reach
 
     def any_step_then_implicit(self, values: Range, known: Range, span: Span) -> Range:
         """The same for a method whose right side keeps those bounds, and whose implicit stage goes on from there."""
         rho = self.any_step(values, known, span)
-        return hull(rho, self.local_reach(rho, rho, span.end, span.dt))
+        return hull(rho, self._far_reach(rho, rho, span.end, span.dt, span.dt))
 
-    def _explicit_gain(self, bound: float, duration: float, t: float, sign: int) -> float:
+    @staticmethod
+    def _gain(terms: LocalTerms | Compression, bound: float, duration: float, t: float, sign: int) -> float:
         try:
-            gain = duration * self._local.extreme(bound, t, sign) if abs(bound) < LARGEST else math.inf
+            gain = duration * terms.extreme(bound, t, sign) if abs(bound) < LARGEST else math.inf
         except InputError:
             gain = math.inf
         return gain if abs(gain) < LARGEST else sign * math.inf
 
-    def _implicit_end(self, bound: float, known: Range, duration: float, t: float, sign: int) -> float:
+    def _bound_or_none(self, known: Range, bound: float, duration: float, t: float, sign: int) -> float:
         try:
             found = self._local.bound(known, bound, duration, t, sign) if abs(bound) < LARGEST else math.inf
         except InputError:

@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from scipy import integrate, optimize
+from scipy import integrate, linalg, optimize
 
 import parpme as pm
+from parpme.case import kinds
 from parpme.case.reader import read_case
-from parpme.model import walls
-from parpme.model.extension import TERMS
 from parpme.stepping.methods.registry import METHODS
 from parpme.stepping.methods.theta import ThetaMethod
 from parpme.terms.operators.spec import BACKENDS
@@ -42,9 +41,9 @@ def registered():
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(METHODS, "halves", TwoHalves)
         patch.setitem(BACKENDS, "gathering", Gathering)
-        patch.setitem(TERMS, "drain", Drain)
-        patch.setitem(TERMS, "wind", Wind)
-        patch.setattr(walls, "WALL_KINDS", [*walls.WALL_KINDS, Law])
+        patch.setitem(kinds.TERMS, "drain", Drain)
+        patch.setitem(kinds.TERMS, "wind", Wind)
+        patch.setattr(kinds, "WALL_KINDS", [*kinds.WALL_KINDS, Law])
         yield
 
 
@@ -66,6 +65,25 @@ def radiation(u):
     return 2 * (0.1 - u**4)
 
 
+def radiated(u):
+    """With the wall half a cell from the last centres, and φ = u² there a root of a quadratic."""
+    a, b = 2 / H, 2 * 0.2 / H**2
+    square = (np.sqrt(b * b + 4 * a * (0.1 * a + b * u * u)) - b) / (2 * a)
+    return (X > 1) * radiation(np.sqrt(square)) / H
+
+
+def upwind(speeds, is_sealed):
+    """The matrix of fluxes through the faces along x, with 0 flowing in."""
+    n = CELLS[0]
+    fluxes = np.maximum(speeds, 0)[:, None] * np.eye(n + 1, n, k=-1) + np.minimum(speeds, 0)[:, None] * np.eye(n + 1, n)
+    fluxes[[0, -1]] *= not is_sealed
+    return np.kron(-np.diff(fluxes, axis=0), np.eye(CELLS[1])) / H
+
+
+def converging(x, y):
+    return 4 * (0.62 - x)
+
+
 class Part(NamedTuple):
     """What uses a part, and the further term of the equation with its account."""
 
@@ -85,7 +103,8 @@ class Part(NamedTuple):
         return found.y[:, -1]
 
 
-UPWIND = 3 * np.kron(np.eye(CELLS[0], k=-1) - np.eye(CELLS[0]), np.eye(CELLS[1])) / H
+FACES = H * np.arange(CELLS[0] + 1)
+THROUGH, INWARDS = upwind(3 + 0 * FACES, False), upwind(converging(FACES, 0), True)
 PARTS = {
     "method": Part(options={"method": "halves"}),
     "backend": Part(options={"backend": "gathering"}),
@@ -95,9 +114,12 @@ PARTS = {
     ),
     "wall law": Part(
         {"domain": pm.Domain(walls=pm.Neumann(0), x_upper=Law(radiation))}, {},
-        lambda u: (X > 1) * radiation(u) / H, lambda s: s["walls"]["x_upper"]["inflow"],
+        radiated, lambda s: s["walls"]["x_upper"]["inflow"],
     ),
-    "drift": Part({"terms": [Wind(3)]}, {}, lambda u: UPWIND @ u),
+    "drift": Part({"terms": [Wind(3, 3, 0)]}, {}, lambda u: THROUGH @ u),
+    "compression": Part(
+        {"terms": [Wind(converging, 3)], "domain": pm.Domain(walls=pm.Neumann(0))}, {}, lambda u: INWARDS @ u
+    ),
 }  # fmt: skip
 
 
@@ -120,7 +142,14 @@ def takes_the_right_steps(name):
     np.testing.assert_allclose(solution.gather().ravel(), fields[-1], rtol=0, atol=1e-9)
     summary = solution.summary
     assert summary["monotone"] and abs(summary["mass"]["defect"]) < 1e-10
-    assert 0 <= summary["bounds"]["lower"] <= fields[-1].min() <= fields[-1].max() <= summary["bounds"]["upper"] < 1.1
+    assert (
+        0
+        <= summary["bounds"]["lower"]
+        <= fields[-1].min()
+        <= fields[-1].max()
+        <= summary["bounds"]["upper"]
+        < (1.1 if name != "compression" else 8)
+    )
     if part.account:
         assert part.account(summary) == pytest.approx(sum(part.term(u).sum() for u in fields) * dt * H**2, rel=1e-8)
     if name == "observer":
@@ -183,9 +212,9 @@ def test_all_of_that_on_three_ranks(tmp_path):
 @pytest.mark.parametrize(
     "options", [{"theta": 0}, {"theta": 0.5}, *({"method": m} for m in ("bdf2", "rkl2", "fastest"))], ids=str
 )
-@pytest.mark.parametrize("name", ["backend", "local term", "wall law", "drift"])
+@pytest.mark.parametrize("name", ["backend", "local term", "wall law", "drift", "compression"])
 def test_it_works_with_every_method(name, options):
-    if (name, options) == ("drift", {"method": "rkl2"}):
+    if name in ("drift", "compression") and options == {"method": "rkl2"}:
         with pytest.raises(pm.InputError, match="symmetric"):
             PARTS[name].solve(**options)
         return
@@ -200,6 +229,49 @@ def test_it_has_the_right_steady_state(name):
     np.testing.assert_allclose(part.solve(end="steady").gather().ravel(), expected, rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize("options", [{"end": "steady"}, {"end": 1e4, "step": 5e3}], ids=str)
+def test_compression_sets_no_limit_on_implicit_steps(options):
+    """In a sealed box the state tends to the matrix's null vector, with the mass that it began with."""
+    part = PARTS["compression"]
+    solution = pm.solve(replace(PROBLEM, phi=pm.Linear(), source=None, **part.problem), **options)
+    (null,) = linalg.null_space(laplacian(True) + INWARDS).T
+    np.testing.assert_allclose(solution.gather().ravel(), null * START.sum() / null.sum(), rtol=1e-5)
+    assert solution.summary["mass"]["outflow"] == 0 and (solution.step == 2 or solution.summary["steady"])
+
+
+@pytest.mark.parametrize("method", ["theta", "bdf2"])
+def test_a_wind_that_turns_is_followed_with_its_inflow_and_a_reaction(method):
+    def speed(x, y, t):
+        return (1 + x) * (1.0 if t < 0.05 else -1.0)
+
+    def rate(t, u):
+        speeds = speed(FACES, 0, t)
+        inflow = 0.7 * ((X < H) * max(speeds[0], 0) - (X > 1) * min(speeds[-1], 0)) / H
+        return laplacian(True) @ (u * u) + 0.5 + upwind(speeds, False) @ u + inflow + u * (1 - u)
+
+    changes = {
+        "terms": [Wind(speed, 2.1, 0.7)],
+        "domain": pm.Domain(walls=pm.Neumann(0)),
+        "reaction": lambda u: u * (1 - u),
+    }
+    solution = Part(changes).solve(method=method, accuracy=3e-3)
+    exact = integrate.solve_ivp(rate, (0, END), START, rtol=1e-9, atol=1e-11).y[:, -1]
+    assert np.abs(solution.gather().ravel() - exact).sum() < 4e-3 * np.abs(exact - 0.7).sum()
+    with pytest.raises(pm.InputError, match="changes in time"):
+        Part(changes).solve(end="steady")
+
+
+def test_a_wall_law_holds_at_the_wall_itself():
+    """Then a linear φ(u) is exact on any grid: 2 (1 - u²)/9 = 10⁶ u², for u at the far end of the rod."""
+    rod = pm.Domain(x_lower=pm.Dirichlet(1), x_upper=Law(lambda u: -1e6 * u * u))
+    problem = pm.Problem(
+        grid=pm.Grid(0, 9, 5), domain=rod, operator=pm.Laplacian(conductivity=2), phi=pm.Power(2), initial=1
+    )
+    assert pm.solve(problem, end="steady").summary["walls"]["x_upper"]["rate"] == pytest.approx(
+        -1e6 / (1 + 4.5e6), rel=1e-6
+    )
+
+
 def test_several_local_terms_keep_their_own_accounts():
     wall, drain = PARTS["wall law"], PARTS["local term"]
     part = Part(
@@ -212,7 +284,9 @@ def test_several_local_terms_keep_their_own_accounts():
 
 
 def test_the_guarantees_are_checked_for_them(monkeypatch):
-    monkeypatch.setattr(Upwind, "loss_rates", lambda self, _: self.mesh.field())
+    monkeypatch.setattr(
+        Upwind, "rates", lambda self, t, own=Upwind.rates: (r := own(self, t))._replace(outlets=r.inlets)
+    )
     with pytest.raises(pm.RunError, match="mass balance"):
         PARTS["drift"].solve(step=0.01)
     monkeypatch.setattr("parpme.terms.sources.forcing.Forcing.add_to", lambda _, field, share: field.__iadd__(1))
@@ -247,7 +321,7 @@ def test_an_observer_goes_back_with_an_attempt_that_missed(tmp_path):
         (PARTS["observer"], Part(), "observers"),
         (Part(), PARTS["observer"], "observers"),
         (PARTS["local term"], Part({"terms": [Drain(41, 0.5)]}), "drain.strength"),
-        (PARTS["drift"], Part(), "wind.speed"),
+        (PARTS["drift"], Part(), "wind."),
         (PARTS["wall law"], Part({"domain": pm.Domain(walls=pm.Neumann(0), x_upper=Law(np.negative))}), "x_upper.flux"),
     ],
 )

@@ -105,7 +105,9 @@ class SteadyEquation:
         self._system, self._mesh, self._time, self.parts = system, system.mesh, time, system.components()
         system.boundary_range(time)  # A fault in the data is raised here, on all ranks.
         self._boundaries = boundary_terms(system.implicit, time)
-        self._exits = [term.operator.loss_rates(boundary) for term, boundary in zip(system.implicit, self._boundaries)]
+        self._exits = [
+            boundary.exit_rates(system.mesh.size) for term, boundary in zip(system.implicit, self._boundaries)
+        ]
         self.is_sealed = self.parts.sum(sum(self._exits, system.mesh.field())) == 0
         has_sealed = self.parts.any(self.is_sealed)  # A trace of a source that lies beside it would fill it.
         self.supply = self._balanced(system.sources.without_spill() if has_sealed else system.sources.over(0.0, 1.0))

@@ -31,6 +31,12 @@ class WallLinks(NamedTuple):
     rates: Floats
     values: Floats
 
+    @staticmethod
+    def of(cells: np.ndarray, walls: np.ndarray, rates: np.ndarray, values: Factor) -> "WallLinks":
+        """Links from some cells, which may repeat."""
+        distinct, slots = np.unique(cells, return_inverse=True)
+        return WallLinks(distinct, np.zeros(len(distinct)), slots, walls, rates, np.full(len(cells), values, float))
+
     def by_cell(self, amounts: np.ndarray) -> np.ndarray:
         """Something for each link, summed for each of the cells."""
         return np.bincount(self.slots, amounts, len(self.cells)).astype(float, copy=False)
@@ -82,11 +88,23 @@ class Diagonal(NamedTuple):
 
 @dataclass(frozen=True)
 class BoundaryTerms:
-    """The diagonal and the ways out of one rank's cells. By default there are none, as in a closed box."""
+    """The diagonal and the ways out of one rank's cells. By default there are none, as in a closed box.
+
+    Without symmetry, u comes in by the `links` and goes out by other `outlets`; a constant potential is not steady,
+    but changes at the rate `compression` times itself; and the weights are those of some `time`.
+    """
 
     diagonal: Diagonal = Diagonal()
     links: WallLinks = WallLinks(_NO_PLACES, _NO_VALUES, _NO_PLACES, _NO_PLACES, _NO_VALUES, _NO_VALUES)
     exterior: Sequence[ExteriorJumps] = ()
+    outlets: WallLinks | None = None
+    compression: np.ndarray | None = None
+    time: float = 0.0
+
+    def vanish_for(self, base: float) -> bool:
+        """Whether this rank's inflow b is plainly 0, if φ is measured from its value at `base`."""
+        is_level = all(jumps.low == jumps.high == base for jumps in self.exterior)
+        return is_level and not len(self.links.cells) and self.compression is None
 
     def add_inflow(self, potential: Elementwise, level: float, factor: float, out: np.ndarray) -> np.ndarray:
         """Add factor b to a field, for the `potential` φ - level. Returns what that adds up to for each wall."""
@@ -101,21 +119,25 @@ class BoundaryTerms:
                 mean = least if jumps.mean is None else (jumps.mean - level).clip(least, most)
                 out += (amounts := factor * jumps.rates() * mean)
                 flows[OUTSIDE] += amounts.sum()
+        if self.outlets and self.compression is not None:  # The level itself is carried about, in and out.
+            out += factor * level * self.compression
+            flows += factor * level * (links.by_wall(links.rates) - self.outlets.by_wall(self.outlets.rates))
         return flows
 
     def outflow(self, v: np.ndarray) -> np.ndarray:
-        """Σ κ v for each wall."""
-        links = self.links
+        """What a potential v loses through each wall."""
+        links = self.outlets or self.links
         flows = links.by_wall(links.rates * v[links.cells][links.slots])
         flows[OUTSIDE] += sum(jumps.rates() @ v for jumps in self.exterior)
         return flows
 
     def exit_rates(self, size: int) -> np.ndarray:
-        """A field of κ, which is not to be changed."""
-        if len(self.exterior) == 1 and not len(self.links.cells):
+        """A field of the rates at which cells lose mass to the boundary. It is not to be changed."""
+        links = self.outlets or self.links
+        if len(self.exterior) == 1 and not len(links.cells):
             return self.exterior[0].rates()
         rates = np.zeros(size)
-        rates[self.links.cells] = self.links.by_cell(self.links.rates)
+        rates[links.cells] = links.by_cell(links.rates)
         return sum((jumps.rates() for jumps in self.exterior), rates)
 
     def exposure(self, diagonal: float) -> float:

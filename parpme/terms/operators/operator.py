@@ -17,6 +17,7 @@ from parpme.mesh.mesh import Mesh
 from parpme.model.phi import Phi
 from parpme.model.phi.base import EPS
 from parpme.model.region import BoundaryRange, Region
+from parpme.model.signal import Signal
 from parpme.terms.accounts import no_flows
 from parpme.terms.operators.boundary_terms import BoundaryTerms, ExteriorJumps
 from parpme.terms.operators.matrices import Product, assemble
@@ -93,6 +94,10 @@ class Operator:
         y /= self.diagonal
         y += x
 
+    def average_with(self, boundary: BoundaryTerms, x: np.ndarray, y: np.ndarray) -> None:
+        """The same at the time of some boundary terms."""
+        self.average(x, y)
+
     def load_single(self) -> None:
         """Make the kernels for single precision ready."""
 
@@ -106,7 +111,7 @@ class Operator:
     def act(self, boundary: BoundaryTerms, phi: Phi, base: float, v: np.ndarray, out: np.ndarray) -> np.ndarray:
         """out = A φ(u) + b, given v = φ(u) - φ(base). Returns this rank's share of what comes in through each wall."""
         outflows = self.multiply(boundary, v, out)
-        if not len(boundary.links.cells) and all(jumps.low == jumps.high == base for jumps in boundary.exterior):
+        if boundary.vanish_for(base):
             return -outflows
         with self.mesh.comm.sharing_errors(likely=False):  # φ has been checked on the boundary's values.
             level = phi.at(base)
@@ -124,23 +129,12 @@ class Operator:
 
     def boundary_terms(self, t: float, phi: Phi) -> BoundaryTerms:
         """Those at a time. A fault in the data aborts all ranks, unless `boundary_range` has been asked for it."""
-        return self._exterior_terms()
-
-    def _exterior_terms(self) -> BoundaryTerms:
         values = self.mesh.region.exterior_range
         return BoundaryTerms(exterior=[] if values.is_empty else [ExteriorJumps(lambda: self._exit_rates, *values)])
 
-    def loss_rates(self, boundary: BoundaryTerms) -> np.ndarray:
-        """A field of the rates at which cells lose mass to the boundary: -Σ of A's columns. With symmetry that is κ."""
-        return boundary.exit_rates(self.mesh.size)
-
     def outflow(self, v: np.ndarray) -> float:
         """This rank's share of the mass -Σ A v that leaves a box."""
-        return 0.0 if self.boundary.is_closed else float(self._loss_rates @ v)
-
-    @cached_property
-    def _loss_rates(self) -> np.ndarray:
-        return self.loss_rates(self._exterior_terms())
+        return 0.0 if self.boundary.is_closed else float(self._exit_rates @ v)
 
     @cached_property
     def _exit_rates(self) -> np.ndarray:
@@ -250,7 +244,10 @@ class OperatorSpec:
     """That of a product, over that of a fused step with the Laplacian."""
     reach: int | None = 1
     """How many cells its jumps reach; None if there is no end to them."""
+    signals: Sequence[Signal] = ()
+    """The given functions through which it depends on t. Automatic steps follow them."""
     is_symmetric = True
+    """If it is not, the operator is a `Transport`."""
     is_uniform = True
     """Whether ν is the same in all cells. Solvers then need fewer fields."""
     has_sweep = False
@@ -276,6 +273,10 @@ class OperatorSpec:
     def slowest_rate(self) -> float:
         """About the rate at which its slowest mode decays."""
         return self.rate * ((math.pi / max(self.region.grid.cells)) ** 2 / 2)
+
+    def link_weights(self, mesh: Mesh, axis: int) -> np.ndarray | float:
+        """For each cell of a mesh, which may be a coarser one, the weight of its link along an axis up to a wall."""
+        return 0.0
 
     def coarsened(self, cells: Sequence[int]) -> "OperatorSpec | None":
         """The same on about half the cells, if it has a likeness there."""

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from parpme.discretisation.boundaries import BOUNDARIES, Alternating
 from parpme.discretisation.weights.stencil import Stencil
 from parpme.distributed.partition import Partition
@@ -13,6 +15,7 @@ from parpme.terms.operators.backend import Backend, LevySum, Summand
 from parpme.terms.operators.domain import DomainOperator
 from parpme.terms.operators.fft.convolution import Convolution
 from parpme.terms.operators.matrix_free import MatrixFree
+from parpme.terms.operators.medium import Medium
 from parpme.terms.operators.operator import Memory, Operator, OperatorSpec
 
 BACKENDS: dict[str, type[Backend]] = {"aij": Assembled, "stencil": MatrixFree, "fft": Convolution}
@@ -39,6 +42,13 @@ class _LevySpec(OperatorSpec):
         """By short jumps, and by those longer than a quarter of the box."""
         cells = self.region.grid.cells
         return super().slowest_rate + self.levy.weights.beyond([max(cells) // 4] * len(cells))
+
+    def link_weights(self, mesh: Mesh, axis: int) -> np.ndarray | float:
+        inside, total = mesh.geometry.inside(), mesh.field()
+        for factor, weights, origin, key in self.levy.summands:
+            if origin.is_local and isinstance(weights, Stencil):
+                total += factor * weights.star[axis] * Medium(mesh, origin.medium, f"{key}.conductivity").values(inside)
+        return total * (mesh.cells[axis] / self.region.grid.cells[axis]) ** 2
 
     def coarsened(self, cells: Sequence[int]) -> OperatorSpec:
         return spec_of(self.levy.coarsened(cells))

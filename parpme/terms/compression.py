@@ -1,0 +1,59 @@
+"""What operators without symmetry can do to a level y of u: they add c φ(y), for their compression c."""
+
+import functools
+import math
+from collections.abc import Callable
+
+from parpme.errors import InputError
+from parpme.model.region import Range
+from parpme.terms.operators.term import Terms
+
+DOUBLINGS = 40
+"""Of the distance that a bound moves, after which it is taken to have no end."""
+HALVINGS = 24
+"""Of the bracket round a bound. Its outer end is taken, so this only sets how tight the bound is."""
+
+
+class Compression:
+    """That of some terms. It is false if all are symmetric. It only ever widens a bound, and all is collective."""
+
+    def __init__(self, terms: Terms) -> None:
+        self._terms = [term for term in terms if not term.spec.is_symmetric]
+        self._ranges = functools.lru_cache(maxsize=2)(self._ranges_at)
+
+    def __bool__(self) -> bool:
+        return bool(self._terms)
+
+    def _ranges_at(self, t: float) -> list[Range]:
+        found = []
+        for term in self._terms:
+            field = term.operator.boundary_terms(t, term.phi).compression
+            assert field is not None
+            depth, high = term.operator.mesh.comm.max(-field.min(initial=0), field.max(initial=0))
+            found.append((-depth, high))
+        return found
+
+    def extreme(self, level: float, t: float, sign: int) -> float:
+        """The most that it adds to a level in a unit of time; or, with sign -1, the least."""
+        pairs = zip(self._terms, self._ranges(t))
+        return sign * sum(term.weight * max(sign * c * term.phi.at(level) for c in ends) for term, ends in pairs)
+
+    def implicit_end(self, solve: Callable[[float], float], rho: float, gamma: float, t: float, sign: int) -> float:
+        """A bound y with y = solve(ρ + γ c φ(y)), where `solve` is the rest of an implicit stage. It may be infinite."""
+        inner = solve(rho)
+        if not (self and gamma and math.isfinite(inner) and (gain := gamma * self.extreme(inner, t, sign))):
+            return inner
+
+        def holds(level: float) -> bool:
+            try:
+                return sign * solve(rho + gamma * self.extreme(level, t, sign)) <= sign * level
+            except InputError:  # φ is not defined there.
+                return False
+
+        # As a rule φ(0) = 0, and a bound that comes towards 0 then stops there.
+        levels = [inner + gain * 2.0**k for k in range(DOUBLINGS)] + [0.0] * (sign * inner < 0)
+        outer = next(filter(holds, sorted(levels, key=lambda level: sign * level)), sign * math.inf)
+        for _ in range(HALVINGS if math.isfinite(outer) else 0):
+            middle = (inner + outer) / 2
+            inner, outer = (inner, middle) if holds(middle) else (middle, outer)
+        return outer

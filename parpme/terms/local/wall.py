@@ -1,0 +1,45 @@
+"""What a local term on a wall can know of it. Importing this does not start MPI."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from parpme.discretisation.geometry import EDGE, WALLS
+from parpme.model.region import Region
+from parpme.terms.local.term import Support
+
+if TYPE_CHECKING:
+    from parpme.mesh.mesh import Mesh
+    from parpme.terms.operators.term import PlannedTerm
+
+
+class WallPlace(NamedTuple):
+    """A wall of a region: its `number` in `WALLS`, the case `key` of its condition, and the Lévy `terms` that meet it."""
+
+    region: Region
+    number: int
+    key: str
+    terms: "Sequence[PlannedTerm]"
+
+    @property
+    def account(self) -> str:
+        """The name of the wall's account."""
+        return WALLS[self.number]
+
+    @property
+    def directions(self) -> list[tuple[int, int]]:
+        """The axes and signs along which links meet it. A cell has at most one such link in each."""
+        every = [(axis, sign) for axis in range(self.region.grid.dimension) for sign in (-1, 1)]
+        return every if self.number == EDGE else [every[self.number]]
+
+    def support(self, mesh: "Mesh", axis: int, sign: int) -> Support:
+        """The cells whose link in a direction meets the wall.
+
+        Their coefficients are that link's area of wall over the cell's mass; its conductance G, so that it brings the
+        cell G (φ at the wall - φ(u)) in a unit of time; and the coordinates of the point where it meets the wall.
+        """
+        geometry = mesh.geometry
+        cuts = geometry.cuts(geometry.step(axis, sign))
+        own = cuts.walls == self.number
+        weights = sum((term.spec.link_weights(mesh, axis) for term in self.terms), mesh.field())[cuts.cells]
+        columns = [geometry.areas(axis, sign), weights / cuts.fraction, *geometry.frame.points(cuts.crossing)]
+        return Support(cuts.cells[own], [column[own] for column in columns])
