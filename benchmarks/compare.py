@@ -78,9 +78,7 @@ def against_itself(shrink: int) -> list[list[str]]:
         n = full // shrink
         gains = [np.divide(*(ours(name, n, dimension, ranks)["seconds"] for ranks in (1, 2))) for _ in range(pairs)]
         spread = f"{np.median(gains):.2f} ({min(gains):.2f} to {max(gains):.2f})"
-        rows.append(
-            [f"LocalIncrement from 2 ranks, {name.upper()} {size(n, dimension)}, median of {pairs} pairs", spread]
-        )
+        rows.append([f"Gain from 2 ranks, {name.upper()} {size(n, dimension)}, median of {pairs} pairs", spread])
     for label, *runs in VARIANTS:
         times = [[ours(name, n // shrink, d, **given)["seconds"] for name, n, d, given in runs] for _ in range(2)]
         rows.append([f"Time of {label}", f"{np.divide(*np.min(times, axis=0)):.2f}"])

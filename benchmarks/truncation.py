@@ -180,7 +180,7 @@ def main() -> None:
     publish("operators", "rules", ["Rule", "Order in theory", "Error", *costs, "Choose it for"], rows, write)
     publish("operators", "orders", ["Rule", "α", "Order in theory", "Measured, 1D", "Measured, 2D"], orders, write)
     publish("operators", "costs", ["Operator", *costs], other_costs(), write)
-    publish("operators", "sharing", ["Rule", "LocalIncrement from 2 ranks at 192³"], sharing(), write)
+    publish("operators", "sharing", ["Rule", "Gain from 2 ranks at 192³"], sharing(), write)
     heads = ["α", *(f"Up to {n:,} cells" for n in sizes[1:]), "Theory"]
     publish("operators", "multilinear", heads, multilinear_orders(sizes), write)
     if write:

@@ -10,8 +10,6 @@ from tests import launch  # Copies the environment before MPI adds to it.
 from tests.tools import SMALL_CASE
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-# On tiny grids the estimate takes longer than the run. Its own tests ask for it.
-launch.ENVIRONMENT["PARPME_ERROR_ESTIMATE"] = os.environ.setdefault("PARPME_ERROR_ESTIMATE", "0")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -27,6 +25,14 @@ def pytest_collection_modifyitems(items):
             if seen[item.function] % marker.kwargs["every"]:
                 item.add_marker(pytest.mark.slow)
             seen[item.function] += 1
+
+
+@pytest.fixture(autouse=True)
+def _estimate(request, monkeypatch):
+    """Runs estimate their error in time, as they do by default; but not in studies and families of many runs."""
+    is_dear = any(map(request.node.get_closest_marker, ("slow", "sampled", "hypothesis", "without_estimate")))
+    monkeypatch.setenv("PARPME_ERROR_ESTIMATE", value := "0" if is_dear else "")
+    monkeypatch.setitem(launch.ENVIRONMENT, "PARPME_ERROR_ESTIMATE", value)
 
 
 @pytest.fixture

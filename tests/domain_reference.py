@@ -49,7 +49,7 @@ class Walls:
 
 
 @dataclass
-class LevyOperator:
+class Operator:
     """L v = W v - (W 1) v + Σ rate (φ(g) - v). `contacts(t)` lists (cell, wall, rate, g)."""
 
     weights: np.ndarray
@@ -92,7 +92,7 @@ def laplacian(walls, k=lambda *x: 1.0):
                 resistance = s * h * h / ks[i] + (h / normal / transfer(*x, t) if transfer else 0)
                 yield i, name, 1 / resistance, value(*x, t)
 
-    return LevyOperator(weights, contacts, unwalled + weights.sum(axis=1))
+    return Operator(weights, contacts, unwalled + weights.sum(axis=1))
 
 
 def fractional(walls, alpha, definition, value=None, k=lambda *x: 1.0):
@@ -132,7 +132,7 @@ def fractional(walls, alpha, definition, value=None, k=lambda *x: 1.0):
     def contacts(t):
         return [(i, "outside", rate, value(t)) for i, rate in enumerate(rates) if rate]
 
-    return LevyOperator(weights, contacts, plain + weights.sum(axis=1))
+    return Operator(weights, contacts, plain + weights.sum(axis=1))
 
 
 def patch(walls, cell, name, x):

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from parpme.discretisation.geometry import Geometry
-from parpme.discretisation.patches import Patches
 from parpme.distributed.communicator import Communicator
 from parpme.distributed.jit import Flags, In, Kernel, larger, load, smaller, unsigned
 from parpme.distributed.layout import Layout
@@ -58,12 +57,6 @@ class Mesh(Layout):
     def centres(self, cells: np.ndarray) -> list[np.ndarray]:
         """The coordinates of some cells, which are given by their places in a field."""
         return self.geometry.frame.points(self.geometry.indices_of(cells))
-
-    def wall_areas(self, wall: int) -> tuple[np.ndarray, np.ndarray]:
-        """This rank's cells at the wall with an index in `WALLS`, and the area that each has of it over its mass."""
-        patches = Patches.of(self.geometry, wall)
-        cells, slots = np.unique(patches.cells, return_inverse=True)
-        return cells, np.bincount(slots, patches.areas, len(cells))
 
     def outside_as(self, value: float, values: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """The values of some cells, with another in place of those outside the domain."""

@@ -171,7 +171,7 @@ class Simulation:
 
     @property
     def ksp(self) -> Any:
-        """The PETSc KSP that solves Newton's systems, or None. Until it is asked for, a leaner CG stands in for it."""
+        """The PETSc KSP that solves Newton's systems, or None. While it is unchanged, a leaner CG stands in for it."""
         return self._stepper.scheme.solver.ksp
 
     def step(self) -> None:

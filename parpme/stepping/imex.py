@@ -13,7 +13,7 @@ from parpme.model.region import Range
 from parpme.system.state import State
 from parpme.system.system import System
 from parpme.terms.bounds import Span
-from parpme.terms.local.extremes import Slopes
+from parpme.terms.local.search import Slopes
 
 
 @dataclass(frozen=True)

@@ -23,8 +23,8 @@ from parpme.system.equation import Equation
 from parpme.system.state import State
 from parpme.terms.accounts import Accounts, added, by_wall, no_flows, scaled
 from parpme.terms.bounds import Bounds, hull
-from parpme.terms.local.extremes import LocalTerms
 from parpme.terms.local.term import LocalTerm
+from parpme.terms.local.total import LocalTerms
 from parpme.terms.operators.term import (
     Terms,
     boundary_range,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from parpme.errors import InputError
 from parpme.model.region import Range
 from parpme.terms.compression import Compression
-from parpme.terms.local.extremes import LocalTerms
+from parpme.terms.local.total import LocalTerms
 from parpme.terms.operators.term import Terms, boundary_range
 from parpme.terms.sources.forcing import Forcing
 

@@ -39,7 +39,7 @@ class Compression:
         return sign * sum(term.weight * max(sign * c * term.phi.at(level) for c in ends) for term, ends in pairs)
 
     def implicit_end(self, solve: Callable[[float], float], rho: float, gamma: float, t: float, sign: int) -> float:
-        """A bound y with y = solve(ρ + γ c φ(y)), where `solve` is the rest of an implicit stage. It may be infinite."""
+        """A bound y with y = solve(ρ + γ c φ(y)), where `solve` is the rest of an implicit stage; or infinity."""
         inner = solve(rho)
         if not (self and gamma and math.isfinite(inner) and (gain := gamma * self.extreme(inner, t, sign))):
             return inner

@@ -14,7 +14,8 @@ import parpme as pm
 from parpme.model.captured import digest
 from parpme.model.formula import Formula
 from parpme.model.signal import Signal
-from parpme.terms.local.term import LocalTerm, Support
+from parpme.terms.local.term import LocalTerm
+from parpme.terms.local.wall import WallPlace
 from parpme.terms.sources.source import Deposit, Source, Supply
 from tests.launch import on_ranks
 
@@ -157,11 +158,10 @@ class Valve(LocalTerm):
         return [Signal("valve.opening", self.opening, 1)]
 
     def support(self, mesh):
-        cells, areas = mesh.wall_areas(0)
-        return Support(cells, [areas, *mesh.centres(cells)])
+        return WallPlace(mesh.region, 0, "valve", ()).support(mesh, 0, -1)
 
     def rate(self, u, coefficients, t):
-        areas, *points = coefficients
+        areas, _, *points = coefficients
         return -areas * self.signals[0](points, t) * u
 
 

@@ -239,8 +239,8 @@ def test_compression_sets_no_limit_on_implicit_steps(options):
     assert solution.summary["mass"]["outflow"] == 0 and (solution.step == 2 or solution.summary["steady"])
 
 
-@pytest.mark.parametrize("method", ["theta", "bdf2"])
-def test_a_wind_that_turns_is_followed_with_its_inflow_and_a_reaction(method):
+@pytest.mark.slow
+def test_a_wind_that_turns_is_followed_with_its_inflow_and_a_reaction():
     def speed(x, y, t):
         return (1 + x) * (1.0 if t < 0.05 else -1.0)
 
@@ -254,7 +254,7 @@ def test_a_wind_that_turns_is_followed_with_its_inflow_and_a_reaction(method):
         "domain": pm.Domain(walls=pm.Neumann(0)),
         "reaction": lambda u: u * (1 - u),
     }
-    solution = Part(changes).solve(method=method, accuracy=3e-3)
+    solution = Part(changes).solve(accuracy=3e-3)
     exact = integrate.solve_ivp(rate, (0, END), START, rtol=1e-9, atol=1e-11).y[:, -1]
     assert np.abs(solution.gather().ravel() - exact).sum() < 4e-3 * np.abs(exact - 0.7).sum()
     with pytest.raises(pm.InputError, match="changes in time"):

@@ -15,7 +15,7 @@ def dipole(x):
     return np.sign(x) * (abs(x) < 1)
 
 
-# LevyOperator, reaction, initial data, end, half-width of the box.
+# Operator, reaction, initial data, end, half-width of the box.
 CASES = {
     "fisher, heavy tails": (pm.FractionalLaplacian(1.0), lambda u: u * (1 - u), bump, 8, 192),
     "fisher, heavy tails, early": (pm.FractionalLaplacian(1.0), lambda u: u * (1 - u), bump, 0.5, 192),

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 class WallPlace(NamedTuple):
-    """A wall of a region: its `number` in `WALLS`, the case `key` of its condition, and the Lévy `terms` that meet it."""
+    """A region's wall: its `number` in `WALLS`, the case `key` of its condition, and the Lévy `terms` at it."""
 
     region: Region
     number: int
@@ -40,6 +40,12 @@ class WallPlace(NamedTuple):
         geometry = mesh.geometry
         cuts = geometry.cuts(geometry.step(axis, sign))
         own = cuts.walls == self.number
-        weights = sum((term.spec.link_weights(mesh, axis) for term in self.terms), mesh.field())[cuts.cells]
-        columns = [geometry.areas(axis, sign), weights / cuts.fraction, *geometry.frame.points(cuts.crossing)]
+        weights = mesh.field()
+        for term in self.terms:
+            weights += term.spec.link_weights(mesh, axis)
+        columns = [
+            geometry.areas(axis, sign),
+            weights[cuts.cells] / cuts.fraction,
+            *geometry.frame.points(cuts.crossing),
+        ]
         return Support(cuts.cells[own], [column[own] for column in columns])

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from parpme.mesh.mesh import Mesh
 from parpme.model.phi import Phi
-from parpme.model.region import BoundaryRange, Range
+from parpme.model.region import BoundaryRange
 from parpme.terms.operators.boundary_terms import BoundaryTerms
 from parpme.terms.operators.operator import Operator, OperatorSpec
 
@@ -65,12 +65,6 @@ def boundary_range(terms: Terms, t: float) -> BoundaryRange:
 def boundary_terms(terms: Terms, t: float) -> list[BoundaryTerms]:
     """Those of each term at a time. Collective."""
     return [term.operator.boundary_terms(t, term.phi) for term in terms]
-
-
-def plateau(terms: Terms, u: float) -> Range:
-    """The values round one at which no term's φ changes."""
-    lows, highs = zip(*(term.phi.plateau(u) for term in terms))
-    return float(max(lows)), float(min(highs))
 
 
 def exchange_rate(terms: Terms, low: float, high: float) -> float:

@@ -1,7 +1,7 @@
 """Operators without symmetry, such as upwind drift, whose rates may change in time.
 
 Mass is conserved, so A's columns add up to what each cell loses to the boundary. Its rows need not add up to what
-comes in: the rest is the compression c, which is -div b for a drift. A constant is then not steady, and the bounds move.
+comes in: the rest is the compression c, for a drift -div b. A constant is then not steady, and the bounds move.
 """
 
 import functools
@@ -35,7 +35,7 @@ class Transport(Operator):
     Its `diagonal` is the largest ν of any cell at any time. It has no `mat`, as it differs from one time to the next.
     """
 
-    is_multiscale = False  # type: ignore[assignment]
+    is_multiscale = False
 
     def __init__(self, mesh: Mesh, diagonal: float) -> None:
         super().__init__(mesh)
