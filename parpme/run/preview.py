@@ -20,7 +20,7 @@ from parpme.io.fields import describe_field, files_of, read_block
 from parpme.mesh.mesh import Mesh
 from parpme.model.region import Range, Region
 from parpme.run.initial import averaged, initial_function
-from parpme.run.time_error import TWIN_FIELDS
+from parpme.run.time_error import twin_fields
 from parpme.stepping.clock import Clock
 from parpme.stepping.methods.registry import method_of
 from parpme.stepping.plan import Plan
@@ -151,7 +151,7 @@ def preview(case: Case, ranks: int) -> str:
     edge = "walls" if problem.domain else f"{grid.boundary} boundary"
     snapshots = len(case.output_times) + time.is_steady
     size, parts, block = memory(plan), plan.equation.partition.parts, plan.equation.partition.largest
-    twins = 8 * TWIN_FIELDS * math.prod(block)
+    twins = 8 * twin_fields(plan) * math.prod(block)
     has_twins = bool(time.accuracy or time.error_estimate is not False) and not time.is_steady
 
     def product(stored: tuple[int, ...]) -> str:

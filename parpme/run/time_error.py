@@ -15,6 +15,8 @@ from parpme.accuracy.tolerance import TOLERANCE
 from parpme.errors import InputError, RunError
 from parpme.run.initial import initial_field
 from parpme.run.recorder import Recorder
+from parpme.stepping.methods.registry import method_of
+from parpme.stepping.plan import Plan
 from parpme.stepping.planning import has_room
 from parpme.stepping.stepper import Stepper
 
@@ -24,10 +26,13 @@ MISSED = 1.5
 """An estimate that is this many times the accuracy shows that it was missed, for all that it is an estimate."""
 MOST_KEPT = 2**22
 """The initial field of a grid with more cells is not kept through the run, but read or averaged again."""
-TWIN_FIELDS = 7
-"""What the estimate takes beside the run's own: the initial field, the last twin's error, and a twin's fields."""
 MOST_ATTEMPTS = 6
 """Two or three meet an accuracy. More do not help, as where the solver's tolerance or rounding leaves the error."""
+
+
+def twin_fields(plan: Plan) -> float:
+    """What the estimate takes beside the run's own: a twin's method, and the initial field, errors and differences."""
+    return method_of(plan).fields(plan) + 4
 
 
 class ErrorWatch:
@@ -49,7 +54,7 @@ class ErrorWatch:
             self._doubt = "the run was resumed with another method"
         elif not rows:
             self._doubt = "the history of the earlier steps is missing"
-        elif not has_room(stepper.plan, system.comm, TWIN_FIELDS):
+        elif not has_room(stepper.plan, system.comm, twin_fields(stepper.plan)):
             self._doubt = "there is no memory for a second run"
         else:
             self._log = StepLog(rows)
