@@ -176,8 +176,9 @@ def walls(stepper: Stepper, *, with_rates: bool) -> dict[str, dict[str, float | 
     system, state = stepper.system, stepper.state
     if (domain := stepper.plan.problem.domain) is None:
         return {}
-    terms = stepper.plan.problem.operator.terms
-    names = list(domain.conditions(system.mesh.grid.dimension)) * any(term.is_local for term in terms)
+    has_local_part = any(term.is_local for term in stepper.plan.problem.operator.terms)
+    faces = domain.conditions(system.mesh.grid.dimension)
+    names = [name for name in faces if has_local_part or state.accounts.get(name)]
     names += ["outside"] * (not stepper.plan.problem.operator.is_local)
     rates = dict.fromkeys(names, 0.0) | dict(system.rates(stepper.u, state)) if with_rates else {}
     return {name: {"inflow": state.accounts.get(name, 0.0), "rate": rates.get(name)} for name in names}

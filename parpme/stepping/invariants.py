@@ -180,6 +180,7 @@ class Guarantees:
         """The total that the terms may move in a step, while u is in a range."""
         system, mesh, forcing = self._system, self._mesh, step.forcing
         brought = abs(forcing.factor) * mesh.distance(forcing.values) if forcing.factor else 0.0
+        brought += step.dt * system.bounds.compression_rate(values, step.end) * mesh.population
         for level in values if system.local else ():
             system.local.fill(np.full(mesh.size, level), step.end, step.dt, rates := mesh.field())
             brought += mesh.distance(rates)

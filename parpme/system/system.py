@@ -154,7 +154,7 @@ class System:
     def reachable(self, state: State, forcing: Forcing = NO_FORCING) -> Range:
         """The values that diffusion and a forcing can give u during a monotone step."""
         values = self.boundary_range(state.time).enclose(state.minimum, state.maximum)
-        return self.bounds.with_sources(values, forcing)
+        return self.bounds.with_sources(self.bounds.opened(values, state.time), forcing)
 
     def working_bounds(self, state: State) -> Range:
         """The a priori bounds; or values that u has had, where the terms may take those bounds far from any."""

@@ -47,6 +47,14 @@ class Bounds:
         """Where diffusion alone can take a range."""
         return boundary_range(self._operators, t).enclose(*values)
 
+    def opened(self, values: Range, t: float) -> Range:
+        """A range that has no width only if the operators leave u at rest."""
+        return self._implicit.opened(values, t) if self._implicit else values
+
+    def compression_rate(self, values: Range, t: float) -> float:
+        """The most by which compression changes a cell in a unit of time."""
+        return max(abs(self._implicit.extreme(level, t, sign)) for level in values for sign in SIGNS)
+
     def with_sources(self, values: Range, forcing: Forcing) -> Range:
         """Where the sources can take it at any moment of their step."""
         return values[0] + min(forcing.low, 0), values[1] + max(forcing.high, 0)

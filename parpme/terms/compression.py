@@ -12,6 +12,9 @@ DOUBLINGS = 40
 """Of the distance that a bound moves, after which it is taken to have no end."""
 HALVINGS = 24
 """Of the bracket round a bound. Its outer end is taken, so this only sets how tight the bound is."""
+OPENING = 0.01
+"""A range of u is no narrower than this share of what compression does to it in a step at the CFL limit. Any width
+shows that u is not at rest, and a small one stays where φ is defined."""
 
 
 class Compression:
@@ -37,6 +40,16 @@ class Compression:
         """The most that it adds to a level in a unit of time; or, with sign -1, the least."""
         pairs = zip(self._terms, self._ranges(t))
         return sign * sum(term.weight * max(sign * c * term.phi.at(level) for c in ends) for term, ends in pairs)
+
+    def opened(self, values: Range, t: float) -> Range:
+        """A range, widened if it is so narrow as to suggest that u is at rest, though compression moves it."""
+        low, high = values
+        for term, ends in zip(self._terms, self._ranges(t)):
+            flux = term.phi.at(values[1])
+            size = math.copysign(values[1] or flux, flux) * OPENING / term.operator.diagonal
+            low = min(low, *(values[1] + c * size for c in ends))
+            high = max(high, *(values[0] + c * size for c in ends))
+        return low, high
 
     def implicit_end(self, solve: Callable[[float], float], rho: float, gamma: float, t: float, sign: int) -> float:
         """A bound y with y = solve(ρ + γ c φ(y)), where `solve` is the rest of an implicit stage; or infinity."""

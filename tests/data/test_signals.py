@@ -251,8 +251,9 @@ def on_each_rank():
         for level[0] in (0.0, 3.0 * is_last):
             simulation.step()
         assert simulation.solution.gather().mean() == pytest.approx(1)
-    with pytest.raises(pm.InputError, match="source: .* on some ranks"):
-        pm.solve(problem(source=(lambda x, t: t) if is_last else (lambda x, t: x)), end=1)
+    # Only the last rank's function reads t.
+    solution = pm.solve(problem(source=(lambda x, t: t) if is_last else (lambda x, t: 2.0)), end=1)
+    assert solution.gather().mean() == pytest.approx((2 + 2 + 0.5) / 3)
 
 
 @pytest.mark.slow

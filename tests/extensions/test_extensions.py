@@ -272,6 +272,34 @@ def test_a_wall_law_holds_at_the_wall_itself():
     )
 
 
+def test_a_wall_law_works_in_kelvin():
+    """The steady flux through a slab with k/L = 2 is that of two resistances in a row."""
+    slab = pm.Domain(x_lower=pm.Dirichlet(400), x_upper=Law(lambda u: 6 * (300 - u)))
+    problem = pm.Problem(grid=pm.Grid(0, 1, 5), domain=slab, operator=2 * pm.Laplacian(), phi=pm.Linear(), initial=300)
+    assert pm.solve(problem, end="steady").summary["walls"]["x_upper"]["rate"] == pytest.approx(-100 / (1 / 2 + 1 / 6))
+
+
+@pytest.mark.parametrize("noise", [0, 1e-12])
+@pytest.mark.parametrize("level", [0.5, -300])
+@pytest.mark.parametrize("options", [{"theta": 0}, {"step": 0.005}, {"step": END, "method": "bdf2"}, {}], ids=str)
+def test_constant_data_are_not_at_rest_under_compression(options, level, noise):
+    start = level + noise * START
+    changes = {"phi": pm.Linear(), "source": None, "initial": start.reshape(CELLS)}
+    solution = pm.solve(replace(PROBLEM, **PARTS["compression"].problem, **changes), end=END, **options)
+    u, exact = solution.gather().ravel(), linalg.expm(END * (laplacian(True) + INWARDS)) @ start
+    assert (u / level).min() > 0 and u.sum() == pytest.approx(start.sum())
+    assert np.abs(u - exact).sum() < (0.5 if options.get("step") == END else 0.1) * np.abs(exact - start).sum()
+
+
+def test_drift_beside_jumps_has_its_walls_in_the_summary():
+    changes = {"terms": [Wind(1, 1, 0.7)], "operator": 0.1 * pm.FractionalLaplacian(1), "source": None}
+    summary = pm.solve(replace(PROBLEM, domain=pm.Domain(walls=pm.Dirichlet(0)), **changes), end=END, step=0.02).summary
+    inflows = {name: wall["inflow"] for name, wall in summary["walls"].items()}
+    assert set(inflows) == {"x_lower", "x_upper", "outside"}
+    assert inflows["x_lower"] == pytest.approx(0.7 * END * H * CELLS[1])
+    assert sum(inflows.values()) == pytest.approx(summary["mass"]["final"] - summary["mass"]["initial"], abs=1e-6)
+
+
 def test_several_local_terms_keep_their_own_accounts():
     wall, drain = PARTS["wall law"], PARTS["local term"]
     part = Part(

@@ -31,9 +31,18 @@ class Inflow(LocalTerm):
         return self._place.support(mesh, *self._direction)
 
     def rate(self, u, coefficients, t):
-        """The wall's value, for u from 0 to 2, is the one at which the flux is what is conducted on."""
-        (area, conductance, *_), phi = coefficients, self._place.terms[0].phi
-        value, inner = np.ones(np.broadcast(u, area).shape), phi(u)
-        for step in 0.5 ** np.arange(1, 54):
-            value += step * np.sign(area * self._flux(value) - conductance * (phi(value) - inner))
+        """The wall's value is the one at which the flux is what is conducted on. It is bracketed, then bisected."""
+        (area, conductance, *_), (term,) = coefficients, self._place.terms
+        inner = term.phi(u)
+
+        def side(value):
+            return np.sign(area * self._flux(value) - conductance * (term.phi(value) - inner))
+
+        towards = side(u)
+        reach = towards * np.where(u, abs(u), 1.0)
+        while (is_short := side(u + reach) * towards > 0).any():
+            reach = np.where(is_short, 2 * reach, reach)
+        value = u + reach / 2
+        for share in 0.5 ** np.arange(2, 55):
+            value += share * abs(reach) * side(value)
         return area * self._flux(value)
