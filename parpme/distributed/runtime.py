@@ -86,6 +86,16 @@ def is_shared(error: BaseException) -> bool:
     return "_on_all_ranks" in vars(error)
 
 
+@contextmanager
+def unmarked() -> Iterator[None]:
+    """For the work of some ranks: an error that they have shared among themselves is still news to the others."""
+    try:
+        yield
+    except BaseException as error:
+        vars(error).pop("_on_all_ranks", None)
+        raise
+
+
 def cause_of(error: BaseException) -> BaseException:
     """The exception of a Python callback, which newer releases of petsc4py wrap in one of their own; or the error."""
     while isinstance(error, PETSc.Error) and error.__cause__ is not None:

@@ -1,25 +1,49 @@
-"""Make the ranks agree on which functions vary in time, as the messages of a run depend on that."""
+"""Make the ranks agree on which functions vary in time and which weights are fitted: their messages depend on that."""
 
 import functools
 from dataclasses import replace
 from types import FunctionType
 from typing import Any
 
+from parpme import notices
 from parpme.case.case import Case
 from parpme.distributed.communicator import Communicator
 from parpme.model.extension import functions_in
 from parpme.model.problem import Problem
 from parpme.stepping.plan import Plan
 from parpme.stepping.planning import plan_for
+from parpme.terms.operators.spec import AUTO
 
 
-def agreed_plan(case: Case, comm: Communicator) -> Plan:
-    """That of a case. If a program gives the ranks functions of which only some read t, all count as varying."""
+def agreed_plan(case: Case, comm: Communicator, fitted: frozenset[str] | None = None) -> Plan:
+    """That of a case. If a program gives the ranks functions of which only some read t, all count as varying.
+
+    If rounding makes a fit pass on some machines only, none take it.
+    """
     with comm.sharing_errors():
-        plan = plan_for(case.problem, case.time, case.solver, comm.size)
-    if len(set(comm.mpi.allgather(tuple(signal.varies for signal in plan.equation.signals)))) == 1:
+        plan = plan_for(case.problem, case.time, case.solver, comm.size, fitted)
+    own = tuple(signal.varies for signal in plan.equation.signals), plan.equation.fitted
+    varying, fits = map(set, zip(*comm.mpi.allgather(own)))
+    if len(varying) == len(fits) == 1:
         return plan
-    return plan_for(_opaque(case.problem), case.time, case.solver, comm.size)
+    problem = case.problem if len(varying) == 1 else _opaque(case.problem)
+    return plan_for(problem, case.time, case.solver, comm.size, frozenset.intersection(*fits))
+
+
+def resumed_plan(plan: Plan, case: Case, comm: Communicator, fitted: frozenset[str] | None) -> Plan:
+    """A case's plan, changed to have the `fitted` operators that its run began with, if it has begun."""
+    if fitted is None or fitted == plan.equation.fitted:
+        return plan
+    kept = agreed_plan(case, comm, fitted)
+    began = "multilevel" if fitted else "exact"
+    if kept.equation.fitted != fitted:
+        notices.warn(f"the run began with {began} weights, which its settings now rule out. It goes on with others.")
+    elif case.solver.backend != AUTO:
+        notices.warn(
+            f'the run began with {began} weights, and keeps them despite solver.backend = "{case.solver.backend}". '
+            "To change them, start anew with another --output."
+        )
+    return kept
 
 
 def _opaque(problem: Problem) -> Problem:

@@ -38,6 +38,8 @@ from parpme.terms.accounts import REACTION
 
 EXTRA_COLUMNS = "history.columns"
 """Where a snapshot's `inputs` list the columns that only some runs have."""
+FITTED = "operators.fitted"
+"""Where they list the operators that have multilevel weights."""
 STEP_KEYS = ("step", "tolerance", "accuracy")
 """Those of [time] that set the lengths of the steps."""
 
@@ -164,6 +166,11 @@ class Recorder:
         header = self._newest[1]
         is_same_end = header.case["time"].get("end") == self._document["time"].get("end")
         return State.of(header.state if is_same_end else header.state | {"attempts": 0})
+
+    @property
+    def fitted(self) -> frozenset[str] | None:
+        """The operators that have had multilevel weights, if there is a run to resume."""
+        return frozenset(self._newest[1].inputs.get(FITTED, ())) if self._newest else None
 
     def restore(self, scheme: Scheme) -> Start | None:
         """The run at its newest whole state, if there is one to resume."""
@@ -323,6 +330,7 @@ class Recorder:
         state, raised = stepper.state.record(), self._warning_log.gather()
         inputs: dict[str, Any] = self._inputs | self._comm.on_root(lambda: self._fingerprints_at(stepper.state))
         inputs |= {EXTRA_COLUMNS: self._extra_columns} if self._extra_columns else {}
+        inputs |= {FITTED: sorted(fitted)} if (fitted := stepper.plan.equation.fitted) else {}
         header = snapshot.Header(self._abridged, state, count, {}, self._seconds, self._origin, inputs, raised)
         pulse.beat(2 * self.save_seconds)
         parallel_io.write(path, stepper.system.mesh, fields, header)

@@ -23,7 +23,7 @@ from parpme.errors import RunError, add_sentence, describe
 from parpme.helptext import with_keywords_of, with_parameters_of
 from parpme.io.visibility import read_alike
 from parpme.model.problem import Problem
-from parpme.run.agreement import agreed_plan
+from parpme.run.agreement import agreed_plan, resumed_plan
 from parpme.run.attempts import Attempts
 from parpme.run.columns import columns_of, observed
 from parpme.run.options import Options, Subject, digests, interpret
@@ -112,6 +112,7 @@ class Simulation:
                 overwrite=overwrite,
             )
             stack.callback(self._recorder.close)
+            plan = resumed_plan(plan, case, comm, self._recorder.fitted)
         if case.problem.exact:
             check_function("exact", at_time(case.problem.exact, min(case.time.interval[1], 1e30)), plan.equation.region)
         self._attempts = Attempts(

@@ -20,11 +20,12 @@ from parpme.distributed.redistribution import Redistribution
 from parpme.errors import InputError, choice
 from parpme.io.fields import files_of
 from parpme.model.settings import STEP_TOLERANCE
+from parpme.run.agreement import agreed_plan
 from parpme.run.attempts import rehearsed_tolerance, scheme_for, started
 from parpme.run.summary import Norms, exact_error, warnings
 from parpme.stepping.methods.registry import METHODS
 from parpme.stepping.plan import Plan
-from parpme.stepping.planning import check_fit, plan_for
+from parpme.stepping.planning import check_fit
 from parpme.stepping.stepper import Stepper
 
 NORMS = {"max_l1": "largest L1 over time", "l1": "L1", "l2": "L2", "linf": "L∞"}
@@ -170,11 +171,21 @@ def _warn(rows: list[dict[str, Any]], finest: Case) -> None:
     )
 
 
+def _alike(cases: list[Case], comm: Communicator) -> list[Plan]:
+    """Plans with one kind of weights: those of the finest grid, if all grids can have them, and else exact ones."""
+    plans = [agreed_plan(case, comm) for case in cases]
+    fitted = plans[-1].equation.fitted
+    while any(plan.equation.fitted != fitted for plan in plans):
+        plans = [agreed_plan(case, comm, fitted) for case in cases]
+        fitted = fitted.intersection(*(plan.equation.fitted for plan in plans))
+    return plans
+
+
 def converge(document: Document, folder: Path, levels: int, comm: Communicator) -> list[dict[str, Any]]:
     """A row for each level that has a reference: the exact solution, or else the next level."""
     Reader(document, folder).case()
     cases = [refined(document, folder, level) for level in range(levels)]
-    plans = [plan_for(case.problem, case.time, case.solver, comm.size) for case in cases]
+    plans = _alike(cases, comm)
     check_fit(plans[-1], comm)
     stops, results = cases[0].output_times, []
     if cases[0].problem.exact is not None:

@@ -21,7 +21,7 @@ from parpme.terms.local.term import LocalTerm
 from parpme.terms.local.wall import WallPlace
 from parpme.terms.operators.backend import LevySum, Summand
 from parpme.terms.operators.operator import Memory, OperatorSpec
-from parpme.terms.operators.spec import AUTO, BACKENDS, spec_of
+from parpme.terms.operators.spec import AUTO, BACKENDS, Wish, spec_of
 from parpme.terms.operators.term import PlannedTerm, explicit_part, implicit_part
 from parpme.terms.sources.flux import WallFlux
 from parpme.terms.sources.source import Source
@@ -54,9 +54,9 @@ class Equation:
     partition: Partition
 
     @staticmethod
-    def of(problem: Problem, time: Time, backend: str, ranks: int) -> "Equation":
-        """That of a problem, whose terms have the θ of `time` unless they have their own."""
-        region, wish = Region.of(problem), choice("solver.backend", backend, [AUTO, *BACKENDS])
+    def of(problem: Problem, time: Time, backend: str, ranks: int, fitted: frozenset[str] | None = None) -> "Equation":
+        """That of a problem, whose terms have the θ of `time` unless they have their own. See `Wish`."""
+        region, wish = Region.of(problem), Wish(choice("solver.backend", backend, [AUTO, *BACKENDS]), fitted)
         terms, local, sources = _levy_terms(problem, region, time, wish), [], []
         for part in _further_terms(problem, region, tuple(terms)):
             if isinstance(part, LocalTerm):
@@ -87,6 +87,11 @@ class Equation:
         """The given functions of the walls and of all terms."""
         parts: list[LocalTerm | Source | OperatorSpec] = [*self.local, *self.sources, *(t.spec for t in self.terms)]
         return [*self.region.data, *(signal for part in parts for signal in part.signals)]
+
+    @property
+    def fitted(self) -> frozenset[str]:
+        """The case keys of the operators whose weights are replaced by fitted ones."""
+        return frozenset().union(*(term.spec.fitted for term in self.terms))
 
     @cached_property
     def is_symmetric(self) -> bool:
@@ -124,7 +129,7 @@ def _further_terms(problem: Problem, region: Region, levy: Sequence[PlannedTerm]
         yield from term.discretise(region)
 
 
-def _levy_terms(problem: Problem, region: Region, time: Time, wish: str) -> list[PlannedTerm]:
+def _levy_terms(problem: Problem, region: Region, time: Time, wish: Wish) -> list[PlannedTerm]:
     """The problem's operators, with those that have the same φ added up."""
     if not problem.operator.is_local:
         region.check_nonlocal()

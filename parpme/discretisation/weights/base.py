@@ -55,6 +55,24 @@ class Weights:
         """ν(R^N), the sum of all weights."""
         return self.beyond([0] * self.dimension)
 
+    # What a multilevel fit needs
+
+    def lumped(self, stride: int) -> "Weights | None":
+        """Those on a lattice `stride` times coarser, each shared among the nodes round it by their hat functions.
+
+        They need be right only far from 0, but at 0 they are `periodised` like anywhere else. None if they cannot be
+        had without the fine ones.
+        """
+        return None
+
+    def grid_error(self, waves: np.ndarray) -> np.ndarray:
+        """About how far their symbol lies from the operator's, at wave vectors [wave, axis] in radians per cell."""
+        raise NotImplementedError
+
+    def rough_mass(self, near: int, far: int) -> float:
+        """About the sum of the weights that lie in jumps and narrow features, between so many cells from 0."""
+        raise NotImplementedError
+
 
 def shape_of(offsets: Offsets) -> tuple[int, ...]:
     """The shape of a block."""
@@ -111,3 +129,13 @@ class Combination(Weights):
 
     def periodised(self, offsets: Offsets, period: Sequence[int]) -> np.ndarray:
         return np.asarray(sum(factor * part.periodised(offsets, period) for factor, part in self._parts))
+
+    def lumped(self, stride: int) -> Weights | None:
+        parts = [(factor, coarse) for factor, part in self._parts if (coarse := part.lumped(stride))]
+        return Combination(parts) if len(parts) == len(self._parts) else None
+
+    def grid_error(self, waves: np.ndarray) -> np.ndarray:
+        return np.asarray(sum(factor * part.grid_error(waves) for factor, part in self._parts))
+
+    def rough_mass(self, near: int, far: int) -> float:
+        return sum(factor * part.rough_mass(near, far) for factor, part in self._parts)

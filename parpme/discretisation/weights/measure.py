@@ -79,6 +79,10 @@ class Measure:
         corners = self._polar(density).round_cube(side, self.radii(), inside=False)
         return _checked(np.trace(moments + corners)) + self.mass_between(box, [side] * self.dimension, density)
 
+    def mass_beyond(self, radius: float) -> float:
+        """About the mass outside a ball: strips far out along the axes may be missed."""
+        return float(np.trace(self._octaves(self.density, radius, 2.0)[0]))
+
     def _cartesian_tail(self, box: Sequence[float], density: Function) -> float:
         """The mass outside a box, in cubic shells. Those beyond the last are taken for a geometric series."""
         cubes = [[max(box) * 2.0 ** (CARTESIAN_OCTAVES - k)] * self.dimension for k in (2, 1, 0)]

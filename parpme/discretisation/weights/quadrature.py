@@ -18,6 +18,13 @@ from parpme.errors import InputError
 
 TIE = 1e-6
 """Lengths that differ by this share are equal, so that the rounding of h decides nothing."""
+HAT_VARIANCE = 1 / 6
+LUMPED_FROM = 2
+"""Lumped weights leave out the cells that are nearer to 0 than so many."""
+SHELLS = 12
+"""Jumps are sorted by length into so many shells, each an octave wide, to estimate a rule's error."""
+OCTAVE_CELLS, ROUGHNESS_ORDER = 14, 8
+"""With so many cells to an octave, differences of this order keep 10⁻⁴ of a power law, and all of a thin ring."""
 
 
 class Rule(Weights):
@@ -110,6 +117,47 @@ class Multilinear(Rule):
     def _tile(self, offsets: Offsets) -> np.ndarray:
         return self._hat_masses(offsets)
 
+    def lumped(self, stride: int) -> Weights:
+        """A coarse hat is a sum of fine ones."""
+        return _FarMultilinear(self._whole, stride * self.h, self.radius, LUMPED_FROM)
+
+    def grid_error(self, waves: np.ndarray) -> np.ndarray:
+        """That of the hole, whose jumps become a diffusion, and that of the hats, which blur the others.
+
+        Each is its leading term for long waves, and levels off where the waves are shorter than the jumps.
+        """
+        squares, (variance, spread), (lengths, masses) = (waves**2).sum(axis=1), self._hole_shape, self._shells
+        hole = variance / 2 * squares * (1 - 1 / (1 + spread * squares))
+        return hole + HAT_VARIANCE / 2 * squares * (masses / (1 + np.outer(squares, lengths**2))).sum(axis=1)
+
+    @cached_property
+    def _hole_shape(self) -> tuple[float, float]:
+        """In cells: the variance of the hole's jumps along an axis, and a twelfth of their fourth moment over that."""
+        n = self.dimension
+        whole, half = (float(np.trace(self._whole.second_moments(r))) for r in (self.radius, self.radius / 2))
+        power = math.log2(whole / half) if half else math.inf  # The variance within r grows like r to this power.
+        return whole / self.h**2 / n, (self.radius / self.h) ** 2 * (1 - 2 / (power + 2)) / (4 * (n + 2))
+
+    @cached_property
+    def _shells(self) -> tuple[np.ndarray, np.ndarray]:
+        """The usual length in cells, and the mass, of the jumps in each of some shells."""
+        radii = self.radius * 2.0 ** np.arange(SHELLS)
+        return 2**0.5 * radii / self.h, np.maximum(-np.diff([*map(self.measure.mass_beyond, radii), 0]), 0)
+
+    def rough_mass(self, near: int, far: int) -> float:
+        """High differences in each octave, on a lattice that suits it. Integrals over cells miss no narrow ring."""
+        mass, stride, edge, n = 0.0, near / OCTAVE_CELLS, ROUGHNESS_ORDER // 2, self.dimension
+        nodes = np.ix_(*[np.arange(2 * OCTAVE_CELLS)] * n)
+        copies = math.prod(1 + (axis > 0) for axis in nodes) * (reduce(np.maximum, nodes) >= OCTAVE_CELLS)
+        while OCTAVE_CELLS * stride < min(far, (self.reach or far) + edge * stride):
+            rule = _FarMultilinear(self._whole, stride * self.h, self.radius, OCTAVE_CELLS - edge - 1)
+            table = np.pad(rule.block([range(2 * OCTAVE_CELLS + edge)] * n), (edge, 0), "reflect")
+            for axis in range(n):
+                inner = tuple(slice(None) if a == axis else slice(edge, -edge) for a in range(n))
+                mass += float((copies * np.abs(np.diff(table[inner], ROUGHNESS_ORDER, axis))).sum())
+            stride *= 2
+        return mass / 2**ROUGHNESS_ORDER
+
     def _tail(self, extent: Sequence[int]) -> float:
         inner, outer = [e * self.h for e in extent], [(e + 1) * self.h for e in extent]
 
@@ -119,6 +167,25 @@ class Multilinear(Rule):
             return self.density(*z) * (1 - inside)
 
         return self.measure.mass_outside(outer) + self.measure.mass_between(inner, outer, outer_share)
+
+
+class _FarMultilinear(Multilinear):
+    """The same without the cells that lie within so many of 0 along all axes, which take most of the work."""
+
+    def __init__(self, measure: Measure, h: float, radius: float, skipped: int) -> None:
+        super().__init__(measure, h, radius)
+        self._skipped = skipped
+        self._tails: dict[tuple[int, ...], float] = {}
+
+    def _tile(self, offsets: Offsets) -> np.ndarray:
+        centres = np.ix_(*(np.abs(np.arange(axis.start - 1, axis.stop) + 0.5) for axis in offsets))
+        return self._hat_masses(offsets, reduce(np.maximum, centres) > self._skipped)
+
+    def _tail(self, extent: Sequence[int]) -> float:
+        key = tuple(sorted(extent) if self.measure.radial else extent)
+        if key not in self._tails:
+            self._tails[key] = super()._tail(extent)
+        return self._tails[key]
 
 
 class Lagrange(Rule):

@@ -46,6 +46,18 @@ class Stencil(Weights):
     def beyond(self, extent: Sequence[int]) -> float:
         return self.killing + float(self.values[(np.abs(self.offsets) > extent).any(axis=1)].sum())
 
+    def lumped(self, stride: int) -> Weights:
+        return axis_stencil([0.0] * self.dimension)  # Its weights are either near 0, or `rough_mass`.
+
+    def grid_error(self, waves: np.ndarray) -> np.ndarray:
+        """Short jumps stand for derivatives, and long ones for themselves."""
+        short = np.abs(self.offsets).max(axis=1) <= COMPACT
+        phases = waves @ self.offsets[short].T
+        return (phases**2 / 2 - 2 * np.sin(phases / 2) ** 2) @ self.values[short]
+
+    def rough_mass(self, near: int, far: int) -> float:
+        return self.beyond([near] * self.dimension)
+
     @property
     def star(self) -> np.ndarray:
         """For each axis, the weight of the nearest-neighbour stencil with the same second moment."""

@@ -5,7 +5,7 @@ product of one row for each axis, so a block of weights is a sum of outer produc
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import ive
@@ -14,6 +14,7 @@ from parpme.discretisation.weights.base import ENDLESS, Offsets, Weights, clear_
 
 SPACING = 0.25
 NODES = 421  # From e^-30 to e^75 times the time to cross a cell, or to feel the mass if that is shorter.
+SHORT_REACH = 25  # Cells beyond which no heat gets, to rounding, in the time that it takes to cross one.
 HEAVY = 1e12  # From this mass times h on, the operator is a multiple of the Laplacian to rounding.
 
 
@@ -38,10 +39,11 @@ def heat_rows(times: np.ndarray, k: np.ndarray) -> np.ndarray:
 
 
 class Subordinated(Weights):
-    """A Bernstein function of the discrete Laplacian; second order for every α."""
+    """A Bernstein function of the discrete Laplacian; second order for every α. With a `stride`, it is `lumped`."""
 
-    def __init__(self, dimension: int, h: float, alpha: float, mass: float = 0.0) -> None:
-        self.dimension = dimension
+    def __init__(self, dimension: int, h: float, alpha: float, mass: float = 0.0, stride: int = 1) -> None:
+        self.dimension, self._parameters, self._stride = dimension, (h, alpha, mass), stride
+        self._outside_by_extent: dict[int, np.ndarray] = {}
         s, damping = alpha / 2, min(mass * h, HEAVY)
         logs = SPACING * np.arange(6 * NODES) - 30 - 2 * math.log(max(damping, 1))
         factors = SPACING * np.exp(-s * logs - damping**2 * np.exp(logs)) / (h**alpha * -math.gamma(-s))
@@ -59,31 +61,62 @@ class Subordinated(Weights):
             pieces = (offsets[longest][i : i + 2048] for i in range(0, len(offsets[longest]), 2048))
             blocks = [self.block([*offsets[:longest], piece, *offsets[longest + 1 :]]) for piece in pieces]
             return np.concatenate(blocks, axis=longest)
-        return self._contract(offsets, lambda axis, k: heat_rows(self._times, np.abs(k)))
+        return self._contract(offsets, [0] * self.dimension)
 
     def periodised(self, offsets: Offsets, period: Sequence[int]) -> np.ndarray:
-        return self._contract(offsets, lambda axis, k: self._periodic_rows(k, period[axis]))
+        table = self._contract(offsets, period)
+        if self._stride > 1 and all(0 in axis for axis in offsets):
+            table[tuple(-axis.start for axis in offsets)] = self._images_of_origin(period)
+        return table
+
+    def _images_of_origin(self, period: Sequence[int]) -> float:
+        """Their weight. For short times it is lost to rounding beside that of the origin, but few of them count."""
+        own, images = self._rows(range(1), 0)[:, 0], np.zeros(len(self._times))
+        for axis, p in enumerate(period):
+            near = self._rows(range(SHORT_REACH + 1), 0)[:, p::p].sum(axis=1) if p else 0.0
+            along = np.where(self._times < 1, 2 * near, self._rows(range(1), p)[:, 0] - own)
+            images = images * (own + along) + own**axis * along
+        return float(self._factors @ images)
 
     @property
     def wraps_some_axes(self) -> bool:
         return True
 
-    def _periodic_rows(self, k: np.ndarray, period: int) -> np.ndarray:
+    def lumped(self, stride: int) -> Weights:
+        return Subordinated(self.dimension, *self._parameters, stride)
+
+    def grid_error(self, waves: np.ndarray) -> np.ndarray:
+        exact, discrete = (waves**2).sum(axis=1), (4 * np.sin(waves / 2) ** 2).sum(axis=1)
+        return (
+            np.exp(-np.outer(discrete, self._times)) * -np.expm1(np.outer(discrete - exact, self._times))
+        ) @ self._factors
+
+    def rough_mass(self, near: int, far: int) -> float:
+        return 0.0
+
+    def _rows(self, offsets: range, period: int) -> np.ndarray:
+        """The heat kernel along one axis, for each time."""
+        stride, count = self._stride, len(offsets)
+        fine = self._fine_rows(np.arange(stride * (offsets.start - 1) + 1, stride * offsets.stop), stride * period)
+        return sum((1 - abs(j + 1 - stride) / stride) * fine[:, j::stride][:, :count] for j in range(2 * stride - 1))  # type: ignore[return-value]
+
+    def _fine_rows(self, k: np.ndarray, period: int) -> np.ndarray:
         if not period:
             return heat_rows(self._times, np.abs(k))
         rates = 4 * np.sin(np.pi * np.arange(period // 2 + 1) / period) ** 2
-        near = np.arange(-25, 26)
+        near = np.arange(-SHORT_REACH, SHORT_REACH + 1)
         rows = []
         for t in self._times:
             if t < 1:  # The transform's rounding would swamp these rows, which have large factors.
                 row = np.bincount(near % period, ive(near, 2 * t), period)
             else:
                 row = np.maximum(np.fft.irfft(np.exp(-t * rates), period), 0)
-            rows.append(row[k])
+            rows.append(row[k % period])
         return np.array(rows)
 
-    def _contract(self, offsets: Offsets, rows_of: Callable[[int, np.ndarray], np.ndarray]) -> np.ndarray:
-        rows = [rows_of(axis, np.array(k, dtype=int)) for axis, k in enumerate(offsets)]
+    def _contract(self, offsets: Offsets, period: Sequence[int]) -> np.ndarray:
+        distinct = {axis: self._rows(*axis) for axis in set(zip(offsets, period))}
+        rows = [distinct[axis] for axis in zip(offsets, period)]
         result = np.empty(shape_of(offsets))
         last = self._factors[:, None] * rows[-1]
         if self.dimension == 1:
@@ -102,6 +135,13 @@ class Subordinated(Weights):
 
     def _outside(self, extent: int) -> np.ndarray:
         """The part of each row with |k| > extent."""
+        if extent not in self._outside_by_extent:
+            stride = self._stride
+            ramp = heat_rows(self._times, stride * extent + np.arange(1, stride)) @ (np.arange(1, stride) / stride)
+            self._outside_by_extent[extent] = np.minimum(self._fine_outside(stride * (extent + 1) - 1) + 2 * ramp, 1)
+        return self._outside_by_extent[extent]
+
+    def _fine_outside(self, extent: int) -> np.ndarray:
         inside = -heat_rows(self._times, np.zeros(1))[:, 0]
         for start in range(0, extent + 1, 1024):
             inside += 2 * heat_rows(self._times, np.arange(start, min(start + 1024, extent + 1))).sum(axis=1)

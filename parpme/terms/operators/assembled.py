@@ -27,19 +27,27 @@ class Assembled(Backend):
 
     @staticmethod
     def memory(levy: LevySum, partition: Partition) -> Memory:
-        entries = _entries(levy, partition)
-        return Memory(12 * entries + 24 * math.prod(partition.largest), 14 * entries + 60e6)
+        return matrix_memory(_entries(levy, partition), partition)
 
     @staticmethod
     def check_fit(levy: LevySum, partition: Partition, ranks_on_node: int, available: float) -> None:
-        entries = _entries(levy, partition)
-        if 26 * entries * ranks_on_node > available or entries >= 2**31:
-            total = entries * math.prod(partition.parts)
-            raise InputError(
-                f"the assembled matrix would have {total:.2g} entries and take {format_bytes(12 * total)}, and twice "
-                f'that to build; a node has {format_bytes(available)}. Use "auto", which stores no matrix.',
-                "solver.backend",
-            )
+        check_entries(_entries(levy, partition), partition, ranks_on_node, available)
+
+
+def matrix_memory(entries: float, partition: Partition) -> Memory:
+    """That of a matrix with so many entries on the largest rank."""
+    return Memory(12 * entries + 24 * math.prod(partition.largest), 14 * entries + 60e6)
+
+
+def check_entries(entries: float, partition: Partition, ranks_on_node: int, available: float) -> None:
+    """Refuse such a matrix if a node cannot hold it, or PETSc cannot number its entries."""
+    if 26 * entries * ranks_on_node > available or entries >= 2**31:
+        total = entries * math.prod(partition.parts)
+        raise InputError(
+            f"the assembled matrix would have {total:.2g} entries and take {format_bytes(12 * total)}, and twice "
+            f'that to build; a node has {format_bytes(available)}. Use "auto", which stores no matrix.',
+            "solver.backend",
+        )
 
 
 def _entries(levy: LevySum, partition: Partition) -> float:

@@ -1,10 +1,10 @@
 """A Lévy operator on a plain box: its weights, and what a backend that applies them must tell."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from parpme.model.operators import Term
 from parpme.model.region import Region
 from parpme.terms.operators.operator import Memory, Operator
 
+T = TypeVar("T")
 WORTH_A_STENCIL = 130
 """With about this many weights an FFT becomes the cheaper."""
 
@@ -36,11 +37,19 @@ class LevySum:
 
     region: Region
     summands: tuple[Summand, ...]
+    _derived: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @cached_property
     def weights(self) -> Weights:
         """That sum."""
         return combine([summand[:2] for summand in self.summands])
+
+    def derived(self, function: Callable[[Weights], T]) -> T:
+        """A dear function of the weights alone. It is worked out once, also for copies on other regions."""
+        key = function, tuple(summand[:2] for summand in self.summands)
+        if key not in self._derived:
+            self._derived[key] = function(self.weights)
+        return self._derived[key]
 
     def stencil(self) -> Stencil:
         """The weights that act in the box, as a list. Those that always leave it are its `killing`."""
@@ -57,6 +66,11 @@ class LevySum:
     def is_listable(self) -> bool:
         """Whether there can be such a list. The far part of a split operator has none."""
         return not any(isinstance(summand.weights, FarPart) for summand in self.summands)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it is a differential operator."""
+        return all(summand.origin.is_local for summand in self.summands)
 
     @property
     def is_one_stencil(self) -> bool:
@@ -85,6 +99,10 @@ class Backend(Operator):
     """Whether it wants blocks that hold whole rows."""
     is_assembled = False
     """Whether `mat` has entries. That of a domain then has them too."""
+    is_exact = True
+    """Whether it applies the weights themselves. If not, it applies others that are fitted to them."""
+    repeats_after, overreach = 1, 0
+    """After how many cells the weights that it applies repeat along an axis, and how much further they may reach."""
 
     def __init__(self, levy: LevySum, mesh: Mesh) -> None:
         super().__init__(mesh, levy.region.boundary)

@@ -25,8 +25,7 @@ from parpme.model.region import BoundaryRange, Region
 from parpme.terms.operators.backend import Backend, LevySum
 from parpme.terms.operators.boundary_terms import BoundaryTerms, Diagonal, ExteriorJumps, WallLinks
 from parpme.terms.operators.exterior import ExteriorCoupling
-from parpme.terms.operators.far_sums import widened
-from parpme.terms.operators.fft.convolution import Convolution
+from parpme.terms.operators.far_sums import WiderBox
 from parpme.terms.operators.matrices import Product, Shell
 from parpme.terms.operators.matrix_free import MatrixFree
 from parpme.terms.operators.operator import Memory, Operator
@@ -121,8 +120,8 @@ class DomainOperator(Operator):
             if not origin.is_local and (value := region.outside_value):
                 kept += field * (3 + (not value.is_uniform))
                 if (callable(origin.medium) or not value.is_uniform) and not isinstance(levy.weights, Stencil):
-                    wide, cut = widened(levy, partition)
-                    size = sum(Convolution.memory(wide, cut)) + 16 * math.prod(cut.largest)
+                    wide = WiderBox.of(backend, levy, partition)
+                    size = sum(wide.backend.memory(wide.levy, wide.partition)) + 16 * math.prod(wide.partition.largest)
                     kept, building = (kept, max(building, size)) if value.is_fixed else (kept + size, building)
         return Memory(kept, building)
 

@@ -87,7 +87,7 @@ class ExteriorCoupling:
         k = part.medium.at if callable(part.medium.given) else None
         if not (k or function):
             return result + part.scale**2 * escape
-        self._beyond = self._beyond or far_sums(mesh, part.box.levy, escape)
+        self._beyond = self._beyond or far_sums(mesh, part.box, escape)
         if k is None:  # Cell values say nothing of k beyond the box, so it is taken as that where the jump starts.
             assert function is not None
             return result + part.scale**2 * self._beyond.sum(function, self._value.key)

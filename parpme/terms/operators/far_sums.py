@@ -1,11 +1,12 @@
 """Sums Σ ω_(y-x) F(y) over all lattice points y beyond the box, for each cell x in it.
 
-Within a margin they are exact, by an FFT on the wider box. The rest has an exact total weight, and gets the
+Within a margin they are exact, by a product on the wider box. The rest has an exact total weight, and gets the
 mean of F that `far_field` finds from the density.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from parpme.distributed.partition import Partition, stored
 from parpme.distributed.redistribution import Redistribution
 from parpme.errors import under
 from parpme.mesh.mesh import Mesh
-from parpme.terms.operators.backend import LevySum
+from parpme.terms.operators.backend import Backend, LevySum
 from parpme.terms.operators.fft.convolution import Convolution
 
 Sampler = Callable[[Sequence[np.ndarray]], np.ndarray]
@@ -35,23 +36,36 @@ class FarSums:
         """Release the PETSc objects."""
 
 
-def far_sums(mesh: Mesh, levy: LevySum, escape: np.ndarray) -> FarSums:
+def far_sums(mesh: Mesh, box: Backend, escape: np.ndarray) -> FarSums:
     """The sums for an operator on the box, whose cells' weights beyond it add up to `escape`."""
-    if isinstance(levy.weights, Stencil):
-        return _Listed(mesh, levy.weights)
-    return _Convolved(mesh, levy, escape)
+    if isinstance(box.levy.weights, Stencil):
+        return _Listed(mesh, box.levy.weights)
+    return _Convolved(mesh, box, escape)
 
 
-def margins(levy: LevySum) -> list[int]:
-    """By how many cells the wider box goes beyond each face."""
-    cells = levy.region.grid.cells
-    return [0 if period else margin_for(cells, levy.weights.reach) for period in levy.region.boundary.period(cells)]
+class WiderBox(NamedTuple):
+    """Weights on the wider box, what applies them, its partition, and by how many cells it goes beyond each face."""
 
+    backend: type[Backend]
+    levy: LevySum
+    partition: Partition
+    margins: list[int]
 
-def widened(levy: LevySum, partition: Partition) -> tuple[LevySum, Partition]:
-    """The weights on the wider box, and its partition among the same ranks."""
-    cells = [n + 2 * m for n, m in zip(levy.region.grid.cells, margins(levy))]
-    return replace(levy, region=levy.region.box(cells=cells)), Partition.even(stored(cells), partition.parts)
+    @staticmethod
+    def of(backend: type[Backend], levy: LevySum, partition: Partition) -> "WiderBox":
+        """That on which the jumps from a box's cells have the very weights that its backend gives them."""
+        cells, reach, step = levy.region.grid.cells, levy.weights.reach, backend.repeats_after
+        margin = margin_for(cells, reach)
+        margin = max(margin, backend.overreach + (reach if reach is not None and reach <= margin else 0))
+        margin = -(-margin // step) * step
+        margins = [0 if period else margin for period in levy.region.boundary.period(cells)]
+        wide = [n + 2 * m for n, m in zip(cells, margins)]
+        return WiderBox(
+            Convolution if backend.is_exact else backend,
+            replace(levy, region=levy.region.box(cells=wide)),
+            Partition.even(stored(wide), partition.parts),
+            margins,
+        )
 
 
 class _Listed(FarSums):
@@ -72,11 +86,11 @@ class _Listed(FarSums):
 class _Convolved(FarSums):
     """For jumps that have a density."""
 
-    def __init__(self, mesh: Mesh, levy: LevySum, escape: np.ndarray) -> None:
-        self._mesh, self._frame, self._margins = mesh, mesh.region.frame, margins(levy)
-        (wide, partition), comm = widened(levy, mesh.partition), mesh.comm
-        self._wide = Mesh(comm, partition, wide.region)
-        self._operator = Convolution(wide, self._wide)
+    def __init__(self, mesh: Mesh, box: Backend, escape: np.ndarray) -> None:
+        levy, comm, wide = box.levy, mesh.comm, WiderBox.of(type(box), box.levy, mesh.partition)
+        self._mesh, self._frame, self._margins = mesh, mesh.region.frame, wide.margins
+        self._wide = Mesh(comm, wide.partition, wide.levy.region)
+        self._operator = wide.backend(wide.levy, self._wide)
         own = mesh.partition.boxes() + np.array(stored(self._margins, 0))[:, None]
         self._move = Redistribution(comm, self._wide.partition.boxes(), own)
         self._far: FarField | None = None

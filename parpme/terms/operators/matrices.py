@@ -17,17 +17,17 @@ BATCH = 2**19
 
 
 class Product:
-    """A PETSc Mat that is applied to fields."""
+    """A PETSc Mat that is applied to fields. Its `columns` have the layout of its rows, unless they are given."""
 
-    def __init__(self, layout: Layout, mat: Any) -> None:
-        self._layout, self.mat, self._is_lent = layout, mat, False
+    def __init__(self, layout: Layout, mat: Any, columns: Layout | None = None) -> None:
+        self._layouts, self.mat, self._is_lent = (columns or layout, layout), mat, False
         self._x, self._y = self._borrowers()
 
     def _borrowers(self) -> list[Any]:
         """Two vectors to lend arrays to. Their own memory is never touched, and so never taken."""
-        return [self._layout.vector(np.empty(self._layout.size)) for _ in range(2)]
+        return [layout.vector(np.empty(layout.size)) for layout in self._layouts]
 
-    def apply(self, x: np.ndarray, y: np.ndarray) -> None:
+    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
         """y = mat x, by MatMult."""
         if self._is_lent:  # A product was cut short, which leaves the vectors locked and with its arrays.
             self._x.destroy()
@@ -36,11 +36,15 @@ class Product:
         self._is_lent = True
         self._x.placeArray(x)
         self._y.placeArray(y)
-        with OPERATOR:
-            self.mat.mult(self._x, self._y)
+        self.mat.mult(self._x, self._y)
         self._x.resetArray()
         self._y.resetArray()
         self._is_lent = False
+
+    def apply(self, x: np.ndarray, y: np.ndarray) -> None:
+        """The same, timed and counted as the product of an operator."""
+        with OPERATOR:
+            self.multiply(x, y)
         count_cells(len(x))
 
     def destroy(self) -> None:
@@ -67,31 +71,43 @@ def assemble(
 
     The weights may have `factors`, indexed [offset, cell]. The caller destroys the matrix.
     """
-    from scipy import sparse
-
     offsets = np.vstack([stored_offsets(stencil), np.zeros(3, dtype=int)])
     values = np.append(stencil.values, diagonal) * (-1.0) ** (boundary.alternates * offsets.sum(axis=1))
-    sizes = np.diff(layout.partition.boxes()).prod(axis=(1, 2))
+    mat = assemble_rows(layout, layout, boundary, offsets, values, factors=factors)
+    mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return mat
+
+
+def assemble_rows(
+    layout: Layout, columns: Layout, boundary: Boundary, offsets: np.ndarray, values: np.ndarray, *,
+    stride: int = 1, factors: np.ndarray | None = None,
+) -> Any:  # fmt: skip
+    """The matrix whose row for cell i has `values` in the columns' cells stride · i + offsets (z, y, x).
+
+    All values but the last may have `factors`. The caller destroys the matrix.
+    """
+    from scipy import sparse
+
+    sizes = np.diff(columns.partition.boxes()).prod(axis=(1, 2))
     firsts = np.cumsum(sizes) - sizes
     batches = []
     for rows in np.array_split(np.arange(layout.size), layout.size * len(values) // BATCH + 1):
         cells = np.array(np.unravel_index(rows, layout.shape)) + layout.box[:, :1]
         ends = [
-            boundary.fold(cell[:, None] + offset, n, axis)
-            for cell, offset, n, axis in zip(cells, offsets.T, layout.partition.shape, (2, 1, 0))
+            boundary.fold(stride * cell[:, None] + offset, n, axis)
+            for cell, offset, n, axis in zip(cells, offsets.T, columns.partition.shape, (2, 1, 0))
         ]
         row, entry = np.nonzero((ends[0] >= 0) & (ends[1] >= 0) & (ends[2] >= 0))
-        owner, index = layout.partition.locate([end[row, entry] for end in ends])
+        owner, index = columns.partition.locate([end[row, entry] for end in ends])
         entries = values[entry] * (
             1 if factors is None else np.vstack([factors[:, rows], np.ones(len(rows))])[entry, row]
         )
         # Jumps that fold onto the same cell add up here.
-        batches.append(sparse.csr_matrix((entries, (row, firsts[owner] + index)), (len(rows), layout.count)))
+        batches.append(sparse.csr_matrix((entries, (row, firsts[owner] + index)), (len(rows), columns.count)))
     block = sparse.vstack(batches, format="csr")
     batches.clear()
     csr = (block.indptr.astype(PETSc.IntType, copy=False), block.indices.astype(PETSc.IntType, copy=False), block.data)
-    shape = (layout.size, layout.count)
-    mat = PETSc.Mat().createAIJ((shape, shape), csr=csr, comm=layout.comm.petsc)
+    shape = (layout.size, layout.count), (columns.size, columns.count)
+    mat = PETSc.Mat().createAIJ(shape, csr=csr, comm=layout.comm.petsc)
     mat.assemble()
-    mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     return mat

@@ -166,9 +166,9 @@ class Operator:
 
     def symbol(self, angles: Iterable[float]) -> list[float]:
         """For each axis, Σ ω_β (1 - cos(angle β_i)) over the weights that act in the box."""
-        return [float(sums @ (1 - np.cos(angle * steps))) for angle, (steps, sums) in zip(angles, self._marginals())]
+        return [float(sums @ (1 - np.cos(angle * steps))) for angle, (steps, sums) in zip(angles, self.marginals())]
 
-    def _marginals(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def marginals(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each axis, offsets along it and the weights that they have in all. If unknown, those of a Laplacian."""
         if self.stencil is None:
             return [(np.ones(1), np.array([self.diagonal / self.mesh.dimension]))] * self.mesh.dimension
@@ -246,6 +246,8 @@ class OperatorSpec:
     """How many cells its jumps reach; None if there is no end to them."""
     signals: Sequence[Signal] = ()
     """The given functions through which it depends on t. Automatic steps follow them."""
+    fitted: frozenset[str] = frozenset()
+    """The case keys of the operators whose weights it replaces by fitted ones."""
     is_symmetric = True
     """If it is not, the operator is a `Transport`."""
     is_uniform = True

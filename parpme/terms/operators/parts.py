@@ -43,7 +43,7 @@ class Part:
     @property
     def is_local(self) -> bool:
         """Whether it is a differential operator."""
-        return self.box.levy.summands[0].origin.is_local
+        return self.box.levy.is_local
 
     def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
         """y = W x, for an x that vanishes outside the domain. So does y."""

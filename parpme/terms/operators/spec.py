@@ -1,14 +1,16 @@
 """Choose how a sum of Lévy operators is applied: by which backend, and on a plain box or on a domain."""
 
-import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from parpme.discretisation.boundaries import BOUNDARIES, Alternating
 from parpme.discretisation.weights.stencil import Stencil
 from parpme.distributed.partition import Partition
+from parpme.errors import InputError
 from parpme.mesh.mesh import Mesh
 from parpme.terms.operators.assembled import Assembled
 from parpme.terms.operators.backend import Backend, LevySum, Summand
@@ -16,14 +18,46 @@ from parpme.terms.operators.domain import DomainOperator
 from parpme.terms.operators.fft.convolution import Convolution
 from parpme.terms.operators.matrix_free import MatrixFree
 from parpme.terms.operators.medium import Medium
+from parpme.terms.operators.multilevel.assembled import AssembledMultilevel
+from parpme.terms.operators.multilevel.backend import Multilevel
 from parpme.terms.operators.operator import Memory, Operator, OperatorSpec
 
-BACKENDS: dict[str, type[Backend]] = {"aij": Assembled, "stencil": MatrixFree, "fft": Convolution}
+BACKENDS: dict[str, type[Backend]] = {
+    "aij": Assembled,
+    "stencil": MatrixFree,
+    "multilevel": Multilevel,
+    "multilevel-aij": AssembledMultilevel,
+    "fft": Convolution,
+}
 """By the names that `solver.backend` takes. "auto" takes the first that suits."""
 AUTO = "auto"
 
 
-def spec_of(levy: LevySum, wish: str = AUTO) -> OperatorSpec:
+class Wish(NamedTuple):
+    """The backend that a user asks for, and the operators that must have fitted weights, if that is settled.
+
+    It is for a run that is resumed, and for the grids of a study: all other operators then get exact weights.
+    """
+
+    name: str = AUTO
+    fitted: frozenset[str] | None = None
+
+    def backend_for(self, levy: LevySum) -> str:
+        """The name of the one that applies a sum on a box."""
+        allowed = BACKENDS
+        if self.fitted is not None:
+            wished = [self.name] * (self.name != AUTO)
+            for name in (*wished, *BACKENDS) if any(s.key in self.fitted for s in levy.summands) else ():
+                with suppress(InputError):
+                    if not BACKENDS[name].is_exact and BACKENDS[name].can_apply(levy):
+                        return name
+            allowed = {name: kind for name, kind in BACKENDS.items() if kind.is_exact}
+        if self.name in allowed and allowed[self.name].can_apply(levy):
+            return self.name
+        return next(name for name, kind in allowed.items() if kind.suits(levy) and kind.can_apply(levy))
+
+
+def spec_of(levy: LevySum, wish: Wish = Wish()) -> OperatorSpec:  # noqa: B008
     """That of a sum, with the backend that is wished for if it can be had."""
     return (_BoxSpec if levy.region.is_plain else _DomainSpec)(levy, wish)
 
@@ -31,7 +65,7 @@ def spec_of(levy: LevySum, wish: str = AUTO) -> OperatorSpec:
 class _LevySpec(OperatorSpec):
     """What follows from the weights, and from the dearest backend that applies them."""
 
-    def __init__(self, levy: LevySum, wish: str, name: str) -> None:
+    def __init__(self, levy: LevySum, wish: Wish, name: str) -> None:
         self.levy, self._wish, self.name, self.backend = levy, wish, name, BACKENDS[name]
         self.region, self.rate, self.reach = levy.region, levy.weights.total, levy.weights.reach
         self.cost, self.uses_pencils = self.backend.cost(levy), self.backend.uses_pencils
@@ -58,9 +92,9 @@ class _LevySpec(OperatorSpec):
 
 
 class _BoxSpec(_LevySpec):
-    def __init__(self, levy: LevySum, wish: str) -> None:
-        suited = (name for name, kind in BACKENDS.items() if kind.suits(levy) and kind.can_apply(levy))
-        super().__init__(levy, wish, wish if wish != AUTO and BACKENDS[wish].can_apply(levy) else next(suited))
+    def __init__(self, levy: LevySum, wish: Wish) -> None:
+        super().__init__(levy, wish, wish.backend_for(levy))
+        self.fitted = frozenset(s.key for s in levy.summands if not (self.backend.is_exact or s.origin.is_local))
         self.has_sweep = self.backend.has_sweep
 
     def build(self, mesh: Mesh) -> Operator:
@@ -78,7 +112,7 @@ class _DomainSpec(_LevySpec):
 
     is_uniform = False
 
-    def __init__(self, levy: LevySum, wish: str) -> None:
+    def __init__(self, levy: LevySum, wish: Wish) -> None:
         kinds: dict[tuple[bool, int], list[Summand]] = {}
         for summand in levy.summands:
             kinds.setdefault((summand.origin.is_local, id(summand.origin.medium)), []).append(summand)
@@ -87,7 +121,9 @@ class _DomainSpec(_LevySpec):
             _BoxSpec(LevySum(levy.region.box(None if is_local else mirror), tuple(summands)), wish)
             for (is_local, _), summands in kinds.items()
         ]
-        super().__init__(levy, wish, max(specs, key=lambda spec: math.inf if spec.uses_pencils else spec.cost).name)
+        dearest = max(specs, key=lambda spec: (spec.uses_pencils, bool(spec.fitted), spec.cost))
+        super().__init__(levy, wish, dearest.name)
+        self.fitted = frozenset().union(*(spec.fitted for spec in specs))
         self._parts = [(spec.backend, spec.levy) for spec in specs]
         self.has_sweep = self.backend.has_sweep and levy.is_one_stencil
 

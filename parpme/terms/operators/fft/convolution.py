@@ -58,7 +58,7 @@ class Convolution(Backend):
         self._normaliser = 1 / math.prod(length for length, n in zip(lengths, shape) if n > 1)
         self._symbol, self._transform = symbol, Transform(shape, shape if cosine else lengths, modes, cosine=cosine)
         self._pipelines = {DOUBLE: self._pipeline(DOUBLE, None)}
-        self.mat = layout.shell(Shell(lambda x, y: self._convolve(x, y, 1.0, 0.0)))
+        self.mat = layout.shell(Shell(lambda x, y: self.convolve(x, y, 1.0, 0.0)))
 
     def _pipeline(self, real: np.dtype, twin: Pencils | None) -> tuple[Pencils, ColumnFilter]:
         transform = replace(self._transform, real=real)
@@ -73,7 +73,7 @@ class Convolution(Backend):
 
     def average(self, x: np.ndarray, y: np.ndarray) -> None:
         with OPERATOR:
-            self._convolve(x, y, 1 / self.diagonal, 1.0)
+            self.convolve(x, y, 1 / self.diagonal, 1.0)
         count_cells(len(x))
 
     @staticmethod
@@ -159,10 +159,10 @@ class Convolution(Backend):
     def spectral_radius(self, headroom: float) -> float:
         return self._radius
 
-    def _marginals(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def marginals(self) -> list[tuple[np.ndarray, np.ndarray]]:
         return self._sums
 
-    def _convolve(self, x: np.ndarray, y: np.ndarray, factor: float, shift: float) -> None:
+    def convolve(self, x: np.ndarray, y: np.ndarray, factor: float, shift: float) -> None:
         """y = factor L x + shift x."""
         (pencils, along_z), gains = self._pipelines[x.dtype], (factor * self._normaliser, shift * self._normaliser)
         if self._move is None:

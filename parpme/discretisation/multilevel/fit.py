@@ -1,0 +1,226 @@
+"""Fit the stencils and the core of the coarse weights, so that the levels together act like the fine weights.
+
+All unknowns are kept nonnegative. The measure is the error of the symbol, and the aliasing, over the grid's own
+error, for waves of all lengths. The second moment is kept exactly, as it decides the longest waves.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from parpme.discretisation.multilevel.coarse import far_weights
+from parpme.discretisation.multilevel.filters import LEVELS, STRIDE, blur, damping
+from parpme.discretisation.weights.base import Weights
+
+TOLERATED = 0.15
+"""The largest misfit of any wave. Solutions are made of many, and lie within a tenth of the grid's own error."""
+CORE_RADIUS = 6.5
+"""Within so many coarse cells the kernel is too steep to be sharpened, so its weights there are fitted."""
+OVERREACH = STRIDE * math.ceil(CORE_RADIUS) + len(blur(len(LEVELS))) // 2
+"""The fitted weights reach no more than so many fine cells further than those that they stand for."""
+WINDOWS = {1: (2048,), 2: (256,), 3: (56, 128)}
+"""By dimension, the fine cells over which the residual is summed: at first, and if that leaves too much out."""
+USUAL_CELLS = 1024
+"""What is too much is judged for a box of so many cells across."""
+UNTAPERED = 0.75
+"""The share of a window in which the residual counts in full. It fades towards the edge."""
+ANGLES = np.r_[0, 0.02, 0.05, 0.09, 0.14, 0.2, 0.27, 0.35, 0.45, 0.57, 0.72, 0.9, 1.15, 1.45, 1.8, 2.2, 2.65, np.pi]
+"""The waves along each axis, in radians per cell. They lie closer where the far weights make the symbol vary."""
+REWEIGHTINGS = 4
+EXACT = 1e5
+"""The weight of the second moment in the least squares."""
+RIDGE = 1e-7
+"""A penalty on the unknowns, each scaled to its effect. It makes the fit unique, and so alike on all machines."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The levels that stand for some `weights`.
+
+    Attributes
+    ----------
+    lumped
+        The weights on the coarsest grid, from which C is made.
+    stencils, core
+        N₀ and N₁, and the middle of C, as orthants that are indexed [x, y, z].
+    misfit
+        The largest error for any wave, over the grid's own error for that wave.
+    leak
+        About the error of the second moment.
+    seen
+        Within how many cells the fit has seen all weights.
+    """
+
+    weights: Weights
+    lumped: Weights
+    stencils: tuple[np.ndarray, ...]
+    core: np.ndarray
+    misfit: float
+    leak: float
+    seen: int
+
+    def misfit_in(self, cells: int, farthest: int) -> float:
+        """The same with the longest waves in so many cells, and with what is rough in the weights that were not seen.
+
+        Such a feature is blurred, which adds the filters' variance to its jumps. Those beyond the `farthest` are
+        taken to be smooth.
+        """
+        variance = _second_moments(np.ones(1), len(LEVELS)).item()
+        moment = self.leak + variance * self.weights.rough_mass(self.seen, farthest)
+        return max(self.misfit, moment / _allowed_moment(self.weights, cells))
+
+
+def along_axes(orthant: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
+    """The product with a matrix along each axis."""
+    for matrix in matrices:
+        orthant = np.tensordot(orthant, matrix, (0, 1))
+    return orthant
+
+
+def cosines(angles: np.ndarray, count: int) -> np.ndarray:
+    """The matrix [angle, offset] that takes half of an even row to its Fourier transform."""
+    return np.cos(np.outer(angles, np.arange(count))) * (1 + (np.arange(count) > 0))
+
+
+class _Waves:
+    """The wave vectors that are compared. If the weights are alike along all axes, one of each class stands for it."""
+
+    def __init__(self, dimension: int, is_cubic: bool) -> None:
+        self._dimension, self._is_cubic = dimension, is_cubic
+        indices = np.indices([len(ANGLES)] * dimension).reshape(dimension, -1).T[1:]
+        self._indices = indices[(np.diff(indices) >= 0).all(axis=1) | (not is_cubic)]
+        self.vectors = ANGLES[self._indices]
+
+    def transform(self, orthant: np.ndarray, depth: int = 0) -> np.ndarray:
+        """Σ w cos(k·β) for weights on the grid at a depth: at k = 0, and then for each wave."""
+        whole = along_axes(orthant, [cosines(2**depth * ANGLES, len(orthant))] * self._dimension)
+        return np.append(whole.flat[0], whole[tuple(self._indices.T)])
+
+    def classes(self, count: int, radius: float = math.inf) -> np.ndarray:
+        """Orthants [unknown, x, y, z] of ones on the offsets that share a weight."""
+        offsets = np.indices([count] * self._dimension).reshape(self._dimension, -1).T
+        kinds = np.sort(offsets) if self._is_cubic else offsets
+        distinct = np.unique(kinds[np.linalg.norm(kinds, axis=1) < radius], axis=0)
+        return (kinds == distinct[:, None]).all(axis=2).reshape(-1, *[count] * self._dimension).astype(float)
+
+
+def _second_moments(orthant: np.ndarray, depth: int = 0) -> np.ndarray:
+    """For each axis, Σ w β² over the fine weights that those at a depth stand for."""
+    taps, (copies,) = blur(depth), cosines(np.zeros(1), len(orthant))
+    squares = (2**depth * np.arange(len(orthant))) ** 2 + taps @ (np.arange(len(taps)) - len(taps) // 2) ** 2
+    axes = range(orthant.ndim)
+    return np.array([along_axes(orthant, [(copies * squares ** (a == b))[None] for b in axes]).item() for a in axes])
+
+
+def _refined(coarse: np.ndarray, count: int) -> np.ndarray:
+    """The first fine weights that some on the coarsest grid stand for."""
+    taps, fine, nodes = blur(len(LEVELS)), np.arange(count)[:, None], STRIDE * np.arange(len(coarse))
+    half = np.append(taps[len(taps) // 2 :], 0.0)
+    direct, mirrored = (half[np.minimum(np.abs(fine - sign * nodes), len(half) - 1)] for sign in (1, -1))
+    return along_axes(coarse, [direct + mirrored * (nodes > 0)] * coarse.ndim)
+
+
+def _taper(count: int, dimension: int) -> np.ndarray:
+    """1 in the inner part of a window, and falling smoothly to 0 at its edge."""
+    ramp = np.sin(np.pi / 2 * np.clip((1 - np.arange(count) / count) / (1 - UNTAPERED), 0, 1)) ** 2
+    return reduce(np.multiply.outer, [ramp] * dimension)
+
+
+def _allowed(weights: Weights, waves: np.ndarray) -> np.ndarray:
+    """The grid's own error, which is never below rounding."""
+    return weights.grid_error(waves) + np.finfo(float).eps * weights.total
+
+
+def _allowed_moment(weights: Weights, cells: float) -> float:
+    """The second moment that is as large as the grid's error for the longest wave in so many cells."""
+    angle = np.pi / cells
+    return float(_allowed(weights, angle * np.eye(weights.dimension)).min()) / (angle**2 / 2)
+
+
+class _Errors:
+    """Turns weights at any depth into their part of the errors that the fit makes small.
+
+    The rows are the symbol for each wave; the aliases of each wave on each coarse grid; and the second moments.
+    An alias is a shorter wave, which decays faster than the one that feeds it, and so it counts for less.
+    """
+
+    def __init__(self, waves: _Waves, weights: Weights, table: np.ndarray) -> None:
+        self._waves, k, depths = waves, waves.vectors, range(len(LEVELS) + 1)
+        self._allowed, self._allowed_moment = _allowed(weights, k), _allowed_moment(weights, np.pi / ANGLES[1]) / EXACT
+        self._damping = [damping(k, depth).prod(axis=1) for depth in depths]
+        rates = weights.total - along_axes(table, [cosines(ANGLES, len(table))] * table.ndim)
+        own, gains = rates[tuple(ANGLES.searchsorted(k).T)], []
+        for first, axis in itertools.product(depths[1:], range(table.ndim)):
+            alias = k.copy()
+            alias[:, axis] = np.pi / 2 ** (first - 1) - k[:, axis]
+            faster = np.maximum(rates[tuple(np.abs(alias[..., None] - ANGLES).argmin(axis=2).T)], own)
+            share = (alias[:, axis] > k[:, axis]) * own / faster / self._allowed
+            gains.append([(d >= first) * share * self._damping[d] * damping(alias, d).prod(axis=1) for d in depths])
+        # Most aliases are too faint to matter, whatever the weights.
+        kinds, self._aliased = np.nonzero(np.abs(gains).max(axis=1) * weights.total > TOLERATED / 10)
+        self._gains = np.array(gains)[kinds, :, self._aliased].T
+
+    def of(self, orthant: np.ndarray, depth: int) -> np.ndarray:
+        """The rows of some weights."""
+        transform = self._waves.transform(orthant, depth)
+        return np.concatenate(
+            [
+                (transform[0] - self._damping[depth] ** 2 * transform[1:]) / self._allowed,
+                self._gains[depth] * transform[1 + self._aliased],
+                _second_moments(orthant, depth) / self._allowed_moment,
+            ]
+        )
+
+    def aliases(self, orthant: np.ndarray, depth: int) -> np.ndarray:
+        """The same, with all but the aliases set to 0."""
+        rows = self.of(orthant, depth)
+        rows[: len(self._allowed)] = rows[-orthant.ndim :] = 0.0
+        return rows
+
+
+def fit(weights: Weights, lumped: Weights) -> Fit:
+    """The fit to even weights. It depends on no box."""
+    n, deepest = weights.dimension, len(LEVELS)
+    for window in WINDOWS[n]:
+        table, taper = weights.block([range(window)] * n), _taper(window, n)
+        coarse = np.maximum(far_weights(lumped, [range((window + len(blur(deepest)) // 2) // STRIDE + 1)] * n), 0)
+        # What the taper takes from the residual is about what lies beyond the window.
+        leak = np.abs(_second_moments((1 - taper) * (table - _refined(coarse, window)))).max()
+        if leak < TOLERATED / 10 * _allowed_moment(weights, USUAL_CELLS):
+            break
+    is_cubic = all(np.abs(table - np.swapaxes(table, 0, axis)).max() <= 1e-9 * table.max() for axis in range(n))
+    waves, count = _Waves(n, is_cubic), math.ceil(CORE_RADIUS)
+    bases = [waves.classes(level.reach + 1)[depth == 0 :] for depth, level in enumerate(LEVELS)]
+    bases.append(waves.classes(count, CORE_RADIUS))
+    core = coarse[(slice(count),) * n]
+    core *= 1 - bases[-1].sum(axis=0)
+    residual, errors = taper * (table - _refined(coarse, window)), _Errors(waves, weights, taper * table)
+    matrix = np.array([errors.of(orthant, depth) for depth, basis in enumerate(bases) for orthant in basis]).T
+    target = errors.of(residual, 0) - errors.aliases(coarse * _taper(len(coarse), n), deepest)
+    values, misfit = _minimax(matrix, target, 1 / np.linalg.norm(matrix[:-n], axis=0))
+    parts = np.split(values, np.cumsum([len(basis) for basis in bases[:-1]]))
+    *stencils, fitted = found = [np.tensordot(part, basis, 1) for part, basis in zip(parts, bases)]
+    leak += np.abs(sum(map(_second_moments, found, itertools.count())) - _second_moments(residual)).max()
+    return Fit(weights, lumped, tuple(stencils), core + fitted, misfit, leak, int(window * UNTAPERED))
+
+
+def _minimax(matrix: np.ndarray, target: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, float]:
+    """An x ≥ 0 that makes the largest |matrix x - target| small, by a few of Lawson's reweighted least squares.
+
+    The `scales` are the sizes at which the unknowns matter.
+    """
+    from scipy.optimize import nnls
+
+    system, emphasis = np.column_stack([matrix * scales, target]), np.ones(len(target))
+    ridge = RIDGE * np.eye(len(scales), len(scales) + 1)
+    for _ in range(REWEIGHTINGS):
+        small: Any = np.linalg.qr(np.vstack([emphasis[:, None] * system, ridge]), mode="r")
+        values = scales * nnls(small[:, :-1], small[:, -1], maxiter=100 * len(scales))[0]
+        errors = np.abs(matrix @ values - target)
+        emphasis *= np.sqrt(1 + 10 * errors / (errors.max() or 1.0))
+    return values, float(errors.max())

@@ -1,0 +1,44 @@
+"""Whether a sum of operators has a multilevel form on its box, and that form, which is worked out once."""
+
+from parpme.discretisation.multilevel.filters import STRIDE
+from parpme.discretisation.multilevel.fit import TOLERATED, Fit, fit
+from parpme.discretisation.weights.base import Weights
+from parpme.discretisation.weights.stencil import Stencil
+from parpme.terms.operators.backend import LevySum
+
+FARTHEST_IMAGE = 8
+"""In a closed box, features of the kernel are looked for up to so many boxes away."""
+
+
+def fit_of(levy: LevySum) -> Fit:
+    """That of a sum for which there is no `obstacle`."""
+    return levy.derived(_fit)
+
+
+def _fit(weights: Weights) -> Fit:
+    lumped = weights.lumped(STRIDE)
+    assert lumped
+    return fit(weights, lumped)
+
+
+def obstacle(levy: LevySum) -> str:
+    """Why it has no multilevel form; empty if it has one."""
+    weights, boundary, cells = levy.weights, levy.region.boundary, levy.region.grid.cells
+    periods = boundary.period(cells)
+    if boundary.alternates:
+        return "it is spectral, and coarse grids cannot change sign at a wall"
+    if odd := [n for n, period in zip(cells, periods) if period and n % STRIDE]:
+        return f"a periodic or reflecting axis needs a multiple of {STRIDE} cells, and one has {odd[0]}"
+    if isinstance(weights, Stencil):
+        return "it has finitely many jumps, which no smooth kernel resembles"
+    if not weights.lumped(STRIDE):
+        return 'only the methods "power" and "multilinear", without a split, have coarse weights'
+    if not weights.even:
+        return "its density is not symmetric in each axis by itself"
+    misfit = fit_of(levy).misfit_in(max(cells), max(cells) * (FARTHEST_IMAGE if any(periods) else 1))
+    if not misfit <= TOLERATED:
+        return (
+            f"its kernel has a jump or a narrow feature that coarse grids would blur, by {misfit:.2g} times the "
+            "grid's own error"
+        )
+    return ""
