@@ -13,6 +13,8 @@ from benchmarks import work_precision
 from benchmarks.pages import publish
 from benchmarks.runner import ours, peers_python, size, with_answer
 
+AGREEMENT = 1e-4
+"""The largest relative L1 distance between the changes that two solvers make."""
 # Workload, size, dimension, peer, rounds, and whether the data fill the box. Each side keeps its best round.
 CONTESTS = [
     ("w1", 4096, 2, "devito", 3, False),
@@ -45,15 +47,16 @@ def against_peers(shrink: int) -> list[list[str]]:
     for name, full, dimension, peer, rounds, fills in CONTESTS:
         n, data = full // shrink, {"FULL": "1" * fills}
         engines = {", data filling the box" * fills: data}
-        engines |= {", SciPy engine": {"PARPME_FFT": "scipy"}} if name in ("w3", "w4") else {}
-        theirs, own = [], {label: [] for label in engines}
+        engines |= {", `fft`": {"BACKEND": "fft"}} if name in ("w3", "w4") else {}
+        theirs, own, distances = [], {label: [] for label in engines}, {}
         for _ in range(rounds):
             result, expected = with_answer([python, "-m", "benchmarks.peers", peer, n, dimension], **data)
             theirs.append(result)
             for label, variables in engines.items():
                 result, found = with_answer([sys.executable, "-m", "benchmarks.ours", name, n, dimension], **variables)
                 own[label].append(result)
-                if not np.abs(found - expected).sum() < 1e-5 * np.abs(expected).sum():
+                distances[label] = np.abs(found - expected).sum() / np.abs(expected).sum()
+                if not distances[label] < AGREEMENT:
                     raise AssertionError(f"{name} and {peer} have different answers")
         slow = min(result["seconds"] for result in theirs)
         for label, results in own.items():
@@ -65,6 +68,7 @@ def against_peers(shrink: int) -> list[list[str]]:
                     f"{slow:.3g}",
                     f"{fast:.3g}",
                     f"{slow / fast:.2f}",
+                    f"{distances[label]:.0e}",
                 ]
             )
             print(*rows[-1], sep="  ", file=sys.stderr)
@@ -107,7 +111,7 @@ def main() -> None:
             ["Workload", "Peer", "Peer, s", "Its error", "parpme, s", "Its error", "Ratio"],
             work_precision.contests,
         ),
-        "peers": (["Workload", "Peer", "Peer, s", "parpme, s", "Ratio"], against_peers),
+        "peers": (["Workload", "Peer", "Peer, s", "parpme, s", "Ratio", "Distance"], against_peers),
         "itself": (["Measure", "Value"], against_itself),
     }
     for name in [arguments.only] if arguments.only else tables:

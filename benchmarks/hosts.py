@@ -46,7 +46,7 @@ class Hosts:
 
     def start(self, ranks: tuple[int, int], *arguments: Any, source: Path = ROOT) -> subprocess.Popen[str]:
         """Start the parpme of a checkout, with so many ranks on each host."""
-        places = ",".join(f"{name}:{count}" for name, count in zip(self.names, ranks))
+        places = ",".join(f"{name}:{count}" for name, count in zip(self.names, ranks) if count)
         settings = {"plm_rsh_agent": self._ssh, "pml": "ob1", "btl": "self,tcp"}
         settings |= dict.fromkeys(("btl_tcp_if_include", "oob_tcp_if_include"), f"{NETWORK}.0/24")
         command = [*default_launcher(), "--host", places, "-n", sum(ranks), "--bind-to", "none", "-x", "PYTHONPATH"]
@@ -67,6 +67,12 @@ class Hosts:
     def link(self, state: str) -> None:
         """Set the link "up" or "down"."""
         _ip("-n", self.names[1], "link", "set", "wire", state)
+
+    def throttle(self, megabytes: int) -> None:
+        """Limit each end of the link to so many a second."""
+        for name in self.names:
+            shaping = ["tbf", "rate", f"{8 * megabytes}mbit", "burst", "128kb", "latency", "50ms"]
+            _ip("netns", "exec", name, "tc", "qdisc", "add", "dev", "wire", "root", *shaping)
 
     def clear(self) -> None:
         """Kill what is left on them."""

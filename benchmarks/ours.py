@@ -5,6 +5,7 @@ fix the error take METHOD and EFFORT, and for them everything is timed.
 """
 
 import os
+import time
 from typing import Any
 
 import numpy as np
@@ -87,13 +88,15 @@ def w2_reacting(n: int, dimension: int) -> w.Result | None:
 
 def w3(n: int, dimension: int) -> w.Result:
     """One application of the fractional Laplacian."""
-    start = w.gaussian(n, dimension)
-    with pm.matrix(pm.FractionalLaplacian(1.0), pm.Grid([-8] * dimension, 8, n)) as mat:
+    start, backend = w.gaussian(n, dimension), os.environ.get("BACKEND", "auto")
+    began = time.perf_counter()
+    with pm.matrix(pm.FractionalLaplacian(1.0), pm.Grid([-8] * dimension, 8, n), backend=backend) as mat:
+        set_up = time.perf_counter() - began
         x, y = mat.createVecs()
         x.array[:] = start.ravel()
         seconds = w.best_of(5, lambda: mat.mult(x, y))
         w.answer(start, y.array.reshape(start.shape))
-        return {"seconds": seconds}
+        return {"seconds": seconds, "setup": set_up}
 
 
 def w4(n: int, dimension: int) -> w.Result | None:

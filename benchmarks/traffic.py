@@ -6,42 +6,64 @@ With --write, updates the table of docs/performance.md.
 import argparse
 import json
 import math
+from collections.abc import Sequence
 
 import parpme as pm
 from benchmarks.pages import publish
 from parpme.errors import format_bytes
 from tests.launch import on_ranks
 
-CHECKED = [(64, 2), (64, 8), (12, 16)]
+# Cells a side, and ranks.
+COUNTED = [(192, 2), (128, 8), (256, 64)]
+PROJECTED = (1024, 4096)
+BACKENDS = ("stencil", "fft", "multilevel")
 
 
-def model(n: int, ranks: int, fractional: bool) -> tuple[float, int, str]:
-    """Bytes and messages for n³ cells with an exterior, and the grid of ranks."""
+def _ghosts(block: Sequence[int], parts: Sequence[int], width: int) -> int:
+    """The cells within a width of a block that other ranks hold."""
+    return math.prod(side + width * min(p - 1, 2) for side, p in zip(block, parts)) - math.prod(block)
+
+
+def _transposes(n: int, parts: Sequence[int]) -> float:
+    """The numbers that a rank sends for the FFT of n³ cells."""
+    (pz, py, _), modes = parts, n * n * (n + 1) / math.prod(parts)
+    return modes * (4 * (1 - 1 / py) + 8 * (1 - 1 / pz))
+
+
+def model(n: int, ranks: int, backend: str) -> float:
+    """Bytes for n³ cells with an exterior."""
+    from parpme.discretisation.boundaries import BOUNDARIES
     from parpme.distributed.partition import Partition
-    from parpme.terms.operators.fft.axes import rounds_for
-    from parpme.terms.operators.fft.pencils import MESSAGE
+    from parpme.terms.operators.multilevel.grids import Coarsening, transform_layout
 
-    partition = Partition.choose([n] * 3, ranks, pencils=fractional)
-    (pz, py, _), block = partition.parts, partition.largest
-    label = " × ".join(map(str, partition.parts[::-1]))
-    if not fractional:
-        faces = [min(p - 1, 2) for p in partition.parts]
-        return (sum(8 * count * math.prod(block) / side for count, side in zip(faces, block)), sum(faces), label)
-    cells, modes = n**3 / ranks * (n + 1) / n, math.ceil((n + 1) / py)
-    rounds = math.ceil(modes / max(1, MESSAGE // (block[0] * 2 * n)))
-    first = rounds_for(cells / py)
-    return 32 * cells * (1 - 1 / py) + 64 * cells * (1 - 1 / pz), 2 * (py - 1) * first + 2 * (pz - 1) * rounds, label
+    partition = Partition.choose([n] * 3, ranks, pencils=backend == "fft")
+    parts, block = partition.parts, partition.largest
+    if backend == "stencil":
+        return sum(8 * min(p - 1, 2) * math.prod(block) / side for p, side in zip(parts, block))
+    if backend == "fft":
+        return 8 * _transposes(n, parts)
+    first, second = Coarsening.chain(partition, BOUNDARIES["exterior"], 3)
+    halos = sum(_ghosts(grids.fine.largest, parts, grids.level.reach) for grids in (first, second))
+    halos += _ghosts(first.coarse.largest, parts, 1)
+    members, pencils = transform_layout(second.coarse.shape, ranks)
+    coarse = second.coarse.largest
+    returned = (math.prod(coarse) + _ghosts(coarse, parts, 2)) * ranks / len(members)
+    moved = (math.prod(coarse) + returned) * (1 - 1 / ranks)
+    return 8 * (halos + moved + _transposes(second.coarse.shape[0], pencils.parts))
 
 
-def count(n: int, fractional: bool) -> None:
-    """Print the most that a rank sends."""
+def count(n: int) -> None:
+    """Print the most bytes and messages that a rank sends, with each backend."""
     from parpme.distributed import timing
     from parpme.distributed.communicator import Communicator
 
-    with pm.matrix(pm.FractionalLaplacian(1.0 if fractional else 2.0), pm.Grid([-8] * 3, 8, n)) as mat:
-        before = dict(timing.traffic)
-        mat.mult(*mat.createVecs())
-        sent = Communicator.of().max(*(timing.traffic[name] - before[name] for name in ("bytes", "messages")))
+    sent = []
+    for backend in BACKENDS:
+        operator = pm.Laplacian() if backend == "stencil" else pm.FractionalLaplacian(1.0)
+        with pm.matrix(operator, pm.Grid([-8] * 3, 8, n), backend=backend) as mat:
+            before = dict(timing.traffic)
+            mat.mult(*mat.createVecs())
+            sent.append(Communicator.of().max(*(timing.traffic[name] - before[name] for name in ("bytes", "messages"))))
     if Communicator.of().rank == 0:
         print(json.dumps(sent))
 
@@ -53,15 +75,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", action="store_true")
     write, rows = parser.parse_args().write, []
-    for name, fractional in (("Laplacian", False), ("fractional", True)):
-        for n, ranks in [*CHECKED, (1024, 4096)]:
-            size, messages, parts = model(n, ranks, fractional)
-            counted = "projection only"
-            if (n, ranks) in CHECKED:
-                found = json.loads(on_ranks(ranks, traffic.count, n, fractional))
-                counted = f"{format_bytes(found[0])}, {found[1]:.0f}"
-            rows.append([f"{name}, {n}³", parts, f"{format_bytes(size)}, {messages}", counted])
-    publish("performance", "traffic", ["Operator", "Ranks", "Model: bytes, messages", "Counted"], rows, write)
+    for n, ranks in [*COUNTED, PROJECTED]:
+        sizes = [model(n, ranks, backend) for backend in BACKENDS]
+        rows.append([f"{n}³ on {ranks}, modelled", *map(format_bytes, sizes), f"1/{sizes[1] / sizes[2]:.1f}"])
+        if (n, ranks) in COUNTED:
+            found = json.loads(on_ranks(ranks, traffic.count, n))
+            cells = (f"{format_bytes(size)} in {messages:.0f}" for size, messages in found)
+            rows.append([f"{n}³ on {ranks}, counted", *cells, f"1/{found[1][0] / found[2][0]:.1f}"])
+    heads = ["Cells and ranks", "Laplacian", "`fft`", "`multilevel`", "Over `fft`"]
+    publish("performance", "traffic", heads, rows, write)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ See `benchmarks.hosts` for what it needs. With --write, updates the tables of do
 """
 
 import argparse
+import itertools
 import os
 import signal
 import tempfile
@@ -33,6 +34,17 @@ CASES = {
     "implicit": CASE.format(16, LOCAL, "end = 0.1, step = 5e-4"),
     "fractional": CASE.format(16, FRACTIONAL, "end = 0.1, step = 5e-4"),
 }
+W7 = """
+grid = {{ lower = -8, upper = 8, cells = [192, 192, 192] }}
+operator = {{ kind = "fractional", alpha = 1.5 }}
+phi = {{ kind = "power", m = 2 }}
+initial = {{ expression = "exp(-r^2 / 30)" }}
+time = {{ end = 0.5, step = 0.125, method = "{0}", error_estimate = false }}
+solver = {{ backend = "{1}" }}
+output = {{ picture = false }}
+"""
+SLOW_LINK = 200
+"""Megabytes a second: about one rank's share of a node's network."""
 
 
 def _finish(hosts: Hosts, ranks: tuple[int, int], case: str, output: str, *options: str, source: Path = ROOT) -> pm.Run:
@@ -89,22 +101,42 @@ def pace(hosts: Hosts, others: list[Path]) -> Iterator[list[str]]:
         yield [case, *(f"{1e3 * seconds / rounds[0][0]['steps']:.2f}" for seconds in best)]
 
 
+def slow_link(hosts: Hosts, backends: list[str]) -> Iterator[list[str]]:
+    """W7: one rank alone, against one on each host. The rounds alternate, and each side keeps its best."""
+    hosts.throttle(SLOW_LINK)
+    for backend, (method, label) in itertools.product(backends, {"rkl2": "RKL2", "theta": "θ = 1"}.items()):
+        (hosts.folder / "w7.toml").write_text(W7.format(method, backend))
+        rounds = [
+            [
+                _finish(hosts, ranks, "w7", "w7", "--overwrite").summary["seconds"]["stepping"]
+                for ranks in ((1, 0), (1, 1))
+            ]
+            for _ in range(3)
+        ]
+        alone, both = map(min, zip(*rounds))
+        yield [f"`{backend}`, {label}", f"{alone:.2f}", f"{both:.2f}", f"{alone / both:.2f}"]
+
+
 def main() -> None:
     """Try, and measure."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=("trials", "pace"))
+    parser.add_argument("--only", choices=("trials", "pace", "w7"))
+    parser.add_argument("--backend", action="append", help="for W7; by default multilevel and fft")
     parser.add_argument("--against", type=Path, action="append", default=[], help="another checkout to time")
     parser.add_argument("--write", action="store_true")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, two_hosts(Path(folder)) as hosts:
         for case, text in CASES.items():
             (hosts.folder / f"{case}.toml").write_text(text)
-        if arguments.only != "pace":
+        if arguments.only in (None, "trials"):
             publish("clusters", "two-hosts", ["Trial", "Outcome"], list(trials(hosts)), arguments.write)
-        if arguments.only != "trials":
+        if arguments.only in (None, "pace"):
             heads = ["Steps on 16³", "ms each", *map(str, arguments.against)]
             rows = list(pace(hosts, [path.absolute() for path in arguments.against]))
             publish("performance", "pace", heads, rows, arguments.write and not arguments.against)
+        if arguments.only in (None, "w7"):  # Last, as it leaves the link slow.
+            rows = list(slow_link(hosts, arguments.backend or ["multilevel", "fft"]))
+            publish("performance", "w7", ["W7", "One host, s", "Two hosts, s", "Gain"], rows, arguments.write)
 
 
 if __name__ == "__main__":

@@ -34,7 +34,8 @@ def matrix(
         Walls and a shape. Their values and fluxes count as 0, a transfer is that at t = 0, and the rows and columns
         of cells outside are 0.
     backend
-        By default the Mat only multiplies. "aij" assembles it; "stencil" and "fft" choose how it multiplies.
+        By default the Mat only multiplies. "aij" assembles it; "stencil", "multilevel" and "fft" choose how it
+        multiplies, and "multilevel-aij" assembles its levels.
     comm
         An mpi4py or PETSc communicator, by default the world.
 

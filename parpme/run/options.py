@@ -55,7 +55,8 @@ class Options(TypedDict, total=False):
     tolerance
         The relative L1 residual of an implicit step, by default 1e-8, or what `accuracy` needs.
     backend
-        How operators are applied: "stencil", "fft", "aij" (assembled), or by default "auto".
+        How operators are applied: "stencil", "multilevel", "fft", the assembled "aij" and "multilevel-aij", or by
+        default "auto". Large nonlocal runs then get multilevel weights; "fft" keeps the exact ones.
     every
         The time between snapshots. The start and the end are always written.
     times

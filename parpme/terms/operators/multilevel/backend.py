@@ -27,8 +27,8 @@ from parpme.terms.operators.operator import Memory
 
 COST = 3.0
 """That of a product, over that of a fused step with the Laplacian, as measured in 2D and 3D."""
-LEAST_CELLS, LEAST_SIDE = 2**19, 32
-"""From so many cells, and so many along each axis, a usual run gains more than the fit costs."""
+LEAST_CELLS, LEAST_SIDE = {1: 2**18, 2: 2**18, 3: 2**19}, 32
+"""From so many cells by dimension, and so many along each axis, a usual run gains more than the fit costs."""
 SAMPLES = np.linspace(0, np.pi, 33)
 """The angles at which a stencil's symbol is searched for its least value."""
 
@@ -114,7 +114,7 @@ class Multilevel(Backend):
     @staticmethod
     def suits(levy: LevySum) -> bool:
         grid = levy.region.grid
-        return grid.size >= LEAST_CELLS and min(grid.cells) >= LEAST_SIDE and not obstacle(levy)
+        return grid.size >= LEAST_CELLS[grid.dimension] and min(grid.cells) >= LEAST_SIDE and not obstacle(levy)
 
     @staticmethod
     def cost(levy: LevySum) -> float:
