@@ -274,6 +274,7 @@ def test_a_river_in_a_reaction_is_named(kind):
         assert warned(summary, "reaction", "thinner than a cell") == (width < 0.1)
 
 
+@pytest.mark.without_estimate
 def test_waves_and_steps_outside_the_box_raise_no_alarm():
     grid = pm.Grid((0, 0), 1, 8, exterior=formula("sin(2 * pi * x) * cos(y) + (x + y > 3) + (0 < y < 1)", 2, "t"))
     assert not run(grid=grid, operator=pm.FractionalLaplacian(1))["warnings"]

@@ -66,6 +66,7 @@ def explicit_steps(folder):
         assert counts[2] - counts[1] == 40, changes
 
 
+@pytest.mark.without_estimate
 def test_an_explicit_step_makes_one(tmp_path):
     on_ranks(2, explicit_steps, str(tmp_path / "out"))
 

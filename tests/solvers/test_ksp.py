@@ -117,6 +117,7 @@ def test_a_change_hands_the_solves_to_petsc(name):
     assert was_petsc and (name in OTHERS or iterations(solution) > 1.5 * iterations(plain))
 
 
+@pytest.mark.without_estimate
 def test_a_history_and_a_monitor_see_the_same_norms():
     norms = []
     run(lambda ksp: ksp.setMonitor(lambda ksp, count, norm: norms.append(norm)))
@@ -143,5 +144,6 @@ def one_rank_alone():
     assert iterations(alone) == iterations(everywhere) > iterations(plain)
 
 
+@pytest.mark.without_estimate
 def test_on_one_rank_alone():
     on_ranks(3, one_rank_alone)

@@ -87,6 +87,7 @@ def test_on_a_shape(monkeypatch):
         assert "float32" in used and double == {"float64"}
 
 
+@pytest.mark.without_estimate
 def test_stiff_steps_are_solved_in_double():
     problem = pm.Problem(grid=box((64,)), operator=pm.Laplacian(), initial=noise(box((64,))))
     assert solved(problem, end=1e4, step=1e4)[1] == {"float64"}
