@@ -24,6 +24,11 @@ def processor() -> str:
     return hashlib.sha256(repr((target, numba.__version__, sys.implementation.cache_tag)).encode()).hexdigest()[:8]
 
 
+def features() -> list[str]:
+    """Those of the processor that code is compiled for, as "+avx2"."""
+    return registry.cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+
+
 def _folders(function: Callable[..., Any]) -> list[Path]:
     """In the order in which they are tried. The one that NUMBA_CACHE_DIR names is the first to be written to."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111  (It does not raise.)

@@ -1,4 +1,4 @@
-"""A type for kernels that holds as many numbers as the widest registers do, in either precision.
+"""A type for kernels that holds as many numbers as two of the processor's registers do, in either precision.
 
 Compilers vectorise one simple loop. With this type, a kernel can also keep several sums in registers while an inner
 loop runs, and reorder lanes. Vectors add, and multiply with one another.
@@ -12,10 +12,11 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
+from parpme.distributed.cache import features
 from parpme.distributed.jit import RealIn, RealOut, inline
 
-BYTES = 128
-"""Two registers of AVX-512, so that a sum does not wait for its own last addition. LLVM splits what is too wide."""
+BYTES = 128 if "+avx512f" in features() else 64
+"""Two registers, so that a sum does not wait for its own last addition. LLVM splits a vector that is too wide."""
 _WORD = ir.IntType(32)
 
 

@@ -13,10 +13,21 @@ from parpme.distributed.layout import aligned_zeros
 from parpme.distributed.partition import Partition, even_cuts
 from parpme.distributed.vectors import BYTES
 from parpme.terms.operators.multilevel.grids import Coarsening
-from parpme.terms.operators.multilevel.kernels import LONGEST_REACH, MARGIN, MOST_TAPS, Pass, ascend, descend
+from parpme.terms.operators.multilevel.kernels import (
+    LONG_REACH,
+    MANY_TAPS,
+    MARGIN,
+    PITCH,
+    PLANES,
+    Pass,
+    ascend,
+    descend,
+)
 
-TILE_CELLS, TILE_WIDTH = 6200, 512
-"""The most cells in a plane of a tile, and in a row. The ring fits in the second cache, a row's work in the first."""
+TILE_CELLS = 3200
+"""The most cells in a plane of a tile, so that the ring fits in the second cache."""
+TILE_WIDTHS = {1: 1024, 2: 1024, 3: 256}
+"""By dimension, the most in a row: its work fits in the first cache, and in 3D with its margins in the `PITCH`."""
 RIMS = (4, 4, 32)
 """The thickness (z, y, x) of the tiles that wait for ghost cells. Along x it is that of a vector."""
 
@@ -44,11 +55,7 @@ class FusedLevel:
         read = np.diff(np.concatenate([*self._inner, self._outer]).reshape(-1, 3, 3, 2)[:, 2]).max(axis=0, initial=1)
         self._height, self._width = int(read[1, 0]), int(read[2, 0])
 
-        orthant = stencil.T.reshape([level.reach + 1 for level in grids.axes]).transpose(self._order)
-        offsets = np.indices(orthant.shape[:2]).reshape(2, -1).T
-        is_used = orthant.any(axis=2).ravel() | ~offsets.any(axis=1)
-        self._lines, self._shares = offsets[is_used], 0.5 ** (offsets[is_used] == 0).sum(axis=1, keepdims=True)
-        self._weights = orthant.reshape(len(offsets), -1)[is_used] * self._shares
+        self._weights = stencil.T.ravel()
         self._passes: dict[np.dtype, tuple[Pass, Pass]] = {}
 
     def _marching(self, values: Sequence[int] | np.ndarray) -> tuple[int, ...]:
@@ -63,8 +70,9 @@ class FusedLevel:
         if not np.diff(box).all():
             return [], []
         fine, sides = self._grids.fine, np.diff(box).ravel()
-        width = -(-sides[2] // -(-sides[2] // TILE_WIDTH))
-        most = np.array([sides[0], TILE_CELLS // width if self._grids.dimension == 3 else sides[1], TILE_WIDTH])
+        widest = TILE_WIDTHS[self._grids.dimension]
+        width = -(-sides[2] // -(-sides[2] // widest))
+        most = np.array([sides[0], TILE_CELLS // width if self._grids.dimension == 3 else sides[1], widest])
         axes = []
         for axis, ((a, b), rim) in enumerate(zip(box, RIMS)):
             beyond = self._grids.fold(np.array([a - 1, b]), axis, fine)
@@ -89,21 +97,19 @@ class FusedLevel:
         """Make it ready for a precision."""
         load(self._comm, descend, ascend, dtype=real)
         axes, step = [self._grids.axes[axis] for axis in self._order], BYTES // real.itemsize
-        line = step // 2
-        pitch = (-(-(MARGIN + self._width + 3 * step) // line) | 1) * line  # An odd count of cache lines.
-        rows = (2 * LONGEST_REACH + 3) * self._height + LONGEST_REACH + 1
-        filters = np.array([np.pad(level.filter, (0, MOST_TAPS - level.taps)) for level in axes], dtype=real)
+        row = _padded(MARGIN + self._width + 3 * step)
+        plane = _padded((self._height - 1) * PITCH + row)
+        filters = np.array([np.pad(level.filter, (0, MANY_TAPS - level.taps)) for level in axes], dtype=real)
         down = Pass(
             reach=tuple(level.reach for level in axes),
             taps=tuple(level.taps for level in axes),
             shifts=self._marching(self._grids.shifts),
             filters=filters.ravel(),
-            lines=self._lines.ravel(),
-            weights=np.zeros(self._weights.size, real),
-            work=aligned_zeros(rows * pitch).view(real),
-            pitch=pitch,
-            height=self._height,
-            starts=np.zeros(4 * len(self._lines) + MOST_TAPS, np.int64),
+            weights=np.zeros(len(self._weights), real),
+            work=aligned_zeros(PLANES * plane + (LONG_REACH + 1) * row).view(real),
+            plane=plane,
+            row=row,
+            starts=np.zeros(2 * LONG_REACH + 1, np.int64),
         )
         filters = filters.copy()
         filters[2] *= 2**self._grids.dimension
@@ -112,8 +118,8 @@ class FusedLevel:
     def descend(self, x: np.ndarray, y: np.ndarray, coarse: np.ndarray, factor: float, shift: float) -> None:
         """y = factor N x + shift x, and coarse = R x."""
         down, shell = self._passes[x.dtype][0], self._down.start(x)
-        np.multiply(self._weights.ravel(), factor, out=down.weights, casting="same_kind")
-        down.weights[0] += shift * self._shares[0, 0]
+        np.multiply(self._weights, factor, out=down.weights, casting="same_kind")
+        down.weights[0] += shift
         run = partial(descend, x=x, shell=shell, y=y, coarse=coarse, **self._coarse_block, w=self._down.window, p=down)
         for tiles in self._inner:
             self._down.nudge()
@@ -131,3 +137,8 @@ class FusedLevel:
 
     def destroy(self) -> None:
         """It holds no PETSc objects."""
+
+
+def _padded(count: int) -> int:
+    """So many numbers, rounded up to an odd count of cache lines in single precision."""
+    return (-(-count // 16) | 1) * 16
