@@ -4,6 +4,7 @@
 product of one row for each axis, so a block of weights is a sum of outer products.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -15,16 +16,22 @@ from parpme.discretisation.weights.base import ENDLESS, Offsets, Weights, clear_
 SPACING = 0.25
 NODES = 421  # From e^-30 to e^75 times the time to cross a cell, or to feel the mass if that is shorter.
 SHORT_REACH = 25  # Cells beyond which no heat gets, to rounding, in the time that it takes to cross one.
+PIECE = 64  # Columns of the heat kernel that are made at a time, as the temporaries are many.
 HEAVY = 1e12  # From this mass times h on, the operator is a multiple of the Laplacian to rounding.
 
 
 def heat_rows(times: np.ndarray, k: np.ndarray) -> np.ndarray:
     """exp(-2t) I_k(2t) for each time (rows) and each k ≥ 0 (columns)."""
-    if len(k) > 64:  # In pieces, as the temporaries are many.
-        rows = np.empty((len(times), len(k)))
-        for start in range(0, len(k), 64):
-            rows[:, start : start + 64] = heat_rows(times, k[start : start + 64])
-        return rows
+    rows, pieces = np.empty((len(times), len(k))), k // PIECE
+    for piece in np.unique(pieces).tolist():
+        rows[:, pieces == piece] = _heat_piece(times.tobytes(), piece)[:, k[pieces == piece] % PIECE]
+    return rows
+
+
+@functools.lru_cache(maxsize=16)
+def _heat_piece(packed_times: bytes, piece: int) -> np.ndarray:
+    """The same for one range of k. The first ones are the dearest, and are asked for again and again."""
+    times, k = np.frombuffer(packed_times), PIECE * piece + np.arange(PIECE)
     x, order = np.broadcast_arrays(2 * times[:, None], k.astype(float))
     # Debye's expansion, exact to rounding for large s, where ive is slow and at last returns NaN.
     s = np.maximum(np.hypot(x, order), 1.0)
@@ -142,11 +149,11 @@ class Subordinated(Weights):
         return self._outside_by_extent[extent]
 
     def _fine_outside(self, extent: int) -> np.ndarray:
-        inside = -heat_rows(self._times, np.zeros(1))[:, 0]
+        inside = -heat_rows(self._times, np.zeros(1, int))[:, 0]
         for start in range(0, extent + 1, 1024):
             inside += 2 * heat_rows(self._times, np.arange(start, min(start + 1024, extent + 1))).sum(axis=1)
         outside = np.clip(1 - inside, 0, 1)
         # For short times the difference from 1 is lost to rounding, but a few terms give it directly.
         short = self._times < (extent + 40) / 10
-        outside[short] = 2 * heat_rows(self._times[short], extent + np.arange(1, 60)).sum(axis=1)
+        outside[short] = 2 * heat_rows(self._times, extent + np.arange(1, 60))[short].sum(axis=1)
         return outside
