@@ -4,6 +4,7 @@ With --write, updates the tables of docs/performance.md.
 """
 
 import argparse
+import logging
 from collections.abc import Iterator
 from typing import Any
 
@@ -48,7 +49,7 @@ def share(operator: Any, name: str, cells: int, dimension: int, boundary: str = 
         halves = pm.Grid([-HALF_WIDTH] * dimension, HALF_WIDTH, 2 * cells)
         start = np.broadcast_to(data(*np.ix_(*halves.centres)), halves.cells)
         problem = pm.Problem(grid=grid, operator=operator, phi=phi, initial=start if n > cells else _halved(start))
-        options = {"method": "rkl2", "step": 0.25 / 8, "error_estimate": False}
+        options = {"step": 0.25 / 4, "tolerance": 1e-11, "error_estimate": False}  # The same steps on all grids.
         return pm.solve(problem, end=0.25, backend=backend, **options).gather()
 
     exact = solved(cells, "fft")
@@ -64,7 +65,7 @@ def shares() -> Iterator[list[str]]:
     operators = {f"α = {alpha:g}": pm.FractionalLaplacian(alpha) for alpha in ALPHAS}
     operators["Tempered, α = 1.5"] = pm.Tempered(1.5, decay=1)
     operators["Relativistic, α = 1"] = pm.Relativistic(1, mass=1)
-    operators["Gaussian density"] = pm.Density(lambda *z: np.exp(-(_radius(*z) ** 2)))
+    operators["Gaussian density"] = pm.Density(lambda *z: np.exp(-(_radius(*z) ** 2) / 4))
     for label, operator in operators.items():
         row = [label]
         for cells, dimension in ((512, 1), (256, 2), (48, 3)):
@@ -91,6 +92,7 @@ def main() -> None:
     parser.add_argument("--only", choices=("shares", "products"))
     parser.add_argument("--write", action="store_true")
     arguments = parser.parse_args()
+    logging.disable(logging.WARNING)  # Mass leaves these boxes on purpose.
     tables = {
         "shares": (["Operator", "512", "256²", "48³"], shares),
         "products": (["Cells", "`fft`, ns a cell", "`multilevel`, ns a cell", "Ratio", "Its set-up, s"], products),

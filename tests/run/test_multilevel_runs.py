@@ -91,8 +91,9 @@ def test_a_resumed_run_keeps_its_operator(began, tmp_path, monkeypatch):
         monkeypatch.setitem(backend.LEAST_CELLS, 2, 1)
     resumed = pm.solve(fractional(), end=0.4, output=tmp_path / "a", resume=True, **options)
     assert resumed.summary["backends"] == [began] and np.abs(resumed.gather() - whole).max() < 1e-10
-    with pytest.warns(UserWarning, match=f'keeps them despite solver.backend = "{other}"'):
-        resumed = pm.solve(fractional(), end=0.4, backend=other, output=tmp_path / "b", resume=True, **options)
+    assert not any("keeps them" in text for text in resumed.summary["warnings"])
+    resumed = pm.solve(fractional(), end=0.4, backend=other, output=tmp_path / "b", resume=True, **options)
+    assert any("keeps them despite" in text for text in resumed.summary["warnings"])
     assert np.abs(resumed.gather() - whole).max() < 1e-10
 
 

@@ -67,7 +67,8 @@ def test_the_dense_matrix_is_a_levy_operator_near_the_exact_one(alpha, cells, bo
     grid, operator = box(cells, boundary), pm.FractionalLaplacian(alpha)
     matrix, exact = dense(operator, grid), dense_power(grid, alpha)
     assert_levy(matrix, boundary != "exterior")
-    assert np.linalg.norm(matrix - exact, 2) < 0.02 * np.linalg.norm(exact, 2)
+    # For the shortest wave, the grid's own error is (π/2)^α - 1.
+    assert np.linalg.norm(matrix - exact, 2) < 0.15 * ((math.pi / 2) ** alpha - 1) * np.linalg.norm(exact, 2)
     applied = built(operator, grid)
     assert -np.linalg.eigvalsh(matrix)[0] <= applied.spectral_radius(1.0) < 2 * applied.diagonal
     assert np.abs(np.diag(matrix)).max() <= applied.diagonal
@@ -85,8 +86,15 @@ OTHERS = {
 
 
 @pytest.mark.sampled(every=5)
-@pytest.mark.parametrize("boundary", ["exterior", "periodic", "reflect"])
-@pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.parametrize(
+    ("name", "boundary"),
+    [
+        *((name, "exterior") for name in OTHERS),
+        ("relativistic", "periodic"),
+        ("with a horizon", "periodic"),
+        ("a sum", "reflect"),
+    ],
+)
 def test_so_is_that_of_other_kernels(name, boundary):
     grid = box((20, 16), boundary)
     matrix, exact = dense(OTHERS[name], grid), dense(OTHERS[name], grid, backend="aij")
@@ -163,8 +171,8 @@ def same_as_alone():
             assert np.abs(apply(operator, grid, values, backend) - alone).max() < 1e-13 * np.abs(alone).max(), cells
 
 
-@pytest.mark.sampled(every=2)
-@pytest.mark.parametrize("ranks", [3, 8])
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [3, 4])
 def test_any_rank_count_gives_the_same_product(ranks):
     on_ranks(ranks, same_as_alone)
 

@@ -46,14 +46,17 @@ def damping(angles: np.ndarray, depth: int) -> np.ndarray:
     return math.prod((level.response(2**k * angles) for k, level in enumerate(LEVELS[:depth])), start=angles**0)
 
 
-def blur(depth: int) -> np.ndarray:
-    """The weights on the fine grid that a unit weight at a depth stands for, on average, along one axis."""
+def spread(depth: int) -> np.ndarray:
+    """The taps on the fine grid of all filters down to a depth, along one axis."""
     taps = np.ones(1)
     for k, level in enumerate(LEVELS[:depth]):
-        spread = np.zeros(2**k * (2 * level.taps - 2) + 1)
-        spread[:: 2**k] = np.convolve(level.filter, level.filter)
-        taps = np.convolve(taps, spread)
+        taps = np.convolve(taps, np.kron(level.filter, np.eye(2**k)[0])[: 2**k * (level.taps - 1) + 1])
     return taps
+
+
+def blur(depth: int) -> np.ndarray:
+    """The weights on the fine grid that a unit weight at a depth stands for, on average, along one axis."""
+    return np.convolve(spread(depth), spread(depth))
 
 
 def sharpener() -> np.ndarray:

@@ -7,19 +7,19 @@ error, for waves of all lengths. The second moment is kept exactly, as it decide
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from parpme.discretisation.multilevel.coarse import far_weights
-from parpme.discretisation.multilevel.filters import LEVELS, STRIDE, blur, damping
+from parpme.discretisation.multilevel.filters import LEVELS, STRIDE, blur, damping, spread
 from parpme.discretisation.weights.base import Weights
 
 TOLERATED = 0.15
 """The largest misfit of any wave. Solutions are made of many, and lie within a tenth of the grid's own error."""
-CORE_RADIUS = 6.5
+CORE_RADIUS = 7.5
 """Within so many coarse cells the kernel is too steep to be sharpened, so its weights there are fitted."""
 OVERREACH = STRIDE * math.ceil(CORE_RADIUS) + len(blur(len(LEVELS))) // 2
 """The fitted weights reach no more than so many fine cells further than those that they stand for."""
@@ -31,6 +31,13 @@ UNTAPERED = 0.75
 """The share of a window in which the residual counts in full. It fades towards the edge."""
 ANGLES = np.r_[0, 0.02, 0.05, 0.09, 0.14, 0.2, 0.27, 0.35, 0.45, 0.57, 0.72, 0.9, 1.15, 1.45, 1.8, 2.2, 2.65, np.pi]
 """The waves along each axis, in radians per cell. They lie closer where the far weights make the symbol vary."""
+DEEPEST_DENT = 0.4
+"""A bounded density's weights dip next to 0, too sharply for coarse grids. So N₀ may take this share of a weight away
+from what they give, if they give at least twice as much. The whole then has no negative weight."""
+ALIKE = 1e-5
+"""Weights along different axes that differ by this share are alike, but for the errors of their integrals."""
+LONG_WAVE, LONG_EMPHASIS = 0.8, 5.0
+"""Waves below that angle make up smooth solutions, and count so much more. That costs the shorter ones nothing."""
 REWEIGHTINGS = 4
 EXACT = 1e5
 """The weight of the second moment in the least squares."""
@@ -63,6 +70,7 @@ class Fit:
     misfit: float
     leak: float
     seen: int
+    _rough: dict[int, float] = field(default_factory=dict)
 
     def misfit_in(self, cells: int, farthest: int) -> float:
         """The same with the longest waves in so many cells, and with what is rough in the weights that were not seen.
@@ -71,7 +79,9 @@ class Fit:
         taken to be smooth.
         """
         variance = _second_moments(np.ones(1), len(LEVELS)).item()
-        moment = self.leak + variance * self.weights.rough_mass(self.seen, farthest)
+        if farthest not in self._rough:
+            self._rough[farthest] = self.weights.rough_mass(self.seen, farthest)
+        moment = self.leak + variance * self._rough[farthest]
         return max(self.misfit, moment / _allowed_moment(self.weights, cells))
 
 
@@ -125,6 +135,22 @@ def _refined(coarse: np.ndarray, count: int) -> np.ndarray:
     return along_axes(coarse, [direct + mirrored * (nodes > 0)] * coarse.ndim)
 
 
+def _least_from_below(coarser: Sequence[np.ndarray]) -> np.ndarray:
+    """The least weight that the coarser levels give each offset of N₀, wherever the jump starts."""
+    n, reach, total = coarser[0].ndim, LEVELS[0].reach, 0.0
+    starts, offsets = np.arange(STRIDE)[:, None], np.arange(reach + 1)
+    for depth, orthant in enumerate(coarser, 1):
+        # By symmetry the offsets of one sign will do, as the starts are of all kinds.
+        taps, step = np.pad(spread(depth), STRIDE + reach), 2**depth
+        rows = np.array([np.pad(taps, (step * j, step * (2 * len(taps) - j))) for j in range(2 * len(taps) + 1)])
+        here = step * len(taps) + starts
+        pairs = np.einsum("jp,kpb->pbjk", rows[:, here[:, 0]], rows[:, here + offsets]) * step
+        distances = np.abs(np.subtract.outer(*[np.arange(len(rows))] * 2))
+        matrix = np.stack([pairs[..., distances == d].sum(axis=2) for d in range(len(orthant))], axis=2)
+        total += along_axes(orthant, [matrix.reshape(-1, len(orthant))] * n)
+    return np.reshape(total, [STRIDE, reach + 1] * n).min(axis=tuple(range(0, 2 * n, 2)))
+
+
 def _taper(count: int, dimension: int) -> np.ndarray:
     """1 in the inner part of a window, and falling smoothly to 0 at its edge."""
     ramp = np.sin(np.pi / 2 * np.clip((1 - np.arange(count) / count) / (1 - UNTAPERED), 0, 1)) ** 2
@@ -133,7 +159,7 @@ def _taper(count: int, dimension: int) -> np.ndarray:
 
 def _allowed(weights: Weights, waves: np.ndarray) -> np.ndarray:
     """The grid's own error, which is never below rounding."""
-    return weights.grid_error(waves) + np.finfo(float).eps * weights.total
+    return np.abs(weights.grid_error(waves)) + np.finfo(float).eps * weights.total
 
 
 def _allowed_moment(weights: Weights, cells: float) -> float:
@@ -183,8 +209,8 @@ class _Errors:
         return rows
 
 
-def fit(weights: Weights, lumped: Weights) -> Fit:
-    """The fit to even weights. It depends on no box."""
+def _windowed(weights: Weights, lumped: Weights) -> tuple[np.ndarray, np.ndarray, float]:
+    """The fine and the far weights in a window, and about the second moment of their difference beyond it."""
     n, deepest = weights.dimension, len(LEVELS)
     for window in WINDOWS[n]:
         table, taper = weights.block([range(window)] * n), _taper(window, n)
@@ -193,7 +219,14 @@ def fit(weights: Weights, lumped: Weights) -> Fit:
         leak = np.abs(_second_moments((1 - taper) * (table - _refined(coarse, window)))).max()
         if leak < TOLERATED / 10 * _allowed_moment(weights, USUAL_CELLS):
             break
-    is_cubic = all(np.abs(table - np.swapaxes(table, 0, axis)).max() <= 1e-9 * table.max() for axis in range(n))
+    return table, coarse, leak
+
+
+def fit(weights: Weights, lumped: Weights) -> Fit:
+    """The fit to even weights. It depends on no box."""
+    table, coarse, leak = _windowed(weights, lumped)
+    n, window, deepest, taper = weights.dimension, len(table), len(LEVELS), _taper(len(table), table.ndim)
+    is_cubic = all(np.allclose(table, table.swapaxes(0, a), ALIKE, ALIKE**2 * table.max()) for a in range(n))
     waves, count = _Waves(n, is_cubic), math.ceil(CORE_RADIUS)
     bases = [waves.classes(level.reach + 1)[depth == 0 :] for depth, level in enumerate(LEVELS)]
     bases.append(waves.classes(count, CORE_RADIUS))
@@ -201,26 +234,38 @@ def fit(weights: Weights, lumped: Weights) -> Fit:
     core *= 1 - bases[-1].sum(axis=0)
     residual, errors = taper * (table - _refined(coarse, window)), _Errors(waves, weights, taper * table)
     matrix = np.array([errors.of(orthant, depth) for depth, basis in enumerate(bases) for orthant in basis]).T
-    target = errors.of(residual, 0) - errors.aliases(coarse * _taper(len(coarse), n), deepest)
-    values, misfit = _minimax(matrix, target, 1 / np.linalg.norm(matrix[:-n], axis=0))
-    parts = np.split(values, np.cumsum([len(basis) for basis in bases[:-1]]))
-    *stencils, fitted = found = [np.tensordot(part, basis, 1) for part, basis in zip(parts, bases)]
+    orders = list(itertools.permutations(range(n))) if is_cubic else [tuple(range(n))]
+    target = errors.of(sum(map(residual.transpose, orders), 0 * residual) / len(orders), 0)
+    target -= errors.aliases(coarse * _taper(len(coarse), n), deepest)
+    scales, ends = 1 / np.linalg.norm(matrix[:-n], axis=0), np.cumsum([len(basis) for basis in bases])
+    emphasis = np.ones(len(target))
+    emphasis[: len(waves.vectors)] += LONG_EMPHASIS / (1 + (np.linalg.norm(waves.vectors, axis=1) / LONG_WAVE) ** 4)
+    nearest = np.array([table[(slice(len(orthant)),) * n][orthant > 0].min() for orthant in bases[0]])
+    for dent in (DEEPEST_DENT, 0.0):
+        least = np.pad(-dent * nearest, (0, ends[-1] - ends[0]))
+        values, misfit = _minimax(matrix, target - matrix @ least, scales, emphasis)
+        found = [np.tensordot(part, basis, 1) for part, basis in zip(np.split(values + least, ends[:-1]), bases)]
+        *stencils, fitted = found
+        if (stencils[0] + _least_from_below([*stencils[1:], core + fitted]) / 2).min() >= 0:
+            break
     leak += np.abs(sum(map(_second_moments, found, itertools.count())) - _second_moments(residual)).max()
     return Fit(weights, lumped, tuple(stencils), core + fitted, misfit, leak, int(window * UNTAPERED))
 
 
-def _minimax(matrix: np.ndarray, target: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, float]:
+def _minimax(
+    matrix: np.ndarray, target: np.ndarray, scales: np.ndarray, emphasis: np.ndarray
+) -> tuple[np.ndarray, float]:
     """An x ≥ 0 that makes the largest |matrix x - target| small, by a few of Lawson's reweighted least squares.
 
-    The `scales` are the sizes at which the unknowns matter.
+    The `scales` are the sizes at which the unknowns matter, and the `emphasis` is the rows' weight at first.
     """
     from scipy.optimize import nnls
 
-    system, emphasis = np.column_stack([matrix * scales, target]), np.ones(len(target))
+    system = np.column_stack([matrix * scales, target])
     ridge = RIDGE * np.eye(len(scales), len(scales) + 1)
     for _ in range(REWEIGHTINGS):
         small: Any = np.linalg.qr(np.vstack([emphasis[:, None] * system, ridge]), mode="r")
         values = scales * nnls(small[:, :-1], small[:, -1], maxiter=100 * len(scales))[0]
         errors = np.abs(matrix @ values - target)
-        emphasis *= np.sqrt(1 + 10 * errors / (errors.max() or 1.0))
+        emphasis = emphasis * np.sqrt(1 + 10 * errors / (errors.max() or 1.0))
     return values, float(errors.max())

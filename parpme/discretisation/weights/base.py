@@ -9,6 +9,8 @@ import numpy as np
 Offsets = Sequence[range]
 """A block of lattice offsets β: one range for each axis."""
 ENDLESS = 2**53
+UNCANCELLED = 0.2
+"""Errors of opposite signs are taken to leave this share. They cancel fully only for a few waves."""
 
 
 class Weights:
@@ -66,7 +68,7 @@ class Weights:
         return None
 
     def grid_error(self, waves: np.ndarray) -> np.ndarray:
-        """About how far their symbol lies from the operator's, at wave vectors [wave, axis] in radians per cell."""
+        """About how much faster they damp waves than the operator does. Those are [wave, axis], in radians per cell."""
         raise NotImplementedError
 
     def rough_mass(self, near: int, far: int) -> float:
@@ -135,7 +137,9 @@ class Combination(Weights):
         return Combination(parts) if len(parts) == len(self._parts) else None
 
     def grid_error(self, waves: np.ndarray) -> np.ndarray:
-        return np.asarray(sum(factor * part.grid_error(waves) for factor, part in self._parts))
+        errors = np.array([factor * part.grid_error(waves) for factor, part in self._parts])
+        total = errors.sum(axis=0)
+        return np.copysign(np.maximum(np.abs(total), UNCANCELLED * np.abs(errors).sum(axis=0)), total)
 
     def rough_mass(self, near: int, far: int) -> float:
         return sum(factor * part.rough_mass(near, far) for factor, part in self._parts)

@@ -21,6 +21,8 @@ TIE = 1e-6
 HAT_VARIANCE = 1 / 6
 LUMPED_FROM = 2
 """Lumped weights leave out the cells that are nearer to 0 than so many."""
+NEAR_TABLE = {1: 8192, 2: 192, 3: 32}
+"""By dimension, the lumped weights that are kept along each axis: more than the images that are summed one by one."""
 SHELLS = 12
 """Jumps are sorted by length into so many shells, each an octave wide, to estimate a rule's error."""
 OCTAVE_CELLS, ROUGHNESS_ORDER = 14, 8
@@ -128,7 +130,7 @@ class Multilinear(Rule):
         """
         squares, (variance, spread), (lengths, masses) = (waves**2).sum(axis=1), self._hole_shape, self._shells
         hole = variance / 2 * squares * (1 - 1 / (1 + spread * squares))
-        return hole + HAT_VARIANCE / 2 * squares * (masses / (1 + np.outer(squares, lengths**2))).sum(axis=1)
+        return hole + HAT_VARIANCE / 2 * squares * (masses / (1 + np.outer(squares, lengths**2) / 4) ** 3).sum(axis=1)
 
     @cached_property
     def _hole_shape(self) -> tuple[float, float]:
@@ -180,6 +182,16 @@ class _FarMultilinear(Multilinear):
     def _tile(self, offsets: Offsets) -> np.ndarray:
         centres = np.ix_(*(np.abs(np.arange(axis.start - 1, axis.stop) + 0.5) for axis in offsets))
         return self._hat_masses(offsets, reduce(np.maximum, centres) > self._skipped)
+
+    @cached_property
+    def _orthant(self) -> np.ndarray:
+        return self.block([range(NEAR_TABLE[self.dimension])] * self.dimension)
+
+    def _near_block(self, offsets: Offsets, half_width: float) -> np.ndarray:
+        """A coarse box may be so small that its images are thousands of blocks. They are read from one table."""
+        places = [np.abs(axis) for axis in offsets]
+        is_near = self.even and max(axis.max() for axis in places) < NEAR_TABLE[self.dimension]
+        return self._orthant[np.ix_(*places)] if is_near else self.block(offsets)
 
     def _tail(self, extent: Sequence[int]) -> float:
         key = tuple(sorted(extent) if self.measure.radial else extent)

@@ -53,7 +53,7 @@ class Stencil(Weights):
         """Short jumps stand for derivatives, and long ones for themselves."""
         short = np.abs(self.offsets).max(axis=1) <= COMPACT
         phases = waves @ self.offsets[short].T
-        return (phases**2 / 2 - 2 * np.sin(phases / 2) ** 2) @ self.values[short]
+        return (2 * np.sin(phases / 2) ** 2 - phases**2 / 2) @ self.values[short]
 
     def rough_mass(self, near: int, far: int) -> float:
         return self.beyond([near] * self.dimension)

@@ -49,7 +49,8 @@ class Subordinated(Weights):
     """A Bernstein function of the discrete Laplacian; second order for every α. With a `stride`, it is `lumped`."""
 
     def __init__(self, dimension: int, h: float, alpha: float, mass: float = 0.0, stride: int = 1) -> None:
-        self.dimension, self._parameters, self._stride = dimension, (h, alpha, mass), stride
+        self.dimension, self._stride = dimension, stride
+        self._key = dimension, h, alpha, mass, stride
         self._outside_by_extent: dict[int, np.ndarray] = {}
         s, damping = alpha / 2, min(mass * h, HEAVY)
         logs = SPACING * np.arange(6 * NODES) - 30 - 2 * math.log(max(damping, 1))
@@ -61,6 +62,12 @@ class Subordinated(Weights):
         # By the last time the heat has left any box, so later ones only add to its factor.
         factors = np.append(factors[: NODES - 1], factors[NODES - 1 :].sum())
         self._times, self._factors = np.exp(logs[:NODES])[factors > 0], factors[factors > 0]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Subordinated) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
 
     def block(self, offsets: Offsets) -> np.ndarray:
         longest = max(range(self.dimension), key=lambda axis: len(offsets[axis]))
@@ -90,12 +97,12 @@ class Subordinated(Weights):
         return True
 
     def lumped(self, stride: int) -> Weights:
-        return Subordinated(self.dimension, *self._parameters, stride)
+        return Subordinated(*self._key[:-1], stride)
 
     def grid_error(self, waves: np.ndarray) -> np.ndarray:
         exact, discrete = (waves**2).sum(axis=1), (4 * np.sin(waves / 2) ** 2).sum(axis=1)
         return (
-            np.exp(-np.outer(discrete, self._times)) * -np.expm1(np.outer(discrete - exact, self._times))
+            np.exp(-np.outer(discrete, self._times)) * np.expm1(np.outer(discrete - exact, self._times))
         ) @ self._factors
 
     def rough_mass(self, near: int, far: int) -> float:

@@ -34,6 +34,12 @@ def transform_lengths(levy: LevySum) -> tuple[int, ...]:
     return tuple((p or fast_length(n + e)) if n > 1 or boundary.alternates else 1 for n, p, e in sides)
 
 
+def wrapping_periods(levy: LevySum) -> list[int]:
+    """The same along the axes that wrap or mirror, and 0 along the others."""
+    wraps = levy.region.boundary.period(levy.region.grid.cells)
+    return [length if period else 0 for length, period in zip(transform_lengths(levy), wraps)]
+
+
 class Convolution(Backend):
     """A shell Mat over a pencil-decomposed FFT, or a DCT for a reflecting box."""
 
@@ -113,7 +119,7 @@ class Convolution(Backend):
         Half the table is enough; of even weights, an orthant and half the kz.
         """
         layout, boundary = self.mesh, self.boundary
-        wraps = [p if wrapping else 0 for p, wrapping in zip(periods, boundary.period(layout.cells))]
+        wraps = wrapping_periods(self.levy)
         extent = [p // 2 if p else e for p, e in zip(wraps, extent_in(weights, layout.cells))]
         halved = [weights.even or axis == 0 for axis in range(layout.dimension)]
         counts = [e + 1 if half else p for e, p, half in zip(extent, periods, halved)]

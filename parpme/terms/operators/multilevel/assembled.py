@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from parpme.discretisation.weights.stencil import Stencil
 from parpme.distributed.communicator import Communicator
 from parpme.distributed.layout import Layout
 from parpme.distributed.partition import Partition
@@ -13,7 +12,7 @@ from parpme.distributed.redistribution import Redistribution
 from parpme.distributed.runtime import PETSc
 from parpme.terms.operators.assembled import check_entries, matrix_memory
 from parpme.terms.operators.backend import LevySum
-from parpme.terms.operators.matrices import Product, assemble, assemble_rows
+from parpme.terms.operators.matrices import Product, assemble_rows
 from parpme.terms.operators.multilevel.backend import Level, Multilevel
 from parpme.terms.operators.multilevel.grids import Coarsening
 from parpme.terms.operators.operator import Memory
@@ -34,13 +33,14 @@ class AssembledLevel:
         n, reach = grids.dimension, grids.level.reach
         fine, coarse = Layout(comm, grids.fine, n), Layout(comm, grids.coarse, n)
         offsets = np.indices([2 * reach + 1] * n).reshape(n, -1).T - reach
-        weights = Stencil(offsets, orthant[tuple(np.abs(offsets).T)] / 2)
+        weights = orthant[tuple(np.abs(offsets).T)]
+        stencil = assemble_rows(fine, fine, grids.boundary, np.pad(offsets[:, ::-1], ((0, 0), (3 - n, 0))), weights)
         taps = math.prod(np.ix_(*(level.filter for level in grids.axes)))
         places = np.indices(np.shape(taps)).reshape(3, -1).T + grids.shifts
         restriction = assemble_rows(coarse, fine, grids.boundary, places, np.ravel(taps), stride=2)
         prolongation = restriction.transpose(PETSc.Mat())
         prolongation.scale(2**n)
-        self.stencil = _configured(assemble(fine, grids.boundary, weights, orthant.flat[0]), f"{prefix}stencil_")
+        self.stencil = _configured(stencil, f"{prefix}stencil_")
         self.restriction = _configured(restriction, f"{prefix}restriction_")
         self.prolongation = _configured(prolongation, f"{prefix}prolongation_")
         self._products = [

@@ -7,9 +7,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from parpme import notices
 from parpme.discretisation.multilevel.coarse import CoarseWeights
 from parpme.discretisation.multilevel.filters import STRIDE, damping
-from parpme.discretisation.multilevel.fit import OVERREACH, along_axes, cosines
+from parpme.discretisation.multilevel.fit import OVERREACH, TOLERATED, along_axes, cosines
 from parpme.distributed.jit import DOUBLE, SINGLE
 from parpme.distributed.layout import recast
 from parpme.distributed.partition import Partition
@@ -20,7 +21,7 @@ from parpme.terms.operators.backend import Backend, LevySum
 from parpme.terms.operators.fft.convolution import Convolution
 from parpme.terms.operators.matrices import Shell
 from parpme.terms.operators.multilevel.coarsest import Coarsest, coarse_sum
-from parpme.terms.operators.multilevel.fitting import fit_of, obstacle
+from parpme.terms.operators.multilevel.fitting import fit_of, misfit, obstacle
 from parpme.terms.operators.multilevel.fused import FusedLevel
 from parpme.terms.operators.multilevel.grids import Coarsening, transform_layout
 from parpme.terms.operators.operator import Memory
@@ -109,12 +110,18 @@ class Multilevel(Backend):
             return False
         if reason := obstacle(levy):
             raise InputError(f'this operator has no multilevel form: {reason}. Use "auto" or "fft".', "solver.backend")
+        if misfit(levy) > TOLERATED:
+            notices.warn(
+                f"for some waves the multilevel weights add {misfit(levy):.0%} to the grid's own error, as the kernel "
+                'is narrow or not smooth. solver.backend = "fft" has exact ones.'
+            )
         return True
 
     @staticmethod
     def suits(levy: LevySum) -> bool:
         grid = levy.region.grid
-        return grid.size >= LEAST_CELLS[grid.dimension] and min(grid.cells) >= LEAST_SIDE and not obstacle(levy)
+        is_large = grid.size >= LEAST_CELLS[grid.dimension] and min(grid.cells) >= LEAST_SIDE
+        return is_large and not obstacle(levy) and misfit(levy) <= TOLERATED
 
     @staticmethod
     def cost(levy: LevySum) -> float:

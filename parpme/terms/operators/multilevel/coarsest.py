@@ -10,7 +10,7 @@ from parpme.distributed.redistribution import Redistribution
 from parpme.distributed.runtime import MPI, unmarked
 from parpme.mesh.mesh import Mesh
 from parpme.terms.operators.backend import LevySum
-from parpme.terms.operators.fft.convolution import Convolution
+from parpme.terms.operators.fft.convolution import Convolution, wrapping_periods
 from parpme.terms.operators.multilevel.grids import transform_boxes, transform_layout
 
 
@@ -50,7 +50,7 @@ class Coarsest:
                 self._fft = Convolution(levy, Mesh(self._comm, pencils, levy.region))
 
         def findings() -> tuple[float, float, float, list[tuple[np.ndarray, np.ndarray]]]:
-            fft, staying = self._fft, weights.staying(levy.region.boundary.period(cells))
+            fft, staying = self._fft, weights.staying(wrapping_periods(levy))
             assert fft
             total = fft.diagonal + staying
             return total, staying, max(fft.spectral_radius(1) - total, 0), fft.marginals()

@@ -1,11 +1,15 @@
 """Whether a sum of operators has a multilevel form on its box, and that form, which is worked out once."""
 
+import functools
+
 from parpme.discretisation.multilevel.filters import STRIDE
-from parpme.discretisation.multilevel.fit import TOLERATED, Fit, fit
+from parpme.discretisation.multilevel.fit import Fit, fit
 from parpme.discretisation.weights.base import Weights
 from parpme.discretisation.weights.stencil import Stencil
 from parpme.terms.operators.backend import LevySum
 
+BEARABLE = 0.6
+"""The largest misfit with which it can still be asked for by name. Kernels a few cells wide need this much."""
 FARTHEST_IMAGE = 8
 """In a closed box, features of the kernel are looked for up to so many boxes away."""
 
@@ -15,10 +19,18 @@ def fit_of(levy: LevySum) -> Fit:
     return levy.derived(_fit)
 
 
+@functools.lru_cache(maxsize=4)
 def _fit(weights: Weights) -> Fit:
+    """The runs of a sweep share it, if their weights are equal."""
     lumped = weights.lumped(STRIDE)
     assert lumped
     return fit(weights, lumped)
+
+
+def misfit(levy: LevySum) -> float:
+    """The largest error of its multilevel form for any wave in its box, over the grid's own."""
+    longest, is_wrapped = max(levy.region.grid.cells), any(levy.region.boundary.period(levy.region.grid.cells))
+    return fit_of(levy).misfit_in(longest, longest * (FARTHEST_IMAGE if is_wrapped else 1))
 
 
 def obstacle(levy: LevySum) -> str:
@@ -35,10 +47,9 @@ def obstacle(levy: LevySum) -> str:
         return 'only the methods "power" and "multilinear", without a split, have coarse weights'
     if not weights.even:
         return "its density is not symmetric in each axis by itself"
-    misfit = fit_of(levy).misfit_in(max(cells), max(cells) * (FARTHEST_IMAGE if any(periods) else 1))
-    if not misfit <= TOLERATED:
+    if not misfit(levy) <= BEARABLE:
         return (
-            f"its kernel has a jump or a narrow feature that coarse grids would blur, by {misfit:.2g} times the "
+            f"its kernel has a jump or a narrow feature that coarse grids would blur, by {misfit(levy):.2g} times the "
             "grid's own error"
         )
     return ""
