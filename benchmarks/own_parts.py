@@ -1,4 +1,4 @@
-"""Each part that parpme writes itself, against what PETSc or the FFT library offers in its place.
+"""Each part that parpme writes itself, against what PETSc offers in its place.
 
 The two run in turn, and each keeps its best time. With --write, updates the table of docs/architecture.md.
 """
@@ -16,7 +16,6 @@ CONTESTS = [
     ("Multigrid", "PCMG", "w2", 512, 2, 1, {"PETSC_OPTIONS": "-pc_type mg -pc_mg_levels 7"}, 1),
     ("Multigrid", "GAMG", "w2", 512, 2, 1, {"PETSC_OPTIONS": "-pc_type gamg"}, 1),
     ("Line search", "`bt`", "w2", 512, 2, 1, {"PETSC_OPTIONS": "-snes_linesearch_type bt"}, 5),
-    ("Fused z transform", "The FFT library", "w3", 192, 3, 1, {"PARPME_FUSED_Z": "0"}, 5),
     ("Redistribution, in multigrid", "SF", "w2", 1024, 2, 2, {"SCATTER": "1"}, 2),
     ("Redistribution, to pencils", "SF", "cut_rows", 160, 3, 2, {"SCATTER": "1"}, 2),
 ]

@@ -51,7 +51,7 @@ def cut_rows(n: int, dimension: int) -> workloads.Result | None:
         grid=pm.Grid([-8] * dimension, 8, n), operator=pm.FractionalLaplacian(1.5), phi=pm.Power(2),
         initial=workloads.gaussian(n, dimension),
     )  # fmt: skip
-    summary = pm.solve(problem, end=32 / n, step=16 / n).summary
+    summary = pm.solve(problem, end=32 / n, step=16 / n, backend="fft").summary
     return None if MPI.COMM_WORLD.rank else summary | {"seconds": summary["seconds"]["stepping"]}
 
 

@@ -98,17 +98,9 @@ def test_the_fused_step_on_long_rows_with_oblique_jumps(cells):
     np.testing.assert_allclose(pm.solve(problem, end=0.1, step=0.1, theta=0).gather(), expected, rtol=0, atol=1e-14)
 
 
-@pytest.mark.parametrize("depth", [2, 3, 5, 7, 16, 24, 50, 90])
-def test_every_radix_along_z(depth):
+@pytest.mark.parametrize("depth", [2, 7, 90])
+def test_a_periodic_box_against_numpys_transform(depth):
     grid = box((3, 6, depth), "periodic")
     symbol = sum(4 * np.sin(np.pi * k) ** 2 for k in np.ix_(*map(np.fft.fftfreq, grid.cells))) ** 0.5 / grid.h
     expected = -np.fft.ifftn(symbol * np.fft.fftn(noise(grid))).real
     np.testing.assert_allclose(apply(pm.FractionalLaplacian(1), grid, noise(grid)), expected, rtol=0, atol=1e-11)
-
-
-def test_the_fused_z_transform_is_optional(monkeypatch):
-    grid = box((5, 6, 8))
-    monkeypatch.setenv("PARPME_FUSED_Z", "0")
-    monkeypatch.delattr("parpme.terms.operators.fft.columns.FusedColumns")
-    expected = dense_power(grid, 1) @ noise(grid).ravel()
-    np.testing.assert_allclose(apply(pm.FractionalLaplacian(1), grid, noise(grid)).ravel(), expected, rtol=0, atol=1e-8)

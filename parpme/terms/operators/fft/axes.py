@@ -71,11 +71,6 @@ Pieces = list[tuple[np.ndarray, slice]]
 """Arrays [kx, z, y], each with its range of y."""
 
 
-def rounds_for(message: float) -> int:
-    """In how many rounds to send so many modes to each rank. Rounds overlap with the work, but have 1 MB or more."""
-    return int(min(max(message // 2**16, 1), 8))
-
-
 class AlongX:
     """From a rank's rows, in `nz` planes, to `count` modes kx of all the rows in those planes.
 
@@ -96,7 +91,6 @@ class AlongX:
         mine, theirs = np.split(self.room.view(transform.dtype)[: sent + received], [sent])
         self._by_kx = mine.reshape(modes, stride)
         self._transpose = Transpose(comm, mine, theirs, kx_cuts * stride, [(self.count, s) for s in strides])
-        self._counts, self._rounds = np.diff(kx_cuts), rounds_for(nz * transform.shape[1] * modes / comm.size**2)
         batch = max(1, min(max(16, CACHE // length // 8 * 8), nz * ny))
         self._rows = [_buffer((batch, length), transform.real) for _ in range(2)]
 
@@ -124,8 +118,10 @@ class AlongX:
 
     def transposed(self, depth: int, *, back: bool) -> Iterator[slice]:
         """Bring this rank's modes together, up to `depth` at a time. With `back`, changes to them return."""
-        for modes in self._transpose.in_rounds(self._rounds, self._counts, back=back):
-            yield from (slice(first, min(first + depth, modes.stop)) for first in modes[::depth])
+        self._transpose.forward()
+        yield from (slice(first, min(first + depth, self.count)) for first in range(0, self.count, depth))
+        if back:
+            self._transpose.backward()
 
     def pieces(self, kx: slice) -> Pieces:
         """Views of where some of this rank's modes are stored."""

@@ -15,10 +15,9 @@ from parpme.distributed.redistribution import Redistribution
 from parpme.distributed.timing import OPERATOR, count_cells
 from parpme.mesh.mesh import Mesh
 from parpme.terms.operators.backend import Backend, LevySum
-from parpme.terms.operators.fft import columns
 from parpme.terms.operators.fft.axes import Transform
 from parpme.terms.operators.fft.engine import fast_length
-from parpme.terms.operators.fft.pencils import ColumnFilter, Pencils, buffer_modes
+from parpme.terms.operators.fft.pencils import Pencils, buffer_modes
 from parpme.terms.operators.fft.transpose import RankGrid
 from parpme.terms.operators.matrices import Shell
 from parpme.terms.operators.operator import Memory
@@ -63,19 +62,12 @@ class Convolution(Backend):
         self._radius = layout.comm.max(-symbol.min(initial=0))[0]
         self._normaliser = 1 / math.prod(length for length, n in zip(lengths, shape) if n > 1)
         self._symbol, self._transform = symbol, Transform(shape, shape if cosine else lengths, modes, cosine=cosine)
-        self._pipelines = {DOUBLE: self._pipeline(DOUBLE, None)}
+        self._pencils = {DOUBLE: Pencils(self._ranks, self._transform)}
         self.mat = layout.shell(Shell(lambda x, y: self.convolve(x, y, 1.0, 0.0)))
 
-    def _pipeline(self, real: np.dtype, twin: Pencils | None) -> tuple[Pencils, ColumnFilter]:
-        transform = replace(self._transform, real=real)
-        pencils, count, length = Pencils(self._ranks, transform, twin), transform.shape[0], transform.lengths[0]
-        if not transform.cosine and columns.is_supported(length):
-            return pencils, columns.FusedColumns(self.mesh.comm, count, length, self._symbol, real)
-        return pencils, pencils.column_filter(self._symbol)
-
     def load_single(self) -> None:
-        if SINGLE not in self._pipelines:
-            self._pipelines[SINGLE] = self._pipeline(SINGLE, self._pipelines[DOUBLE][0])
+        if SINGLE not in self._pencils:
+            self._pencils[SINGLE] = Pencils(self._ranks, replace(self._transform, real=SINGLE), self._pencils[DOUBLE])
 
     def average(self, x: np.ndarray, y: np.ndarray) -> None:
         with OPERATOR:
@@ -170,12 +162,12 @@ class Convolution(Backend):
 
     def convolve(self, x: np.ndarray, y: np.ndarray, factor: float, shift: float) -> None:
         """y = factor L x + shift x."""
-        (pencils, along_z), gains = self._pipelines[x.dtype], (factor * self._normaliser, shift * self._normaliser)
+        pencils, gains = self._pencils[x.dtype], (factor * self._normaliser, shift * self._normaliser)
         if self._move is None:
-            pencils.convolve(x, y, along_z, *gains)
+            pencils.convolve(x, y, self._symbol, *gains)
         else:
             self._move.forward(x, buffer := recast(self._buffer, x.dtype))
-            pencils.convolve(buffer, buffer, along_z, *gains)
+            pencils.convolve(buffer, buffer, self._symbol, *gains)
             self._move.backward(buffer, y)
 
     def destroy(self) -> None:

@@ -6,7 +6,7 @@ multiplied and taken back, all in cache. The zero halves are never stored, sent,
 another axis.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,12 +16,6 @@ from parpme.terms.operators.fft.axes import CACHE, AlongX, AlongY, AlongZ, Trans
 from parpme.terms.operators.fft.transpose import RankGrid
 
 MESSAGE = 2**18  # Complex values in a batch of planes, where each batch costs a round of messages.
-
-ColumnFilter = Callable[[np.ndarray, slice, float, float], None]
-"""Convolves along z, in place, a buffer [kx, z, ky] that holds this range of the local kx.
-
-The two numbers are a factor on the symbol, and what is then added to it.
-"""
 
 
 def _depth(shape: Sequence[int], lengths: Sequence[int], z_parts: int) -> int:
@@ -60,32 +54,22 @@ class Pencils:
                     spectrum[kx, :, ky] = strip[:used, :kept, : ky.stop - ky.start].real
         return spectrum
 
-    def convolve(
-        self, source: np.ndarray, target: np.ndarray, along_z: ColumnFilter, factor: float, shift: float
-    ) -> None:
-        """Transform `source` along x and y, filter its columns, and transform back into `target`."""
+    def convolve(self, source: np.ndarray, target: np.ndarray, symbol: np.ndarray, factor: float, shift: float) -> None:
+        """Multiply the modes of `source` by factor · symbol + shift. The symbol [kx, kz, ky] may hold half the kz."""
         self._x.forward(source)
         for kx in self._x.transposed(self._depth, back=True):
-            pieces = self._x.pieces(kx)
+            pieces, used = self._x.pieces(kx), kx.stop - kx.start
             spectra = self._y.forward(pieces)
-            with self._z.columns(spectra, kx.stop - kx.start, back=True) as columns:
-                along_z(columns, kx, factor, shift)
+            with self._z.columns(spectra, used, back=True) as columns:
+                for strip, ky in self._z.strips(columns, used, back=True):
+                    _multiply(
+                        values=strip.view(self._transform.real).ravel(), shape=strip.shape,
+                        is_complex=not self._transform.cosine,
+                        symbol=symbol.ravel(), symbol_shape=symbol.shape, factor=factor, shift=shift,
+                        kx_start=kx.start, kx_stop=kx.stop, ky_start=ky.start, ky_stop=ky.stop,
+                    )  # fmt: skip
             self._y.backward(spectra, pieces)
         self._x.backward(target)
-
-    def column_filter(self, symbol: np.ndarray) -> ColumnFilter:
-        """The filter that multiplies by a real symbol [kx, kz, ky], which may hold half the kz, by the FFT library."""
-
-        def along_z(columns: np.ndarray, kx: slice, factor: float, shift: float) -> None:
-            for strip, ky in self._z.strips(columns, kx.stop - kx.start, back=True):
-                _multiply(
-                    values=strip.view(self._transform.real).ravel(), shape=strip.shape,
-                    is_complex=not self._transform.cosine,
-                    symbol=symbol.ravel(), symbol_shape=symbol.shape, factor=factor, shift=shift,
-                    kx_start=kx.start, kx_stop=kx.stop, ky_start=ky.start, ky_stop=ky.stop,
-                )  # fmt: skip
-
-        return along_z
 
 
 @Kernel
