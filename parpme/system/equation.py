@@ -144,8 +144,9 @@ def _levy_terms(problem: Problem, region: Region, time: Time, wish: Wish) -> lis
             if isinstance(phi, General):
                 phi = fresh.setdefault((type(phi), id(vars(phi)["expression"] or phi)), replace(phi))
             by_phi.setdefault(phi, []).extend(pieces)
+    seeds = problem.reaction is not None or bool(problem.terms)
     terms = [
-        PlannedTerm(spec_of(LevySum(region, summands), wish), phi, theta)
+        PlannedTerm(spec_of(LevySum(region, summands, seeds), wish), phi, theta)
         for phi, pieces in by_phi.items()
         for theta, summands in _merged(pieces)
     ]

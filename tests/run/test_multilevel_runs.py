@@ -59,6 +59,29 @@ def test_linear_exterior_data_are_steady(cells):
     assert drifts[0] < 2 * drifts[1] + 1e-6
 
 
+@pytest.mark.parametrize(
+    ("operator", "expected"),
+    [(pm.Tempered(0.5, decay=4), "fft"), (pm.Relativistic(1, mass=2), "fft"), (pm.Tempered(0.5, decay=0.25), ML),
+     (pm.FractionalLaplacian(1.9), ML)],
+)  # fmt: skip
+def test_a_reactions_front_keeps_its_speed(operator, expected, monkeypatch):
+    """It is pulled by the kernel's far tail, whose errors are too small to show in any norm."""
+    monkeypatch.setitem(backend.LEAST_CELLS, 1, 1)
+
+    def solved(cells, name):
+        problem = pm.Problem(
+            grid=pm.Grid(-64, 64, cells), operator=operator, initial=lambda x: 1.0 * (abs(x) < 1),
+            reaction=lambda u: 5 * u * (1 - u),
+        )  # fmt: skip
+        return pm.solve(problem, end=2, step=0.05, backend=name)
+
+    found, exact, finer = solved(1024, "auto"), solved(1024, "fft").gather(), solved(2048, "fft").gather()
+    assert found.summary["backends"] == [expected]
+    assert np.abs(found.gather() - exact).sum() < 0.1 * np.abs(finer.reshape(-1, 2).mean(axis=1) - exact).sum()
+    warned = any("steep tail" in text for text in solved(1024, ML).summary["warnings"])
+    assert warned == (expected == "fft")
+
+
 def keeps_mass_and_bounds():
     for method, boundary in [("theta", "exterior"), ("rkl2", "periodic"), ("bdf2", "reflect")]:
         grid = box((40, 28), boundary, exterior=0.2 * (boundary == "exterior"))

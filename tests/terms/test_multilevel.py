@@ -71,7 +71,7 @@ def test_the_dense_matrix_is_a_levy_operator_near_the_exact_one(alpha, cells, bo
     assert np.linalg.norm(matrix - exact, 2) < 0.15 * ((math.pi / 2) ** alpha - 1) * np.linalg.norm(exact, 2)
     applied = built(operator, grid)
     assert -np.linalg.eigvalsh(matrix)[0] <= applied.spectral_radius(1.0) < 2 * applied.diagonal
-    assert np.abs(np.diag(matrix)).max() <= applied.diagonal
+    assert np.abs(np.diag(matrix)).max() <= applied.diagonal * (1 + 1e-14)
     applied.destroy()
 
 
@@ -206,6 +206,7 @@ UNFIT = {
     "far ring": (pm.Density(lambda x, y: np.exp(-radius(x, y)) + 1e-4 * (abs(radius(x, y) - 70) < 0.1)), "narrow"),
     "far spot": (pm.Density(spot), "narrow feature"),
     "top hat": (pm.Density(lambda x, y: 1 + 0 * x * y, horizon=5.0), "a jump"),
+    "hollow": (pm.Density(lambda x, y: radius(x, y) ** 2 * np.exp(-((radius(x, y) / 4) ** 2))), "narrow feature"),
     "oblique": (pm.Density(lambda x, y: np.exp(-x * x - x * y - y * y)), "symmetric in each axis"),
     "jumps": (pm.Jumps([[3.0, 0.0]], [1.0]), "finitely many"),
     "midpoint": (pm.Tempered(1, decay=1, method="midpoint"), "only the methods"),
@@ -242,6 +243,26 @@ def test_so_does_a_box_that_does_not_halve(grid, domain, reason):
 def test_auto_goes_by_the_problem_alone(cells, expected):
     for ranks in (1, 6, 64):
         assert equation(pm.FractionalLaplacian(1.0), box(cells), ranks=ranks).terms[0].spec.name == expected
+
+
+@pytest.mark.sampled(every=4)
+@pytest.mark.parametrize("cells", [(512,), (64, 64), (12, 12, 12)])
+@pytest.mark.parametrize("operator", [*map(pm.FractionalLaplacian, (0.1, 1.0, 1.95)), OTHERS["tempered"]], ids=repr)
+def test_it_allows_every_explicit_step_that_the_exact_weights_do(operator, cells):
+    applied = built(operator, grid := box(cells, h=0.1))
+    assert 0.99 < applied.diagonal / operator.discretise(grid).total <= 1
+    applied.destroy()
+
+
+@pytest.mark.parametrize("factor", [1e-200, 1e200])
+def test_the_fit_has_no_units(factor):
+    grid, operator = box((12, 9)), pm.FractionalLaplacian(1.0)
+    expected = apply(operator, grid, noise(grid), ML)
+    assert apply(factor * operator, grid, noise(grid), ML) / factor == pytest.approx(expected, abs=1e-7)
+
+
+def test_a_kernel_without_jumps_keeps_the_fft():
+    assert not equation(pm.Tempered(1, decay=4000, singular="none"), box((512, 512))).fitted
 
 
 def test_a_local_operator_beside_it_stays_a_stencil():

@@ -17,6 +17,7 @@ from parpme.discretisation.multilevel.coarse import far_weights
 from parpme.discretisation.multilevel.filters import LEVELS, STRIDE, blur, damping, spread
 from parpme.discretisation.weights.base import Weights
 
+EPS = np.finfo(float).eps
 TOLERATED = 0.15
 """The largest misfit of any wave. Solutions are made of many, and lie within a tenth of the grid's own error."""
 CORE_RADIUS = 7.5
@@ -38,9 +39,11 @@ ALIKE = 1e-5
 """Weights along different axes that differ by this share are alike, but for the errors of their integrals."""
 LONG_WAVE, LONG_EMPHASIS = 0.8, 5.0
 """Waves below that angle make up smooth solutions, and count so much more. That costs the shorter ones nothing."""
+SPARE_RATE = 0.0002
+"""ν is kept below the exact one, by this share of the grid's error for short waves: no step becomes too long."""
 REWEIGHTINGS = 4
 EXACT = 1e5
-"""The weight of the second moment in the least squares."""
+"""The emphasis on the second moment."""
 RIDGE = 1e-7
 """A penalty on the unknowns, each scaled to its effect. It makes the fit unique, and so alike on all machines."""
 
@@ -97,6 +100,14 @@ def cosines(angles: np.ndarray, count: int) -> np.ndarray:
     return np.cos(np.outer(angles, np.arange(count))) * (1 + (np.arange(count) > 0))
 
 
+def marginal(orthant: np.ndarray, axis: int) -> np.ndarray:
+    """The sums of all weights at each distance along an axis."""
+    (copies,), line = cosines(np.zeros(1), len(orthant)), np.moveaxis(orthant, axis, 0)
+    while line.ndim > 1:
+        line = line @ copies
+    return line * copies
+
+
 class _Waves:
     """The wave vectors that are compared. If the weights are alike along all axes, one of each class stands for it."""
 
@@ -121,15 +132,14 @@ class _Waves:
 
 def _second_moments(orthant: np.ndarray, depth: int = 0) -> np.ndarray:
     """For each axis, Σ w β² over the fine weights that those at a depth stand for."""
-    taps, (copies,) = blur(depth), cosines(np.zeros(1), len(orthant))
+    taps = blur(depth)
     squares = (2**depth * np.arange(len(orthant))) ** 2 + taps @ (np.arange(len(taps)) - len(taps) // 2) ** 2
-    axes = range(orthant.ndim)
-    return np.array([along_axes(orthant, [(copies * squares ** (a == b))[None] for b in axes]).item() for a in axes])
+    return np.array([squares @ marginal(orthant, axis) for axis in range(orthant.ndim)])
 
 
-def _refined(coarse: np.ndarray, count: int) -> np.ndarray:
-    """The first fine weights that some on the coarsest grid stand for."""
-    taps, fine, nodes = blur(len(LEVELS)), np.arange(count)[:, None], STRIDE * np.arange(len(coarse))
+def _refined(coarse: np.ndarray, count: int, depth: int = len(LEVELS)) -> np.ndarray:
+    """The first fine weights that some at a depth stand for, on average."""
+    taps, fine, nodes = blur(depth), np.arange(count)[:, None], 2**depth * np.arange(len(coarse))
     half = np.append(taps[len(taps) // 2 :], 0.0)
     direct, mirrored = (half[np.minimum(np.abs(fine - sign * nodes), len(half) - 1)] for sign in (1, -1))
     return along_axes(coarse, [direct + mirrored * (nodes > 0)] * coarse.ndim)
@@ -159,7 +169,7 @@ def _taper(count: int, dimension: int) -> np.ndarray:
 
 def _allowed(weights: Weights, waves: np.ndarray) -> np.ndarray:
     """The grid's own error, which is never below rounding."""
-    return np.abs(weights.grid_error(waves)) + np.finfo(float).eps * weights.total
+    return np.abs(weights.grid_error(waves)) + EPS * weights.total
 
 
 def _allowed_moment(weights: Weights, cells: float) -> float:
@@ -171,17 +181,26 @@ def _allowed_moment(weights: Weights, cells: float) -> float:
 class _Errors:
     """Turns weights at any depth into their part of the errors that the fit makes small.
 
-    The rows are the symbol for each wave; the aliases of each wave on each coarse grid; and the second moments.
-    An alias is a shorter wave, which decays faster than the one that feeds it, and so it counts for less.
+    The rows are the symbol for each wave, and its aliases on each coarse grid. An alias is a shorter wave, which decays
+    faster than the one that feeds it, and so counts for less. Then come the sums that are to be kept: the second
+    moment along each axis, and ν.
+
+    Attributes
+    ----------
+    emphasis
+        The weight of each row in the least squares.
+    compared
+        How many of the rows are for waves.
     """
 
     def __init__(self, waves: _Waves, weights: Weights, table: np.ndarray) -> None:
-        self._waves, k, depths = waves, waves.vectors, range(len(LEVELS) + 1)
-        self._allowed, self._allowed_moment = _allowed(weights, k), _allowed_moment(weights, np.pi / ANGLES[1]) / EXACT
+        self._waves, k, depths, n = waves, waves.vectors, range(len(LEVELS) + 1), table.ndim
+        self._allowed, self._allowed_moment = _allowed(weights, k), _allowed_moment(weights, np.pi / ANGLES[1])
+        self._spare_rate = SPARE_RATE * self._allowed[(k >= np.pi / 4).all(axis=1)].mean()
         self._damping = [damping(k, depth).prod(axis=1) for depth in depths]
-        rates = weights.total - along_axes(table, [cosines(ANGLES, len(table))] * table.ndim)
+        rates = weights.total - along_axes(table, [cosines(ANGLES, len(table))] * n)
         own, gains = rates[tuple(ANGLES.searchsorted(k).T)], []
-        for first, axis in itertools.product(depths[1:], range(table.ndim)):
+        for first, axis in itertools.product(depths[1:], range(n)):
             alias = k.copy()
             alias[:, axis] = np.pi / 2 ** (first - 1) - k[:, axis]
             faster = np.maximum(rates[tuple(np.abs(alias[..., None] - ANGLES).argmin(axis=2).T)], own)
@@ -191,21 +210,25 @@ class _Errors:
         kinds, self._aliased = np.nonzero(np.abs(gains).max(axis=1) * weights.total > TOLERATED / 10)
         self._gains = np.array(gains)[kinds, :, self._aliased].T
 
+        long = LONG_EMPHASIS / (1 + (np.linalg.norm(k, axis=1) / LONG_WAVE) ** 4)
+        self.compared = len(k) + len(self._aliased)
+        self.emphasis = np.r_[1 + long, np.ones(len(self._aliased)), [EXACT] * n, 1.0]
+
     def of(self, orthant: np.ndarray, depth: int) -> np.ndarray:
         """The rows of some weights."""
         transform = self._waves.transform(orthant, depth)
-        return np.concatenate(
-            [
-                (transform[0] - self._damping[depth] ** 2 * transform[1:]) / self._allowed,
-                self._gains[depth] * transform[1 + self._aliased],
-                _second_moments(orthant, depth) / self._allowed_moment,
-            ]
+        symbol = (transform[0] - self._damping[depth] ** 2 * transform[1:]) / self._allowed
+        aliases, rate = (
+            self._gains[depth] * transform[1 + self._aliased],
+            transform[0] - _refined(orthant, 1, depth).item(),
         )
+        moments = _second_moments(orthant, depth) / self._allowed_moment
+        return np.r_[symbol, aliases, moments, rate / self._spare_rate]
 
     def aliases(self, orthant: np.ndarray, depth: int) -> np.ndarray:
         """The same, with all but the aliases set to 0."""
         rows = self.of(orthant, depth)
-        rows[: len(self._allowed)] = rows[-orthant.ndim :] = 0.0
+        rows[: len(self._allowed)] = rows[self.compared :] = 0.0
         return rows
 
 
@@ -237,35 +260,37 @@ def fit(weights: Weights, lumped: Weights) -> Fit:
     orders = list(itertools.permutations(range(n))) if is_cubic else [tuple(range(n))]
     target = errors.of(sum(map(residual.transpose, orders), 0 * residual) / len(orders), 0)
     target -= errors.aliases(coarse * _taper(len(coarse), n), deepest)
-    scales, ends = 1 / np.linalg.norm(matrix[:-n], axis=0), np.cumsum([len(basis) for basis in bases])
-    emphasis = np.ones(len(target))
-    emphasis[: len(waves.vectors)] += LONG_EMPHASIS / (1 + (np.linalg.norm(waves.vectors, axis=1) / LONG_WAVE) ** 4)
+    target[-1] -= 1
+    matrix = np.column_stack([matrix, np.eye(1, len(target), len(target) - 1)[0]])  # ν may be smaller still.
+    ends = np.cumsum([len(basis) for basis in bases])
     nearest = np.array([table[(slice(len(orthant)),) * n][orthant > 0].min() for orthant in bases[0]])
     for dent in (DEEPEST_DENT, 0.0):
-        least = np.pad(-dent * nearest, (0, ends[-1] - ends[0]))
-        values, misfit = _minimax(matrix, target - matrix @ least, scales, emphasis)
-        found = [np.tensordot(part, basis, 1) for part, basis in zip(np.split(values + least, ends[:-1]), bases)]
+        least = np.pad(-dent * nearest, (0, ends[-1] + 1 - ends[0]))
+        values, misfit = _minimax(matrix, target - matrix @ least, errors.emphasis, errors.compared)
+        found = [np.tensordot(part, basis, 1) for part, basis in zip(np.split(values + least, ends), bases)]
         *stencils, fitted = found
-        if (stencils[0] + _least_from_below([*stencils[1:], core + fitted]) / 2).min() >= 0:
+        below = _least_from_below([*stencils[1:], core + fitted])
+        if (stencils[0] + below / 2).min() >= 0:
             break
+    stencils[0].flat[0] = -below.flat[0]  # What all cells give back to themselves would only add to ν.
     leak += np.abs(sum(map(_second_moments, found, itertools.count())) - _second_moments(residual)).max()
     return Fit(weights, lumped, tuple(stencils), core + fitted, misfit, leak, int(window * UNTAPERED))
 
 
-def _minimax(
-    matrix: np.ndarray, target: np.ndarray, scales: np.ndarray, emphasis: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """An x ≥ 0 that makes the largest |matrix x - target| small, by a few of Lawson's reweighted least squares.
+def _minimax(matrix: np.ndarray, target: np.ndarray, emphasis: np.ndarray, count: int) -> tuple[np.ndarray, float]:
+    """An x ≥ 0 for which the first so many |matrix x - target| are small, and the largest of them.
 
-    The `scales` are the sizes at which the unknowns matter, and the `emphasis` is the rows' weight at first.
+    It takes a few of Lawson's reweighted least squares. The other rows keep their emphasis beside the largest.
     """
     from scipy.optimize import nnls
 
-    system = np.column_stack([matrix * scales, target])
-    ridge = RIDGE * np.eye(len(scales), len(scales) + 1)
+    sizes = np.abs(matrix[:count]).max(axis=0)
+    scales = 1 / np.where(sizes > 0, sizes, 1.0)
+    system, ridge = np.column_stack([matrix * scales, target]), RIDGE * np.eye(len(scales), len(scales) + 1)
     for _ in range(REWEIGHTINGS):
         small: Any = np.linalg.qr(np.vstack([emphasis[:, None] * system, ridge]), mode="r")
         values = scales * nnls(small[:, :-1], small[:, -1], maxiter=100 * len(scales))[0]
-        errors = np.abs(matrix @ values - target)
-        emphasis = emphasis * np.sqrt(1 + 10 * errors / (errors.max() or 1.0))
+        errors = np.abs(matrix @ values - target)[:count]
+        shares = np.pad(errors / (errors.max() or 1.0), (0, len(target) - count), constant_values=1.0)
+        emphasis = emphasis * np.sqrt((1 + 10 * shares) / 11)
     return values, float(errors.max())

@@ -23,6 +23,8 @@ LUMPED_FROM = 2
 """Lumped weights leave out the cells that are nearer to 0 than so many."""
 NEAR_TABLE = {1: 8192, 2: 192, 3: 32}
 """By dimension, the lumped weights that are kept along each axis: more than the images that are summed one by one."""
+FINER_FEATURES = 0.01
+"""The share of a rule's jumps that is taken to lie in features much finer than their length."""
 SHELLS = 12
 """Jumps are sorted by length into so many shells, each an octave wide, to estimate a rule's error."""
 OCTAVE_CELLS, ROUGHNESS_ORDER = 14, 8
@@ -130,7 +132,8 @@ class Multilinear(Rule):
         """
         squares, (variance, spread), (lengths, masses) = (waves**2).sum(axis=1), self._hole_shape, self._shells
         hole = variance / 2 * squares * (1 - 1 / (1 + spread * squares))
-        return hole + HAT_VARIANCE / 2 * squares * (masses / (1 + np.outer(squares, lengths**2) / 4) ** 3).sum(axis=1)
+        kept = 1 / (1 + np.outer(squares, lengths**2) / 4)
+        return hole + HAT_VARIANCE / 2 * squares * ((kept**3 + FINER_FEATURES * kept) @ masses)
 
     @cached_property
     def _hole_shape(self) -> tuple[float, float]:

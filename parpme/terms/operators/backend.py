@@ -33,10 +33,14 @@ class Summand(NamedTuple):
 
 @dataclass(frozen=True)
 class LevySum:
-    """The sum of some Lévy operators' weights, on a region."""
+    """The sum of some Lévy operators' weights, on a region.
+
+    It `seeds` if a local term may amplify what it brings to empty cells, however little that is.
+    """
 
     region: Region
     summands: tuple[Summand, ...]
+    seeds: bool = False
     _derived: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @cached_property
@@ -84,7 +88,8 @@ class LevySum:
         def carried(weights: Weights, origin: Term) -> Weights:
             return weights.coarsened(ratios) if isinstance(weights, Stencil) else origin.discretise(region.grid)
 
-        return LevySum(region, tuple(s._replace(weights=carried(s.weights, s.origin)) for s in self.summands))
+        summands = tuple(s._replace(weights=carried(s.weights, s.origin)) for s in self.summands)
+        return LevySum(region, summands, self.seeds)
 
 
 class Backend(Operator):

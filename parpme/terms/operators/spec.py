@@ -118,7 +118,7 @@ class _DomainSpec(_LevySpec):
             kinds.setdefault((summand.origin.is_local, id(summand.origin.medium)), []).append(summand)
         mirror = Alternating() if levy.region.definition == "spectral" else None
         specs = [
-            _BoxSpec(LevySum(levy.region.box(None if is_local else mirror), tuple(summands)), wish)
+            _BoxSpec(LevySum(levy.region.box(None if is_local else mirror), tuple(summands), levy.seeds), wish)
             for (is_local, _), summands in kinds.items()
         ]
         dearest = max(specs, key=lambda spec: (spec.uses_pencils, bool(spec.fitted), spec.cost))

@@ -10,7 +10,7 @@ import numpy as np
 from parpme import notices
 from parpme.discretisation.multilevel.coarse import CoarseWeights
 from parpme.discretisation.multilevel.filters import STRIDE, damping
-from parpme.discretisation.multilevel.fit import OVERREACH, TOLERATED, along_axes, cosines
+from parpme.discretisation.multilevel.fit import OVERREACH, along_axes, cosines, marginal
 from parpme.distributed.jit import DOUBLE, SINGLE
 from parpme.distributed.layout import recast
 from parpme.distributed.partition import Partition
@@ -21,7 +21,7 @@ from parpme.terms.operators.backend import Backend, LevySum
 from parpme.terms.operators.fft.convolution import Convolution
 from parpme.terms.operators.matrices import Shell
 from parpme.terms.operators.multilevel.coarsest import Coarsest, coarse_sum
-from parpme.terms.operators.multilevel.fitting import fit_of, misfit, obstacle
+from parpme.terms.operators.multilevel.fitting import drawback, fit_of, obstacle
 from parpme.terms.operators.multilevel.fused import FusedLevel
 from parpme.terms.operators.multilevel.grids import Coarsening, transform_layout
 from parpme.terms.operators.operator import Memory
@@ -76,7 +76,7 @@ class Multilevel(Backend):
         self.levels = [self._level(*parts) for parts in zip(itertools.count(), chain, self._stencils, returning)]
         self._restricted = [mesh.like(grids.coarse).field() for grids in chain]
         self._results = [mesh.like(grids.fine).field() for grids in chain[1:]]
-        self.diagonal = self._coarsest.total + sum(float(_marginal(stencil, 0).sum()) for stencil in self._stencils)
+        self.diagonal = self._coarsest.total + sum(float(marginal(stencil, 0).sum()) for stencil in self._stencils)
         for level in self.levels:
             level.load(DOUBLE)
         self.mat = mesh.shell(Levels(lambda x, y: self._multiply(x, y, 1.0, -self.diagonal), self.levels))
@@ -110,18 +110,15 @@ class Multilevel(Backend):
             return False
         if reason := obstacle(levy):
             raise InputError(f'this operator has no multilevel form: {reason}. Use "auto" or "fft".', "solver.backend")
-        if misfit(levy) > TOLERATED:
-            notices.warn(
-                f"for some waves the multilevel weights add {misfit(levy):.0%} to the grid's own error, as the kernel "
-                'is narrow or not smooth. solver.backend = "fft" has exact ones.'
-            )
+        if reason := drawback(levy):
+            notices.warn(f'the multilevel weights {reason}. solver.backend = "fft" has exact ones.')
         return True
 
     @staticmethod
     def suits(levy: LevySum) -> bool:
         grid = levy.region.grid
         is_large = grid.size >= LEAST_CELLS[grid.dimension] and min(grid.cells) >= LEAST_SIDE
-        return is_large and not obstacle(levy) and misfit(levy) <= TOLERATED
+        return is_large and not obstacle(levy) and not drawback(levy)
 
     @staticmethod
     def cost(levy: LevySum) -> float:
@@ -149,7 +146,7 @@ class Multilevel(Backend):
     def symbol(self, angles: Iterable[float]) -> list[float]:
         symbols = []
         for axis, (angle, (steps, sums)) in enumerate(zip(angles, self._coarsest.marginals)):
-            rows = [(np.arange(len(stencil)), _marginal(stencil, axis)) for stencil in self._stencils]
+            rows = [(np.arange(len(stencil)), marginal(stencil, axis)) for stencil in self._stencils]
             rows.append((np.append(steps, 0), np.append(sums, self._coarsest.staying)))
             symbols.append(
                 sum(
@@ -164,9 +161,3 @@ class Multilevel(Backend):
         self._coarsest.destroy()
         for level in self.levels:
             level.destroy()
-
-
-def _marginal(orthant: np.ndarray, axis: int) -> np.ndarray:
-    """The sums of a stencil's weights at each distance along an axis."""
-    copies = cosines(np.zeros(1), len(orthant))
-    return along_axes(orthant, [np.diag(copies[0]) if a == axis else copies for a in range(orthant.ndim)]).ravel()
