@@ -16,17 +16,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_configure():
-    """Where workers fill the machine, keep each with the ranks that it starts on a core of its own.
-
-    A waiting rank then yields to the one that it waits for, and not for a whole time slice to another worker.
-    """
-    cores, worker = sorted(os.sched_getaffinity(0)), os.environ.get("PYTEST_XDIST_WORKER")
-    if worker and len(cores) <= int(os.environ["PYTEST_XDIST_WORKER_COUNT"]):
-        os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
-        launch.ENVIRONMENT["OMPI_MCA_hwloc_base_binding_policy"] = "none"
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Keep a sample of each large family of cases among the quick tests."""

@@ -34,7 +34,7 @@ def test_examples_run_small(path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [None, 4])
+@pytest.mark.parametrize("ranks", [None, 3])
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
 def test_scripts_meet_their_reference_values(path, ranks, tmp_path):
     (script := tmp_path / path.name).write_text(parpme("example", path.stem).stdout)

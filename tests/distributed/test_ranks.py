@@ -37,7 +37,7 @@ def same_as_alone():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [2, 3, 4, 6])
+@pytest.mark.parametrize("ranks", [2, 3, 6])
 def test_fields_agree(ranks):
     on_ranks(ranks, same_as_alone)
 

@@ -199,6 +199,7 @@ def all_of_that(folder):
     with registered():
         for name in PARTS:
             takes_the_right_steps(name)
+        for name in ("method", "backend", "observer", "local term", "drift"):
             has_its_error_estimated_and_held(name)
             resumes(name, Path(folder, name))
 

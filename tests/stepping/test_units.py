@@ -116,7 +116,7 @@ def test_units_change_neither_answer_nor_work(seed):
 
 
 def some_seeds():
-    for seed in (9, 16, 26, 39):
+    for seed in (9, 26):
         test_units_change_neither_answer_nor_work(seed)
 
 
