@@ -121,7 +121,7 @@ def main() -> None:
     """Try, and measure."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=("trials", "pace", "w7"))
-    parser.add_argument("--backend", action="append", help="for W7; by default multilevel and fft")
+    parser.add_argument("--backend", action="append", help="for W7, in place of multilevel")
     parser.add_argument("--against", type=Path, action="append", default=[], help="another checkout to time")
     parser.add_argument("--write", action="store_true")
     arguments = parser.parse_args()
@@ -135,7 +135,7 @@ def main() -> None:
             rows = list(pace(hosts, [path.absolute() for path in arguments.against]))
             publish("performance", "pace", heads, rows, arguments.write and not arguments.against)
         if arguments.only in (None, "w7"):  # Last, as it leaves the link slow.
-            rows = list(slow_link(hosts, arguments.backend or ["multilevel", "fft"]))
+            rows = list(slow_link(hosts, arguments.backend or ["multilevel"]))
             publish("performance", "w7", ["W7", "One host, s", "Two hosts, s", "Gain"], rows, arguments.write)
 
 
