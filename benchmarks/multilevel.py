@@ -69,9 +69,7 @@ def shares() -> Iterator[list[str]]:
     for label, operator in operators.items():
         row = [label]
         for cells, dimension in ((512, 1), (256, 2), (48, 3)):
-            found = {name: share(operator, name, cells, dimension) for name in PROBLEMS}
-            print(label, dimension, found, flush=True)
-            row.append(f"{max(found.values()):.3f}")
+            row.append(f"{max(share(operator, name, cells, dimension) for name in PROBLEMS):.3f}")
         yield row
 
 

@@ -14,7 +14,7 @@ from parpme.errors import format_bytes
 from tests.launch import on_ranks
 
 # Cells a side, and ranks.
-COUNTED = [(192, 2), (128, 8), (256, 64)]
+COUNTED = [(192, 2), (128, 8), (192, 64)]
 PROJECTED = (1024, 4096)
 BACKENDS = ("stencil", "fft", "multilevel")
 
