@@ -46,12 +46,13 @@ class Wish(NamedTuple):
         """The name of the one that applies a sum on a box."""
         allowed = BACKENDS
         if self.fitted is not None:
-            wished = [self.name] * (self.name != AUTO)
-            for name in (*wished, *BACKENDS) if any(s.key in self.fitted for s in levy.summands) else ():
-                with suppress(InputError):
-                    if not BACKENDS[name].is_exact and BACKENDS[name].can_apply(levy):
-                        return name
             allowed = {name: kind for name, kind in BACKENDS.items() if kind.is_exact}
+            if any(summand.key in self.fitted for summand in levy.summands):
+                fitting = [name for name in BACKENDS if name not in allowed]
+                name = self.name if self.name in fitting else fitting[0]
+                with suppress(InputError):  # The caller sees from the spec that it could not be had.
+                    if BACKENDS[name].can_apply(levy):
+                        return name
         if self.name in allowed and allowed[self.name].can_apply(levy):
             return self.name
         return next(name for name, kind in allowed.items() if kind.suits(levy) and kind.can_apply(levy))

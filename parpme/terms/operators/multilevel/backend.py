@@ -10,7 +10,8 @@ import numpy as np
 from parpme import notices
 from parpme.discretisation.multilevel.coarse import CoarseWeights
 from parpme.discretisation.multilevel.filters import STRIDE, damping
-from parpme.discretisation.multilevel.fit import OVERREACH, along_axes, cosines, marginal
+from parpme.discretisation.multilevel.fit import OVERREACH
+from parpme.discretisation.multilevel.orthants import along_axes, cosines, marginal
 from parpme.distributed.jit import DOUBLE, SINGLE
 from parpme.distributed.layout import recast
 from parpme.distributed.partition import Partition
