@@ -34,7 +34,7 @@ def model(n: int, ranks: int, backend: str) -> float:
     """Bytes for n³ cells with an exterior."""
     from parpme.discretisation.boundaries import BOUNDARIES
     from parpme.distributed.partition import Partition
-    from parpme.terms.operators.multilevel.grids import Coarsening, transform_layout
+    from parpme.terms.operators.multilevel.grids import GridPair, transform_layout
 
     partition = Partition.choose([n] * 3, ranks, pencils=backend == "fft")
     parts, block = partition.parts, partition.largest
@@ -42,7 +42,7 @@ def model(n: int, ranks: int, backend: str) -> float:
         return sum(8 * min(p - 1, 2) * math.prod(block) / side for p, side in zip(parts, block))
     if backend == "fft":
         return 8 * _transposes(n, parts)
-    first, second = Coarsening.chain(partition, BOUNDARIES["exterior"], 3)
+    first, second = GridPair.chain(partition, BOUNDARIES["exterior"], 3)
     halos = sum(_ghosts(grids.fine.largest, parts, grids.level.reach) for grids in (first, second))
     halos += _ghosts(first.coarse.largest, parts, 1)
     members, pencils = transform_layout(second.coarse.shape, ranks)

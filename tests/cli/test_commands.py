@@ -110,7 +110,7 @@ def test_check_plans_a_grid_that_it_could_not_hold(case):
     ]
     changes = [f"--set={change}" for change in changes]
     report = parpme("check", case, *changes, "--ranks", 4096).stdout
-    assert "1 × 64 × 64 ranks" in report
+    assert "8 × 16 × 32 ranks" in report
     assert float(re.search(r"step limit +(\S+)", report)[1]) == pytest.approx(1 / 64 / 2.38760224286, rel=1e-5)
     for command in ("check", "run"):
         assert (

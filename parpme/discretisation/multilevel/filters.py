@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Level(NamedTuple):
+class LevelShape(NamedTuple):
     """How many cells a grid's stencil reaches, and how many taps the filter to the next grid has."""
 
     reach: int
@@ -33,7 +33,7 @@ class Level(NamedTuple):
         return np.cos(angles / 2) ** (self.taps - 1)
 
 
-LEVELS = (Level(reach=2, taps=6), Level(reach=4, taps=8))
+LEVELS = (LevelShape(reach=2, taps=6), LevelShape(reach=4, taps=8))
 """With fewer taps, aliasing is as large as the grid's own error. A shorter second stencil leaves a quarter of it."""
 STRIDE = 2 ** len(LEVELS)
 """The fine cells to one of the coarsest grid, along an axis."""

@@ -13,13 +13,13 @@ from parpme.distributed.runtime import PETSc
 from parpme.terms.operators.assembled import check_entries, matrix_memory
 from parpme.terms.operators.backend import LevySum
 from parpme.terms.operators.matrices import Product, assemble_rows
-from parpme.terms.operators.multilevel.backend import Level, Multilevel
-from parpme.terms.operators.multilevel.grids import Coarsening
+from parpme.terms.operators.multilevel.backend import LevelProduct, Multilevel
+from parpme.terms.operators.multilevel.grids import GridPair
 from parpme.terms.operators.operator import Memory
 
 
 class AssembledLevel:
-    """A `Level` of AIJ matrices, whose PETSc options begin with a prefix and their name.
+    """A `LevelProduct` of AIJ matrices, whose PETSc options begin with a prefix and their name.
 
     Attributes
     ----------
@@ -28,7 +28,7 @@ class AssembledLevel:
     """
 
     def __init__(
-        self, comm: Communicator, grids: Coarsening, orthant: np.ndarray, returning: np.ndarray, prefix: str
+        self, comm: Communicator, grids: GridPair, orthant: np.ndarray, returning: np.ndarray, prefix: str
     ) -> None:
         n, reach = grids.dimension, grids.level.reach
         fine, coarse = Layout(comm, grids.fine, n), Layout(comm, grids.coarse, n)
@@ -87,7 +87,7 @@ class AssembledMultilevel(Multilevel):
 
     has_single = False
 
-    def _level(self, depth: int, grids: Coarsening, stencil: np.ndarray, returning: np.ndarray) -> Level:
+    def _level(self, depth: int, grids: GridPair, stencil: np.ndarray, returning: np.ndarray) -> LevelProduct:
         return AssembledLevel(self.mesh.comm, grids, stencil, returning, f"multilevel_{depth}_")
 
     @staticmethod
@@ -114,5 +114,5 @@ def _entries(levy: LevySum, partition: Partition) -> float:
     return sum(
         (2 * grids.level.reach + 1) ** n * math.prod(grids.fine.largest)
         + 2 * grids.level.taps**n * math.prod(grids.coarse.largest)
-        for grids in Coarsening.chain(partition, levy.region.boundary, n)
+        for grids in GridPair.chain(partition, levy.region.boundary, n)
     )

@@ -24,7 +24,7 @@ from parpme.terms.operators.matrices import Shell
 from parpme.terms.operators.multilevel.coarsest import Coarsest, coarse_sum
 from parpme.terms.operators.multilevel.fitting import drawback, fit_of, obstacle
 from parpme.terms.operators.multilevel.fused import FusedLevel
-from parpme.terms.operators.multilevel.grids import Coarsening, transform_layout
+from parpme.terms.operators.multilevel.grids import GridPair, transform_layout
 from parpme.terms.operators.operator import Memory
 
 COST = 3.0
@@ -35,7 +35,7 @@ SAMPLES = np.linspace(0, np.pi, 33)
 """The angles at which a stencil's symbol is searched for its least value."""
 
 
-class Level(Protocol):
+class LevelProduct(Protocol):
     """A stencil, and the filters between its grid and the next. All methods are collective."""
 
     def load(self, real: np.dtype) -> None:
@@ -54,7 +54,7 @@ class Level(Protocol):
 class Levels(Shell):
     """The Mat's context, through which a program gets at the `levels`."""
 
-    def __init__(self, multiply: Callable[[np.ndarray, np.ndarray], Any], levels: Sequence[Level]) -> None:
+    def __init__(self, multiply: Callable[[np.ndarray, np.ndarray], Any], levels: Sequence[LevelProduct]) -> None:
         super().__init__(multiply)
         self.levels = levels
 
@@ -70,7 +70,7 @@ class Multilevel(Backend):
         comm, fit = mesh.comm, fit_of(levy)
         # Rounding may differ between machines, and all ranks need the very same weights.
         self._stencils, core = comm.mpi.bcast((fit.stencils, fit.core))
-        chain = Coarsening.chain(mesh.partition, self.boundary, mesh.dimension)
+        chain = GridPair.chain(mesh.partition, self.boundary, mesh.dimension)
         coarsest = chain[-1].coarse
         self._coarsest = Coarsest(comm, coarse_sum(levy, CoarseWeights(fit.lumped, core), coarsest), coarsest)
         returning = [*(grids.coarse.boxes() for grids in chain[:-1]), self._coarsest.boxes]
@@ -82,7 +82,7 @@ class Multilevel(Backend):
             level.load(DOUBLE)
         self.mat = mesh.shell(Levels(lambda x, y: self._multiply(x, y, 1.0, -self.diagonal), self.levels))
 
-    def _level(self, depth: int, grids: Coarsening, stencil: np.ndarray, returning: np.ndarray) -> Level:
+    def _level(self, depth: int, grids: GridPair, stencil: np.ndarray, returning: np.ndarray) -> LevelProduct:
         return FusedLevel(self.mesh.comm, grids, stencil, returning)
 
     def _multiply(self, x: np.ndarray, y: np.ndarray, factor: float, shift: float, depth: int = 0) -> np.ndarray:
@@ -129,7 +129,7 @@ class Multilevel(Backend):
     def memory(levy: LevySum, partition: Partition) -> Memory:
         """Two fields on each coarser grid, the ghost cells and their lists, the exit rates, and the FFT."""
         region, fit = levy.region, fit_of(levy)
-        chain = Coarsening.chain(partition, region.boundary, region.grid.dimension)
+        chain = GridPair.chain(partition, region.boundary, region.grid.dimension)
         coarse = coarse_sum(levy, CoarseWeights(fit.lumped, fit.core), chain[-1].coarse)
         fft = Convolution.memory(coarse, transform_layout(coarse.region.grid.cells, math.prod(partition.parts))[1])
         kept = 8 * math.prod(partition.largest) * (not region.boundary.is_closed)

@@ -12,7 +12,7 @@ from parpme.distributed.jit import load
 from parpme.distributed.layout import aligned_zeros
 from parpme.distributed.partition import Partition, even_cuts
 from parpme.distributed.vectors import BYTES
-from parpme.terms.operators.multilevel.grids import Coarsening
+from parpme.terms.operators.multilevel.grids import GridPair
 from parpme.terms.operators.multilevel.kernels import (
     LONG_REACH,
     MANY_TAPS,
@@ -38,7 +38,7 @@ class FusedLevel:
     The values that return from that grid lie in the blocks `returning`. All methods are collective.
     """
 
-    def __init__(self, comm: Communicator, grids: Coarsening, stencil: np.ndarray, returning: np.ndarray) -> None:
+    def __init__(self, comm: Communicator, grids: GridPair, stencil: np.ndarray, returning: np.ndarray) -> None:
         self._comm, self._grids = comm, grids
         self._order = [1, 0, 2] if grids.dimension == 2 else [0, 1, 2]  # The kernels march along the first axis.
         box, below = grids.fine.boxes()[comm.rank], grids.coarse.boxes()[comm.rank]

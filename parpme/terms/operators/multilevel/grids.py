@@ -6,38 +6,38 @@ from functools import cached_property
 import numpy as np
 
 from parpme.discretisation.boundaries import Boundary
-from parpme.discretisation.multilevel.filters import LEVELS, Level
+from parpme.discretisation.multilevel.filters import LEVELS, LevelShape
 from parpme.distributed.partition import Partition, stored
 from parpme.errors import InputError
 
-ABSENT = Level(reach=0, taps=1)
+ABSENT = LevelShape(reach=0, taps=1)
 """Stands for a level along an axis that the grid lacks."""
 LEAST_SHARE = 4096
 """The fewest coarse cells that are worth a rank of the FFT. With fewer, its time is that of its messages."""
 
 
 @dataclass(frozen=True)
-class Coarsening:
+class GridPair:
     """One grid and the next. All that is for each axis is in the order (z, y, x), and indices are global.
 
     Along an open axis the coarse grid has a rim: it holds every cell whose filter touches the fine grid.
     """
 
-    level: Level
+    level: LevelShape
     fine: Partition
     boundary: Boundary
     dimension: int
 
     @staticmethod
-    def chain(partition: Partition, boundary: Boundary, dimension: int) -> "list[Coarsening]":
+    def chain(partition: Partition, boundary: Boundary, dimension: int) -> "list[GridPair]":
         """Those of all levels."""
-        chain: list[Coarsening] = []
+        chain: list[GridPair] = []
         for level in LEVELS:
-            chain.append(Coarsening(level, chain[-1].coarse if chain else partition, boundary, dimension))
+            chain.append(GridPair(level, chain[-1].coarse if chain else partition, boundary, dimension))
         return chain
 
     @cached_property
-    def axes(self) -> tuple[Level, ...]:
+    def axes(self) -> tuple[LevelShape, ...]:
         """The level along each axis."""
         return stored([self.level] * self.dimension, ABSENT)
 
