@@ -28,6 +28,8 @@ TILE_CELLS = 3200
 """The most cells in a plane of a tile, so that the ring fits in the second cache."""
 TILE_WIDTHS = {1: 1024, 2: 1024, 3: 256}
 """By dimension, the most in a row: its work fits in the first cache, and in 3D with its margins in the `PITCH`."""
+NUDGES = 12
+"""How often MPI is called while the inner tiles are worked on, at most."""
 RIMS = (4, 4, 32)
 """The thickness (z, y, x) of the tiles that wait for ghost cells. Along x it is that of a vector."""
 
@@ -49,7 +51,8 @@ class FusedLevel:
         self._up = self._ghosts(grids.coarse, returning, grids.read_going_up(box))
 
         inner, outer = self._pieces(box)
-        self._inner = [self._tiles([piece], grids.read_going_down) for piece in inner]
+        batches = itertools.pairwise(np.unique(even_cuts(len(inner), NUDGES)))
+        self._inner = [self._tiles(inner[a:b], grids.read_going_down) for a, b in batches]
         self._outer = self._tiles(outer, grids.read_going_down)
         self._all = self._tiles(inner + outer, grids.read_going_up)
         read = np.diff(np.concatenate([*self._inner, self._outer]).reshape(-1, 3, 3, 2)[:, 2]).max(axis=0, initial=1)
