@@ -107,17 +107,14 @@ def test_subcommunicators():
     on_ranks(4, halves_solve_their_own_problems)
 
 
-def transposes_in_rounds():
-    from unittest.mock import patch
-
+def transposes_uneven_shares():
     for cells in [(3,), (23, 7), (3, 9), (7, 5, 6)]:
         for boundary in BOUNDARIES:
             grid = box(cells, boundary)
-            with patch("parpme.terms.operators.fft.axes.rounds_for", lambda _: 5):
-                found = apply(pm.FractionalLaplacian(1.2), grid, noise(grid), "fft")
+            found = apply(pm.FractionalLaplacian(1.2), grid, noise(grid), "fft")
             np.testing.assert_allclose(found.ravel(), dense_power(grid, 1.2) @ noise(grid).ravel(), rtol=0, atol=1e-7)
 
 
 @pytest.mark.slow
-def test_transposes_in_rounds():
-    on_ranks(3, transposes_in_rounds)
+def test_transposes_of_uneven_shares():
+    on_ranks(3, transposes_uneven_shares)
