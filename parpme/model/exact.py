@@ -23,6 +23,14 @@ class ExactSolution:
     def _value(self, x: list[np.ndarray], t: float) -> np.ndarray:
         raise NotImplementedError
 
+    def formula(self, dimension: int, t: float) -> str:
+        """Its values at one time, as the `expression` of a case file."""
+        raise NotImplementedError
+
+    def _tail_formula(self, dimension: int, t: float, scale: float, alpha: float) -> str:
+        """That of a multiple of `_tail`."""
+        return f"{float(self(*[0.0] * dimension, t))} * (1 + (r / {scale})^2)^{-(dimension + alpha) / 2}"
+
 
 def _after_zero(t: float) -> None:
     if t <= 0:
@@ -65,6 +73,12 @@ class Barenblatt(ExactSolution):
         core = self.constant - beta * (m - 1) / (2 * m) * t ** (-2 * beta) * sum(c**2 for c in x)
         return t ** (-n * beta) * np.maximum(core, 0) ** (1 / (m - 1))
 
+    def formula(self, dimension: int, t: float) -> str:
+        """Its values at one time, as the `expression` of a case file."""
+        m, peak, beta = self.m, float(self(*[0.0] * dimension, t)), 1 / (dimension * (self.m - 1) + 2)
+        curvature = beta * (m - 1) / (2 * m) * t ** (-2 * beta) / self.constant
+        return f"{peak} * max(1 - {curvature} * r^2, 0)^{1 / (m - 1)}"
+
 
 @dataclass(frozen=True)
 class PoissonKernel(ExactSolution):
@@ -80,6 +94,10 @@ class PoissonKernel(ExactSolution):
         _after_zero(t)
         n = len(x)
         return math.gamma((n + 1) / 2) / math.pi ** ((n + 1) / 2) / t**n * _tail(x, t, 1.0)
+
+    def formula(self, dimension: int, t: float) -> str:
+        """Its values at one time, as the `expression` of a case file."""
+        return self._tail_formula(dimension, t, t, 1.0)
 
 
 @dataclass(frozen=True)
@@ -117,6 +135,11 @@ class FractionalBarenblatt(ExactSolution):
         c = 2 ** (alpha - 1) * math.gamma((n + alpha) / 2) / math.gamma((n + 2 - alpha) / 2)
         return (c / beta) ** (1 / (1 - m)) * t ** (-n * beta) * _tail(x, t**beta, alpha)
 
+    def formula(self, dimension: int, t: float) -> str:
+        """Its values at one time, as the `expression` of a case file."""
+        beta = 1 / (dimension * (self.exponent(dimension) - 1) + self.alpha)
+        return self._tail_formula(dimension, t, t**beta, self.alpha)
+
 
 @dataclass(frozen=True)
 class Extinction(ExactSolution):
@@ -152,6 +175,10 @@ class Extinction(ExactSolution):
         n, alpha, m = len(x), self.alpha, self.exponent(len(x))
         k = 2**alpha * math.gamma((n + alpha) / 2) / math.gamma((n - alpha) / 2)
         return ((1 - m) * k * max(self.time - t, 0)) ** (1 / (1 - m)) * _tail(x, 1.0, alpha)
+
+    def formula(self, dimension: int, t: float) -> str:
+        """Its values at one time, as the `expression` of a case file."""
+        return self._tail_formula(dimension, t, 1.0, self.alpha)
 
 
 @dataclass(frozen=True)
@@ -208,6 +235,14 @@ class NeumannStefan(ExactSolution):
         warm = self.hot * (1 - erfc(-s / melt) / erfc(-self.speed / melt))
         cool = self.cold * (1 - erfc(s / ice) / erfc(self.speed / ice))
         return np.where(s < self.speed, self.latent + warm / self.liquid, cool / self.solid)
+
+    def formula(self, dimension: int, t: float) -> str:
+        """Its values at one time, as the `expression` of a case file."""
+        s = f"x / {2 * math.sqrt(max(t, 1e-300))}"
+        melt, ice = math.sqrt(self.liquid), math.sqrt(self.solid)
+        warm = f"{self.hot / self.liquid} * (1 - erfc(-{s} / {melt}) / erfc({-self.speed / melt}))"
+        cool = f"{self.cold / self.solid} * (1 - erfc({s} / {ice}) / erfc({self.speed / ice}))"
+        return f"where({s} < {self.speed}, {self.latent} + {warm}, {cool})"
 
 
 SOLUTIONS = {

@@ -5,7 +5,7 @@ import functools
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -206,6 +206,17 @@ def names_in(text: str) -> set[str]:
     except InputError:
         return set()
     return names | {name.lower() for name in names}
+
+
+def substituted(text: str, replacements: Mapping[str, str], constants: Container[str] = ()) -> str:
+    """A formula with other formulas in place of some variables. Its `constants` may differ from those only in case."""
+
+    class _Substitution(ast.NodeTransformer):
+        def visit_Name(self, node: ast.Name) -> ast.expr:
+            found = None if node.id in constants else replacements.get(node.id.lower())
+            return _parse(found) if found else node
+
+    return ast.unparse(_Substitution().visit(_parse(text)))
 
 
 def parameter_name(written: str) -> str:
