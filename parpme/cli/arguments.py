@@ -1,8 +1,9 @@
 """The command line. Only the standard library is imported here, so that --help is instant."""
 
 import argparse
+import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -10,6 +11,12 @@ from parpme.launcher import launcher_rank, let_first_rank_speak, split_options
 from parpme.version import __version__
 
 _TAKE_PETSC_OPTIONS = ("run", "converge", "scale")
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0}
+_BYTES_A_SECOND = {
+    f"{prefix}{name}/s": size * 1000.0**power
+    for power, prefix in enumerate(("", "k", "M", "G", "T"))
+    for name, size in (("B", 1.0), ("bit", 1 / 8))
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -37,6 +44,14 @@ def _limits(text: str) -> tuple[float | None, float | None]:
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not LOW,HIGH, of which one may be empty") from None
     return low, high
+
+
+def _quantity(text: str, units: Mapping[str, float], example: str) -> float:
+    """A number with a unit. That is required, as a bare 2 or 200 would be taken for the wrong one."""
+    found = re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d\d?)?) *(\S+)", text.strip())
+    if not (found and found[2] in units and float(found[1]) > 0):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number with a unit, such as {example}")
+    return float(found[1]) * units[found[2]]
 
 
 def _parser() -> _Parser:
@@ -69,7 +84,7 @@ def _parser() -> _Parser:
     run.add_argument("--wall-time", metavar="TIME", help="save and stop within this time, as 2h or 01:30:00")
 
     check = command("check", "validate a case, and print its scheme, step limit and memory")
-    check.add_argument("--ranks", type=_count, metavar="N", help="the rank count to plan for")
+    check.add_argument("--ranks", type=_count, metavar="N", help="plan for so many, and predict the time of a step")
 
     converge = command("converge", "measure errors and orders as h is halved", ending=".converge")
     converge.add_argument("--levels", type=_count, default=3, metavar="K", help="number of grids (default: 3)")
@@ -78,11 +93,25 @@ def _parser() -> _Parser:
     scale.add_argument(
         "--ranks", type=lambda text: [_count(n) for n in text.split(",")], required=True, metavar="1,2,4"
     )
-    scale.add_argument("--weak", action="store_true", help="enlarge the box with the rank count")
+    scale.add_argument("--weak", action="store_true", help="repeat the case side by side as the ranks grow")
     scale.add_argument("--slurm", action="store_true", help="write Slurm jobs; repeat the command to collect results")
-    scale.add_argument("--sbatch", action="append", default=[], metavar="OPTION", help="as --sbatch=--time=10")
+    scale.add_argument("--sbatch", action="append", default=[], metavar="OPTION", help="as --sbatch=--partition=short")
     scale.add_argument("--launcher", metavar="COMMAND", help="default: mpirun, or srun with --slurm")
     scale.add_argument("--overwrite", action="store_true", help="repeat runs that have results")
+
+    for predicting in (check, scale):
+        predicting.add_argument(
+            "--latency",
+            type=lambda text: _quantity(text, _SECONDS, "2us"),
+            metavar="TIME",
+            help="of a message, for predicted times (default: 2us beyond this machine's cores)",
+        )
+        predicting.add_argument(
+            "--bandwidth",
+            type=lambda text: _quantity(text, _BYTES_A_SECOND, "200MB/s or 1.6Gbit/s"),
+            metavar="RATE",
+            help="of each rank, for predicted times (default: 200MB/s beyond this machine's cores)",
+        )
 
     plot = command("plot", "draw a run's field and history", case=False)
     plot.add_argument("directory", type=Path, metavar="DIR")

@@ -1,6 +1,7 @@
 """What a run would do, found without allocating the grid."""
 
 import math
+from collections.abc import Iterable
 from contextlib import ExitStack
 
 import numpy as np
@@ -113,6 +114,17 @@ def _describe(term: PlannedTerm, plan: Plan) -> str:
     return f"{how}, φ {phi}, ν = {spec.rate:.6g}, backend {spec.name}"
 
 
+def snapshot_sizes(case: Case, plan: Plan) -> tuple[int, int]:
+    """How many snapshots a run writes, and the bytes of each."""
+    fields = plan.adaptive + method_of(plan).depth
+    return len(case.output_times) + plan.time.is_steady, 8 * plan.problem.grid.size * fields
+
+
+def aligned(lines: Iterable[tuple[str, str]]) -> str:
+    """Some lines of the report, each after its heading."""
+    return "\n".join(f"{name:<14} {text}" for name, text in lines)
+
+
 def preview(case: Case, ranks: int) -> str:
     """The report of `parpme check`. Raises what a run would raise before its first step."""
     plan = plan_for(case.problem, case.time, case.solver, ranks)
@@ -149,7 +161,7 @@ def preview(case: Case, ranks: int) -> str:
         steps = f"adaptive steps {goal}" if plan.adaptive else "steps under the CFL limit"
     span = "to the steady state, in ever longer steps" if time.is_steady else f"{start:g} to {end:g} in {steps}"
     edge = "walls" if problem.domain else f"{grid.boundary} boundary"
-    snapshots = len(case.output_times) + time.is_steady
+    snapshots, snapshot_bytes = snapshot_sizes(case, plan)
     size, parts, block = memory(plan), plan.equation.partition.parts, plan.equation.partition.largest
     twins = 8 * twin_fields(plan) * math.prod(block)
     has_twins = bool(time.accuracy or time.error_estimate is not False) and not time.is_steady
@@ -168,11 +180,8 @@ def preview(case: Case, ranks: int) -> str:
         ("decomposition", f"{product(parts)} ranks, with blocks of up to {product(block)} cells"),
         ("memory", f"about {format_bytes(size)} per rank, {format_bytes(size * ranks)} in all"),
         *[("twins", f"up to {format_bytes(twins)} more per rank, if it is there, for the error in time")] * has_twins,
-        (
-            "output",
-            f"{snapshots} snapshots of {format_bytes(8 * grid.size * (plan.adaptive + method_of(plan).depth))}",
-        ),
+        ("output", f"{snapshots} snapshots of {format_bytes(snapshot_bytes)}"),
     ]
     if size * ranks > resources.available():
         lines.append(("note", f"this needs several nodes: this one has {format_bytes(resources.available())}"))
-    return "\n".join(f"{name:<14} {text}" for name, text in lines)
+    return aligned(lines)
