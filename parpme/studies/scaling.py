@@ -1,75 +1,85 @@
-"""Strong and weak scaling studies. This process starts no MPI itself; the runs that it launches do."""
+"""Strong and weak scaling studies. This process starts no MPI itself; the processes that it launches do."""
 
-import copy
+import importlib
 import json
 import math
+import multiprocessing
 import shlex
 import shutil
 import subprocess
 import sys
 from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from parpme import notices
 from parpme.case.document import Document
 from parpme.case.reader import Reader
 from parpme.case.writer import case_text, describe
 from parpme.errors import InputError, RunError
-from parpme.io.fields import FieldFile
 from parpme.io.text import write_text, writing
+from parpme.launcher import shortcuts, start
+from parpme.studies.slurm import Needs, SbatchOptions
+from parpme.studies.tiling import copies_for, tiled
 
 SECTIONS = ("operator", "communication", "solver", "output", "other")
 
 
-def enlarged(document: Document, folder: Path, factor: float) -> Document:
-    """The case in a box with `factor` times the cells, about the same middle and with the same h."""
-    grid, stretch = Reader(document, folder).grid, [1.0]
-    if factor == round(factor):  # Prime factors, each on the axis that has grown least, keep the counts exact.
-        rest, primes, stretch = round(factor), [], [1.0] * grid.dimension
-        for p in range(2, rest + 1):
-            while rest % p == 0:
-                primes.append(p)
-                rest //= p
-        for p in reversed(primes):
-            stretch[stretch.index(min(stretch))] *= p
-    else:
-        stretch = [factor ** (1 / grid.dimension)] * grid.dimension
-    cells = [round(n * s) for n, s in zip(grid.cells, reversed(stretch))]
-    growth = [(new - old) * grid.h / 2 for new, old in zip(cells, grid.cells)]
-    result = copy.deepcopy(document)
-    result["grid"].update(
-        cells=cells,
-        lower=[a - g for a, g in zip(grid.lower, growth)],
-        upper=[b + g for b, g in zip(grid.upper, growth)],
-    )
-    return result
+def _answer(question: str, *arguments: Any) -> Any:
+    start([], shortcuts())
+    return getattr(importlib.import_module("parpme.studies.series"), question)(*arguments)
+
+
+def _ask(question: str, *arguments: Any) -> Any:
+    """Call a function of `series` in a process of its own. One that has started MPI can no longer launch runs."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_answer, question, *arguments).result()
 
 
 class Study:
     """A case file and a run directory for each rank count, in one folder."""
 
     def __init__(self, document: Document, folder: Path, output: Path, ranks: Sequence[int], weak: bool) -> None:
-        self._output, self.ranks = output.absolute(), sorted(set(ranks))
-        if weak and isinstance(Reader(document, folder).case().problem.initial, FieldFile):
-            raise InputError("a weak study enlarges the box. Give an expression or a solution.", "initial.file")
-        self._texts, self._cells = {}, {}
-        for count in self.ranks:
-            case = Reader(enlarged(document, folder, count / self.ranks[0]) if weak else document, folder).case()
-            tables = describe(case)
+        self._folder, self._output, self.ranks = folder, output.absolute(), sorted(set(ranks))
+        case, fewest = Reader(document, folder).case(), self.ranks[0]
+        self._documents = {n: tiled(case, copies_for(case, fewest, n)) if weak else describe(case) for n in self.ranks}
+        if weak and (uneven := [n for n in self.ranks if n % fewest]):
+            notices.warn(
+                f"{uneven[0]} ranks get part of a copy of the case, which may hold more or less than its share of the "
+                f"work. Use multiples of {fewest}."
+            )
+        # Which backend "auto" takes for a nonlocal operator depends on the size of the grid.
+        may_differ = weak and not case.problem.operator.is_local
+        if backend := may_differ and _ask("common_backend", self._documents, folder):
+            notices.log.info(f'all runs take solver.backend = "{backend}", so that their times can be compared')
+        for tables in self._documents.values():
             tables["output"]["picture"] = False
-            self._texts[count], self._cells[count] = case_text(tables), case.problem.grid.cells
+            tables["solver"]["backend"] = backend or case.solver.backend
+        self._texts = {count: case_text(tables) for count, tables in self._documents.items()}
+        self._cells = {count: tables["grid"]["cells"] for count, tables in self._documents.items()}
 
     def _path(self, count: int, ending: str) -> Path:
         return self._output / f"ranks_{count}{ending}"
 
-    def prepare(self, overwrite: bool) -> None:
-        """Write the case files. Results for the same case are kept unless `overwrite`."""
+    def missing(self, overwrite: bool) -> list[int]:
+        """The rank counts that are to be run. Results for the same case are kept unless `overwrite`."""
         for count, text in self._texts.items():
             path = self._path(count, ".toml")
             if not overwrite and path.exists() and path.read_bytes() != text.encode(errors="backslashreplace"):
                 raise InputError(
                     f"{self._output} holds a study of another case. Add --overwrite, or choose another --output."
                 )
+        return [count for count in self.ranks if overwrite or not self.summary(count)]
+
+    def needs(
+        self, counts: list[int], options: SbatchOptions, latency: float | None, bandwidth: float | None
+    ) -> list[Needs]:
+        """Those of some runs as jobs, with these figures of the network if given. Refuses any that cannot start."""
+        return _ask("needs_of", self._documents, self._folder, counts, options, latency, bandwidth) if counts else []
+
+    def prepare(self, overwrite: bool) -> None:
+        """Write the case files, and with `overwrite` forget earlier results."""
         with writing(self._output):
             self._output.mkdir(parents=True, exist_ok=True)
             for count, text in self._texts.items():
@@ -101,13 +111,11 @@ class Study:
             raise (InputError if status == 2 else RunError)(f"the run on {count} rank(s) failed (see {log}). {reason}")
 
     def write_job(self, launcher: Sequence[str], count: int, options: Sequence[str], directives: Sequence[str]) -> Path:
-        """Write one run as a Slurm job."""
-        if any(not directive.startswith("-") or not directive.isprintable() for directive in directives):
-            raise InputError("give one sbatch option on one line, as --sbatch=--time=10.", "--sbatch")
+        """Write one run as a Slurm job, with these options of sbatch."""
         log = shlex.quote(str(self._path(count, ".log")))
         lines = [
             "#!/bin/bash",
-            *(f"#SBATCH {d}" for d in (f"--job-name=parpme-{count}", f"--ntasks={count}", "--exclusive", *directives)),
+            *(f"#SBATCH {d}" for d in directives),
             f"{shlex.join(self._command(launcher, count, options))} >{log} 2>&1",
         ]
         write_text(self._path(count, ".sbatch"), "\n".join(lines) + "\n")
