@@ -83,20 +83,25 @@ class HeldInterrupt:
     """A context in which Ctrl-C waits for `deliver`, unless the user insists.
 
     One that comes after `deliver` waits for the next. A handler other than Python's own is left in place.
+    Changing the handler takes a tenth of a short step, so a loop over steps may hold it all the while.
     """
 
     def __init__(self) -> None:
         self._since: float | None = None
-        self._is_holding = False
+        self._is_holding, self._depth = False, 0
 
     def __enter__(self) -> None:
+        self._depth += 1
+        if self._depth > 1:
+            return
         is_main = threading.current_thread() is threading.main_thread()
         self._is_holding = is_main and signal.getsignal(signal.SIGINT) in (signal.default_int_handler, self._note)
         if self._is_holding:
             signal.signal(signal.SIGINT, self._note)
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        if self._is_holding:
+        self._depth -= 1
+        if self._is_holding and not self._depth:
             signal.signal(signal.SIGINT, signal.default_int_handler)
         if error is not None:  # The user has control again.
             self._since = None

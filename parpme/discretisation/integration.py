@@ -43,20 +43,35 @@ LOBATTO = np.array([0, 0.5 - 0.05**0.5, 0.5 + 0.05**0.5, 1]), np.array([1, 5, 5,
 
 def evaluate(function: Function, points: Sequence[np.ndarray], *extra: float) -> np.ndarray:
     """The values of a user's function at points given by coordinate arrays that broadcast."""
-    shape = np.broadcast_shapes(*(np.shape(x) for x in points))
+    shape = np.broadcast(*points).shape
     if not getattr(function, "broadcasts", False):
-        points = [np.array(np.broadcast_to(x, shape)) for x in points]
+        points = [_filled(x, shape) for x in points]
     with np.errstate(all="ignore"):
         values = np.asarray(function(*points, *extra))
     if values.dtype.kind not in "biuf":
         raise InputError(f"the function returned {values.dtype} values. Return real numbers.")
     try:
-        return np.broadcast_to(values.astype(float, copy=False), shape)
+        values = values.astype(float, copy=False)
+        return _read_only(values) if values.shape == shape else np.broadcast_to(values, shape)
     except ValueError:
         raise InputError(
             f"the function returned shape {values.shape} for arguments of shape {shape}. "
             "Make it work element by element."
         ) from None
+
+
+def _filled(values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """A new array of a shape. On few values, NumPy's `broadcast_to` would take longer than most functions do."""
+    values = np.asarray(values)
+    result = np.empty(shape, values.dtype)
+    result[...] = values
+    return result
+
+
+def _read_only(values: np.ndarray) -> np.ndarray:
+    view = values.view()
+    view.flags.writeable = False
+    return view
 
 
 def broadcasting(function: Function) -> Function:

@@ -6,8 +6,9 @@ import sys
 import time
 import traceback
 import zlib
+from array import array
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -21,7 +22,6 @@ from parpme.distributed.runtime import (
     default_world,
     is_shared,
     mark_shared,
-    unwrapping,
 )
 from parpme.distributed.timing import COMMUNICATION
 from parpme.errors import InputError, RunError, describe
@@ -34,12 +34,14 @@ _KEY = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, ours: ours.free())
 
 
 def _combine(theirs: Any, mine: Any, record: Any) -> None:
-    """The operation of `reduce`, on records that begin with their count of maxima."""
-    a, b = (np.frombuffer(buffer).reshape(-1, record.size // 8) for buffer in (theirs, mine))
-    count = int(a[0, 0]) + 1
-    np.maximum(a[:, :count], b[:, :count], out=b[:, :count])
-    with np.errstate(invalid="ignore", over="ignore"):
-        b[:, count:] += a[:, count:]
+    """The operation of `reduce`, on a record that begins with its count of maxima. It is too short for NumPy."""
+    a, b = memoryview(theirs).cast("d"), memoryview(mine).cast("d")
+    count = int(a[0])
+    for i, value in enumerate(a):
+        if i > count:
+            b[i] += value
+        elif value > b[i] or value != value:
+            b[i] = value
 
 
 _COMBINE = MPI.Op.Create(_combine, commute=True)
@@ -97,27 +99,26 @@ class Communicator:
             self._alike = self.mpi.Split(zlib.crc32(kind.encode()) // 2, self.rank)
         return self._alike
 
-    def _reduce(self, values: Any, operation: Any) -> np.ndarray:
-        result = np.array(values, dtype=float)
+    def _reduce(self, values: T, operation: Any) -> T:
         if self.size > 1:
             with COMMUNICATION:
-                self.mpi.Allreduce(MPI.IN_PLACE, result, operation)
-        return result
+                self.mpi.Allreduce(MPI.IN_PLACE, [values, MPI.DOUBLE], operation)
+        return values
 
     def sum(self, *values: float) -> list[float]:
         """Each value summed over the ranks."""
-        return self._reduce(values, MPI.SUM).tolist()
+        return self._reduce(array("d", values), MPI.SUM).tolist()
 
     def max(self, *values: float) -> list[float]:
         """The largest of each value over the ranks."""
-        return self._reduce(values, MPI.MAX).tolist()
+        return self._reduce(array("d", values), MPI.MAX).tolist()
 
     def reduce(self, *, maxima: Sequence[float] = (), sums: Sequence[float] = ()) -> tuple[list[float], list[float]]:
         """Some maxima and some sums, in one message. It takes any rider along, and raises a postponed error."""
         if self.size == 1:
             return [*map(float, maxima)], [*map(float, sums)]
         rider, count = self._rider, len(maxima)
-        record = np.array([2 + count, self._postponed is not None, bool(rider and rider.ask()), *maxima, *sums], float)
+        record = array("d", [2 + count, self._postponed is not None, bool(rider and rider.ask()), *maxima, *sums])
         with COMMUNICATION:
             self.mpi.Allreduce(MPI.IN_PLACE, [record, 1, _record(len(record))], _COMBINE)
         if rider:
@@ -150,7 +151,7 @@ class Communicator:
 
     def sum_array(self, values: np.ndarray) -> np.ndarray:
         """An array summed over the ranks."""
-        return self._reduce(values, MPI.SUM)
+        return self._reduce(np.array(values, dtype=float), MPI.SUM)
 
     def on_node(self, value: T) -> list[T]:
         """The values of all the ranks on this rank's node."""
@@ -165,16 +166,13 @@ class Communicator:
             result = action() if self.rank == 0 else None
         return self.mpi.bcast(result)
 
-    @contextmanager
-    def sharing_errors(self, likely: bool = True) -> Iterator[None]:
+    def sharing_errors(self, likely: bool = True) -> AbstractContextManager[None]:
         """If any rank raises inside, all ranks raise. An error that is not `likely` aborts them instead."""
-        try:
-            with unwrapping():
-                yield
-        except BaseException as error:
-            self.share(error)
-            raise
-        if likely and (first := self._first_failed(None)) < self.size:
+        return _SharingErrors(self, likely)
+
+    def hear_of_errors(self) -> None:
+        """Raise the error that another rank shares, if there is one."""
+        if (first := self._first_failed(None)) < self.size:
             copy, self._postponed = pickle.loads(self._alarm.bcast(None, first)), None
             mark_shared(copy)
             raise copy
@@ -190,8 +188,8 @@ class Communicator:
     def _first_failed(self, error: BaseException | None) -> int:
         if self.size == 1:
             return 1
-        first = np.array([self.size if error is None else self.rank])
-        request = self._alarm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN)
+        first = array("i", [self.size if error is None else self.rank])
+        request = self._alarm.Iallreduce(MPI.IN_PLACE, [first, MPI.INT], MPI.MIN)
         if error is not None:
             # Staggered, so that of several failed ranks only the first gets to speak.
             deadline = time.monotonic() + PATIENCE + np.log1p(self.rank)
@@ -201,7 +199,7 @@ class Communicator:
                     MPI.COMM_WORLD.Abort(2 if isinstance(error, InputError) else 1)
                 time.sleep(1e-3)
         request.Wait()
-        return int(first[0])
+        return first[0]
 
     def _portable(self, error: BaseException) -> bytes:
         error = cause_of(error)
@@ -212,6 +210,33 @@ class Communicator:
         if not isinstance(error, InputError | RunError):
             copy.add_note(f"Raised on rank {self.rank} at:\n" + "".join(traceback.format_tb(error.__traceback__)))
         return pickle.dumps(copy)
+
+
+class _SharingErrors:
+    """`Communicator.sharing_errors`. Steps enter it many times, and a generator would take five times as long."""
+
+    def __init__(self, comm: Communicator, is_likely: bool) -> None:
+        self._comm, self._is_likely = comm, is_likely
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if error is None:
+            if self._is_likely:
+                self._comm.hear_of_errors()
+            return
+        # An exception that has passed through PETSc, such as KeyboardInterrupt, is to come out as itself.
+        cause = cause_of(error)
+        if is_shared(error):
+            mark_shared(cause)
+        self._comm.share(cause)
+        if cause is not error:
+            error.__cause__ = None  # Or the two would form a cycle, which keeps PETSc's objects alive.
+            try:
+                raise cause from None
+            finally:
+                del cause
 
 
 _lasting: dict[str, Communicator] = {}

@@ -1,7 +1,7 @@
 """The jumps of a stencil that leave a rank's block: to other ranks, round the box, or out of it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +10,11 @@ from parpme.discretisation.boundaries import Boundary
 from parpme.discretisation.weights.stencil import Stencil
 from parpme.distributed.jit import Floats, Ints
 from parpme.distributed.layout import Layout
-from parpme.distributed.runtime import MPI, PETSc
+from parpme.distributed.runtime import MPI
 from parpme.distributed.timing import COMMUNICATION, count_message
+
+_TAG = 2
+_NO_EXCHANGE = nullcontext()
 
 
 def stored_offsets(stencil: Stencil) -> np.ndarray:
@@ -38,16 +41,8 @@ def _leaving(shape: tuple[int, ...], offset: np.ndarray) -> Iterator[np.ndarray]
         spans[axis] = span[~out]
 
 
-def star_forest(layout: Layout, roots: int, ranks: np.ndarray, indices: np.ndarray) -> Any:
-    """A PETSc SF by which this rank offers `roots` values, and gets those at the indices of these ranks."""
-    forest = PETSc.SF().create(layout.comm.petsc)
-    forest.setGraph(roots, None, np.column_stack([ranks, indices]).astype(PETSc.IntType).ravel())
-    forest.setUp()
-    return forest
-
-
 class Halo:
-    """The links of a symmetric stencil to cells of other blocks, and the PETSc scatter that feeds them.
+    """The links of a symmetric stencil to cells of other blocks, and the messages that feed them.
 
     Attributes
     ----------
@@ -82,37 +77,36 @@ class Halo:
         self.links = Links(rows, slots, weights, np.zeros(len(keys)))
         # Jumps go both ways, so the cells that a rank needs from this one are those that have links to it.
         receivers, self.needed = np.divmod(np.unique(owners * stride + rows), stride)
-        self._outgoing = np.zeros(len(self.needed))
-        self._messages = 8 * np.unique(receivers[receivers != layout.comm.rank], return_counts=True)[1]
-        self._forest = _connect(layout, receivers, keys // stride)
+        self._outgoing, self._mpi = np.zeros(len(self.needed)), layout.comm.mpi
+        self._sends, self._receives = _by_rank(self._outgoing, receivers), _by_rank(self.links.ghosts, keys // stride)
+        self._own = [parts.pop(layout.comm.rank, self._outgoing[:0]) for parts in (self._sends, self._receives)]
+        self._requests: list[Any] = []
 
-    @contextmanager
-    def exchange(self, values: np.ndarray) -> Iterator[None]:
-        """Send the values of the `needed` cells while the body runs. After it, the ghosts of `links` are filled."""
+    def exchange(self, values: np.ndarray) -> AbstractContextManager[None]:
+        """A context that sends the values of the `needed` cells. After it, the ghosts of `links` are filled."""
         self._outgoing[:] = values
-        message = MPI.DOUBLE, self._outgoing, self.links.ghosts, MPI.REPLACE
-        self._forest.bcastBegin(*message)
-        try:
-            yield
-        finally:
+        return self
+
+    def exchange_of(self, field: np.ndarray) -> AbstractContextManager[None]:
+        """The same with the values of a field."""
+        return self.exchange(field.take(self.needed)) if len(self.needed) else _NO_EXCHANGE
+
+    def __enter__(self) -> None:
+        for rank, part in self._receives.items():
+            self._requests.append(self._mpi.Irecv([part, MPI.DOUBLE], rank, _TAG))
+        for rank, part in self._sends.items():
+            self._requests.append(self._mpi.Isend([part, MPI.DOUBLE], rank, _TAG))
+            count_message(part.nbytes)
+        self._own[1][:] = self._own[0]
+
+    def __exit__(self, kind: object, error: object, trace: object) -> None:
+        if requests := self._requests:
+            self._requests = []
             with COMMUNICATION:
-                self._forest.bcastEnd(*message)
-        for size in self._messages:
-            count_message(size)
-
-    def destroy(self) -> None:
-        """Release the PETSc objects."""
-        self._forest.destroy()
+                MPI.Request.Waitall(requests)
 
 
-def _connect(layout: Layout, receivers: np.ndarray, senders: np.ndarray) -> Any:
-    """The scatter, given for each outgoing value its receiver and for each ghost its sender, both in rank order."""
-    neighbours, firsts, counts = np.unique(senders, return_index=True, return_counts=True)
-    # Each neighbour tells where the part for this rank begins among its outgoing values.
-    mpi, mine = layout.comm.mpi, np.array(receivers.searchsorted(neighbours), dtype=np.int64)
-    theirs, ranks = np.empty_like(mine), list(enumerate(neighbours.tolist()))
-    MPI.Request.Waitall(
-        [mpi.Irecv(theirs[k : k + 1], rank, tag=2) for k, rank in ranks]
-        + [mpi.Isend(mine[k : k + 1], rank, tag=2) for k, rank in ranks]
-    )
-    return star_forest(layout, len(receivers), senders, np.arange(len(senders)) + (theirs - firsts).repeat(counts))
+def _by_rank(values: np.ndarray, ranks: np.ndarray) -> dict[int, np.ndarray]:
+    """Views of the values that belong to each rank. They are in rank order."""
+    found, firsts = np.unique(ranks, return_index=True)
+    return dict(zip(found.tolist(), np.split(values, firsts[1:])))

@@ -1,6 +1,7 @@
 """Compile kernels with Numba, once, and keep them on disk."""
 
 import inspect
+import operator
 import pickle
 from collections.abc import Callable
 from typing import Annotated, Any, ClassVar
@@ -74,10 +75,11 @@ class Kernel:
         self._hints = {name: p.annotation for name, p in inspect.signature(function).parameters.items()}
         self._chooser = next((name for name, hint in self._hints.items() if hint in (RealIn, RealOut)), None)
         self._compiled: dict[np.dtype, Any] = {}
+        self._in_order = operator.itemgetter(*self._hints)  # Numba takes twice as long over keywords.
 
     def __call__(self, **arguments: Any) -> Any:
         dtype = arguments[self._chooser].dtype if self._chooser else DOUBLE
-        return (self._compiled.get(dtype) or self.compile(dtype))(**arguments)
+        return (self._compiled.get(dtype) or self.compile(dtype))(*self._in_order(arguments))
 
     def is_ready(self, dtype: np.dtype) -> bool:
         """Whether this process has it for a precision."""

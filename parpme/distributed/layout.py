@@ -2,7 +2,7 @@
 
 import math
 import mmap
-from collections.abc import Iterator
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -52,7 +52,7 @@ class Layout:
 
     def __init__(self, comm: Communicator, partition: Partition, dimension: int) -> None:
         self.comm, self.partition, self.dimension = comm, partition, dimension
-        self.box: np.ndarray = partition.boxes()[comm.rank]
+        self.box: np.ndarray = partition.box(comm.rank)
         self.box *= np.diff(self.box).all()  # An empty block is empty along every axis.
         self.shape = tuple(int(stop - start) for start, stop in self.box)
         self.start = tuple(int(start) for start, _ in self.box)
@@ -60,6 +60,7 @@ class Layout:
         self.cells = partition.shape[::-1][:dimension]
         self.count = math.prod(self.cells)
         self.slices = tuple(slice(int(start), int(stop)) for start, stop in self.box[::-1][:dimension])
+        self._chunks = tuple(slice(start, start + CHUNK) for start in range(0, self.size, CHUNK))
 
     def like(self, partition: Partition) -> "Layout":
         """The layout of another partition among the same ranks."""
@@ -73,9 +74,9 @@ class Layout:
         """A field's block, indexed [x, y, z]."""
         return indexed(field.reshape(self.shape), self.dimension)
 
-    def chunks(self) -> Iterator[slice]:
+    def chunks(self) -> Sequence[slice]:
         """Pieces of a field that fit in cache."""
-        return (slice(start, start + CHUNK) for start in range(0, self.size, CHUNK))
+        return self._chunks
 
     def vector(self, field: np.ndarray) -> Any:
         """A PETSc Vec that shares the field's memory. The caller destroys it."""

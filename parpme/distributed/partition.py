@@ -7,6 +7,7 @@ From here on a field is a C-ordered array of shape (nz, ny, nx), as in PETSc and
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -65,20 +66,24 @@ class Partition:
 
         return Partition.even(shape, min(options, key=cost))
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         """Cells of the whole grid."""
         return tuple(int(cut[-1]) for cut in self.cuts)
 
-    @property
+    @cached_property
     def parts(self) -> tuple[int, ...]:
         """Ranks along each axis."""
         return tuple(len(cut) - 1 for cut in self.cuts)
 
-    @property
+    @cached_property
     def largest(self) -> tuple[int, ...]:
         """The shape of the largest block."""
         return tuple(int(np.diff(cut).max()) for cut in self.cuts)
+
+    def box(self, rank: int) -> np.ndarray:
+        """Start and stop of one block, indexed [axis, end]."""
+        return np.array([cut[p : p + 2] for cut, p in zip(self.cuts, np.unravel_index(rank, self.parts))])
 
     def boxes(self) -> np.ndarray:
         """Start and stop of every block, indexed [rank, axis, end]."""

@@ -13,7 +13,8 @@ excused_until = np.zeros(1)
 
 def beat(expected: float = 0.0) -> None:
     """Say that this rank is at work, and is `expected` to be silent for so many seconds."""
-    excused_until[0] = max(excused_until[0], time.time() + expected)
+    if (until := time.time() + expected) > excused_until[0]:
+        excused_until[0] = until
 
 
 @contextmanager

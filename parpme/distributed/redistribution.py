@@ -6,6 +6,7 @@ from parpme.distributed.communicator import Communicator
 from parpme.distributed.runtime import MPI
 from parpme.distributed.timing import COMMUNICATION, count_message
 
+_TAG = 1
 Pieces = dict[int, tuple[slice, ...]]
 
 
@@ -38,17 +39,17 @@ class Redistribution:
 
     def _move(self, origin: np.ndarray, sends: Pieces, goal: np.ndarray, receives: Pieces, add: bool) -> None:
         comm, me = self._comm.mpi, self._comm.rank
-        arrivals = {
-            r: origin[sends[r]] if r == me else np.empty(goal[at].shape, goal.dtype) for r, at in receives.items()
-        }
-        parcels = {r: np.ascontiguousarray(origin[at]) for r, at in sends.items() if r != me}
-        if requests := [comm.Irecv(values, r, tag=1) for r, values in arrivals.items() if r != me] + [
-            comm.Isend(values, r, tag=1) for r, values in parcels.items()
-        ]:
+        arrivals = {r: np.empty(goal[at].shape, goal.dtype) for r, at in receives.items() if r != me}
+        requests = [comm.Irecv(values, r, _TAG) for r, values in arrivals.items()]
+        for r, at in sends.items():
+            if r != me:
+                requests.append(comm.Isend(values := np.ascontiguousarray(origin[at]), r, _TAG))
+                count_message(values.nbytes)
+        if me in sends:  # Meanwhile. It is the first to arrive, and so has nothing to be added to.
+            goal[receives[me]] = origin[sends[me]]
+        if requests:
             with COMMUNICATION:
                 MPI.Request.Waitall(requests)
-        for values in parcels.values():
-            count_message(values.nbytes)
         for r, values in arrivals.items():
             if add:
                 goal[receives[r]] += values

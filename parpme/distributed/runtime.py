@@ -103,23 +103,6 @@ def cause_of(error: BaseException) -> BaseException:
     return error
 
 
-@contextmanager
-def unwrapping() -> Iterator[None]:
-    """Let an exception that has passed through PETSc, such as KeyboardInterrupt, come out as itself."""
-    try:
-        yield
-    except PETSc.Error as error:
-        if (cause := cause_of(error)) is error:
-            raise
-        if is_shared(error):
-            mark_shared(cause)
-        error.__cause__ = None  # Or the two would form a cycle, which keeps PETSc's objects alive.
-        try:
-            raise cause from None
-        finally:
-            del cause
-
-
 def _end_all_ranks(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
     first = MPI.COMM_WORLD.rank == 0
     if not first:  # If rank 0 has the same error, its message is the only one.

@@ -31,23 +31,22 @@ class Section:
         return PETSc.Log.Event(f"PME{self._name.title()}")
 
     def __enter__(self) -> None:
-        _switch()
+        now = perf_counter()
+        if _open:
+            _open[-1]._settle(now)
         pulse.beat()
         _open.append(self)
-        self._since = perf_counter()
+        self._since = now
         self._event.begin()
 
-    def __exit__(self, *error: object) -> None:
+    def __exit__(self, kind: object, error: object, trace: object) -> None:
         self._event.end()
-        _switch()
-        _open.pop()
+        _open.pop()._settle(now := perf_counter())
         if _open:
-            _open[-1]._since = perf_counter()
+            _open[-1]._since = now
 
-
-def _switch() -> None:
-    if _open:
-        seconds[_open[-1]._name] += perf_counter() - _open[-1]._since
+    def _settle(self, now: float) -> None:
+        seconds[self._name] += now - self._since
 
 
 def count_message(size: int) -> None:

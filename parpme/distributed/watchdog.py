@@ -13,7 +13,8 @@ import numpy as np
 from numba import types
 
 from parpme.distributed import pulse
-from parpme.distributed.jit import In, Kernel
+from parpme.distributed.communicator import Communicator
+from parpme.distributed.jit import In, Kernel, load
 from parpme.distributed.runtime import MPI
 from parpme.stopping import StopRequest
 
@@ -30,11 +31,12 @@ _exit = types.ExternalFunction("_exit", types.void(types.int32))
 
 
 @contextmanager
-def watching(stop: StopRequest) -> Iterator[None]:
-    """Keep the watch on this rank, if there is a wall time."""
+def watching(stop: StopRequest, comm: Communicator) -> Iterator[None]:
+    """Keep the watch on this rank, if there is a wall time. Collective."""
     if stop.wall_time is None:
         yield
         return
+    load(comm, _watch)
     # Rank 0 goes first, so that its message is the only one if it can reach the others.
     grace = max(GRACE, stop.wall_time / 100)
     text, deadline = np.frombuffer(MESSAGE.format(grace=grace).encode(), np.uint8), np.zeros(1)

@@ -6,7 +6,6 @@ until none changes. A part belongs to the rank of that piece, so no rank holds m
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +36,11 @@ class Connections(NamedTuple):
         steps = stencil.offsets[np.abs(stencil.offsets).sum(axis=1) == 1]
         has_all_axes = (steps.any(axis=0) | (np.array(mesh.cells) == 1)).all()
         return bool(has_all_axes) and not mesh.comm.max(not self.conducting.all())[0]
+
+    @property
+    def joins_box(self) -> bool:
+        """Whether they are all the cells of the box, and one part. Collective."""
+        return self.joins_all and not self.mesh.comm.max(not self.conducting.all())[0]
 
     def edges(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each offset, the pairs of cells within the block that it links."""
@@ -102,25 +106,22 @@ class Components:
     def _least_names(self, graphs: Sequence[tuple[Connections, bool]], names: np.ndarray) -> np.ndarray:
         """For each piece, the least of the names of its part's pieces."""
         mesh, labels = self._mesh, self.labels
-        with ExitStack() as stack:
-            halos, cliques = [], []
-            for (_, stencil, boundary, conducting), joins_all in graphs:
-                if joins_all:
-                    cliques.append(labels[np.flatnonzero(conducting)[:1]])
-                elif stencil is not None:
-                    halo = Halo(mesh, boundary, stored_offsets(stencil), stencil.values)
-                    stack.callback(halo.destroy)
-                    halos.append((halo, conducting))
-            while True:
-                before = names.copy()
-                for piece in cliques:
-                    names[piece] = -mesh.comm.max(-names[piece].min(initial=math.inf))[0]
-                for halo, conducting in halos:
-                    with halo.exchange(np.where(conducting[halo.needed], names[labels[halo.needed]], math.inf)):
-                        rows, slots, _, ghosts = halo.links
-                    np.minimum.at(names, labels[rows], np.where(conducting[rows], ghosts[slots], math.inf))
-                if not mesh.comm.max((names != before).any())[0]:
-                    return names
+        halos, cliques = [], []
+        for (_, stencil, boundary, conducting), joins_all in graphs:
+            if joins_all:
+                cliques.append(labels[np.flatnonzero(conducting)[:1]])
+            elif stencil is not None:
+                halos.append((Halo(mesh, boundary, stored_offsets(stencil), stencil.values), conducting))
+        while True:
+            before = names.copy()
+            for piece in cliques:
+                names[piece] = -mesh.comm.max(-names[piece].min(initial=math.inf))[0]
+            for halo, conducting in halos:
+                with halo.exchange(np.where(conducting[halo.needed], names[labels[halo.needed]], math.inf)):
+                    rows, slots, _, ghosts = halo.links
+                np.minimum.at(names, labels[rows], np.where(conducting[rows], ghosts[slots], math.inf))
+            if not mesh.comm.max((names != before).any())[0]:
+                return names
 
     def _combined(self, figures: np.ndarray, operation: np.ufunc, neutral: float) -> np.ndarray:
         """Combine the figures of each part's pieces on the rank that owns it, and send the result back."""

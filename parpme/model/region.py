@@ -96,7 +96,7 @@ class Region:
         has_medium = any(term.medium is not None for term in problem.operator.terms)
         return Region(grid, boundary, domain, is_plain=not (domain or has_medium or callable(grid.exterior)))
 
-    @property
+    @cached_property
     def exterior_range(self) -> BoundaryRange:
         """Those of a plain region."""
         value = self.grid.exterior

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from os import PathLike
 from pathlib import Path
 from types import TracebackType
@@ -241,21 +241,22 @@ class Simulation:
             return stop.is_late(2 * (step + (self._recorder.save_seconds if self._recorder else 0)))
 
         try:
-            while not any(causes):
-                if self.finished:
-                    if not self._repeat_if_missed():
-                        break
-                    report.close()
-                    report = Progress(self.time, end, progress and self._comm.rank == 0)
-                began = time.monotonic()
-                confers = self._step(keep_copy=False, must_stop=lambda: stop.is_signalled or is_late())
-                report.show(self._stepper.state)
-                if callback:
-                    with self._comm.sharing_errors(), self._warning_log.collecting():
-                        wish = callback(self.solution)
-                if confers or callback:
-                    causes = self._comm.max(stop.is_signalled, is_late(), wish is True or wish is np.True_)
-                longest = max(0.9 * longest, time.monotonic() - began)
+            while True:
+                with nullcontext() if callback else self._interrupt:
+                    while not (self.finished or any(causes)):
+                        began = time.monotonic()
+                        confers = self._step(keep_copy=False, must_stop=lambda: stop.is_signalled or is_late())
+                        report.show(self._stepper.state)
+                        if callback:
+                            with self._comm.sharing_errors(), self._warning_log.collecting():
+                                wish = callback(self.solution)
+                        if confers or callback:
+                            causes = self._comm.max(stop.is_signalled, is_late(), wish is True or wish is np.True_)
+                        longest = max(0.9 * longest, time.monotonic() - began)
+                if any(causes) or not self._repeat_if_missed():
+                    break
+                report.close()
+                report = Progress(self.time, end, progress and self._comm.rank == 0)
         finally:
             report.close()
         if self.finished and self._case.time.accuracy and not self._attempts.watch.is_measured:
@@ -410,8 +411,8 @@ def solve(
         if options.get("output") is not None:  # With nowhere to save to, Ctrl-C keeps its usual meaning.
             stop.listen()
             stack.callback(stop.release)
-        if Communicator.of(options.get("comm")).size > 1:  # One rank may be a notebook, and waits for no other.
-            stack.enter_context(watching(stop))
+        if (comm := Communicator.of(options.get("comm"))).size > 1:  # One rank may be a notebook, and waits for none.
+            stack.enter_context(watching(stop, comm))
         with Unattended(problem, options, stop, is_watched=callback is not None) as simulation:
             simulation._run(callback, progress)
     if raise_on_stop and simulation._stopped:

@@ -11,6 +11,7 @@ from parpme.model.phi import General, Phi
 from parpme.model.region import BoundaryRange, Range
 from parpme.solvers.compiled import KERNELS, compiled
 from parpme.solvers.graph import Graph
+from parpme.solvers.local import KERNELS as LOCAL_KERNELS
 from parpme.solvers.local import FoldedGraph, LocalIncrement
 from parpme.solvers.residual import Equations
 from parpme.solvers.stage import NEGLIGIBLE, Stage
@@ -66,7 +67,7 @@ class Assembler:
         self._is_uniform = all(term.spec.is_uniform for term in terms)  # Then no wall is weak.
         self._is_symmetric = all(term.spec.is_symmetric for term in terms)  # Then a constant is steady.
         self._right = self._mesh.field()
-        load(self._mesh.comm, *KERNELS)
+        load(self._mesh.comm, *KERNELS, *LOCAL_KERNELS if local else ())
 
     def measure(self, stage: Stage) -> StageData:
         """What ρ and the boundary say of the solution."""
@@ -123,6 +124,7 @@ class Assembler:
             equations = replace(
                 equations, scale=equations.scale + added, has_local_terms=True,
                 local=None if stage.is_stiff else increment, noise=increment.noise(),
+                has_growing_tails=stage.may_grow and any(phi.slope(np.zeros(1))[0] for phi in graph.phis),
             )  # fmt: skip
             size += min(added, most)
         if not (self._is_symmetric and (values.is_empty or values.low == values.high == data.centre)):

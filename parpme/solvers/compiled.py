@@ -10,7 +10,12 @@ from parpme.model.phi.base import ClosedForm, Elementwise, Factor
 from parpme.model.phi.piecewise import Piecewise
 from parpme.terms.operators import phi_kernels as kernels
 
-KERNELS = kernels.fill_values, kernels.fill_table_slopes, kernels.fill_power_slopes, kernels.invert_power
+KERNELS = (
+    kernels.fill_values, kernels.fill_table_slopes, kernels.invert_table, kernels.fill_power_slopes,
+    kernels.invert_power,
+)  # fmt: skip
+FEW_VALUES = 4096
+"""So many are found in a table sooner than its buckets are made, as they would be for each stage."""
 
 
 def compiled(phi: Phi) -> Phi:
@@ -21,8 +26,9 @@ def compiled(phi: Phi) -> Phi:
 
 
 def _mapped(kernel: Kernel, u: np.ndarray, **arguments: Any) -> np.ndarray:
-    out = np.empty(np.shape(u))
-    kernel(u=np.ascontiguousarray(u, dtype=float).ravel(), out=out.ravel(), **arguments)
+    u = np.asarray(u, dtype=float)
+    out = np.empty(u.shape)
+    kernel(u=u.ravel(), out=out.ravel(), **arguments)
     return out
 
 
@@ -61,11 +67,14 @@ class _Table(Phi):
     def __init__(self, phi: Piecewise) -> None:
         self._phi = phi
 
+    def _form_for(self, u: np.ndarray) -> ClosedForm:
+        return self._phi.listed if len(u) <= FEW_VALUES else self._phi.tabulated
+
     def __call__(self, u: np.ndarray) -> np.ndarray:
-        return values_of(self._phi.tabulated, u)
+        return values_of(self._form_for(u), u)
 
     def slope(self, u: np.ndarray) -> np.ndarray:
-        return _mapped(kernels.fill_table_slopes, u, form=self._phi.tabulated)
+        return _mapped(kernels.fill_table_slopes, u, form=self._form_for(u))
 
     def inflections(self) -> np.ndarray:
         return self._phi.inflections()
@@ -77,4 +86,12 @@ class _Table(Phi):
         return compiled(self._phi.about(centre, low, high))
 
     def resolvent(self, c: Factor, level: float) -> Elementwise:
-        return self._phi.resolvent(c, level) if isinstance(c, np.ndarray) else _Table(self._phi.inverted(c, level))
+        if not isinstance(c, np.ndarray):
+            return _Table(self._phi.inverted(c, level))
+
+        def solve(w: np.ndarray) -> np.ndarray:
+            u = np.empty(len(c))
+            kernels.invert_table(w=np.ascontiguousarray(w), u=u, c=c, rows=self._phi.listed.knots, level=level)
+            return u
+
+        return solve

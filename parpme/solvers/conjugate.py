@@ -36,15 +36,17 @@ class ConjugateGradients:
 
     def load(self, dtype: np.dtype) -> None:
         """Make its kernels ready for a precision. Collective."""
-        load(self._comm, narrow, _begin, _dot, _new_direction, _inner_products, _advance, dtype=dtype)
+        load(self._comm, narrow, _begin, _dot, _new_direction, _inner_products, _advance, _add_faint, dtype=dtype)
 
     def solve(
         self, f: np.ndarray, delta: np.ndarray, *, size: float, tau: np.ndarray, sigma: np.ndarray,
         average: Callable[[np.ndarray, np.ndarray], None], cycle: Cycle | None, tolerance: float, most: int,
+        keeps_faint: bool = False,
     ) -> Convergence:  # fmt: skip
         """Iterate, in the precision of τ, until Σ σ q² has fallen by the tolerance squared.
 
-        `size` is about the L1 norm of f, and `average` applies Ŵ.
+        `size` is about the L1 norm of f, and `average` applies Ŵ. If it `keeps_faint` values of f, they join δ as they
+        are, which is right where τ is small. Otherwise single precision drops them.
         """
         q, p, g = (recast(room, tau.dtype) for room in self._rooms)
         unit, faint = size / self._count or 1.0, 0.0 if tau.dtype == DOUBLE else FAINT
@@ -66,6 +68,8 @@ class ConjugateGradients:
                 is_first=count == 1, is_last=is_last,
             )  # fmt: skip
             if is_last:
+                if faint and keeps_faint:
+                    _add_faint(delta=delta, f=f, factor=1 / unit, faint=faint)
                 return Convergence(count, unit * math.sqrt(max(left, 0.0)), left <= enough)
             before = along
 
@@ -87,6 +91,13 @@ def _begin(q: RealOut, g: RealOut, f: In, factor: float, faint: float, tau: Real
         g[i] = tau[i] * kept
         norm += sigma[i] * value * value
     return norm
+
+
+@Kernel
+def _add_faint(delta: Out, f: In, factor: float, faint: float) -> None:
+    """δ += f, in the cells that `_begin` has left out."""
+    for i in range(unsigned(len(f))):
+        delta[i] += f[i] if abs(factor * f[i]) < faint else 0.0
 
 
 @Kernel

@@ -2,6 +2,8 @@
 
 Outside that box φ(u) is at its level, to a small share of the tolerance, and u stays ρ. That solves the whole stage
 if the box's own solution has not reached its faces, which is checked. The box is shared out evenly among the ranks.
+
+A local term can make the faintest values matter. With one, u must be exactly at one of its zeros outside the box.
 """
 
 import math
@@ -11,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parpme.discretisation.geometry import OUTSIDE, WALLS
 from parpme.discretisation.roots import count_leading, ladder
 from parpme.distributed.partition import Partition
 from parpme.distributed.redistribution import Redistribution
@@ -22,6 +25,7 @@ from parpme.model.region import Range
 from parpme.solvers.implicit import NewtonSolver
 from parpme.solvers.newton import PetscSolvers
 from parpme.solvers.stage import Guess, Outcome, Stage, StageResult, StageSolver, Work
+from parpme.terms.bounds import SIGNS
 from parpme.terms.local.total import LocalTerms
 from parpme.terms.operators.quiet import quiet_range
 from parpme.terms.operators.term import PlannedTerm, Terms, boundary_range, built
@@ -45,6 +49,8 @@ class CroppingTuning:
     """A tail falls by e in each diffusion length of its own, so by 1e-13 in these."""
     reaches: int = 4
     """Further room, in reaches of the stencil, as even the shortest step moves a front by some cells."""
+    underflow_reaches: int = 12
+    """And with local terms: beyond a front the solver's error falls by 1e30 in each, until it underflows."""
     spare_share: float = 1 / 16
     """Room to grow into, so that a box serves for several steps."""
     side_multiple: int = 16
@@ -85,9 +91,9 @@ class _Box(NamedTuple):
 
 
 class _Crop:
-    """The terms on a box, and the means to move fields in and out."""
+    """The `terms` and the `local` ones on a box, and the means to move fields in and out."""
 
-    def __init__(self, terms: Terms, box: _Box) -> None:
+    def __init__(self, terms: Terms, local: LocalTerms, box: _Box) -> None:
         whole, self.box = terms[0].operator.mesh, box
         partition = Partition.even(np.diff(box.ends).ravel().tolist(), whole.partition.parts)
         cells = whole.like(partition).cells
@@ -99,6 +105,7 @@ class _Crop:
         blocks = mesh.partition.boxes() + box.ends[:, :1]
         self._move = Redistribution(whole.comm, whole.partition.boxes(), blocks)
         self._back = Redistribution(whole.comm, blocks, whole.partition.boxes())
+        self.local = local.cropped(mesh, self._move.forward)
         self.u, *self._fields = (mesh.field() for _ in range(5))  # Also ρ, and a guess from three steps.
 
     def take(self, stage: Stage, guess: Guess) -> tuple[Stage, Guess]:
@@ -129,8 +136,8 @@ class Workspace:
         """Make the solver that of a box."""
         if self._crop is None or self._crop.box is not box:
             self._release()
-            self._crop = crop = _Crop(self.terms, box)
-            self.solver = NewtonSolver(crop.terms, LocalTerms([], crop.mesh), self.petsc)
+            self._crop = crop = _Crop(self.terms, self.local, box)
+            self.solver = NewtonSolver(crop.terms, crop.local, self.petsc)
         return self._crop
 
     def fit_to_all(self) -> None:
@@ -159,10 +166,9 @@ class CroppingSolver(StageSolver):
         self.snes, self.ksp = workspace.petsc.snes, workspace.petsc.krylov.ksp
         self._margin_factor = 1.0  # Doubled whenever a box proves too small.
         self._box: _Box | None = None
-        # A local term can make the faintest values matter. PETSc's other solvers may rely on the grid.
+        # PETSc's other solvers may rely on the grid.
         self._may_crop = (
             self._mesh.count >= CROPPING.fewest_cells
-            and not workspace.local
             and all(term.spec.can_crop and term.operator.stencil for term in self._terms)
             and not any(PETSc.Options().hasName(name) for name in ("pc_type", "snes_type"))
         )
@@ -218,7 +224,11 @@ class CroppingSolver(StageSolver):
         # A formula is known only on the values that u has had.
         known = usual if any(isinstance(term.phi, General) for term in terms) else bounds
         low, high = np.clip(quiet_range(terms, base, (tolerances[0], tolerances[1])), *known).tolist()
-        self._may_crop = low <= base and max(base, values.high) <= high and math.isfinite(margin)
+        is_steady = True
+        if (local := self._workspace.local) and stage.local_time:
+            low, high, leak, margin = base, base, 0.0, margin + CROPPING.underflow_reaches * self._reach
+            is_steady = not any(local.extreme(base, stage.time, sign) for sign in SIGNS)
+        self._may_crop = is_steady and low <= base and max(base, values.high) <= high and math.isfinite(margin)
         return _QuietRange(base, low, high, leak, margin) if self._may_crop else None
 
     def _fitting(self, stage: Stage, quiet: _QuietRange) -> _Box | None:
@@ -262,11 +272,11 @@ class CroppingSolver(StageSolver):
         crop.put(u)
         low, high, total = self._mesh.extremes(u)
         leaked = 2 * quiet.leak * (self._mesh.population - crop.mesh.count)
-        stray = 0.0 if self._is_open else abs(sum(outcome.gains.values()))  # It has left the box, but not the domain.
+        gains = dict(outcome.gains)
+        stray = 0.0 if self._is_open else abs(gains.pop(WALLS[OUTSIDE], 0.0))  # It has left the box, not the domain.
         return replace(
-            outcome, low=low, high=high, total=total, gains=outcome.gains if self._is_open else {},
-            residual=outcome.residual + leaked + stray,
-        )  # fmt: skip
+            outcome, low=low, high=high, total=total, gains=gains, residual=outcome.residual + leaked + stray
+        )
 
     def destroy(self) -> None:
         self._workspace.destroy()

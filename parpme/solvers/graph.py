@@ -33,6 +33,8 @@ ON_A_CORNER = 1e-12
 """A cell that is within this share of |w| + |step| from a corner has landed on it, and may pass it."""
 MOST_CORNERS = 12
 """Each corner may cost an iteration. A φ with more inflections is rough, and left to smoothing."""
+_NEAR = 1e-13 * np.arange(-4, 5) ** 3
+"""Shares of ū, from some hundred roundings upwards."""
 
 
 class Graph:
@@ -74,8 +76,8 @@ class Graph:
             # A nearly flat φ hides much of u, but then it has little say in the step.
             stiffness = np.ptp(maps.unknown(np.array([self.low, self.high]))) / (self.high - self.low)
             resolution = min(resolution, sum(c * phi.noise for c, phi in zip(self._factors, phis)) / stiffness)
-        if centre:  # See what is lost on the way to w and back, from some hundred roundings of ū upwards.
-            near = np.clip(1e-13 * centre * np.arange(-4, 5) ** 3, self.low, self.high)
+        if centre:  # See what is lost on the way to w and back.
+            near = np.minimum(np.maximum(centre * _NEAR, self.low), self.high)
             resolution = max(resolution, float(np.abs(maps.resolvent(maps.unknown(near)) - near).max()))
         return resolution
 
@@ -197,7 +199,7 @@ class Maps:
 
     def _corner(self, index: int) -> Factor:
         """The w of one of the graph's corners."""
-        v, *values = self._graph.corners[:, index]
+        v, *values = self._graph.corners[:, index].tolist()
         return sum((c * value for c, value in zip(self._factors, values) if value), v)
 
     @cached_property
@@ -217,15 +219,13 @@ class Maps:
         Between inflections of φ Newton's method converges monotonically. Cells that leap over one, such as a
         Stefan problem's plateau, tend to leap back.
         """
-        corners = [self._corner(index) for index in range(self._graph.corners.shape[1])]
-        if not any(map(np.ndim, corners)):
-            _limit_step(w=w, step=step, corners=np.array(corners))
-            return
-        near = ON_A_CORNER * (np.abs(w) + np.abs(step)) if len(corners) > 2 else 0.0
-        for distance in (w - corner for corner in corners[1:-1]):
-            passes = ((distance > near) & (step > distance)) | ((distance < -near) & (step < distance))
-            np.copyto(step, distance, where=passes)
-        np.minimum(np.maximum(step, w - corners[-1], out=step), w - corners[0], out=step)
+        corners = self._corners()
+        _limit_step(w=w, step=step, corners=corners.ravel(), count=len(corners))
+
+    def _corners(self) -> np.ndarray:
+        """The w of all the graph's corners, indexed [corner, cell]. Cells that are alike share one column."""
+        v, *values = self._graph.corners[:, :, None]
+        return sum((c * value for c, value in zip(self._factors, values)), v)
 
 
 def fill_sigmas(values: Sequence[np.ndarray], sigmas: Sequence[np.ndarray]) -> float:
@@ -247,17 +247,20 @@ def _fill_sigma(slope: In, c: float, weights: In, sigma: Out) -> float:
 
 
 @Kernel
-def _limit_step(w: In, step: Out, corners: In) -> None:
-    """`Maps.limit_step`, where all cells have the same corners."""
-    lowest, highest = corners[0], corners[-1]
+def _limit_step(w: In, step: Out, corners: In, count: int) -> None:
+    """`Maps.limit_step`, for `count` corners."""
     if len(corners) == 2:
+        lowest, highest = corners[0], corners[1]
         for i in range(unsigned(len(w))):
             step[i] = smaller(larger(step[i], w[i] - highest), w[i] - lowest)
         return
-    for i in range(unsigned(len(w))):
-        below, above = lowest, highest
+    columns = len(corners) // count
+    for i in range(len(w)):
+        first = i if columns > 1 else 0
+        last = first + (count - 1) * columns
+        below, above = corners[first], corners[last]
         near = ON_A_CORNER * (abs(w[i]) + abs(step[i]))
-        for k in range(1, len(corners) - 1):
+        for k in range(first + columns, last, columns):
             if corners[k] > w[i] + near:
                 above = corners[k]
                 break

@@ -169,7 +169,7 @@ class NewtonSolver:
             with notices.collecting([]):  # Doubts about a mere guess do not concern the user.
                 if not (terms := coarsened(self._terms, parts)):
                     return None
-                local = LocalTerms(self._local.terms, terms[0].operator.mesh)
+                local = self._local.coarsened(terms[0].operator.mesh)
         except InputError:
             return None
         parts.callback((solvers := PetscSolvers(terms, self._prefix + "coarse_grid_")).destroy)

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parpme.distributed.jit import SINGLE, load
+from parpme.distributed.jit import SINGLE
 from parpme.distributed.layout import recast
 from parpme.errors import InputError
-from parpme.solvers.conjugate import ConjugateGradients, narrow
+from parpme.solvers.banded import BandedSolver, is_banded
+from parpme.solvers.conjugate import ConjugateGradients, Convergence, narrow
 from parpme.solvers.graph import LARGEST_SIGMA
 from parpme.solvers.krylov import KRYLOV, OURS, AssembledSystem, Krylov, Request, use_preconditioner
-from parpme.solvers.local import scale_columns
 from parpme.solvers.multigrid.aggregation import AggregationMultigrid
 from parpme.solvers.multigrid.algebraic import AlgebraicMultigrid
 from parpme.solvers.multigrid.cycle import Cycle, Multigrid
@@ -33,11 +33,15 @@ _NEED_NO_ENTRIES = (OURS, "shell", "none")
 
 @dataclass(frozen=True)
 class LinearSystem:
-    """F' δ = f, to a relative `tolerance`. F' is taken at w and its v, and `size` is about the L1 norm of f."""
+    """F' δ = f, to a relative `tolerance`. `size` is about the L1 norm of f.
+
+    F' is taken at w and its v, where the local terms have `added` something.
+    """
 
     equations: Equations
     w: np.ndarray
     v: np.ndarray
+    added: np.ndarray
     f: np.ndarray
     size: float
     tolerance: float
@@ -59,12 +63,12 @@ class Jacobian:
     def __init__(self, terms: Terms, scratch: np.ndarray, krylov: Krylov) -> None:
         self._operators, self._scratch, self._krylov = [term.operator for term in terms], scratch, krylov
         self._mesh = mesh = self._operators[0].mesh
-        load(mesh.comm, scale_columns)
         self._is_masked_box = all(operator.is_masked_box for operator in self._operators)
         self._is_multiscale = any(operator.is_multiscale for operator in self._operators)
         self._rooms = [mesh.field() for _ in terms]
         self._taus, self._diagonal, self._is_scaled = self._rooms, mesh.field(), False
         self._boundaries: Sequence[BoundaryTerms] = [BoundaryTerms()] * len(terms)
+        self._banded = BandedSolver(self._operators) if is_banded(terms) else None
         self._multigrid: Multigrid | None = None
         self._cycle: Cycle | None = None
         self.mat = mesh.shell(Shell(lambda x, y: self._multiply(x * self._diagonal if self._is_scaled else x, y)))
@@ -104,7 +108,7 @@ class Jacobian:
                 pieces = [sigma[cells] for sigma in sigmas]
                 most = equations.graph.at(cells).linearise(w[cells], v[cells], pieces)
                 if equations.local:
-                    equations.local.linearise(v[cells], cells, pieces, self._diagonal[cells])
+                    equations.local.linearise(v[cells], system.added[cells], cells, pieces, self._diagonal[cells])
                 largest = max(largest, np.max(sum(pieces)) if len(pieces) > 1 or equations.local else most)
         (largest, *request), _ = mesh.comm.reduce(maxima=(largest, *self._krylov.request()))
         return largest, Request(*request)
@@ -120,6 +124,12 @@ class Jacobian:
             self._destroy_multigrid()
             self._multigrid = wanted(self._operators)
         return self._multigrid.cycle_for(tau, shares)
+
+    def _solve_directly(self, system: LinearSystem, request: Request, delta: np.ndarray) -> int:
+        """Returns 1, as PETSc counts a direct solve; or 0 if the system is left to a Krylov method."""
+        if self._banded and not request.needs_ksp and self._banded.solve(self._taus, system.f, delta):
+            return self._krylov.record(Convergence(1, 0.0, True))
+        return 0
 
     def _solve_by_ksp(self, system: LinearSystem, request: Request) -> int:
         return self._krylov.solve(self._right, self._solution, request.rtol if request.rtol >= 0 else system.tolerance)
@@ -163,7 +173,7 @@ class SymmetricJacobian(Jacobian):
         self._sigma, self._root = mesh.field(), mesh.field()
         self._conjugate = ConjugateGradients(mesh, scratch)
         self._assembled: AssembledSystem | None = None
-        is_allowed = mesh.comm.mpi.bcast(os.environ.get("PARPME_SINGLE") != "0")
+        is_allowed = mesh.comm.mpi.bcast(os.environ.get("PARPME_SINGLE") != "0") and not self._banded
         self._has_single = is_allowed and operator.has_single and mesh.count >= KRYLOV.fewest_single
         if self._has_single:
             operator.load_single()
@@ -177,7 +187,7 @@ class SymmetricJacobian(Jacobian):
         # Rounding that spreads reaches the empty cells, where a local term may amplify it.
         may_be_amplified = equations.has_local_terms and self._operators[0].spreads_rounding
         is_mild = largest < KRYLOV.stiffest_single and not self._krylov.is_algebraic
-        return self._has_single and is_mild and not may_be_amplified
+        return self._has_single and is_mild and not (may_be_amplified or equations.has_growing_tails)
 
     def _solve_unscaled(self, system: LinearSystem, delta: np.ndarray) -> int:
         operator, nu, slope = self._operators[0], system.equations.boundaries[0].diagonal, self._scratch
@@ -192,12 +202,15 @@ class SymmetricJacobian(Jacobian):
             nu.divide(slope)
         _store(slope, tau)
         self._taus = [tau]
+        if iterations := self._solve_directly(system, request, delta):
+            return iterations
         may_exceed_one = self._is_masked_box and not (nu.is_uniform or operator.stencil)  # N < 1 at a nonlocal wall.
         self._cycle = self._cycle_for(largest, np.minimum(tau, LARGEST_SIGMA) if may_exceed_one else tau, [])
         if not request.needs_ksp:
             convergence = self._conjugate.solve(
                 system.f, delta, size=system.size, tau=tau, sigma=sigma, average=operator.average, cycle=self._cycle,
                 tolerance=system.tolerance, most=self._krylov.most_iterations,
+                keeps_faint=system.equations.has_local_terms,
             )  # fmt: skip
             return self._krylov.record(convergence)
         np.sqrt(tau, out=self._root)
@@ -250,6 +263,8 @@ class NonsymmetricJacobian(Jacobian):
         largest, request = self._linearise(system, self._taus)
         for tau, terms in zip(self._taus, system.equations.boundaries):
             terms.diagonal.divide(tau)
+        if iterations := self._solve_directly(system, request, delta):
+            return iterations
         np.sum(self._taus, axis=0, out=self._sum)
         shares = [tau / self._sum for tau in self._taus] if len(self._taus) > 1 else []
         if self._is_masked_box:

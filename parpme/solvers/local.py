@@ -61,11 +61,14 @@ class LocalIncrement:
     usual: Range = (-math.inf, math.inf)
     moving: np.ndarray | None = None
 
-    def __call__(self, v: np.ndarray, cells: Cells) -> np.ndarray:
-        return self.gamma * self._rates(self._u(v), cells)
+    def __call__(self, v: np.ndarray, cells: Cells, out: np.ndarray | None = None) -> np.ndarray:
+        return np.multiply(self._rates(self._u(v), cells), self.gamma, out=out)
 
-    def _u(self, v: np.ndarray) -> np.ndarray:
-        return np.minimum(np.maximum(v + self.centre if self.centre else v, self.low), self.high)
+    def _u(self, v: np.ndarray, step: float = 0.0) -> np.ndarray:
+        """The u of some v, within the bounds; or a `step` from there."""
+        u, turn = np.empty(len(v)), self.high - step - self.centre
+        _place(v=v.ravel(), u=u, centre=self.centre, low=self.low, high=self.high, turn=turn, step=step)
+        return u
 
     def _rates(self, u: np.ndarray, cells: Cells) -> np.ndarray:
         rates = self.terms.rates(u, self.time, cells)
@@ -102,26 +105,48 @@ class LocalIncrement:
         slope = 1 - self.gamma * rise / np.where(right == left, 1.0, right - left)
         return np.clip(slope, LEAST_STORAGE_SLOPE, STEEPEST)
 
-    def linearise(self, v: np.ndarray, cells: slice, sigmas: Sequence[np.ndarray], diagonal: np.ndarray) -> None:
-        """As a further term of F: fill the `diagonal` d = dF/dw of each cell by itself, and divide the σ_k by it."""
-        width = min(max(self._width, float(np.abs(v).max())), self.high - self.low)
+    def linearise(
+        self, v: np.ndarray, here: np.ndarray, cells: slice, sigmas: Sequence[np.ndarray], diagonal: np.ndarray
+    ) -> None:
+        """As a further term of F: fill the `diagonal` d = dF/dw of each cell by itself, and divide the σ_k by it.
+
+        `here` are its values at v.
+        """
+        width = self.high - self.low
+        width = min(max(self._width, float(np.abs(v).max())), width) if self._width < width else width
         least = 4 * QUOTIENTS.roundings * EPS * (abs(self.centre) + width)
         step = min(QUOTIENTS.one_sided * width + least, (self.high - self.low) / 2)
-        u = np.minimum(np.maximum(v + self.centre if self.centre else v, self.low), self.high - step)
-        here, there = (np.ascontiguousarray(self._rates(x, cells)) for x in (u, np.minimum(u + step, self.high)))
+        there = np.ascontiguousarray(self._rates(self._u(v, step), cells))
         whole = sigmas[0] if len(sigmas) == 1 else np.sum(sigmas, axis=0)
-        scale_columns(here=here, there=there, factor=self.gamma / step if step else 0.0, sigma=whole, diagonal=diagonal)
+        _scale_columns(
+            here=here, there=there, gamma=self.gamma, v=v, turn=self.high - step - self.centre, step=step, sigma=whole,
+            diagonal=diagonal,
+        )  # fmt: skip
         for sigma in sigmas if len(sigmas) > 1 else ():
             sigma /= diagonal
 
 
 @Kernel
-def scale_columns(here: In, there: In, factor: float, sigma: Out, diagonal: Out) -> None:
-    """d = σ + (1 - σ) (1 - γ f') and σ /= d, for γ f' = factor (there - here)."""
+def _place(v: In, u: Out, centre: float, low: float, high: float, turn: float, step: float) -> None:
+    """u = v + centre within the bounds, and then a step up; or down, from a v beyond the `turn`."""
+    for i in range(unsigned(len(v))):
+        value = smaller(larger(v[i] + centre, low), high) if v[i] == v[i] else v[i]
+        u[i] = smaller(larger(value + (step if v[i] <= turn else -step), low), high) if step else value
+
+
+@Kernel
+def _scale_columns(
+    here: In, there: In, gamma: float, v: In, turn: float, step: float, sigma: Out, diagonal: Out
+) -> None:
+    """d = σ + (1 - σ) (1 - γ f') and σ /= d. γ f is `here`, and f is `there` after the step of `_place`."""
+    factor = 1 / step if step else 0.0
     for i in range(unsigned(len(sigma))):
-        slope = larger(1 - factor * (there[i] - here[i]), LEAST_STORAGE_SLOPE)
-        diagonal[i] = d = sigma[i] + larger(1 - sigma[i], 0.0) * slope
+        rise = (gamma * there[i] - here[i]) * (factor if v[i] <= turn else -factor)
+        diagonal[i] = d = sigma[i] + larger(1 - sigma[i], 0.0) * larger(1 - rise, LEAST_STORAGE_SLOPE)
         sigma[i] = smaller(sigma[i] / d, LARGEST_SIGMA)
+
+
+KERNELS = _place, _scale_columns
 
 
 class FoldedGraph(Graph):
@@ -177,6 +202,9 @@ class _FoldedMaps(Maps):
     def _corner(self, index: int) -> Factor:
         v = np.full(len(self._places), self._graph.corners[0, index])
         return super()._corner(index) - self._increment(v, self._cells)
+
+    def _corners(self) -> np.ndarray:
+        return np.array([self._corner(index) for index in range(self._graph.corners.shape[1])])
 
     @cached_property
     def mean_slopes(self) -> list[Factor]:

@@ -241,7 +241,8 @@ class Newton:
         run.is_evaluated = False
 
     def _direction(self, run: _Iteration, f: np.ndarray, delta: np.ndarray) -> None:
-        system = LinearSystem(run.equations, self._iterate, run.v, f, run.last.norm, _forcing_term(run))
+        added = self._residual.added
+        system = LinearSystem(run.equations, self._iterate, run.v, added, f, run.last.norm, _forcing_term(run))
         count = self._jacobian.solve(system, delta)
         run.krylov, run.applications = run.krylov + count, run.applications + count * self._terms
 

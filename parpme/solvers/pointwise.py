@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from parpme.distributed.jit import load
 from parpme.model.phi.inverse import invert
-from parpme.solvers.local import LocalIncrement, knots_between
+from parpme.solvers.local import KERNELS, LocalIncrement, knots_between
 from parpme.solvers.stage import Guess, Outcome, Stage, StageResult, StageSolver, Work
 from parpme.terms.bounds import Bounds
 from parpme.terms.local.total import LocalTerms
@@ -16,6 +17,7 @@ class PointwiseSolver(StageSolver):
 
     def __init__(self, local: LocalTerms) -> None:
         self._local, self._mesh = local, local.mesh
+        load(local.mesh.comm, *KERNELS if local else ())
 
     def solve(self, stage: Stage, guess: Guess, u: np.ndarray) -> StageResult:
         local, mesh, duration = self._local, self._mesh, stage.local_time

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parpme.distributed.jit import In, Kernel, Out, load, unsigned
+from parpme.distributed.jit import NOTHING, In, Kernel, Out, load, unsigned
 from parpme.solvers.graph import Graph
 from parpme.solvers.local import LocalIncrement
 from parpme.solvers.smoothed_graph import SmoothedGraph
@@ -27,7 +27,8 @@ class Equations:
 
     `may_raise` says that the graph calls a user's function, which may fail on some ranks only. Each term has its
     `boundaries`, and `inflows` is what each wall has added to ρ. If it `has_local_terms`, they are either
-    `local`, a further term of F, or folded into the graph; the rounding of u moves them by the `noise`.
+    `local`, a further term of F, or folded into the graph; the rounding of u moves them by the `noise`. It
+    `has_growing_tails` if they may amplify the faintest deviations from ū, and those diffuse.
     """
 
     rho: np.ndarray
@@ -40,6 +41,7 @@ class Equations:
     has_local_terms: bool = False
     local: LocalIncrement | None = None
     noise: float = 0.0
+    has_growing_tails: bool = False
 
     @property
     def is_uniform(self) -> bool:
@@ -56,14 +58,20 @@ class Evaluation(NamedTuple):
 
 
 class Residual:
-    """Evaluates F. It overwrites `scratch`, and expects nothing of it."""
+    """Evaluates F. It overwrites `scratch`, and expects nothing of it.
+
+    Attributes
+    ----------
+    added
+        What mild local terms added to each cell, the last time.
+    """
 
     def __init__(self, terms: Terms, scratch: np.ndarray) -> None:
         self._operators = [term.operator for term in terms]
         self._mesh = mesh = self._operators[0].mesh
         load(mesh.comm, _finish)
         self._z = [scratch, *(mesh.field() for _ in terms[1:])]
-        self._product, self._storage = mesh.field(), mesh.field()
+        self._product, self.added = mesh.field(), mesh.field()
 
     @staticmethod
     def fields(terms: int) -> int:
@@ -75,25 +83,28 @@ class Residual:
     ) -> Evaluation:
         """Set v = u - ū and f = F, at w - step."""
         mesh, first, local_total = self._mesh, self._operators[0], 0.0
-        storage = self._storage if equations.has_local_terms else v
+        is_folded = equations.has_local_terms and not equations.local
+        storage, added = self.added if is_folded else v, self.added if equations.local else NOTHING
         with mesh.comm.sharing_errors(equations.may_raise), np.errstate(over="ignore", invalid="ignore"):
             for cells in mesh.chunks():
                 here = w[cells] if step is None else w[cells] - step[cells]
                 maps, potentials = equations.graph.at(cells), [z[cells] for z in self._z]
                 v[cells] = values = maps.split(here, potentials)
-                if equations.has_local_terms:
-                    local = equations.local
-                    added = local(values, cells) if local else values - maps.storage(here, values, potentials)
-                    np.subtract(values, added, out=storage[cells])
-                    local_total += added.sum()
+                if equations.local:
+                    equations.local(values, cells, out=added[cells])
+                elif is_folded:
+                    storage[cells] = maps.storage(here, values, potentials)
+                    local_total += (values - storage[cells]).sum()
                 for z, boundary in zip(self._z, equations.boundaries):
                     boundary.diagonal.divide(z, cells)
         flows = self._apply(0, equations, f)
         for k, operator in enumerate(self._operators[1:], 1):
             flows += self._apply(k, equations, self._product)
             f += first.diagonal / operator.diagonal * self._product
-        norm = _finish(f=f, storage=storage, rho=equations.rho, centre=equations.centre, factor=1 / first.diagonal)
-        norm, local_total, *outflows = mesh.comm.sum(norm, local_total, *flows)
+        norm, total = _finish(
+            f=f, storage=storage, added=added, rho=equations.rho, centre=equations.centre, factor=1 / first.diagonal
+        )
+        norm, local_total, *outflows = mesh.comm.sum(norm, local_total + total, *flows.tolist())
         return Evaluation(norm, outflows, local_total)
 
     def _apply(self, k: int, equations: Equations, out: np.ndarray) -> np.ndarray:
@@ -102,10 +113,11 @@ class Residual:
 
 
 @Kernel
-def _finish(f: Out, storage: In, rho: In, centre: float, factor: float) -> float:
-    """f = storage - (rho - centre) - factor f. Returns Σ |f|."""
-    norm = 0.0
+def _finish(f: Out, storage: In, added: In, rho: In, centre: float, factor: float) -> tuple[float, float]:
+    """f = storage - added - (rho - centre) - factor f, where `added` may be empty. Returns Σ |f| and Σ added."""
+    norm = total = 0.0
     for i in range(unsigned(len(f))):
-        f[i] = storage[i] - (rho[i] - centre) - factor * f[i]
-        norm += abs(f[i])
-    return norm
+        gain = added[i] if len(added) else 0.0
+        f[i] = (storage[i] - gain) - (rho[i] - centre) - factor * f[i]
+        norm, total = norm + abs(f[i]), total + gain
+    return norm, total

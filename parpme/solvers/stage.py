@@ -21,9 +21,9 @@ class Stage:
     """The problem u - γ Σ weight · A φ(u) - `local_time` Σ r(u) = ρ, to be solved to a relative `tolerance`.
 
     `seen` is the range that u has had so far, on which φ is known to be defined. The terms' data are taken at the
-    `time`. The local terms are `is_stiff` if Newton's method is likely to stall on them. u is expected `near` some
-    values, by default those seen. If only some connected parts are `moving`, that flags their cells, and in the others
-    u is ρ.
+    `time`. The local terms are `is_stiff` if Newton's method is likely to stall on them, and `may_grow` with u. u is
+    expected `near` some values, by default those seen. If only some connected parts are `moving`, that flags their
+    cells, and in the others u is ρ.
     """
 
     rho: np.ndarray
@@ -35,6 +35,7 @@ class Stage:
     is_stiff: bool = False
     near: Range | None = None
     moving: np.ndarray | None = None
+    may_grow: bool = True
 
 
 @dataclass(frozen=True)

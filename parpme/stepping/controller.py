@@ -1,7 +1,7 @@
 """Whether a step is accepted, and how long the next may be. Controllers keep what they learn in the run's state."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from parpme.stepping.choice import StepChooser
@@ -124,10 +124,10 @@ class StepController(Controller):
         self, history: History, state: State, step: Step, trial: Trial, proposal: float, retried: bool
     ) -> Verdict:
         """Steps that were shortened for the solver's sake double until the proposal no longer holds them back."""
-        verdict = Verdict(True, proposal, step.cause or (Cause.SOLVER if proposal < math.inf else None))
+        cause = step.cause or (Cause.SOLVER if proposal < math.inf else None)
         if retried:
-            return verdict
-        return replace(verdict, proposal=2 * proposal if step.dt > CONTROL.halved_share * proposal else math.inf)
+            return Verdict(True, proposal, cause)
+        return Verdict(True, 2 * proposal if step.dt > CONTROL.halved_share * proposal else math.inf, cause)
 
 
 class AdaptiveController(StepController):

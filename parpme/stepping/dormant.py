@@ -43,6 +43,8 @@ class DormantParts(Safeguard):
     @cached_property
     def _parts(self) -> Components | None:
         """None if there is only one."""
+        if any(connections.joins_box for connections in self._system.connections()):
+            return None
         parts = self._system.components()
         return parts if parts.any(parts.cells < self._system.mesh.population) else None
 

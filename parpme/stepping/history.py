@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate
+from operator import sub
 
 import numpy as np
 
@@ -39,8 +41,8 @@ class History:
 
     def lagrange(self, dt: float, count: int) -> Guess:
         """The prediction for a step ahead from that many fields."""
-        times = [0.0, *(-np.cumsum(self.gaps))][:count]
-        return list(zip((math.prod((dt - s) / (t - s) for s in times if s != t) for t in times), self.fields))
+        times = list(accumulate(self.gaps[: count - 1], sub, initial=0.0))
+        return list(zip((math.prod([(dt - s) / (t - s) for s in times if s != t]) for t in times), self.fields))
 
     def extrapolation(self, dt: float) -> Guess:
         """That from up to three; the present field, if the step is much longer than the last."""

@@ -1,6 +1,6 @@
 """Enter a step in a run's state: its range, its bounds, and the mass that each term has moved."""
 
-from dataclasses import replace
+from operator import attrgetter
 from typing import NamedTuple
 
 from parpme.mesh.mesh import Mesh
@@ -23,14 +23,11 @@ class StageSums(NamedTuple):
     @staticmethod
     def of(trial: Trial) -> "StageSums":
         """Amounts add up, and of the distances the largest counts."""
-        stages = trial.stages
-        return StageSums(
-            added(*(stage.gains for stage in stages)),
-            sum(stage.residual for stage in stages),
-            sum(stage.rounding for stage in stages),
-            max(stage.overshoot for stage in stages),
-            max(stage.resolution for stage in stages),
-        )
+        gains, residuals, roundings, overshoots, resolutions = zip(*map(_FIGURES, trial.stages))
+        return StageSums(added(*gains), sum(residuals), sum(roundings), max(overshoots), max(resolutions))
+
+
+_FIGURES = attrgetter(*StageSums._fields)
 
 
 def unexplained(mesh: Mesh, state: State, step: Step, trial: Trial) -> float:
@@ -43,14 +40,13 @@ def entered(
     mesh: Mesh, state: State, step: Step, trial: Trial, sums: StageSums, *, bounds: Range, rounding: float
 ) -> State:
     """The state after a trial with these `sums`, whose `rounding` may have moved the balance by some total."""
-    forcing, last = step.forcing, trial.stages[-1]
+    forcing, last, (lowest, highest) = step.forcing, trial.stages[-1], state.seen
     masses = {name: mesh.integral(total) for name, total in added(sums.gains, forcing.gains).items()}
-    return replace(
-        state,
+    return state.changed(
         minimum=last.low,
         maximum=last.high,
-        lowest=state.seen[0],
-        highest=state.seen[1],
+        lowest=lowest,
+        highest=highest,
         lower_bound=bounds[0],
         upper_bound=bounds[1],
         mass=mesh.integral(last.total),

@@ -136,7 +136,7 @@ class Method:
         local_time = (1 - step.imex.explicit * self.takes_theta) * gamma if self.system.local else 0.0
         return Stage(
             rho, gamma, state.seen, self.plan.solver_tolerance, step.end, local_time, step.imex.is_stiff(local_time),
-            near, step.moving,
+            near, step.moving, step.may_grow,
         )  # fmt: skip
 
     def estimate(self, history: History, step: Step, trial: Trial, centre: float) -> Estimate:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parpme.discretisation.geometry import WALLS
+from parpme.distributed.jit import In, Kernel, load, unsigned
 from parpme.model.phi.base import EPS
 from parpme.stepping.method import Trial
 from parpme.stepping.safeguard import Safeguard
@@ -37,6 +38,7 @@ class NoiseFloor(Safeguard):
 
     def __init__(self, system: System) -> None:
         self._system, self._is_spread = system, any(term.operator.spreads_rounding for term in system.terms)
+        load(system.comm, *[_has_faint_change] * bool(system.local))
 
     def after(self, u: np.ndarray, state: State, step: Step, trial: Trial) -> Trial:
         if not (step.may_grow and (self._is_spread or trial.work.newton)):
@@ -45,10 +47,12 @@ class NoiseFloor(Safeguard):
         last, (low, high) = trial.stages[-1], system.reachable(state)
         share = min(NOISE.roundings * EPS * (1 + step.dt / system.fastest_time(state)), NOISE.highest)
         reference, removed = system.boundary_range(step.end).equilibrium(last.total / mesh.population), 0.0
+        own, least = (0.0, share * (high - low)) if self._is_spread else (share, 0.0)
         with mesh.comm.sharing_errors():
             for cells in mesh.chunks():
-                floor = share * (high - low if self._is_spread else np.abs(u[cells] - reference))
-                removed += self._undo(u[cells], np.broadcast_to(floor, u[cells].shape), cells, step, trial)
+                old = u[cells]
+                if _has_faint_change(old=old, new=trial.u[cells], reference=reference, share=own, least=least):
+                    removed += self._undo(old, least + own * np.abs(old - reference), cells, step, trial)
         removed, gains = mesh.comm.sum(removed)[0], dict(last.gains)
         for wall in WALLS if self._is_spread else ():  # Rounding has left the domain, too.
             if abs(gains.get(wall, 0.0)) < share * (high - low) * mesh.population:
@@ -68,3 +72,12 @@ class NoiseFloor(Safeguard):
         removed = float(np.abs(new[faint] - undiffused).sum())
         new[faint] = undiffused
         return removed
+
+
+@Kernel
+def _has_faint_change(old: In, new: In, reference: float, share: float, least: float) -> bool:
+    """Whether a cell has changed by less than twice its floor, which is least + share |old - reference|."""
+    count = 0
+    for i in range(unsigned(len(old))):
+        count += abs(new[i] - old[i]) < 2 * (least + share * abs(old[i] - reference))
+    return count > 0

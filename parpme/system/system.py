@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from parpme.data.thin_data import warn_of_idle_walls, warn_of_thin_data
 from parpme.data.timeline import Timeline
 from parpme.distributed.communicator import Communicator
 from parpme.errors import InputError
-from parpme.mesh.components import Components
+from parpme.mesh.components import Components, Connections
 from parpme.mesh.mesh import Mesh
 from parpme.model.phi import Phi
 from parpme.model.region import BoundaryRange, Range
@@ -130,9 +130,13 @@ class System:
         """Whether no term changes in time."""
         return len(self.timeline.edges) == 2 and not (self.sources.varies or _unforeseen(self.equation))
 
+    def connections(self) -> list[Connections]:
+        """The ways by which the operators move mass."""
+        return [part for term in self.terms for part in term.operator.connections()]
+
     def components(self) -> Components:
-        """The sets of cells between which the operators move mass."""
-        return Components(self.mesh, [part for term in self.terms for part in term.operator.connections()])
+        """The sets of cells that those join."""
+        return Components(self.mesh, self.connections())
 
     def initial_state(self, u: np.ndarray) -> State:
         """The state of a run that begins with these values."""
@@ -177,7 +181,7 @@ class System:
         reachable = self.reachable(state)
         low, high = self.bounds.with_sources(hull(reachable, self.working_bounds(state)), forcing)
         epsilon = self._chords.width(state, (low, high), may_grow=bool(self.sources or self.local)) / narrowing
-        terms = [replace(term, phi=term.phi.regularised(epsilon, low, high)) for term in self.explicit]
+        terms = [term.with_phi(term.phi.regularised(epsilon, low, high)) for term in self.explicit]
         rates = [(term.phi, term.weight * term.operator.stiffness) for term in terms]
         return Cfl(terms, step_limit(rates, *self.bounds.with_sources(reachable, forcing)))
 

@@ -38,7 +38,7 @@ def agrees_with_the_dense_scheme():
                 found, used = solved(problem, end=0.5, step=0.5, tolerance=1e-13)
                 expected = dense_steps([(dense_power(grid, alpha), lambda u: u * abs(u), 1)], noise(grid), [0, 0.5])
                 np.testing.assert_allclose(found, expected, rtol=0, atol=1e-11 if alpha == 2 else 2e-8)
-                assert used == {"float32"}
+                assert used == (set() if (len(cells), alpha) == (1, 2) else {"float32"})  # Those are banded.
 
 
 @pytest.mark.parametrize("name", ["ducc0", "scipy"])
@@ -89,5 +89,5 @@ def test_on_a_shape(monkeypatch):
 
 @pytest.mark.without_estimate
 def test_stiff_steps_are_solved_in_double():
-    problem = pm.Problem(grid=box((64,)), operator=pm.Laplacian(), initial=noise(box((64,))))
+    problem = pm.Problem(grid=box((64, 4)), operator=pm.Laplacian(), initial=noise(box((64, 4))))
     assert solved(problem, end=1e4, step=1e4)[1] == {"float64"}

@@ -137,18 +137,20 @@ class _Denoised(_Shifted):
 
 def turning_points(knots: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """The middles of the marked valleys and peaks of the slopes between knots."""
-    return np.union1d(_valleys(knots, slopes), _valleys(knots, 1 / np.maximum(slopes, 1e-300)))
+    return np.array(
+        sorted({*_valleys(knots, slopes.tolist()), *_valleys(knots, (1 / np.maximum(slopes, 1e-300)).tolist())})
+    )
 
 
-def _valleys(knots: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def _valleys(knots: np.ndarray, slopes: list[float]) -> list[float]:
     """The middle of each valley that is less than half as high as its sides."""
     found, peak, bottom = [], -np.inf, None
-    for i, slope in enumerate(slopes.tolist()):
+    for i, slope in enumerate(slopes):
         if bottom is not None and slope > 2 * slopes[bottom]:
-            level = bottom + np.flatnonzero(slopes[bottom:i] <= slopes[bottom])[-1]
+            level = next(k for k in range(i - 1, -1, -1) if slopes[k] <= slopes[bottom])
             found.append((knots[bottom] + knots[level + 1]) / 2)
             peak, bottom = slope, None
         elif slope < (peak / 2 if bottom is None else slopes[bottom]):
             bottom = i
         peak = max(peak, slope)
-    return np.array(found)
+    return found

@@ -24,6 +24,12 @@ class Piecewise(Phi):
     def __call__(self, u: np.ndarray) -> np.ndarray:
         return _interpolate(u, *self._pieces)
 
+    def at(self, u: float) -> float:
+        knots, values, slopes = self._pieces  # As `_interpolate` does it, to the last digit.
+        piece = int(knots.searchsorted(u))
+        near = min(max(piece - (u > 0), 0), len(knots) - 1)
+        return values.item(near) + slopes.item(piece) * (float(u) - knots.item(near))
+
     def slope(self, u: np.ndarray) -> np.ndarray:
         knots, _, slopes = self._pieces
         return np.maximum(slopes[knots.searchsorted(u, "left")], slopes[knots.searchsorted(u, "right")])
@@ -34,7 +40,7 @@ class Piecewise(Phi):
 
     def inflections(self) -> np.ndarray:
         knots, _, slopes = self._pieces
-        return turning_points(np.pad(knots, 1, mode="edge"), slopes)
+        return turning_points(np.concatenate([knots[:1], knots, knots[-1:]]), slopes)
 
     def kinks(self) -> np.ndarray:
         return self._pieces[0]
@@ -80,10 +86,17 @@ class Piecewise(Phi):
         anchors = np.clip(buckets[:-1] - (np.append(knots, np.inf)[buckets[:-1]] > 0), 0, len(knots) - 1)
         anchors[homes] = np.arange(len(knots))
         return ClosedForm(
-            knots=np.column_stack([knots, values, slopes[:-1], slopes[1:]]).ravel(), buckets=buckets,
+            knots=self.listed.knots, buckets=buckets,
             anchors=anchors.astype(np.int32)[: count * bool(is_even and np.diff(homes).all())],
             origin=float(knots[0]), scale=scale,
         )  # fmt: skip
+
+    @cached_property
+    def listed(self) -> ClosedForm:
+        """The knots in a single bucket, which is quickly made and slowly searched."""
+        knots, values, slopes = self._pieces
+        rows = np.array([knots, values, slopes[:-1], slopes[1:]], dtype=float).T.ravel()
+        return ClosedForm(knots=rows, buckets=np.array([0, len(knots)], dtype=np.int32))
 
     @property
     def closed_form(self) -> ClosedForm:
@@ -91,10 +104,10 @@ class Piecewise(Phi):
 
     def about(self, centre: float, low: float, high: float) -> Phi:
         knots, _, slopes = self._pieces
-        kept = np.union1d(knots[knots.searchsorted(low) : knots.searchsorted(high, "right")], [centre])
-        slopes = slopes[np.append(knots.searchsorted(kept[0]), knots.searchsorted(kept, "right"))]
+        kept = np.unique(np.concatenate([knots[knots.searchsorted(low) : knots.searchsorted(high, "right")], [centre]]))
+        slopes = slopes[np.concatenate([knots.searchsorted(kept[:1]), knots.searchsorted(kept, "right")])]
         # Adding up the rises outwards from the centre keeps the digits that φ(u) - φ(centre) would lose.
-        middle, rises = kept.searchsorted(centre), slopes[1:-1] * np.diff(kept)
+        middle, rises = kept.searchsorted(centre), slopes[1:-1] * (kept[1:] - kept[:-1])
         values = np.concatenate([-rises[:middle][::-1].cumsum()[::-1], [0.0], rises[middle:].cumsum()])
         return _Pieces(kept - centre, values, slopes)
 
@@ -113,7 +126,7 @@ class _Pieces(Piecewise):
 def _interpolate(x: np.ndarray, knots: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """Each point is measured from the end of its piece that is nearer to 0, to keep tiny values accurate."""
     piece = knots.searchsorted(x)
-    near = np.clip(piece - (x > 0), 0, len(knots) - 1)
+    near = np.minimum(np.maximum(piece - (x > 0), 0), len(knots) - 1)
     return values[near] + slopes[piece] * (x - knots[near])
 
 

@@ -1,5 +1,6 @@
 """Porous medium and fast diffusion."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,14 @@ _CLOSED_FORMS: dict[float, ClosedForm] = {
     3: ClosedForm(cube=1.0),
     4: ClosedForm(quartic=1.0),
 }
+
+
+def _power(size: float, exponent: float) -> float:
+    """That of one number, which is infinite where Python's would raise."""
+    try:
+        return float(size) ** float(exponent)
+    except (OverflowError, ZeroDivisionError):
+        return math.inf
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,9 @@ class Power(Phi):
         with np.errstate(over="ignore"):
             return np.copysign(np.abs(u) ** float(self.m), u)
 
+    def at(self, u: float) -> float:
+        return super().at(u) if u else 0.0
+
     def slope(self, u: np.ndarray) -> np.ndarray:
         if self.m == 2:
             return np.abs(u + u)
@@ -51,7 +63,8 @@ class Power(Phi):
             return self.m * np.abs(u) ** (self.m - 1.0)
 
     def lipschitz(self, low: float, high: float) -> float:
-        return float(self.slope(np.array([low, high, min(max(0.0, low), high)])).max())
+        steepest_at = max(-low, high) if self.m > 1 else abs(min(max(0.0, low), high))
+        return self.m * _power(steepest_at, self.m - 1.0)
 
     def resolvent(self, c: Factor, level: float) -> Elementwise:
         def solve(w: np.ndarray) -> np.ndarray:

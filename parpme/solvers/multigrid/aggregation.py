@@ -49,9 +49,6 @@ class AggregationMultigrid(Multigrid):
         scaling = np.multiply(finest.tau, inverse, out=inverse)
         return lambda g: system.cycle(np.multiply(scaling, g, out=finest.g))
 
-    def destroy(self) -> None:
-        self._finest.destroy()
-
 
 def _face_lattice(layout: Layout, faces: Faces) -> FaceLattice:
     return FaceLattice(layout, np.asarray(sum(box.surrogate(layout).star[:, None] * factors for box, factors in faces)))
@@ -98,11 +95,6 @@ class _Aggregates:
         transfer.restrict(self._spare, coarser._x)
         coarsening = Coarsening(coarser.system(coarser._x), transfer, p, residual_weights=self._weights)
         return LevelSystem(self._level, self.tau, fields, coarsening)
-
-    def destroy(self) -> None:
-        self._level.lattice.destroy()
-        if self._below:
-            self._below[1].destroy()
 
 
 def _joined(transfer: Transfer, factors: np.ndarray) -> np.ndarray:

@@ -32,8 +32,7 @@ class Multigrid:
         raise NotImplementedError
 
     def destroy(self) -> None:
-        """Release the PETSc objects."""
-        raise NotImplementedError
+        """Release the PETSc objects, if it has any."""
 
 
 class Coarsening(NamedTuple):

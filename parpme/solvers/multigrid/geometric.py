@@ -82,8 +82,3 @@ class GeometricMultigrid(Multigrid):
         for coarse in coarser._shares:
             coarse /= whole
         return stiffer
-
-    def destroy(self) -> None:
-        self._lattice.destroy()
-        if self._below:
-            self._below[1].destroy()

@@ -59,7 +59,8 @@ class ThetaMethod(Method):
         return history + Increment.fields(equation.explicit) + rho + bool(equation.local)
 
     def advance(self, history: History, state: State, step: Step) -> Trial:
-        guess, rho, stages, system = history.extrapolation(step.dt), history.now, [], self.system
+        rho, stages, system = history.now, [], self.system
+        guess = history.extrapolation(step.dt) if system.implicit else []
         new, work = history.now if self.in_place else history.release_spare(), Work(applications=len(system.explicit))
         if self._explicit and (self._has_first_stage or step.imex.explicit):
             rho = self.rho if system.implicit else new

@@ -36,6 +36,10 @@ class PlacedTerm:
         """Its rates [level, site], given its rows of the sites."""
         return _shaped(self.term.rate(levels[:, None], list(sites[:, None]), t), (len(levels), sites.shape[1]))
 
+    def with_sites(self, rows: Sequence[np.ndarray]) -> "PlacedTerm":
+        """The same term on another block, given its rows of the sites of all the cells there."""
+        return PlacedTerm(self.term, rows)
+
 
 class _InSomeCells(PlacedTerm):
     """One that acts in some cells. A first row says whether a site is among them."""
@@ -63,6 +67,10 @@ class _InSomeCells(PlacedTerm):
         if acts.any():
             rates[:, acts] = super().at_sites(levels, sites[1:, acts], t)
         return rates
+
+    def with_sites(self, rows: Sequence[np.ndarray]) -> PlacedTerm:
+        cells = np.flatnonzero(rows[0])
+        return _InSomeCells(self.term, [row[cells] for row in rows[1:]], cells, len(rows[0]))
 
 
 def _shaped(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

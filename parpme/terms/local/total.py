@@ -15,7 +15,7 @@ from parpme.errors import InputError
 from parpme.mesh.mesh import Mesh
 from parpme.model.region import Range
 from parpme.terms.accounts import Accounts, added
-from parpme.terms.local.placement import Cells, placed
+from parpme.terms.local.placement import Cells, PlacedTerm, placed
 from parpme.terms.local.search import SAMPLING, Slopes, first_root, narrow_features, resolution, slopes_on
 from parpme.terms.local.term import LocalTerm
 
@@ -51,10 +51,10 @@ class LocalTerms:
         The terms' case keys, for messages.
     """
 
-    def __init__(self, terms: Sequence[LocalTerm], mesh: Mesh) -> None:
-        self.terms, self.mesh = terms, mesh
+    def __init__(self, terms: Sequence[LocalTerm], mesh: Mesh, moved: Sequence[PlacedTerm] = ()) -> None:
+        self.terms, self.mesh, self._is_moved = terms, mesh, bool(moved)
         with mesh.comm.sharing_errors(bool(terms)):
-            self._placed = [placed(term, mesh) for term in terms]
+            self._placed = moved or [placed(term, mesh) for term in terms]
         self._ends = np.cumsum([0, *(term.rows for term in self._placed)]).tolist()
         self.varies, self.is_uniform = any(term.varies for term in terms), not self._ends[-1]
         self.accounts, self.key = [term.account for term in terms], " or ".join(term.key for term in terms)
@@ -65,6 +65,22 @@ class LocalTerms:
 
     def __bool__(self) -> bool:
         return bool(self.terms)
+
+    def cropped(self, mesh: Mesh, move: Callable[[np.ndarray, np.ndarray], None]) -> "LocalTerms":
+        """The same on a mesh of some of its cells, to which `move(field, part)` takes a field."""
+
+        def moved(row: np.ndarray) -> np.ndarray:
+            move(np.ascontiguousarray(row, dtype=float), part := mesh.field())
+            return part
+
+        cells = np.arange(0 if self.is_uniform else self.mesh.size)
+        return LocalTerms(
+            self.terms, mesh, [term.with_sites([*map(moved, term.sites(cells))]) for term in self._placed]
+        )
+
+    def coarsened(self, mesh: Mesh) -> "LocalTerms":
+        """A likeness on a coarser mesh. A cropped one does not know where it lies, so terms that ask are left out."""
+        return LocalTerms([term.term for term in self._placed if not (self._is_moved and term.rows)], mesh)
 
     # Values
 
@@ -152,15 +168,14 @@ class LocalTerms:
         """The sites [:, row] at which each of some rows is largest. If it `is_strict`, f must be defined."""
         if self.is_uniform:
             return np.zeros((0, 1))
-        mesh, found, rates = self.mesh, [], self.rates if is_strict else self.rates_if_defined
+        mesh, found, rates = self.mesh, None, self.rates if is_strict else self.rates_if_defined
         with mesh.comm.sharing_errors():
             for cells in mesh.chunks():
                 count = len(self.places(cells))
                 rows = rows_of(lambda level, cells=cells, count=count: rates(np.full(count, level), t, cells))  # type: ignore[misc]
                 rows = mesh.outside_as(-math.inf, rows, cells)
-                found.append([rows.max(axis=1), *self.sites(cells.start + rows.argmax(axis=1))])
-        everyone = np.array([part for parts in mesh.comm.mpi.allgather(found) for part in parts])
-        return np.take_along_axis(everyone, everyone[:, :1].argmax(axis=0)[None], axis=0)[0, 1:]
+                found = _stronger(found, np.array([rows.max(axis=1), *self.sites(cells.start + rows.argmax(axis=1))]))
+        return mesh.comm.mpi.allreduce(found, _stronger)[1:]
 
     def _strongest_at(self, level: float, t: float, sign: int) -> np.ndarray:
         """The site at which f is largest at a level of u; or, with sign -1, least."""
@@ -265,11 +280,12 @@ class LocalTerms:
         low, high = values
         high = high if low < high else low + (abs(low) or 1.0) / 16
         with self.mesh.comm.sharing_errors():
-            for cells in self.mesh.chunks():
+            for cells in self.mesh.chunks()[: 1 if self.is_uniform else None]:  # Then all would get the same values.
                 places = np.resize(self.places(cells), max(len(self.places(cells)), FEWEST_TRIED))
-                u = low + (high - low) * (np.arange(len(places)) * math.sqrt(2) % 1)
-                whole, apart, order = self.rates_if_defined(u, t, places), np.empty(len(u)), u.argsort()
-                for some in np.split(order, [1, len(u) // 3]):
+                shares, batches = _trial(len(places))
+                u = low + (high - low) * shares
+                whole, apart = self.rates_if_defined(u, t, places), np.empty(len(u))
+                for some in batches:
                     apart[some] = self.rates_if_defined(u[some], t, places[some])
                 known = np.isfinite(whole) & np.isfinite(apart)
                 if np.abs(whole[known] - apart[known]).max(initial=0) > AGREEMENT * np.abs(whole[known]).max(initial=0):
@@ -279,6 +295,20 @@ class LocalTerms:
                         "cells, so make it work element by element.",
                         self.key,
                     )
+
+
+@functools.lru_cache(maxsize=2)
+def _trial(count: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """So many shares of a range, in no order; and three batches of their places, from low to high."""
+    shares = np.arange(count) * math.sqrt(2) % 1
+    return shares, np.split(shares.argsort(), [1, count // 3])
+
+
+def _stronger(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    """Of two tables whose columns are a value and its site, the larger of each. A tie goes to the first."""
+    if first is None or second is None:
+        return second if first is None else first
+    return np.where((second[0] > first[0]) | np.isnan(second[0]), second, first)
 
 
 def _sum(parts: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:

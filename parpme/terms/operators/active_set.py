@@ -63,7 +63,7 @@ class ActiveSet:
             u=u, start=start, low=self.quiet[0], high=self.quiet[1], nx=self._block.shape[2], within=self._searched,
             rim=self._rim, found=self._active,
         )  # fmt: skip
-        if has_moved or self._cells < 0 or not np.array_equal(sources, self._sources):
+        if has_moved or self._cells < 0 or not (sources is self._sources or np.array_equal(sources, self._sources)):
             self._cells = _widen(
                 active=self._active, sources=sources, block=self._block, only_grows=len(start) > 0, spare=self._spare,
                 window=self._window,

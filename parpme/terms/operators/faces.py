@@ -25,7 +25,7 @@ class FaceLattice:
         rows, slots, weights, ghosts = self._halo.links
         directions = weights.copy()
         for axis in range(dimension):
-            with self._halo.exchange(upper[axis][self._halo.needed]):
+            with self._halo.exchange_of(upper[axis]):
                 self._last(self._inner, axis)[...] = 0.0
             up, down = directions == axis, directions == dimension + axis
             weights[up], weights[down] = upper[axis][rows[up]], ghosts[slots[down]]
@@ -45,7 +45,7 @@ class FaceLattice:
         given: float = 0.0, g: np.ndarray = NOTHING, scale: np.ndarray = NOTHING,
     ) -> None:  # fmt: skip
         """y = neighbours W x; or, with fields g and scale, y = own x + given g + neighbours scale W x. Collective."""
-        with self._halo.exchange(x[self._halo.needed]):
+        with self._halo.exchange_of(x):
             _apply(
                 x=x,
                 y=y,
@@ -65,13 +65,9 @@ class FaceLattice:
         In this form a constant gives exactly 0. Rounding would otherwise drain a good conductor within a poor one.
         """
         rows, slots, weights, ghosts = self._halo.links
-        with OPERATOR, self._halo.exchange(x[self._halo.needed]):
+        with OPERATOR, self._halo.exchange_of(x):
             _add_differences(x=x, y=y, shape=self._layout.shape, faces=self._inner.ravel())
         np.add.at(y, rows, weights * (ghosts[slots] - x[rows]))
-
-    def destroy(self) -> None:
-        """Release the PETSc objects."""
-        self._halo.destroy()
 
 
 @Kernel

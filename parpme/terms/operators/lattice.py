@@ -49,16 +49,13 @@ class Lattice:
         given: float = 0.0, g: np.ndarray | None = None, scale: np.ndarray | None = None,
     ) -> None:  # fmt: skip
         """y = own x + neighbours W x; with two fields, y = own x + given g + neighbours scale W x. Collective."""
-        g, scale = x[:0] if g is None else g, x[:0] if scale is None else scale
-        with self.halo.exchange(x[self.halo.needed]):
+        g, scale, halo = x[:0] if g is None else g, x[:0] if scale is None else scale, self.halo
+        with halo.exchange_of(x):
             self._kernel(
                 x=x, y=y, a=own, b=given, c=neighbours, g=g, scale=scale, shape=self.layout.shape, jumps=self.jumps
             )
-        add_ghosts(y=y, c=neighbours, scale=scale, links=self.halo.links)
-
-    def destroy(self) -> None:
-        """Release the PETSc objects."""
-        self.halo.destroy()
+        if len(halo.needed):
+            add_ghosts(y=y, c=neighbours, scale=scale, links=halo.links)
 
 
 @Kernel

@@ -73,7 +73,3 @@ class MatrixFree(Backend):
     def outflow(self, x: np.ndarray) -> float:
         halo, killing = self.lattice.halo, self.lattice.stencil.killing
         return float(halo.exit_rates @ x[halo.exits] + (killing * x.sum() if killing else 0.0))
-
-    def destroy(self) -> None:
-        super().destroy()
-        self.lattice.destroy()

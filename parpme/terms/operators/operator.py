@@ -129,6 +129,10 @@ class Operator:
 
     def boundary_terms(self, t: float, phi: Phi) -> BoundaryTerms:
         """Those at a time. A fault in the data aborts all ranks, unless `boundary_range` has been asked for it."""
+        return self._box_terms
+
+    @cached_property
+    def _box_terms(self) -> BoundaryTerms:
         values = self.mesh.region.exterior_range
         return BoundaryTerms(exterior=[] if values.is_empty else [ExteriorJumps(lambda: self._exit_rates, *values)])
 

@@ -118,10 +118,6 @@ class Faces(Part):
         factors = [self.medium.links(geometry.inside() & geometry.inside(step), step) for step in star.offsets]
         return assemble(self._mesh, self.box.boundary, star, 0.0, np.array(factors))
 
-    def destroy(self) -> None:
-        super().destroy()
-        self.lattice.destroy()
-
 
 @Kernel
 def _rescale(y: Out, x: In, total: float, scale: In) -> None:

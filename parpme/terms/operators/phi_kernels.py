@@ -136,6 +136,23 @@ def fill_table_slopes(u: In, out: Out, form: ClosedForm) -> None:
 
 
 @Kernel
+def invert_table(w: In, u: Out, c: In, rows: In, level: float) -> None:
+    """Solve u + c (φ(u) - level) = w, for a φ with these `ClosedForm.knots`."""
+    count = len(rows) // 4
+    for i in range(len(w)):
+        piece, stop = 0, count
+        while piece < stop:
+            middle = (piece + stop) // 2
+            if rows[4 * middle] + c[i] * (rows[4 * middle + 1] - level) < w[i]:
+                piece = middle + 1
+            else:
+                stop = middle
+        near = min(max(piece - (w[i] > 0), 0), count - 1)  # The end that is nearer to 0 keeps tiny values accurate.
+        knot, slope = rows[4 * near], rows[4 * near + 2 + (near < piece)]
+        u[i] = knot + (w[i] - (knot + c[i] * (rows[4 * near + 1] - level))) / (1 + c[i] * slope)
+
+
+@Kernel
 def fill_power_slopes(u: In, out: Out, m: float) -> None:
     """out = m |u|^(m - 1)."""
     if m == 2:

@@ -26,6 +26,7 @@ from parpme.terms.operators.sweep_kernels import (
     EULER,
     Block,
     Exits,
+    Potential,
     Recurrence,
     Runs,
     Statistics,
@@ -34,6 +35,8 @@ from parpme.terms.operators.sweep_kernels import (
     finish_rim,
     sweep,
 )  # fmt: skip
+
+_NOWHERE = np.zeros(0, dtype=np.int64)
 
 
 class Update(NamedTuple):
@@ -94,7 +97,7 @@ class Sweep:
 
     def support(self, source: np.ndarray) -> np.ndarray:
         """Where a source acts, as `run` wants to know it."""
-        return support(self._block, source) if len(source) else self._filled[:0]
+        return support(self._block, source) if len(source) else _NOWHERE
 
     def run(
         self, u: np.ndarray, out: np.ndarray, update: Update, boundary: BoundaryTerms, flows: np.ndarray
@@ -113,15 +116,10 @@ class Sweep:
         """Take the potential for 0 outside, and let `mend` correct that before the clipping. Also returns Σ κ v."""
         recurrence, phi, level, values, dt, source, factor, support, (floor, ceiling), active_set, _ = update
         lattice, halo, form = self._lattice, self._lattice.halo, phi.closed_form
-        potential = closed_potential(form or ClosedForm(), level, (recurrence.floor, recurrence.ceiling))._replace(
-            values=values
-        )
-        has_links = len(halo.needed) or self._mesh.comm.size > 1
+        potential = closed_potential(form or ClosedForm(), level, (recurrence.floor, recurrence.ceiling), values)
+        has_links = len(halo.needed)
         with OPERATOR:
-            outgoing = np.empty(len(halo.needed)) if form else values[halo.needed]
-            if form and len(outgoing):
-                fill_potential(u=u[halo.needed], out=outgoing, potential=potential)
-            with halo.exchange(self._mesh.outside_as(0.0, outgoing, halo.needed)) if has_links else nullcontext():
+            with halo.exchange(self._outgoing(u, potential)) if has_links else nullcontext():
                 window, cells = active_set.window(u, recurrence.start, support)
                 low, high, total, outflow = sweep(
                     u=u, out=out, recurrence=recurrence, potential=potential,
@@ -137,6 +135,15 @@ class Sweep:
                 return Statistics(low, high, total), outflow
             rim, rest = finish_rim(u=out, rim=self._rim, floor=floor, ceiling=ceiling), active_set.rest(out)
         return Statistics(min(low, rim[0], rest[0]), max(high, rim[1], rest[1]), total + rim[2] + rest[2]), outflow
+
+    def _outgoing(self, u: np.ndarray, potential: Potential) -> np.ndarray:
+        """The potential in the cells that the halo sends."""
+        needed = self._lattice.halo.needed
+        if len(potential.values):
+            outgoing = potential.values.take(needed)
+        else:
+            fill_potential(u=u.take(needed), out=(outgoing := np.empty(len(needed))), potential=potential)
+        return self._mesh.outside_as(0.0, outgoing, needed)
 
 
 def _lines(count: int) -> int:

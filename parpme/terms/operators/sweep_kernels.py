@@ -69,9 +69,9 @@ class Potential(NamedTuple):
     clipped: Floats
 
 
-def closed_potential(form: ClosedForm, level: float, within: Range) -> Potential:
-    """That of a φ in closed form, which sees u clipped to lie within a range."""
-    return Potential(form, float(level), NOTHING, float(within[0]), float(within[1]), np.empty(PIECE))
+def closed_potential(form: ClosedForm, level: float, within: Range, values: np.ndarray = NOTHING) -> Potential:
+    """That of a φ in closed form, which sees u clipped to lie within a range; or else that of its `values`."""
+    return Potential(form, float(level), values, float(within[0]), float(within[1]), np.empty(PIECE))
 
 
 class Block(NamedTuple):

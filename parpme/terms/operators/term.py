@@ -32,6 +32,10 @@ class OperatorTerm(PlannedTerm):
         """Its weight times ν."""
         return self.weight * self.operator.diagonal
 
+    def with_phi(self, phi: Phi) -> "OperatorTerm":
+        """The same with another φ."""
+        return self if phi is self.phi else replace(self, phi=phi)
+
 
 Terms = Sequence[OperatorTerm]
 T = TypeVar("T", bound=PlannedTerm)
@@ -58,8 +62,10 @@ def explicit_part(terms: Iterable[T]) -> list[T]:
 
 def boundary_range(terms: Terms, t: float) -> BoundaryRange:
     """The values that u meets at the boundary at a time. Collective."""
+    if len(terms) == 1:
+        return terms[0].operator.boundary_range(t, terms[0].phi)
     ranges = [term.operator.boundary_range(t, term.phi) for term in terms] or [BoundaryRange()]
-    return ranges[0] if len(ranges) == 1 else BoundaryRange(min(r.low for r in ranges), max(r.high for r in ranges))
+    return BoundaryRange(min(r.low for r in ranges), max(r.high for r in ranges))
 
 
 def boundary_terms(terms: Terms, t: float) -> list[BoundaryTerms]:
