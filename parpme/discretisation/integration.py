@@ -173,8 +173,10 @@ def cell_means(
         sums = np.zeros((len(result), len(depths)))
         size, tolerances = np.full_like(lower, h), np.full(len(depths), absolute)
         for box, points, masses in sample(function, lower, size, tolerances, depths, relative=relative, radii=radii):
-            basis = hats((points - lower[:, box, None]) / h) if weighted else np.ones((1, *masses.shape))
-            np.add.at(sums.T, box, np.einsum("ckq,kq->kc", basis, masses))
+            if weighted:
+                np.add.at(sums.T, box, np.einsum("ckq,kq->kc", hats((points - lower[:, box, None]) / h), masses))
+            else:
+                np.add.at(sums[0], box, np.einsum("kq->k", masses))
         result[:, rough] = sums / h**dimension
     return result
 
@@ -273,7 +275,8 @@ def sample(
             half = np.searchsorted(owner, (owner[-1] + 1) // 2)
             pending += [(piece[s], low[:, s], side[:, s], level) for s in (slice(half), slice(half, None))]
             continue
-        points = low[:, :, None] + side[:, :, None] * nodes[:, None, :]
+        points = np.multiply(side[:, :, None], nodes[:, None, :], order="C")  # Or N would be the innermost loop.
+        points += low[:, :, None]
         if bounds is None:
             crossing, values = np.full(len(piece), -1), evaluate(function, list(points))
         else:
@@ -287,9 +290,12 @@ def sample(
             error = np.abs(np.einsum("kq,dq->dk", values, differences)).max(axis=0)
             limit = (allowed[piece] + relative * found) / volume[piece] * 2**level
             rough = ~(error <= limit + _rounding(seen, low, side))
-        done = ~rough
+        done = ~rough if rough.any() else slice(None)  # A slice spares the copies.
         yield box[piece[done]], points[:, done], values[done] * weights * part[done, None]
 
+        if not rough.any():
+            np.add.at(settled, account[piece], masses)
+            continue
         split = rough & (level < depth[piece]) & np.isfinite(values).any(axis=1)
         if pool is None:
             split &= np.bincount(owner, split)[owner] * 2**dimension <= most[piece]

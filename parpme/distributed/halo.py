@@ -19,7 +19,9 @@ _NO_EXCHANGE = nullcontext()
 
 def stored_offsets(stencil: Stencil) -> np.ndarray:
     """A stencil's offsets as rows (z, y, x)."""
-    return np.ascontiguousarray(np.pad(stencil.offsets[:, ::-1], ((0, 0), (3 - stencil.dimension, 0))))
+    offsets = np.zeros((len(stencil.offsets), 3), dtype=np.int64)
+    offsets[:, 3 - stencil.dimension :] = stencil.offsets[:, ::-1]
+    return offsets
 
 
 class Links(NamedTuple):
@@ -33,12 +35,12 @@ class Links(NamedTuple):
 
 def _leaving(shape: tuple[int, ...], offset: np.ndarray) -> Iterator[np.ndarray]:
     """Disjoint groups (3, k) of the cells from which an offset leads out of the block."""
-    spans = [np.arange(n) for n in shape]
-    for axis in np.flatnonzero(offset):
-        span = spans[axis]
-        out = (span + offset[axis] < 0) | (span + offset[axis] >= shape[axis])
-        yield np.array(np.meshgrid(*spans[:axis], span[out], *spans[axis + 1 :], indexing="ij")).reshape(3, -1)
-        spans[axis] = span[~out]
+    starts, counts = np.zeros((3, 1), dtype=np.int64), list(shape)
+    for axis, step in enumerate(offset.tolist()):
+        if out := min(abs(step), shape[axis]):
+            counts[axis], starts[axis] = out, (shape[axis] - out) * (step > 0)
+            yield np.indices(counts).reshape(3, -1) + starts
+            counts[axis], starts[axis] = shape[axis] - out, out * (step < 0)
 
 
 class Halo:

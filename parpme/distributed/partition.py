@@ -14,6 +14,9 @@ import numpy as np
 
 from parpme.errors import InputError
 
+THINNEST = {1: 8192, 2: 96, 3: 16}
+"""By dimension, the least side of a coarse block. Smoothing one that is smaller takes less time than its messages."""
+
 
 def stored(per_axis: Sequence[Any], missing: Any = 1) -> tuple[Any, ...]:
     """Something for each of (x, ...), in the order (z, y, x)."""
@@ -87,6 +90,10 @@ class Partition:
 
     def boxes(self) -> np.ndarray:
         """Start and stop of every block, indexed [rank, axis, end]."""
+        return self._boxes.copy()
+
+    @cached_property
+    def _boxes(self) -> np.ndarray:
         places = np.indices(self.parts).reshape(3, -1)
         return np.array([[cut[p], cut[p + 1]] for cut, p in zip(self.cuts, places)]).transpose(2, 0, 1)
 
@@ -102,7 +109,7 @@ class Partition:
 
     def halved(self, axes: Sequence[bool] = (True, True, True)) -> "Partition":
         """A partition of the grid with half the cells along some axes (z, y, x). Ranks drop out as blocks get small."""
-        thinnest = {3: 8, 2: 32}.get(sum(n > 1 for n in self.shape), 1024)
+        thinnest = THINNEST[max(sum(n > 1 for n in self.shape), 1)]
         cuts = []
         for n, parts, halve in zip(self.shape, self.parts, axes):
             coarse = (n + 1) // 2 if halve else n

@@ -36,7 +36,7 @@ class _Matrix(NamedTuple):
             and columns.shape[1] in (2, 4)
             and ((columns[inner] == taps[inner]) | (shares[inner] == 0)).all()
             and (columns[first + rows : stop, 0] - columns[first : stop - rows, 0] == shift).all()
-            and np.allclose(shares[first + rows : stop], shares[first : stop - rows], rtol=0, atol=1e-12)
+            and abs(shares[first + rows : stop] - shares[first : stop - rows]).max() <= 1e-12
             and taps[inner].max() <= columns.max()
         )
         return _Matrix(columns.ravel(), shares.ravel(), *((first, stop) if repeats else (0, 0)))
@@ -45,11 +45,11 @@ class _Matrix(NamedTuple):
 def _interpolation(cells: np.ndarray, fine: int, coarse: int, by_pairs: bool) -> tuple[np.ndarray, np.ndarray]:
     """For some fine cells: the two coarse cells on either side of each, and their shares. Both have shape (k, 2)."""
     if by_pairs or coarse == fine:
-        return np.column_stack([cells // (1 + (coarse < fine))] * 2), np.tile([1.0, 0.0], (len(cells), 1))
-    position = np.clip((cells + 0.5) * coarse / fine - 0.5, 0, coarse - 1)
+        return np.array([cells // (1 + (coarse < fine))] * 2).T, np.array([[1.0, 0.0]]).repeat(len(cells), axis=0)
+    position = np.minimum(np.maximum((cells + 0.5) * coarse / fine - 0.5, 0), coarse - 1)
     left = position.astype(np.int64)
     share = position - left
-    return np.stack([left, np.minimum(left + 1, coarse - 1)], axis=1), np.stack([1 - share, share], axis=1)
+    return np.array([left, np.minimum(left + 1, coarse - 1)]).T, np.array([1 - share, share]).T
 
 
 def _transposed(index: np.ndarray, shares: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -78,10 +78,10 @@ class Transfer:
         self._down: dict[str, _Matrix] = {}
         # A rank's window is the block of coarse cells that its fine cells lie between.
         blocks, boxes = fine.partition.boxes(), coarse.partition.boxes()
-        windows = np.zeros_like(blocks)
+        windows, has_cells = np.zeros_like(blocks), np.diff(blocks).all(axis=1)
         for axis, (n, m) in enumerate(zip(fine.partition.shape, coarse.partition.shape)):
-            ends = (_interpolation(cells, n, m, by_pairs)[0] for cells in (blocks[:, axis, 0], blocks[:, axis, 1] - 1))
-            windows[:, axis] = np.column_stack([next(ends)[:, 0], next(ends)[:, 1] + 1]) * np.diff(blocks).all(axis=1)
+            ends = _interpolation((blocks[:, axis] - [0, 1]).ravel(), n, m, by_pairs)[0]
+            windows[:, axis] = np.array([ends[::2, 0], ends[1::2, 1] + 1]).T * has_cells
             if fine.size:
                 index, shares = _interpolation(np.arange(*fine.box[axis]), n, m, by_pairs)
                 index -= index.min()

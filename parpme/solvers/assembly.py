@@ -161,4 +161,4 @@ class Assembler:
                 flows += (terms if stage.moving is None else terms.restricted_to(stage.moving)).add_inflow(
                     lambda g, phi=shifted: phi(g - centre), phi.at(centre), stage.gamma * term.weight, self._right  # type: ignore[misc]
                 )  # fmt: skip
-        return self._mesh.comm.sum(*flows)
+        return self._mesh.comm.sum(*flows.tolist())

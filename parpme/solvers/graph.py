@@ -9,6 +9,7 @@ A `Graph` holds what all cells share. As ν, and so c, may differ from cell to c
 z is taken as what is left of w, not from φ, so its rounding stays on the scale of w however steep φ is.
 """
 
+import operator
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -128,6 +129,11 @@ class Graph:
         v = np.array([self.low, *([] if self.is_rough else self._inflections), self.high])
         return np.array([v, *(phi(v) for phi in self.phis)])
 
+    @cached_property
+    def columns(self) -> list[np.ndarray]:
+        """Those rows as columns."""
+        return list(self.corners[:, :, None])
+
     @property
     def width(self) -> float:
         """How far a typical cell's w rises between the bounds."""
@@ -224,8 +230,8 @@ class Maps:
 
     def _corners(self) -> np.ndarray:
         """The w of all the graph's corners, indexed [corner, cell]. Cells that are alike share one column."""
-        v, *values = self._graph.corners[:, :, None]
-        return sum((c * value for c, value in zip(self._factors, values)), v)
+        v, *values = self._graph.columns
+        return sum(map(operator.mul, self._factors, values), v)
 
 
 def fill_sigmas(values: Sequence[np.ndarray], sigmas: Sequence[np.ndarray]) -> float:

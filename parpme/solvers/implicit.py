@@ -5,6 +5,7 @@ that is not enough, with smoothing.
 """
 
 import math
+import operator
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -134,7 +135,8 @@ class NewtonSolver:
         newton, target = self._newton, stage.tolerance * min(size, most)
         stagnation = FALLBACKS.before_coarse_grid if self._can_coarsen else FALLBACKS.before_smoothing
         if guess:
-            self._extrapolate(graph, data.centre, guess, v)
+            with self._mesh.comm.sharing_errors(equations.may_raise):
+                self._extrapolate(graph, data.centre, guess, v)
             result = newton.solve(
                 equations, v, v, target, replace(stagnation, worst_guess=FALLBACKS.worst_guess), spent
             )
@@ -153,7 +155,7 @@ class NewtonSolver:
     def _extrapolate(self, graph: Graph, centre: float, guess: Guess, w: np.ndarray) -> None:
         """Extrapolate w rather than u: errors in u would be multiplied by the stiffness."""
         mesh = self._mesh
-        with mesh.comm.sharing_errors(), np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             for cells in mesh.chunks():
                 maps = graph.at(cells)
                 values = (field[cells] - centre if centre else field[cells] for _, field in guess)
@@ -191,7 +193,7 @@ class NewtonSolver:
         overshoot = max(0.0, data.low - low, high - data.high)
         if overshoot:
             low, high, total = self._mesh.extremes(u.clip(data.low, data.high, out=u))
-        flows = by_wall(np.subtract(result.equations.inflows, result.last.outflows))
+        flows = by_wall(map(operator.sub, result.equations.inflows, result.last.outflows))
         return Outcome(
             low, high, total, added(flows, self._local_accounts(result.last.local_total, stage, u)), overshoot,
             residual=result.last.norm, rounding=result.floor, resolution=result.equations.graph.resolution,

@@ -279,7 +279,7 @@ class Newton:
         share = NEWTON.trusted_share if equations.is_uniform else NEWTON.trusted_share_nonuniform
         trusted = min(run.floor, share * equations.scale + NEWTON.trusted_roundings * of_data)
         # A step's first guess is improved at least once, or very short steps would never change u.
-        is_improved = run.work.newton > 0
+        is_improved = run.spent.newton + len(history) > 1
         is_level = norm > NEWTON.stalled_ratio * history[-2] if iteration else is_improved or norm < of_w + of_u
         rtol, atol, _, _ = snes.getTolerances()
         suits_user = not (rtol or atol) or norms[2] <= max(atol, rtol * run.first_2_norm)

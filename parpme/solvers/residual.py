@@ -37,7 +37,7 @@ class Equations:
     graph: Graph | SmoothedGraph
     may_raise: bool
     boundaries: Sequence[BoundaryTerms]
-    inflows: Sequence[float] = tuple(no_flows())
+    inflows: Sequence[float] = tuple(no_flows().tolist())
     has_local_terms: bool = False
     local: LocalIncrement | None = None
     noise: float = 0.0

@@ -41,9 +41,13 @@ class DormantParts(Safeguard):
         self._may_rest = not (plan.time.is_steady or system.explicit)  # A steady run rests its parts by itself.
 
     @cached_property
+    def _is_one_box(self) -> bool:
+        return any(connections.joins_box for connections in self._system.connections())
+
+    @cached_property
     def _parts(self) -> Components | None:
         """None if there is only one."""
-        if any(connections.joins_box for connections in self._system.connections()):
+        if self._is_one_box:
             return None
         parts = self._system.components()
         return parts if parts.any(parts.cells < self._system.mesh.population) else None
@@ -51,7 +55,8 @@ class DormantParts(Safeguard):
     def before(self, u: np.ndarray, state: State, step: Step) -> Step:
         """If a step is very stiff, the parts that are level do not take it."""
         system, mesh = self._system, self._system.mesh
-        if not (self._may_rest and step.dt > DORMANCY.stiff * system.fastest_time(state) and (parts := self._parts)):
+        may_rest = self._may_rest and not self._is_one_box
+        if not (may_rest and step.dt > DORMANCY.stiff * system.fastest_time(state) and (parts := self._parts)):
             return step
         is_quiet = parts.sum(self._is_stirred(u, step)) == 0
         for term in system.implicit:

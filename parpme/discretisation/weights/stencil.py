@@ -1,6 +1,7 @@
 """Finitely many weights, held as a list."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -23,12 +24,19 @@ class Stencil(Weights):
     def __init__(self, offsets: np.ndarray, values: np.ndarray, killing: float = 0.0) -> None:
         keep = offsets.any(axis=1) & (values > 0)
         both = np.concatenate([offsets[keep], -offsets[keep]]).astype(np.int64)
-        self.offsets, index = np.unique(both, axis=0, return_inverse=True)
-        self.values = np.bincount(index.ravel(), np.tile(values[keep], 2), len(self.offsets)).astype(float)
+        order = np.lexsort(both.T[::-1])  # `np.unique` would take five times as long over a few rows.
+        both, is_new = both[order], np.ones(len(both), dtype=bool)
+        is_new[1:] = (both[1:] != both[:-1]).any(axis=1)
+        self.offsets = both[is_new]
+        self.values = np.bincount(is_new.cumsum() - 1, np.concatenate([values[keep]] * 2)[order]).astype(float)
         self.killing = killing
         self.dimension = offsets.shape[1]
         self.reach = int(np.abs(self.offsets).max(initial=0))
-        self.even = all(self._mirrors(axis) for axis in range(1, self.dimension))
+
+    @cached_property
+    def even(self) -> bool:  # type: ignore[override]
+        """Whether it is its own mirror image along each axis."""
+        return all(self._mirrors(axis) for axis in range(1, self.dimension))
 
     def _mirrors(self, axis: int) -> bool:
         mirrored = self.offsets * np.where(np.arange(self.dimension) == axis, -1, 1)
@@ -79,6 +87,8 @@ class Stencil(Weights):
         short = np.abs(self.offsets).max(axis=1) <= COMPACT
         squares = self.offsets[short] ** 2.0
         values = self.values[short] * (squares @ ratios**2) / squares.sum(axis=1)
+        if short.all():
+            return Stencil(self.offsets, values / 2, self.killing)
         far = interpolated(self.offsets[~short] * ratios, self.values[~short] / 2)
         return Stencil(np.vstack([self.offsets[short], far.offsets]), np.append(values, far.values) / 2, self.killing)
 

@@ -128,7 +128,8 @@ class BoundaryTerms:
         """What a potential v loses through each wall."""
         links = self.outlets or self.links
         flows = links.by_wall(links.rates * v[links.cells][links.slots])
-        flows[OUTSIDE] += sum(jumps.rates() @ v for jumps in self.exterior)
+        for jumps in self.exterior:
+            flows[OUTSIDE] += jumps.rates() @ v
         return flows
 
     def exit_rates(self, size: int) -> np.ndarray:

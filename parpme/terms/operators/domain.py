@@ -287,8 +287,8 @@ class DomainOperator(Operator):
 def _recalled(cache: dict[Any, T], key: Any) -> T:
     """An entry. Only it and the one before are kept: each try at a step asks for its start and its end."""
     cache[key] = cache.pop(key)
-    for old in list(cache)[:-2]:
-        del cache[old]
+    while len(cache) > 2:
+        del cache[next(iter(cache))]
     return cache[key]
 
 

@@ -17,6 +17,7 @@ from parpme.mesh.mesh import Mesh
 from parpme.terms.operators.backend import Backend, LevySum
 from parpme.terms.operators.fft.axes import Transform
 from parpme.terms.operators.fft.engine import fast_length
+from parpme.terms.operators.fft.line import Line
 from parpme.terms.operators.fft.pencils import Pencils, buffer_modes
 from parpme.terms.operators.fft.transpose import RankGrid
 from parpme.terms.operators.matrices import Shell
@@ -62,12 +63,20 @@ class Convolution(Backend):
         self._radius = layout.comm.max(-symbol.min(initial=0))[0]
         self._normaliser = 1 / math.prod(length for length, n in zip(lengths, shape) if n > 1)
         self._symbol, self._transform = symbol, Transform(shape, shape if cosine else lengths, modes, cosine=cosine)
-        self._pencils = {DOUBLE: Pencils(self._ranks, self._transform)}
+        self._convolvers: dict[np.dtype, Line | Pencils] = {}
+        self._load(DOUBLE)
         self.mat = layout.shell(Shell(lambda x, y: self.convolve(x, y, 1.0, 0.0)))
 
     def load_single(self) -> None:
-        if SINGLE not in self._pencils:
-            self._pencils[SINGLE] = Pencils(self._ranks, replace(self._transform, real=SINGLE), self._pencils[DOUBLE])
+        if SINGLE not in self._convolvers:
+            self._load(SINGLE)
+
+    def _load(self, real: np.dtype) -> None:
+        transform, twin = replace(self._transform, real=real), self._convolvers.get(DOUBLE)
+        if Line.suits(self._ranks, transform):
+            self._convolvers[real] = Line(self._ranks, transform)
+        else:
+            self._convolvers[real] = Pencils(self._ranks, transform, twin if isinstance(twin, Pencils) else None)
 
     def average(self, x: np.ndarray, y: np.ndarray) -> None:
         with OPERATOR:
@@ -162,12 +171,12 @@ class Convolution(Backend):
 
     def convolve(self, x: np.ndarray, y: np.ndarray, factor: float, shift: float) -> None:
         """y = factor L x + shift x."""
-        pencils, gains = self._pencils[x.dtype], (factor * self._normaliser, shift * self._normaliser)
+        convolver, gains = self._convolvers[x.dtype], (factor * self._normaliser, shift * self._normaliser)
         if self._move is None:
-            pencils.convolve(x, y, self._symbol, *gains)
+            convolver.convolve(x, y, self._symbol, *gains)
         else:
             self._move.forward(x, buffer := recast(self._buffer, x.dtype))
-            pencils.convolve(buffer, buffer, self._symbol, *gains)
+            convolver.convolve(buffer, buffer, self._symbol, *gains)
             self._move.backward(buffer, y)
 
     def destroy(self) -> None:
