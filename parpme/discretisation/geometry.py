@@ -53,8 +53,13 @@ class Shape(NamedTuple):
 
 
 class Mask(NamedTuple):
-    """A shape that is known only by the cells that it `holds`, of those with some indices along each axis."""
+    """A shape that is known only by its cells.
 
+    It has those `around` a block, in its `surroundings`. Only the few stencils that reach further need to ask
+    which it `holds`, of the cells with some indices along each axis.
+    """
+
+    around: np.ndarray
     holds: Callable[[Sequence[np.ndarray]], np.ndarray]
 
 
@@ -84,12 +89,18 @@ def flat(block: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(block.T).ravel()
 
 
+def surroundings(block: Sequence[slice]) -> list[np.ndarray]:
+    """Along each axis, the indices of a block's cells and of those that its walls depend on."""
+    return [np.arange(part.start - REACH, part.stop + REACH) for part in block]
+
+
 class Geometry:
     """A block of a frame, cut by a shape. Without walls, links that leave the box end at the next centres."""
 
     def __init__(self, frame: Frame, block: Sequence[slice], shape: Shape | Mask | None, *, has_walls: bool) -> None:
         self.frame, self._shape, self._has_walls = frame, shape, has_walls
         self._block = [np.arange(part.start, part.stop) for part in block]
+        self._wider = surroundings(block)
         self._start, self._sides = np.array([part.start for part in block]), tuple(map(len, self._block))
         self._cuts: dict[tuple[int, ...], Cuts] = {}
         self._slopes: dict[tuple[int, int], np.ndarray] = {}
@@ -122,11 +133,9 @@ class Geometry:
         return flat(self._around[tuple(slice(REACH + s, REACH + s + n) for s, n in zip(shifts, self._sides))])
 
     @cached_property
-    def _wider(self) -> list[np.ndarray]:
-        return [np.arange(start - REACH, start + n + REACH) for start, n in zip(self._start, self._sides)]
-
-    @cached_property
     def _around(self) -> np.ndarray:
+        if isinstance(self._shape, Mask):
+            return self.frame.within(np.ix_(*self._wider)) & self._shape.around
         return self._look(self._wider)
 
     def _look(self, indices: Sequence[np.ndarray]) -> np.ndarray:
@@ -218,7 +227,7 @@ class Geometry:
             result, curved = (1 + (self.slopes(axis, sign) ** 2).sum(axis=0)) ** -0.5, cuts.walls == EDGE
             if curved.any() and isinstance(self._shape, Mask):
                 places = self.indices_of(cuts.cells[curved]) - self._start[:, None] + REACH
-                result[curved] = mask_normals(self._in_shape(self._wider), places, axis, sign)
+                result[curved] = mask_normals(self._shape.around, places, axis, sign)
             self._normals[axis, sign] = result
         return self._normals[axis, sign]
 

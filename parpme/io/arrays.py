@@ -1,7 +1,8 @@
 """An array in a file of any format, and what the file says about its axes."""
 
+import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +12,8 @@ from parpme.errors import InputError
 
 X, Y, Z, TIME = range(4)
 Index = tuple[slice, ...]
+CHUNK_CACHE = 2**26
+"""Bytes of unpacked chunks that a library may keep, for resampled tiles that reach into several. As netCDF's own."""
 
 _NAMES = (
     "x|lon|long|longitude|rlon|xlong|nav_lon|east|easting|eastings|west_east",
@@ -74,8 +77,13 @@ class StoredArray:
     binding: bool = True
     """Whether the format makes coordinates belong to the array; if not, ones that do not fit are only doubted."""
     doubts: list[str] = field(default_factory=list)
+    chunks: tuple[int, ...] = ()
+    """The shape of the parts that can only be unpacked whole, or from their start. By default, single values."""
+    is_stream: bool = False
+    """Whether going back to an earlier value means unpacking it again from the start."""
 
     def __post_init__(self) -> None:
+        self.chunks = self.chunks or (1,) * len(self.shape)
         self.axes = self.axes or [Axis()] * len(self.shape)
 
     @property
@@ -90,7 +98,12 @@ class StoredArray:
 
 def in_memory(values: np.ndarray, **details: Any) -> StoredArray:
     """An array that has been read whole."""
-    return StoredArray(values.shape, values.dtype, values.__getitem__, **details)
+    return StoredArray(values.shape, values.dtype, values.__getitem__, chunks=values.shape, **details)
+
+
+def cache_bytes(chunks: Sequence[int], dtype: np.dtype) -> int:
+    """The size for a library's cache. A chunk that does not fit in would be unpacked again for each read."""
+    return max(math.prod(chunks) * dtype.itemsize, CHUNK_CACHE)
 
 
 def require_real(dtype: np.dtype) -> None:

@@ -1,6 +1,7 @@
 """The arrays in NumPy, MATLAB and HDF5 files."""
 
 import math
+import os
 import zipfile
 from contextlib import ExitStack, suppress
 from functools import cache, lru_cache
@@ -10,15 +11,16 @@ from typing import IO, Any
 import h5py
 import numpy as np
 
-from parpme.io.arrays import Axis, Index, StoredArray, require_real
+from parpme.io.arrays import Axis, Index, StoredArray, cache_bytes, require_real
 from parpme.io.hdf5 import open_hdf5
 from parpme.io.netcdf import ENCODING, decode, netcdf_arrays
 
 _CHUNK = 2**20  # Bytes of a stream that are read at a time, unless one row has more.
+_CACHE_SLOTS = 10_007  # HDF5 finds its cached chunks by a hash, and advises a prime well above their number.
 
 
-def npy_array(file: IO[bytes], path: Path | None) -> StoredArray:
-    """An open .npy stream. With its `path`, only the pages that are asked for are read."""
+def npy_array(file: IO[bytes], *, is_stream: bool) -> StoredArray:
+    """An open .npy file, of which only the pages that are asked for are read; or such a stream."""
     formats = np.lib.format
     first = formats.read_magic(file) == (1, 0)
     shape, fortran, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(file)
@@ -32,27 +34,35 @@ def npy_array(file: IO[bytes], path: Path | None) -> StoredArray:
         file.seek(offset + start * row_bytes)
         return np.frombuffer(file.read(rows * row_bytes), dtype).reshape(-1, *stored[lead + 1 :])
 
+    def mapped(start: int, stop: int) -> np.ndarray:
+        """Anew each time, so that pages once read do not stay resident."""
+        if os.fstat(file.fileno()).st_size < offset + math.prod(stored) * dtype.itemsize:
+            raise OSError("it is cut short")
+        return np.memmap(file, dtype, "r", offset + start * row_bytes, (stop - start, *stored[lead + 1 :]))
+
     def read(index: Index) -> np.ndarray:
         require_real(dtype)
-        if path:  # Mapped anew each time, so that pages once read do not stay resident.
-            return np.array(np.memmap(path, dtype, "r", offset, stored)[index])
         if not stored:
             return chunk(0)[0]
-        start, stop = index[lead].start, index[lead].stop
+        start, stop, sides = index[lead].start, index[lead].stop, [part.stop - part.start for part in index]
+        if not is_stream:
+            return np.array(mapped(start, stop)[(slice(None), *index[lead + 1 :])]).reshape(sides)
         parts = [
             chunk(at)[(slice(max(start - at, 0), stop - at), *index[lead + 1 :])].copy()
             for at in range(start - start % rows, stop, rows)
         ]
-        return np.concatenate(parts).reshape([part.stop - part.start for part in index])
+        return np.concatenate(parts).reshape(sides)
 
-    return StoredArray(shape, dtype, (lambda index: read(index[::-1]).T) if fortran else read, fortran)
+    oriented = (lambda index: read(index[::-1]).T) if fortran else read
+    return StoredArray(shape, dtype, oriented, fortran, chunks=shape if is_stream else (), is_stream=is_stream)
 
 
 def npz_arrays(path: Path, stack: ExitStack) -> dict[str, StoredArray]:
     """The members of an archive, each read as a stream."""
     archive = stack.enter_context(zipfile.ZipFile(path))
     names = [name for name in archive.namelist() if name.endswith(".npy")]
-    return {name.removesuffix(".npy"): npy_array(stack.enter_context(archive.open(name)), None) for name in names}
+    streams = {name.removesuffix(".npy"): stack.enter_context(archive.open(name)) for name in names}
+    return {name: npy_array(stream, is_stream=True) for name, stream in streams.items()}
 
 
 def matlab_arrays(path: Path) -> dict[str, StoredArray]:
@@ -66,7 +76,7 @@ def matlab_arrays(path: Path) -> dict[str, StoredArray]:
 
     def variable(name: str, shape: tuple[int, ...], kind: str) -> StoredArray:
         dtype: np.dtype = np.dtype({"char": str, "cell": np.void, "struct": np.void}.get(kind, float))
-        return StoredArray(shape, dtype, lambda index: load(name)[index], column_major=True)
+        return StoredArray(shape, dtype, lambda index: load(name)[index], column_major=True, chunks=shape)
 
     return {entry[0]: variable(*entry) for entry in whosmat(path)}
 
@@ -81,7 +91,7 @@ def hdf5_arrays(path: Path, stack: ExitStack) -> tuple[str, dict[str, StoredArra
     if is_netcdf and not any(item.compression == "lzf" for item in datasets.values()):
         with suppress(OSError):
             return "netCDF-4", netcdf_arrays(path, stack)
-    arrays = {name: _dataset(item) for name, item in datasets.items() if _has_values(item)}
+    arrays = {name: _dataset(_with_cache(file, item)) for name, item in datasets.items() if _has_values(item)}
     return "MATLAB" if any(array.column_major for array in arrays.values()) else "HDF5", arrays
 
 
@@ -89,14 +99,30 @@ def _has_values(dataset: Any) -> bool:
     return dataset.shape is not None and "not a netCDF variable" not in str(dataset.attrs.get("NAME"))
 
 
+def _with_cache(file: Any, dataset: Any) -> Any:
+    """A dataset with a cache that holds its chunks. HDF5 sets that only on opening, so the one given is closed."""
+    if not dataset.chunks:
+        return dataset
+    access, name = h5py.h5p.create(h5py.h5p.DATASET_ACCESS), h5py.h5i.get_name(dataset.id)
+    access.set_chunk_cache(_CACHE_SLOTS, cache_bytes(dataset.chunks, dataset.dtype), 0.0)
+    dataset.id.close()
+    return h5py.Dataset(h5py.h5d.open(file.id, name, access))
+
+
 def _dataset(dataset: Any) -> StoredArray:
-    attributes = {}
+    attributes, chunks = {}, dataset.chunks or ()
     for key in dataset.attrs:
         with suppress(OSError, TypeError):  # Of a type that NumPy does not have.
             value = dataset.attrs[key]
             attributes[key] = value.decode(errors="replace") if isinstance(value, bytes) else value
     if "MATLAB_class" in attributes:
-        return StoredArray(dataset.shape[::-1], dataset.dtype, lambda index: dataset[index[::-1]].T, column_major=True)
+        return StoredArray(
+            dataset.shape[::-1],
+            dataset.dtype,
+            lambda index: dataset[index[::-1]].T,
+            column_major=True,
+            chunks=chunks[::-1],
+        )
 
     def read(index: Index) -> np.ndarray:
         return decode(dataset[index], attributes) if set(ENCODING) & set(attributes) else dataset[index]
@@ -104,4 +130,6 @@ def _dataset(dataset: Any) -> StoredArray:
     # An attached scale has the coordinates, and a label only a name.
     dimensions = tuple(axis[0].name.lstrip("/") if len(axis) else axis.label for axis in dataset.dims)
     axes = [Axis(axis.label) for axis in dataset.dims]
-    return StoredArray(dataset.shape, dataset.dtype, read, attributes=attributes, dimensions=dimensions, axes=axes)
+    return StoredArray(
+        dataset.shape, dataset.dtype, read, attributes=attributes, dimensions=dimensions, axes=axes, chunks=chunks
+    )

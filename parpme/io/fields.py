@@ -3,13 +3,13 @@
 import math
 import os
 import zlib
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
+from functools import cached_property
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
@@ -24,16 +24,18 @@ from parpme.io.formats import refuse_foreign
 from parpme.io.netcdf import netcdf_arrays
 from parpme.io.placement import Extent, Placement, explain, place
 from parpme.io.resampling import Overlaps, average
+from parpme.io.shared_reading import read_cells
 from parpme.io.text_fields import text_field
+from parpme.io.tiling import Pick, StoredAxis, Tiling
 from parpme.io.variables import find_field
 from parpme.model.grid import AXES, Grid
 from parpme.model.operators.base import Sum
 from parpme.model.problem import Problem
 
-SLAB = 2**20  # Values of the file that are in memory at a time.
+if TYPE_CHECKING:  # Files can be read without starting MPI.
+    from parpme.distributed.communicator import Communicator
 
-Filler = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""Given values, and which of them are missing, returns those to be used."""
+SLAB = 2**20  # Values of the file that are in memory at a time.
 
 
 @brief
@@ -102,6 +104,15 @@ class FieldFile:
         """Pieces of a block of a grid, each with its place in it. Missing values are NaN."""
         return read_block(self, grid, block, holes=True)
 
+    def values_at(self, grid: Grid, picks: Sequence[Pick], comm: "Communicator | None" = None) -> np.ndarray:
+        """The values in the cells with these rising indices along each axis. Missing ones are NaN.
+
+        The ranks of a `comm` share the reading, and all must call.
+        """
+        with closing(FieldReader(self, grid, holes=True)) as reader:
+            read_cells(reader, picks, values := np.empty([len(pick) for pick in picks]), comm)
+        return values
+
     def fingerprint(self, piece: int = SLAB) -> int | None:
         """A checksum of the file, or of 64 pieces of so many bytes spread over it. None if it cannot be read."""
         try:
@@ -145,7 +156,7 @@ def _open(source: FieldFile, grid: Grid, stack: ExitStack) -> StoredArray:
     magic = file.read(8)
     file.seek(0)
     if magic.startswith(b"\x93NUMPY"):
-        array = replace(containers.npy_array(file, path), description="NumPy array")
+        array = replace(containers.npy_array(file, is_stream=False), description="NumPy array")
     elif magic.startswith((b"PK\3\4", b"PK\5\6")):
         array = find_field(containers.npz_arrays(path, stack), source.dataset, "NumPy archive")
     elif magic.startswith((b"CDF\1", b"CDF\2", b"CDF\5")):
@@ -168,19 +179,13 @@ def _open(source: FieldFile, grid: Grid, stack: ExitStack) -> StoredArray:
 
 
 @contextmanager
-def _placed(source: Any, grid: Grid) -> Iterator[tuple[StoredArray, Placement]]:
-    """A FieldFile, an array or a constant, laid on the grid. Errors inside name the file."""
+def _naming(source: Any) -> Iterator[None]:
+    """Let the errors inside name the file, if the source is one."""
     if not isinstance(source, FieldFile):
-        values = source if np.ma.isMaskedArray(source) else np.asarray(source)
-        require_real(values.dtype)
-        array = in_memory(values if values.ndim else np.broadcast_to(values, grid.cells))
-        yield array, place(array, grid, None)
+        yield
         return
     try:
-        with ExitStack() as stack:
-            array = _open(source, grid, stack)
-            require_real(array.dtype)
-            yield array, place(array, grid, source.resample, source.time_index)
+        yield
     except InputError as error:
         message = error.args[0]
         named = message if str(source.file) in message else f"{source.file}: {message}"
@@ -190,16 +195,16 @@ def _placed(source: Any, grid: Grid) -> Iterator[tuple[StoredArray, Placement]]:
         raise InputError(f"cannot read {source.file} ({cause}). Check the path, or save it again.", "file") from None
 
 
-def _read(array: StoredArray, placement: Placement, parts: dict[int, slice], fill: Filler | None) -> np.ndarray:
-    """Values from these parts of the stored axes. They must be finite, unless there is a way to `fill` in."""
+def _read(array: StoredArray, placement: Placement, parts: dict[int, slice], *, holes: bool) -> np.ndarray:
+    """Values from these parts of the stored axes. They must be finite, unless `holes` may stay as NaN."""
     index = tuple(parts.get(k, part) for k, part in enumerate(placement.base))
     stored = array.read(index)
     require_real(stored.dtype)
     values, missing = np.asarray(np.ma.getdata(stored), float), np.ma.getmask(stored)
-    bad = missing | ~np.isfinite(values)
-    if fill:
-        return fill(values, bad)
+    bad = missing if stored.dtype.kind != "f" else missing | ~np.isfinite(values)
     if bad.any():
+        if holes:
+            return np.where(bad, np.nan, values)
         local = tuple(np.argwhere(bad)[0])
         cell, point = [], []
         for span in placement.spans:
@@ -215,48 +220,91 @@ def _read(array: StoredArray, placement: Placement, parts: dict[int, slice], fil
     return values
 
 
-def _slabs(
-    array: StoredArray, placement: Placement, grid: Grid, block: Sequence[slice], fill: Filler | None
-) -> Iterator[tuple[Index, np.ndarray]]:
-    """A block in slabs across the axis that is slowest in storage, which is read from its start to its end."""
+class FieldReader:
+    """A FieldFile, an array or a constant, laid on the grid. A file is opened once, when it is first needed.
 
-    def oriented(span: Extent, part: slice) -> slice:
-        """Grid cells as counted in the direction of storage, and back."""
-        count = grid.cells[span.target]
-        return slice(count - part.stop, count - part.start) if span.descending else part
+    With `holes`, values may be missing. They become NaN, and resampling averages over the others.
+    """
 
-    if not placement.spans:
-        yield (slice(0, 1),) * grid.dimension, _read(array, placement, {}, fill).reshape(grid.cells)
-        return
-    lead, *others = sorted(placement.spans, key=lambda span: span.stored, reverse=array.column_major)
-    cells = {span.stored: oriented(span, block[span.target]) for span in placement.spans}
-    edges = {
-        span.stored: span.edges[-1] - span.edges[::-1] if span.descending else span.edges
-        for span in placement.spans
-        if span.resampled and span.edges is not None
-    }
-    across = {k: Overlaps.of(edges[k], cells[k]) for k in edges if k != lead.stored}
-    sources = cells | {k: pieces.sources for k, pieces in across.items()}
-    rows = max(1, SLAB // math.prod(max(array.shape[span.stored], grid.cells[span.target]) for span in others))
+    def __init__(self, source: Any, grid: Grid, *, holes: bool = False) -> None:
+        self._source, self._grid, self._holes, self._stack = source, grid, holes, ExitStack()
 
-    def read_rows(part: slice) -> np.ndarray:
-        values = _read(array, placement, sources | {lead.stored: part}, fill)
-        for k, pieces in across.items():
-            values = average([(pieces, values)], k, cells[k])
-        return values
+    def close(self) -> None:
+        """Close the file, if it has been opened."""
+        self._stack.close()
 
-    for start in range(cells[lead.stored].start, cells[lead.stored].stop, rows):
-        part = slice(start, min(start + rows, cells[lead.stored].stop))
-        if lead.resampled:
-            batches = Overlaps.of(edges[lead.stored], part).split(rows)
-            values = average(((pieces, read_rows(pieces.sources)) for pieces in batches), lead.stored, part)
+    @cached_property
+    def placed(self) -> tuple[StoredArray, Placement]:
+        """The array, and where it lies."""
+        source, grid = self._source, self._grid
+        if not isinstance(source, FieldFile):
+            values = source if np.ma.isMaskedArray(source) else np.asarray(source)
+            require_real(values.dtype)
+            array = in_memory(values if values.ndim else np.broadcast_to(values, grid.cells))
+            return array, place(array, grid, None)
+        with _naming(source):
+            array = _open(source, grid, self._stack)
+            require_real(array.dtype)
+            return array, place(array, grid, source.resample, source.time_index)
+
+    @cached_property
+    def _axes(self) -> dict[int, StoredAxis]:
+        """Those of the array that lie along the grid's, by their number in it. The slowest comes first."""
+        array, placement = self.placed
+
+        def edges(span: Extent) -> np.ndarray | None:
+            if not span.resampled or span.edges is None:
+                return None
+            return span.edges[-1] - span.edges[::-1] if span.descending else span.edges
+
+        return {
+            s.stored: StoredAxis(s.target, self._grid.cells[s.target], array.chunks[s.stored], s.descending, edges(s))
+            for s in sorted(placement.spans, key=lambda span: span.stored, reverse=array.column_major)
+        }
+
+    @cached_property
+    def tiling(self) -> Tiling:
+        """The boxes in which it is best read. Only one rank asks for them, so the file's doubts are raised here."""
+        for doubt in self.placed[1].doubts:
+            notices.warn(f"{self._source.file}: {doubt}")
+        single = set(range(self._grid.dimension)) - {axis.target for axis in self._axes.values()}
+        return Tiling.of([*self._axes.values(), *(StoredAxis(k, 1) for k in sorted(single))], SLAB)
+
+    def read(self, box: Index) -> np.ndarray:
+        """The values [x, y, z] in a tile, or in part of one."""
+        (array, placement), axes = self.placed, self._axes
+        cells = {k: box[axis.target] for k, axis in axes.items()}
+        cells |= {k: slice(a.cells - cells[k].stop, a.cells - cells[k].start) for k, a in axes.items() if a.descending}
+        with _naming(self._source):
+            if placement.resampled:
+                values = self._resampled(cells)
+            else:
+                values = _read(array, placement, cells, holes=self._holes)
+        values = np.flip(values, [k for k, axis in axes.items() if axis.descending])
+        values = np.moveaxis(values, [span.stored for span in placement.spans], range(len(axes)))
+        return values.reshape([part.stop - part.start for part in box])
+
+    def _resampled(self, cells: dict[int, slice]) -> np.ndarray:
+        """The means over some grid cells, as counted along the stored axes. One cell may cover many slabs."""
+        (array, placement), lead = self.placed, next(iter(self._axes))
+        across = {k: Overlaps.of(axis.edges, cells[k]) for k, axis in self._axes.items() if axis.edges is not None}
+        along = across.pop(lead, None)
+        sources = cells | {k: pieces.sources for k, pieces in across.items()}
+
+        def rows(part: slice) -> np.ndarray:
+            values = _read(array, placement, sources | {lead: part}, holes=self._holes)
+            if self._holes:  # The values and the share that is known are averaged side by side.
+                values = np.stack([np.nan_to_num(values), ~np.isnan(values)], axis=-1)
+            for k, pieces in across.items():
+                values = average([(pieces, values)], k, cells[k])
+            return values
+
+        if along is None:
+            means = rows(cells[lead])
         else:
-            values = read_rows(part)
-        values = np.flip(values, [span.stored for span in placement.spans if span.descending])
-        values = np.moveaxis(values, [span.stored for span in placement.spans], range(len(placement.spans)))
-        where = [oriented(lead, part) if k == lead.target else whole for k, whole in enumerate(block)]
-        local = tuple(slice(w.start - b.start, w.stop - b.start) for w, b in zip(where, block))
-        yield local, values.reshape([w.stop - w.start for w in where])
+            row = math.prod(max(p.stop - p.start for p in (cells[k], sources[k])) for k in cells if k != lead)
+            means = average(((p, rows(p.sources)) for p in along.split(max(1, SLAB // row))), lead, cells[lead])
+        return means[..., 0] / np.where(means[..., 1] > 0, means[..., 1], np.nan) if self._holes else means
 
 
 def read_block(
@@ -264,22 +312,16 @@ def read_block(
 ) -> Iterator[tuple[Index, np.ndarray]]:
     """Pieces of a block of a FieldFile, an array or a constant: where in the block, and the values [x, y, z].
 
-    With `holes`, values may be missing. They become NaN, and resampling averages over the others.
+    This rank reads them by itself. For `holes`, see `FieldReader`.
     """
-    with _placed(source, grid) as (array, placement):
-        if not any(part.start for part in block):  # One rank speaks for all.
-            for doubt in placement.doubts:
-                notices.warn(f"{source.file}: {doubt}")
-        slabs = partial(_slabs, array, placement, grid, block)
-        if not holes or not any(span.resampled for span in placement.spans):
-            yield from slabs((lambda values, bad: np.where(bad, np.nan, values)) if holes else None)
-            return
-        sums, shares = slabs(lambda values, bad: np.where(bad, 0.0, values)), slabs(lambda _, bad: 1.0 - bad)
-        for (where, total), (_, share) in zip(sums, shares):
-            yield where, total / np.where(share > 0, share, np.nan)
+    with closing(FieldReader(source, grid, holes=holes)) as reader:
+        for tile in reader.tiling.tiles([range(part.start, part.stop) for part in block]):
+            box = tuple(slice(part.start + at.start, part.start + at.stop) for part, at in zip(block, tile.places))
+            yield tile.places, reader.read(box)
 
 
 def describe_field(source: FieldFile, grid: Grid) -> list[str]:
     """Lines that say how a file is read."""
-    with _placed(source, grid) as (array, placement):
+    with closing(FieldReader(source, grid)) as reader:
+        array, placement = reader.placed
         return [f"{source.file.name}: {array.description}", *explain(array, grid, placement)]

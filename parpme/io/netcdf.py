@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from parpme.errors import InputError
-from parpme.io.arrays import Index, StoredArray
+from parpme.io.arrays import Index, StoredArray, cache_bytes
 
 _MARKS = ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max")
 ENCODING = ("scale_factor", "add_offset", "_Unsigned", *_MARKS)
@@ -32,10 +32,11 @@ def _variables(group: Any) -> Iterator[tuple[str, StoredArray]]:
     for name, variable in group.variables.items():
         attributes = _attributes(variable)
         dimensions = tuple(f"{axis.group().path}/{axis.name}".lstrip("/") for axis in variable.get_dims())
-        read = partial(_decoded, variable, attributes)
-        array = StoredArray(
-            variable.shape, np.dtype(variable.dtype), read, attributes=attributes, dimensions=dimensions
-        )
+        read, dtype = partial(_decoded, variable, attributes), np.dtype(variable.dtype)
+        chunks = tuple(sides) if isinstance(sides := variable.chunking(), list) else ()
+        if chunks and (size := cache_bytes(chunks, dtype)) > variable.get_var_chunk_cache()[0]:
+            variable.set_var_chunk_cache(size)
+        array = StoredArray(variable.shape, dtype, read, attributes=attributes, dimensions=dimensions, chunks=chunks)
         yield f"{group.path}/{name}".lstrip("/"), array
     for child in group.groups.values():
         yield from _variables(child)

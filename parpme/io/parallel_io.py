@@ -4,24 +4,28 @@ Rank 0 lays out an ordinary HDF5 file, and MPI-IO fills in the fields. So h5py n
 """
 
 import errno
+import itertools
 import math
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from parpme.distributed.communicator import Communicator
 from parpme.distributed.layout import Layout
 from parpme.distributed.redistribution import Redistribution
 from parpme.distributed.runtime import MPI
 from parpme.errors import RunError
 from parpme.io import snapshot
+from parpme.io.shared_reading import read_cells
 from parpme.io.text import commit, partial, writing
 
 SLAB = 2**20
-"""Cells that a rank trades and writes at a time."""
+"""Cells that a rank trades, and writes or reads, at a time."""
 LONG_ROW = 2**13
 """Cells in a piece that is worth writing by itself."""
 
@@ -30,6 +34,15 @@ def field_checksum(layout: Layout, field: np.ndarray) -> int:
     """The checksum of a distributed field."""
     share = snapshot.checksum(field.reshape(layout.shape), layout.start, layout.partition.shape)
     return layout.comm.mpi.allreduce(share) % 2**64
+
+
+def stored_checksum(path: Path, header: snapshot.Header, comm: Communicator) -> int:
+    """The checksum of the `u` in a snapshot of any grid. The ranks share the reading."""
+    cells, share = header.grid.cells, 0
+    with comm.sharing_errors(), closing(snapshot.SnapshotReader(path, "u", cells, SLAB)) as reader:
+        for tile in itertools.islice(reader.tiling.tiles([range(n) for n in cells]), comm.rank, None, comm.size):
+            share += snapshot.checksum(reader.read(tile.box).T, [part.start for part in tile.box[::-1]], cells[::-1])
+    return comm.mpi.allreduce(share) % 2**64
 
 
 def write(path: Path, layout: Layout, fields: Mapping[str, np.ndarray], header: snapshot.Header) -> None:
@@ -145,7 +158,7 @@ def _write_box(file: Any, offset: int, shape: tuple[int, ...], box: np.ndarray, 
 
 def read(path: Path, header: snapshot.Header, layout: Layout, name: str, field: np.ndarray) -> None:
     """Read a field. Raises `Damaged` on all ranks unless its checksum is right."""
-    with layout.comm.sharing_errors():
-        snapshot.read_part(path, layout.slices[::-1], name, layout.view(field).T)
+    with closing(snapshot.SnapshotReader(path, name, layout.cells, SLAB)) as reader:
+        read_cells(reader, [range(part.start, part.stop) for part in layout.slices], layout.view(field), layout.comm)
     if field_checksum(layout, field) != header.checksums[name]:
         raise snapshot.damaged(path, "wrong checksum")

@@ -5,8 +5,9 @@ import json
 import os
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,9 @@ import h5py
 import numpy as np
 
 from parpme.errors import InputError, RunError
+from parpme.io.arrays import Index
 from parpme.io.hdf5 import open_hdf5
+from parpme.io.tiling import StoredAxis, Tiling
 from parpme.model.grid import AXES, Grid
 from parpme.version import __version__
 
@@ -116,15 +119,20 @@ def skeleton(path: Path, header: Header) -> dict[str, int]:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    """The file. A fault of the system, which may pass, is not taken for damage."""
+def _explaining(path: Path) -> Iterator[None]:
+    """Turn a failure to read into a message. A fault of the system, which may pass, is not taken for damage."""
     try:
-        with open_hdf5(path) as file:
-            yield file
+        yield
     except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
         if number := errno.ENOMEM if "memory allocation failed" in str(error) else getattr(error, "errno", None):
             raise RunError(f"cannot read {path} ({os.strerror(number)}). Try again when it can be read.") from None
         raise damaged(path, "it cannot be read") from None
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    with _explaining(path), open_hdf5(path) as file:
+        yield file
 
 
 def read_header(path: Path) -> Header:
@@ -141,13 +149,32 @@ def read_header(path: Path) -> Header:
     return Header(**json.loads(record), warnings=warnings)
 
 
-def read_part(path: Path, index: Sequence[slice], name: str = "u", out: np.ndarray | None = None) -> np.ndarray:
+def read_part(path: Path, index: Sequence[slice], name: str = "u") -> np.ndarray:
     """Part of a field; `index` and the result are in the stored order (z, y, x)."""
     with _opened(path) as file:
-        if out is None:
-            return file[name][tuple(index)]
-        file[name].read_direct(out, tuple(index))
-        return out
+        return file[name][tuple(index)]
+
+
+class SnapshotReader:
+    """A field of so many `cells`, bit for bit, in tiles of about `size` values that lie together in the file."""
+
+    def __init__(self, path: Path, name: str, cells: Sequence[int], size: int) -> None:
+        self._path, self._name, self._stack = path, name, ExitStack()
+        self.tiling = Tiling.of([StoredAxis(k, cells[k]) for k in reversed(range(len(cells)))], size)
+
+    @cached_property
+    def _dataset(self) -> Any:
+        return self._stack.enter_context(open_hdf5(self._path))[self._name]
+
+    def read(self, box: Index) -> np.ndarray:
+        """The values [x, y, z] in a box."""
+        with _explaining(self._path):
+            self._dataset.read_direct(values := np.empty([part.stop - part.start for part in box[::-1]]), box[::-1])
+        return values.T
+
+    def close(self) -> None:
+        """Close the file, if it has been opened."""
+        self._stack.close()
 
 
 def read_whole(path: Path) -> np.ndarray:

@@ -147,6 +147,23 @@ def _attach_lines(arrays: Arrays, array: StoredArray, lines: Mapping[int, tuple[
         )
 
 
+def _lines(mesh: StoredArray) -> dict[tuple[int, float], np.ndarray]:
+    """The `MESH_LINES` of an array, by their axis and place. A stream is passed through once, row by row."""
+    lead = mesh.long_axes[-1 if mesh.column_major else 0]
+    lines: dict[tuple[int, float], list[np.ndarray]] = {
+        key: [] for key in itertools.product(mesh.long_axes, MESH_LINES)
+    }
+    step = 1 if mesh.is_stream else mesh.shape[lead]
+    for start in range(0, mesh.shape[lead], step):
+        for (along, share), pieces in lines.items():
+            at = [int(share * (count - 1)) for count in mesh.shape]
+            index = [slice(i, i + 1) for i in at]
+            index[along] = slice(start, start + step) if along == lead else slice(0, mesh.shape[along])
+            if start <= index[lead].start < start + step:
+                pieces.append(_filled(mesh.read(tuple(index))).ravel())
+    return {key: np.concatenate(pieces) for key, pieces in lines.items()}
+
+
 def _attach_mesh(arrays: Arrays, name: str, array: StoredArray, free: list[int]) -> None:
     """Use a coordinate that is given at every point, as by `meshgrid`, if it changes along one axis only."""
     mesh = arrays[name]
@@ -157,14 +174,10 @@ def _attach_mesh(arrays: Arrays, name: str, array: StoredArray, free: list[int])
     else:
         return
 
-    def line(along: int, share: float) -> np.ndarray:
-        at = [int(share * (count - 1)) for count in mesh.shape]
-        index = tuple(slice(0, mesh.shape[k]) if k == along else slice(i, i + 1) for k, i in enumerate(at))
-        return _filled(mesh.read(index)).ravel()
-
-    spreads = np.array([max(np.ptp(line(k, share)) for share in MESH_LINES) for k in mesh.long_axes])
+    lines = _lines(mesh)
+    spreads = np.array([max(np.ptp(lines[k, share]) for share in MESH_LINES) for k in mesh.long_axes])
     along = int(spreads.argmax())
-    values, k = line(mesh.long_axes[along], 0), places[along]
+    values, k = lines[mesh.long_axes[along], 0], places[along]
     if np.sort(spreads)[-2] < Axis.slack * spreads[along] / len(values):
         if k in free:
             array.axes[k] = _axis(arrays, name, array.shape[k], values)

@@ -1,7 +1,6 @@
 """Data that users give as a number, a function or cell values, behind one way of asking for them."""
 
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -16,27 +15,19 @@ from parpme.model.grid import AXES, Grid
 class StoredField(Protocol):
     """Cell values in a file."""
 
-    def pieces(self, grid: Grid, block: Sequence[slice]) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
-        """Pieces of a block, each with its place in it. Missing values are NaN."""
+    def values_at(self, grid: Grid, picks: Sequence[np.ndarray], comm: Any = None) -> np.ndarray:
+        """Those in the cells with these rising indices along each axis. Missing values are NaN."""
 
 
-def values_at(field: Any, grid: Grid, picks: Sequence[np.ndarray]) -> np.ndarray:
+def values_at(field: Any, grid: Grid, picks: Sequence[np.ndarray], comm: Any = None) -> np.ndarray:
     """Of an array or a `StoredField`, the values in the cells with these indices along each axis.
 
-    Only the blocks that hold them are read.
+    A file is passed through once. The ranks of a `comm` share that work, so all of them must call.
     """
     if not isinstance(field, StoredField):
         return field[np.ix_(*picks)].astype(float)
-    result = np.empty([len(pick) for pick in picks])
-    runs = [np.split(np.arange(len(p)), np.flatnonzero(np.abs(np.diff(p) - 2) > 2) + 1) for p in picks]
-    for places in itertools.product(*runs) if result.size else ():
-        wanted = [pick[place] for pick, place in zip(picks, places)]
-        for part, values in field.pieces(grid, [slice(int(w[0]), int(w[-1]) + 1) for w in wanted]):
-            within = [w - w[0] - s.start for w, s in zip(wanted, part)]
-            held = [(w >= 0) & (w < n) for w, n in zip(within, values.shape)]
-            found = values[np.ix_(*(w[h] for w, h in zip(within, held)))]
-            result[np.ix_(*(place[h] for place, h in zip(places, held)))] = found
-    return result
+    distinct, places = zip(*(np.unique(pick, return_inverse=True) for pick in picks))
+    return field.values_at(grid, distinct, comm)[np.ix_(*places)]
 
 
 def as_field(key: str, given: Any, grid: Grid) -> Function | StoredField | np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parpme.discretisation.boundaries import BOUNDARIES, Boundary, Slab
-from parpme.discretisation.geometry import OUTSIDE, WALLS, Frame, Geometry, Mask, Shape
+from parpme.discretisation.geometry import OUTSIDE, WALLS, Frame, Geometry, Mask, Shape, surroundings
 from parpme.discretisation.integration import evaluate
 from parpme.discretisation.weights.base import Weights
 from parpme.discretisation.weights.measure import point_text
@@ -227,10 +227,11 @@ class Region:
         wraps = [p == n for p, n in zip(self.boundary.period(cells), cells)]
         return Frame(grid.lower, [grid.h * (n / m) for n, m in zip(grid.cells, cells)], cells, wraps)
 
-    def sample(self, key: str, given: Any, indices: Sequence[np.ndarray]) -> np.ndarray:
+    def sample(self, key: str, given: Any, indices: Sequence[np.ndarray], comm: Any = None) -> np.ndarray:
         """A function, array or file in the cells with these indices along each axis.
 
-        Beyond the box a function is evaluated, and cell values are those of the nearest cell.
+        Beyond the box a function is evaluated, and cell values are those of the nearest cell. With a `comm`
+        it is collective, and the ranks share the reading of a file.
         """
         grid, frame = self.finest or self.grid, self.frame
         field = as_field(key, given, grid)
@@ -238,15 +239,14 @@ class Region:
             if callable(field):
                 return np.array(evaluate(field, frame.points(np.ix_(*indices))))
             folded = [np.clip(i, 0, m - 1) for i, m in zip(frame.folded(indices), frame.cells)]
-            return values_at(
-                field, grid, [(2 * i + 1) * n // (2 * m) for i, n, m in zip(folded, grid.cells, frame.cells)]
-            )
+            picks = [(2 * i + 1) * n // (2 * m) for i, n, m in zip(folded, grid.cells, frame.cells)]
+            return values_at(field, grid, picks, comm)
 
-    def geometry(self, block: Sequence[slice]) -> Geometry:
-        """The shape and the walls in a block of cells."""
-        return Geometry(self.frame, block, self._shape(), has_walls=self.domain is not None)
+    def geometry(self, block: Sequence[slice], comm: Any = None) -> Geometry:
+        """The shape and the walls in a block of cells. For a `comm`, see `sample`."""
+        return Geometry(self.frame, block, self._shape(block, comm), has_walls=self.domain is not None)
 
-    def _shape(self) -> Shape | Mask | None:
+    def _shape(self, block: Sequence[slice], comm: Any) -> Shape | Mask | None:
         if self.domain is None or self.domain.inside is None:
             return None
         given = as_field("domain.inside", self.domain.inside, self.finest or self.grid)
@@ -261,8 +261,8 @@ class Region:
                     )
             return values != 0
 
-        def holds(indices: Sequence[np.ndarray]) -> np.ndarray:
-            values = np.nan_to_num(self.sample("domain", given, indices))
+        def holds(indices: Sequence[np.ndarray], comm: Any = None) -> np.ndarray:
+            values = np.nan_to_num(self.sample("domain", given, indices, comm))
             return np.abs(values) > (0.5 if getattr(given, "resample", False) else 0)
 
-        return Shape(contains) if callable(given) else Mask(holds)
+        return Shape(contains) if callable(given) else Mask(holds(surroundings(block), comm), holds)

@@ -1,6 +1,6 @@
 """Put a problem's initial data on the grid."""
 
-import math
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from parpme.data.averages import Averager, at_time
 from parpme.errors import InputError, under
 from parpme.io import parallel_io, snapshot
-from parpme.io.fields import SLAB, FieldFile, read_block
+from parpme.io.fields import FieldFile, FieldReader, read_block
+from parpme.io.shared_reading import read_cells
 from parpme.mesh.mesh import Mesh
 from parpme.model.exact import ExactSolution
 from parpme.model.fields import values_at
@@ -39,15 +40,19 @@ def averaged(initial: Any, averager: Averager) -> np.ndarray:
         mesh.blank(u)
         return u
     with mesh.comm.sharing_errors(), under("initial"):
-        if mesh.inside is not None and isinstance(initial, FieldFile) and initial.resample:
+        has_shape = mesh.inside is not None
+        if not isinstance(initial, FieldFile):
+            for place, values in read_block(initial, averager.grid, mesh.slices, holes=has_shape):
+                mesh.view(u)[place] = values
+        elif has_shape and initial.resample:
             mesh.view(u)[...] = _spread_to_walls(initial, averager.grid, mesh)
         else:
-            for place, values in read_block(initial, averager.grid, mesh.slices, holes=mesh.inside is not None):
-                mesh.view(u)[place] = values
+            with closing(FieldReader(initial, averager.grid, holes=has_shape)) as reader:
+                read_cells(reader, [range(s.start, s.stop) for s in mesh.slices], mesh.view(u), mesh.comm)
         if len(missing := np.flatnonzero(np.isnan(mesh.outside_as(0.0, u)))):
             index = mesh.geometry.indices_of(missing[:1])[:, 0].tolist()
             raise InputError(f"the value at index {index} is missing, and that cell lies in the domain. Give a number.")
-    if isinstance(initial, FieldFile) and initial.dataset in (None, "u", "/u") and snapshot.is_snapshot(initial.file):
+    if isinstance(initial, FieldFile) and initial.dataset in (None, "u", "/u"):
         with under("initial.file"):
             _verify_snapshot(initial, mesh, u)
     mesh.blank(u)
@@ -57,7 +62,7 @@ def averaged(initial: Any, averager: Averager) -> np.ndarray:
 def _spread_to_walls(source: FieldFile, grid: Grid, mesh: Mesh) -> np.ndarray:
     """A resampled block. Finer cells may lie nearer to a wall than any that had a value, and get their neighbours'."""
     wider = [np.arange(max(s.start - REACH, 0), min(s.stop + REACH, n)) for s, n in zip(mesh.slices, grid.cells)]
-    values = values_at(source, grid, wider)
+    values = values_at(source, grid, wider, mesh.comm)
     for _ in range(REACH):
         padded, missing = np.pad(values, 1, constant_values=np.nan), np.argwhere(np.isnan(values))
         steps = np.vstack([np.eye(values.ndim, dtype=int) * sign for sign in (-1, 1)])
@@ -67,18 +72,14 @@ def _spread_to_walls(source: FieldFile, grid: Grid, mesh: Mesh) -> np.ndarray:
 
 
 def _verify_snapshot(source: FieldFile, mesh: Mesh, u: np.ndarray) -> None:
-    """Refuse a snapshot whose values have changed since it was written."""
-    header, comm = snapshot.read_header(source.file), mesh.comm
-    if (
-        source.resample or mesh.inside is not None
-    ):  # The stored values are not at hand, so the ranks share out reading them again.
-        shape, share = header.grid.cells[::-1], 0
-        rows = max(1, SLAB // math.prod(shape[1:]))
-        with comm.sharing_errors():
-            for start in range(comm.rank * rows, shape[0], comm.size * rows):
-                slab = snapshot.read_part(source.file, [slice(start, start + rows)])
-                share += snapshot.checksum(slab, [start] + [0] * (len(shape) - 1), shape)
-        found = comm.mpi.allreduce(share) % 2**64
+    """If the file is a snapshot, refuse it unless its values are as they were written."""
+    comm = mesh.comm
+    header = comm.on_root(lambda: snapshot.read_header(source.file) if snapshot.is_snapshot(source.file) else None)
+    if header is None:
+        return
+    if source.resample or mesh.inside is not None:
+        # The stored values are not at hand, so the ranks share out reading them again.
+        found = parallel_io.stored_checksum(source.file, header, comm)
     else:
         found = parallel_io.field_checksum(mesh, u)
     if found != header.checksums["u"]:
