@@ -1,6 +1,7 @@
 """One rank's cells of a region: which of them lie inside, their mass, and the integrals and norms over them."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -36,9 +37,10 @@ class Mesh(Layout):
     def __init__(self, comm: Communicator, partition: Partition, region: Region) -> None:
         super().__init__(comm, partition, region.grid.dimension)
         self.region, self.grid, self._cell_mass = region, region.grid, region.grid.cell_volume
+        self._sampled: dict[str, np.ndarray] = {}
         load(comm, _extremes, _distance)
         with comm.sharing_errors(region.has_shape):
-            self.geometry: Geometry = region.geometry(self.slices)
+            self.geometry: Geometry = region.geometry(self.slices, comm)
             self.inside = self.geometry.inside() if region.has_shape else None
         self.population = self.count if self.inside is None else int(comm.sum(np.count_nonzero(self.inside))[0])
         if not self.population:
@@ -57,6 +59,14 @@ class Mesh(Layout):
     def centres(self, cells: np.ndarray) -> list[np.ndarray]:
         """The coordinates of some cells, which are given by their places in a field."""
         return self.geometry.frame.points(self.geometry.indices_of(cells))
+
+    def around(self, key: str, given: Any) -> np.ndarray:
+        """The function, array or file under a case key, on the block and one cell more. Collective the first time."""
+        if key not in self._sampled:
+            indices = [np.arange(part.start - 1, part.stop + 1) for part in self.slices]
+            with self.comm.sharing_errors():
+                self._sampled[key] = self.region.sample(key, given, indices, self.comm)
+        return self._sampled[key]
 
     def outside_as(self, value: float, values: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """The values of some cells, with another in place of those outside the domain."""

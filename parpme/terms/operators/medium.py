@@ -1,7 +1,6 @@
 """A conductivity k on a rank's block, and the factors that it puts on the links between cells."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,17 +16,13 @@ class Medium:
     """The k that a user has `given` under a case key, at the cell centres; 1 if that is None.
 
     A link has the harmonic mean of k at its ends if the operator `is_local`, and else the geometric mean.
+    Building one is collective.
     """
 
     def __init__(self, mesh: Mesh, given: Any = None, key: str = "", *, is_local: bool = True) -> None:
-        self._region, self._geometry, self._size = mesh.region, mesh.geometry, mesh.size
+        self._geometry, self._size = mesh.geometry, mesh.size
         self.given, self.key, self._is_local = given, key, is_local
-
-    @cached_property
-    def _around(self) -> np.ndarray:
-        """k on the block and one cell more, unchecked."""
-        indices = [np.arange(i[0] - 1, i[-1] + 2) for i in self._geometry.indices()]
-        return self._region.sample(self.key, self.given, indices)
+        self._around = np.empty(0) if given is None else mesh.around(key, given)
 
     def values(self, wanted: np.ndarray, offset: np.ndarray | int = 0) -> np.ndarray:
         """A field of k at an offset of at most one cell from the `wanted` cells, and 0 in the others."""
