@@ -1,19 +1,23 @@
 """A problem with everything that says how to run it."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from parpme.errors import InputError
+from parpme.errors import InputError, under
 from parpme.model.checks import array, integer, number
 from parpme.model.problem import Problem
 from parpme.model.settings import Solver, Time
 from parpme.stopping import duration
 
 MAX_SNAPSHOTS = 10**6
+LONGEST_HINT = 35, 255
+"""Characters of a hint's name and of its value. Open MPI takes no more."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +29,7 @@ class Output:
     checkpoint: float | str | None = None
     keep: int = 2
     picture: bool = True
+    hints: Mapping[str, str | int | bool] | None = None
 
     def __post_init__(self) -> None:
         values = vars(self)
@@ -39,6 +44,27 @@ class Output:
         values["keep"] = integer("keep", self.keep, least=1)
         if not isinstance(self.picture, bool):
             raise InputError(f"cannot use {self.picture!r}. Write true or false.", "picture")
+        if self.hints is not None:
+            with under("hints"):
+                values["hints"] = _as_hints(self.hints)
+
+
+def _as_hints(given: Any) -> dict[str, str]:
+    """Hints for MPI-IO, as the text that it takes. Their meaning is its own affair: it ignores unknown ones."""
+    if not isinstance(given, Mapping):
+        raise InputError(f"cannot use {given!r:.60}. Give names with their values, such as striping_factor = 16.")
+    hints, (longest_name, longest_text) = {}, LONGEST_HINT
+    for name, value in given.items():
+        if not (isinstance(name, str) and re.fullmatch(rf"[!-~]{{1,{longest_name}}}", name)):
+            raise InputError(f"{name!r:.60} is no name of a hint. Use up to {longest_name} characters, without spaces.")
+        if isinstance(value, float) and value.is_integer():
+            value = int(value)
+        hints[name] = str(value).lower() if isinstance(value, bool) else str(value).strip()
+        if not (isinstance(value, str | Integral) and re.fullmatch(rf"[ -~]{{1,{longest_text}}}", hints[name])):
+            raise InputError(
+                f"cannot use {value!r:.60}. Give a whole number, true, false, or up to {longest_text} characters.", name
+            )
+    return hints
 
 
 @dataclass(frozen=True)

@@ -318,7 +318,7 @@ class Reader:
             return self._phi(value)
         if key == "conductivity":
             return self._file(value)
-        if key in _WORDS:
+        if key in _WORDS or (kind, key) == (Output, "hints"):
             return value
         if (key, word) == ("step", "auto") or (key, word) == ("end", "steady") and value not in self._constants:
             return word

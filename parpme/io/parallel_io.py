@@ -8,7 +8,7 @@ import itertools
 import math
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,12 @@ SLAB = 2**20
 """Cells that a rank trades, and writes or reads, at a time."""
 LONG_ROW = 2**13
 """Cells in a piece that is worth writing by itself."""
+HINTS = {"romio_ds_write": "disable"}
+"""What MPI-IO is told, unless the user says otherwise.
+
+ROMIO's data sieving locks a range, reads it and writes it back with the gaps kept. Many parallel file systems lack
+such locks or make them slow, and we write long pieces, which gain nothing from it.
+"""
 
 
 def field_checksum(layout: Layout, field: np.ndarray) -> int:
@@ -45,14 +51,22 @@ def stored_checksum(path: Path, header: snapshot.Header, comm: Communicator) -> 
     return comm.mpi.allreduce(share) % 2**64
 
 
-def write(path: Path, layout: Layout, fields: Mapping[str, np.ndarray], header: snapshot.Header) -> None:
-    """Write a snapshot, which appears whole or not at all."""
+def write(
+    path: Path,
+    layout: Layout,
+    fields: Mapping[str, np.ndarray],
+    header: snapshot.Header,
+    hints: Mapping[str, object] | None = None,
+) -> None:
+    """Write a snapshot, which appears whole or not at all. The user's `hints` go to MPI-IO."""
     comm, draft = layout.comm, partial(path)
     header = replace(header, checksums={name: field_checksum(layout, field) for name, field in fields.items()})
 
     def prepare() -> dict[str, int]:
         with writing(path):
             path.parent.mkdir(exist_ok=True)
+            if hints:
+                _create(draft, hints)
             # HDF5 copes badly with a full disk, and MPI-IO may not report one: find out before either.
             _reserve(draft, 8 * (layout.count * len(fields) + sum(layout.cells)) + 2**16 + len(str(header)))
             offsets = snapshot.skeleton(draft, header)
@@ -66,12 +80,38 @@ def write(path: Path, layout: Layout, fields: Mapping[str, np.ndarray], header: 
     try:
         offsets = comm.on_root(prepare)
         with comm.sharing_errors(), writing(path):
-            _fill(draft, layout, {offsets[name]: field for name, field in fields.items()})
+            _fill(draft, layout, {offsets[name]: field for name, field in fields.items()}, hints or {})
         comm.on_root(finish)
     except RunError:
         if comm.rank == 0 and draft.is_file():
             draft.unlink()
         raise
+
+
+@contextmanager
+def _opened(comm: Any, path: Path, mode: int, hints: Mapping[str, object]) -> Iterator[Any]:
+    """A file of MPI-IO, whose errors become the system's. After one it stays open, as closing is collective."""
+    # ROMIO takes whatever stands before a colon for the name of a driver.
+    name = f"ufs:{path}" if ":" in str(path) and MPI.get_vendor()[0] != "Open MPI" else str(path)
+    info = MPI.Info.Create()
+    try:
+        for key, value in {**HINTS, **hints}.items():
+            info.Set(key, str(value))
+        yield (file := MPI.File.Open(comm, name, mode, info))
+        file.Close()
+    except MPI.Exception as error:
+        raise OSError(error.Get_error_string().splitlines()[0]) from None
+    finally:
+        info.Free()
+
+
+def _create(path: Path, hints: Mapping[str, object]) -> None:
+    """Let MPI-IO make an empty file, as hints on striping count only then. Writing over it keeps its stripes."""
+    path.unlink(missing_ok=True)
+    # Those on collective buffering may name other hosts than this rank's.
+    own = {key: value for key, value in hints.items() if not key.startswith("cb_")}
+    with _opened(MPI.COMM_SELF, path, MPI.MODE_CREATE | MPI.MODE_WRONLY, own):
+        pass
 
 
 def _reserve(path: Path, size: int) -> None:
@@ -117,26 +157,20 @@ def _part(ranges: np.ndarray, k: int | np.ndarray, count: int) -> np.ndarray:
     return np.column_stack([start + length * k // count, start + length * (k + 1) // count])
 
 
-def _fill(path: Path, layout: Layout, fields: Mapping[int, np.ndarray]) -> None:
+def _fill(path: Path, layout: Layout, fields: Mapping[int, np.ndarray], hints: Mapping[str, object]) -> None:
     if layout.comm.size == 1:
         with path.open("rb+") as plain:
             for offset, field in fields.items():
                 plain.seek(offset)
                 plain.write(field.data)
         return
-    # ROMIO takes whatever stands before a colon for the name of a driver.
-    name = f"ufs:{path}" if ":" in str(path) and MPI.get_vendor()[0] != "Open MPI" else str(path)
-    try:
-        file = MPI.File.Open(layout.comm.mpi, name, MPI.MODE_WRONLY)
+    with _opened(layout.comm.mpi, path, MPI.MODE_WRONLY, hints) as file:
         are_written = [
             _write_box(file, offset, layout.partition.shape, box, values)
             for offset, field in fields.items()
             for box, values in whole_rows(layout, field)
         ]
         file.Sync()
-        file.Close()
-    except MPI.Exception as error:
-        raise OSError(error.Get_error_string().splitlines()[0]) from None
     if not all(are_written):
         raise OSError("only part of the field was written")
 

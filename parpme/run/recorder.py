@@ -333,7 +333,7 @@ class Recorder:
         inputs |= {FITTED: sorted(fitted)} if (fitted := stepper.plan.equation.fitted) else {}
         header = snapshot.Header(self._abridged, state, count, {}, self._seconds, self._origin, inputs, raised)
         pulse.beat(2 * self.save_seconds)
-        parallel_io.write(path, stepper.system.mesh, fields, header)
+        parallel_io.write(path, stepper.system.mesh, fields, header, self._case.output.hints)
         self._saved_step, self._last_save = stepper.state.step, time.monotonic()
         self.saved = stepper.state.time, path
         self.save_seconds = (self._last_save - began) * (1 + stepper.scheme.kept) / len(fields)
