@@ -65,6 +65,8 @@ class Options(TypedDict, total=False):
         Save also when this much wall time has passed since the last save: seconds, or a duration such as "30m".
     keep
         How many checkpoints to keep, by default 2.
+    hints
+        Hints for MPI-IO on how to write snapshots, such as {"striping_factor": 16}.
     output
         The run directory, which `load` opens. By default nothing is written.
     resume
@@ -94,6 +96,7 @@ class Options(TypedDict, total=False):
     times: Sequence[float]
     checkpoint: float | str
     keep: int
+    hints: Mapping[str, str | int | bool]
     output: str | PathLike[str]
     resume: bool
     overwrite: bool
@@ -118,7 +121,7 @@ _KEYS = {
     **{name: f"time.{name}" for name in ("method", "accuracy", "error_estimate")},
     **{"time_grid": "time.grid", "time_tolerance": "time.tolerance"},
     **{name: f"solver.{name}" for name in ("tolerance", "backend")},
-    **{name: f"output.{name}" for name in ("every", "times", "checkpoint", "keep")},
+    **{name: f"output.{name}" for name in ("every", "times", "checkpoint", "keep", "hints")},
 }
 _OPTIONS = {key: name for name, key in _KEYS.items()}
 _TABLES: dict[str, Any] = {"time": Time, "solver": Solver, "output": Output}
