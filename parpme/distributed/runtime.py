@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from types import TracebackType
 from typing import Any
 
@@ -17,6 +18,7 @@ from parpme.errors import InputError, RunError
 
 launcher.start(launcher.split_options(sys.argv[1:])[1])
 
+import petsc4py  # noqa: E402
 from mpi4py import MPI  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
 
@@ -66,14 +68,27 @@ def check_installation() -> None:
         raise RunError(f"this PETSc computes in {np.dtype(PETSc.ScalarType)}. Use a real, double precision build.")
 
 
-def check_index_width(cells: int) -> None:
-    """Refuse a grid with more cells than PETSc can number."""
+def check_index_width(cells: int, cause: str = "") -> None:
+    """Refuse a box with more cells than PETSc can number. A sentence gives its `cause`, if it is not the grid."""
     if cells > np.iinfo(PETSc.IntType).max:
         raise InputError(
-            f"{cells:.3g} cells are more than this PETSc can number. Use fewer, or a PETSc with 64-bit indices. "
-            + remedies.for_wide_indices(),
+            f"{cells:.3g} cells are more than this PETSc can number. {cause}{' ' * bool(cause)}"
+            f"Use fewer, or a PETSc with 64-bit indices. {remedies.for_wide_indices()}",
             "grid.cells",
         )
+
+
+def is_hypre_for_gpus() -> bool:
+    """Whether PETSc's hypre keeps its data on a GPU. It then refuses vectors in the host's memory, as ours are.
+
+    Trying it out could abort the program. PETSc's header tells; where that is not installed, any PETSc for GPUs counts.
+    """
+    config = petsc4py.get_config()
+    header = Path(config.get("PETSC_DIR", ""), config.get("PETSC_ARCH", ""), "include", "petscconf.h")
+    try:
+        return b"PETSC_HAVE_HYPRE_DEVICE" in header.read_bytes().split()
+    except OSError:
+        return any(map(PETSc.Sys.hasExternalPackage, ("cuda", "hip", "sycl")))
 
 
 def mark_shared(error: BaseException) -> None:

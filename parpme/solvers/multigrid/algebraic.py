@@ -7,7 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parpme.distributed.runtime import PETSc, default_options
+from parpme import notices
+from parpme.distributed.communicator import Communicator
+from parpme.distributed.runtime import PETSc, default_options, is_hypre_for_gpus
 from parpme.solvers.multigrid.cycle import Cycle, Multigrid
 from parpme.solvers.multigrid.tuning import MULTIGRID
 from parpme.terms.operators.operator import Operator
@@ -21,16 +23,25 @@ _DEFAULTS = {
     "mg_levels_pc_type": "sor",
 }
 # Where k jumps, smoothed aggregates fill the coarse matrices. Classical coarsening does not, nor do plain aggregates.
-_FOR_MEDIA = {"pc_gamg_agg_nsmooths": "0"} | (
-    {
-        "pc_type": "hypre",
-        "pc_hypre_boomeramg_coarsen_type": "HMIS",
-        "pc_hypre_boomeramg_interp_type": "ext+i",
-        "pc_hypre_boomeramg_P_max": "4",
-    }
-    if PETSc.Sys.hasExternalPackage("hypre")
-    else {}
-)
+_FOR_MEDIA = {
+    "pc_gamg_agg_nsmooths": "0",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": "4",
+}
+
+
+def _type_for_media(comm: Communicator) -> str:
+    """hypre's classical coarsening where it can be had, unless the user has chosen. Collective."""
+    is_for_gpus = comm.on_root(is_hypre_for_gpus)  # One rank decides, as hosts may differ in what is installed.
+    if not PETSc.Sys.hasExternalPackage("hypre") or PETSc.Options(PREFIX).hasName("pc_type"):
+        return "gamg"
+    if is_for_gpus:
+        notices.warn(
+            "this PETSc's hypre is built for GPUs, and parpme computes on CPUs. GAMG takes its place, which may need "
+            f"more iterations. Use a PETSc whose hypre is for CPUs, or choose with -{PREFIX}pc_type gamg or hypre."
+        )
+    return "gamg" if is_for_gpus else "hypre"
 
 
 class AlgebraicMultigrid(Multigrid):
@@ -41,8 +52,9 @@ class AlgebraicMultigrid(Multigrid):
         self._x, self._right = (mesh.vector(mesh.field()) for _ in range(2))
         self._weights = [operator.negated_weights() for operator in operators]
         self._pc = PETSc.PC()
-        has_medium = any(operator.has_medium for operator in operators)
-        self._defaults = _DEFAULTS | (_FOR_MEDIA if has_medium else {})
+        self._defaults = _DEFAULTS
+        if any(operator.has_medium for operator in operators):
+            self._defaults = _DEFAULTS | _FOR_MEDIA | {"pc_type": _type_for_media(mesh.comm)}
 
     def cycle_for(self, sigma: np.ndarray, shares: Sequence[np.ndarray]) -> Cycle:
         self._coarsen(sigma, shares)
