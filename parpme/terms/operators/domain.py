@@ -119,11 +119,18 @@ class DomainOperator(Operator):
             building = max(building, own.building)
             if not origin.is_local and (value := region.outside_value):
                 kept += field * (3 + (not value.is_uniform))
-                if (callable(origin.medium) or not value.is_uniform) and not isinstance(levy.weights, Stencil):
-                    wide = WiderBox.of(backend, levy, partition)
+                if wide := DomainOperator.wider_box(backend, levy, region, partition):
                     size = sum(wide.backend.memory(wide.levy, wide.partition)) + 16 * math.prod(wide.partition.largest)
                     kept, building = (kept, max(building, size)) if value.is_fixed else (kept + size, building)
         return Memory(kept, building)
+
+    @staticmethod
+    def wider_box(backend: type[Backend], levy: LevySum, region: Region, partition: Partition) -> WiderBox | None:
+        """That on which a part sums the exterior data or the conductivity beyond the box, if it needs one."""
+        origin, value = levy.summands[0].origin, region.outside_value
+        if origin.is_local or not value or isinstance(levy.weights, Stencil):
+            return None
+        return WiderBox.of(backend, levy, partition) if callable(origin.medium) or not value.is_uniform else None
 
     def _multiply(self, x: np.ndarray, y: np.ndarray) -> None:
         self.parts[0].multiply(x, y)

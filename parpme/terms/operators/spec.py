@@ -10,6 +10,7 @@ import numpy as np
 from parpme.discretisation.boundaries import BOUNDARIES, Alternating
 from parpme.discretisation.weights.stencil import Stencil
 from parpme.distributed.partition import Partition
+from parpme.distributed.runtime import check_index_width
 from parpme.errors import InputError
 from parpme.mesh.mesh import Mesh
 from parpme.terms.operators.assembled import Assembled
@@ -135,5 +136,10 @@ class _DomainSpec(_LevySpec):
         return DomainOperator.memory(self._parts, self.region, partition)
 
     def check_fit(self, partition: Partition, ranks_on_node: int, available: float) -> None:
-        for backend, levy in self._parts:  # Its weights are kept twice, with and without the domain.
+        for backend, levy in self._parts:
+            if wide := DomainOperator.wider_box(backend, levy, self.region, partition):
+                grid = wide.levy.region.grid
+                sides = " × ".join(map(str, grid.cells))
+                check_index_width(grid.size, f"The data that jumps meet outside are summed on a box of {sides}.")
+            # Its weights are kept twice, with and without the domain.
             backend.check_fit(levy, partition, ranks_on_node, available / 2)
