@@ -21,7 +21,7 @@ if TYPE_CHECKING:  # Files can be read without starting MPI.
 Picks = Sequence[Pick]
 
 
-class Reader(Protocol):
+class TileReader(Protocol):
     """A field in a file, which is opened when it is first needed. Most ranks may never need it."""
 
     @property
@@ -32,7 +32,7 @@ class Reader(Protocol):
         """The values [x, y, z] in a tile, or in part of one."""
 
 
-def read_cells(reader: Reader, picks: Picks, out: np.ndarray, comm: "Communicator | None" = None) -> None:
+def read_cells(reader: TileReader, picks: Picks, out: np.ndarray, comm: "Communicator | None" = None) -> None:
     """Fill `out` with the values in the cells that have these indices along each axis. With a `comm`, collective."""
     if comm is None or comm.size == 1:
         for tile in reader.tiling.tiles(picks):
@@ -65,7 +65,7 @@ def _within(tile: Tile, picks: Picks) -> Picks:
     return [pick[place] for pick, place in zip(picks, tile.places)]
 
 
-def _answers(reader: Reader, tile: Index, requests: dict[int, Picks]) -> dict[int, np.ndarray]:
+def _answers(reader: TileReader, tile: Index, requests: dict[int, Picks]) -> dict[int, np.ndarray]:
     """The cells of a tile that some ranks have asked for."""
     box = tuple(_worth_reading(part, picks) for part, picks in zip(tile, zip(*requests.values())))
     values = reader.read(box)
