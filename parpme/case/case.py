@@ -18,6 +18,8 @@ from parpme.stopping import duration
 MAX_SNAPSHOTS = 10**6
 LONGEST_HINT = 35, 255
 """Characters of a hint's name and of its value. Open MPI takes no more."""
+COUNTING_HINTS = {"cb_nodes": 1, "cb_buffer_size": 1, "cb_block_size": 1, "striping_unit": 1, "striping_factor": -1}
+"""The MPI standard's hints that are numbers, with their least values. MPI may read "4M" as 4, and crash on a 0."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +52,7 @@ class Output:
 
 
 def _as_hints(given: Any) -> dict[str, str]:
-    """Hints for MPI-IO, as the text that it takes. Their meaning is its own affair: it ignores unknown ones."""
+    """Hints for MPI-IO, as the text that it takes. Any name will do, as each MPI has its own."""
     if not isinstance(given, Mapping):
         raise InputError(f"cannot use {given!r:.60}. Give names with their values, such as striping_factor = 16.")
     hints, (longest_name, longest_text) = {}, LONGEST_HINT
@@ -64,6 +66,9 @@ def _as_hints(given: Any) -> dict[str, str]:
             raise InputError(
                 f"cannot use {value!r:.60}. Give a whole number, true, false, or up to {longest_text} characters.", name
             )
+        least = COUNTING_HINTS.get(name)
+        if least is not None and not (re.fullmatch(r"-?\d+", hints[name]) and int(hints[name]) >= least):
+            raise InputError(f"cannot use {value!r:.60}. Give a whole number from {least} on, without a unit.", name)
     return hints
 
 

@@ -83,6 +83,8 @@ def test_hints_are_stored_only_if_given_and_may_change_on_resuming(case, tmp_pat
         ({"cb_nodes": [1, 2]}, "cb_nodes.*Give a whole number"),
         ({"cb_nodes": 1.5}, "cb_nodes.*Give a whole number"),
         ({"cb_nodes": ""}, "cb_nodes.*Give a whole number"),
+        ({"cb_nodes": 0}, "cb_nodes.*from 1 on"),
+        ({"striping_unit": "4M"}, "striping_unit.*without a unit"),
         ({"cb_config_list": "n," * 200}, "up to 255 characters"),
     ],
 )
