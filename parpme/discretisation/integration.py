@@ -26,6 +26,8 @@ Samples = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Box numbers (k), points (N, k, q), and values times volumes at those points (k, q)."""
 
 TILE = 40_000  # Values handled at a time, so that temporaries stay in cache.
+MOSTLY = 0.3
+"""From this share of a lattice on, its rough cells get the quintic rules sooner all together than box by box."""
 UNRESOLVED = (
     "a function varies too fast, or is too noisy, to be integrated accurately, so its averages are uncertain. "
     "Smooth the initial data, source or density, or refine the grid."
@@ -39,6 +41,10 @@ def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 LOBATTO = np.array([0, 0.5 - 0.05**0.5, 0.5 + 0.05**0.5, 1]), np.array([1, 5, 5, 1]) / 12
+_MIXTURE = 4 / 7, 3 / 7
+"""The shares of Gauss's quintic rule and of Lobatto's in which their leading errors cancel."""
+_MOMENT_SHARE = 1e-3
+"""Symmetric rules are blind to two like jumps beside the centre, so this much of their first moments counts too."""
 
 
 def evaluate(function: Function, points: Sequence[np.ndarray], *extra: float) -> np.ndarray:
@@ -168,6 +174,10 @@ def cell_means(
             rough |= spheres.is_cut(spheres.distances(np.ix_(*(e[:-1] for e in edges)), [h] * dimension), radii)
     if wanted is not True:
         result, rough = np.where(wanted, result, 0.0), rough & wanted
+    if dimension > 1 and not weighted and radii is None and rough.mean() > MOSTLY:
+        finer, error = _quintic_means(function, edges, h)
+        is_settled = rough & (error <= absolute + relative * np.abs(_finite(finer)))
+        result, rough = np.where(is_settled, finer, result), rough & ~is_settled
     if rough.any():
         lower, depths = corners_of(rough), np.broadcast_to(depth, shape)[rough]
         sums = np.zeros((len(result), len(depths)))
@@ -179,6 +189,39 @@ def cell_means(
                 np.add.at(sums[0], box, np.einsum("kq->k", masses))
         result[:, rough] = sums / h**dimension
     return result
+
+
+def _quintic_means(function: Function, edges: Sequence[np.ndarray], h: float) -> tuple[np.ndarray, np.ndarray]:
+    """What `sample` first finds of each cell's mean and of its error. On a lattice, neighbours share their points."""
+    means, errors = np.empty((2, *(len(edge) - 1 for edge in edges)))
+    for tile in tiles(means.shape, TILE // 3 ** len(edges)):
+        own = [edge[part.start : part.stop + 1] for edge, part in zip(edges, tile)]
+        with np.errstate(all="ignore"):
+            inner, outer = (_on_lattice(function, own, h, name) for name in ("gauss3", "lobatto"))
+            means[tile] = _MIXTURE[0] * inner[0] + _MIXTURE[1] * outer[0]
+            errors[tile] = np.maximum(np.abs(inner[0] - outer[0]), _MOMENT_SHARE * np.abs(inner[1] - outer[1]))
+    return means, errors
+
+
+def _on_lattice(function: Function, edges: Sequence[np.ndarray], h: float, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The cells' means and first moments by a rule with three nodes from each lower edge on, and perhaps the upper."""
+    (nodes,), weights = _tensor_rule(name, 1)
+    axes = [np.append(edge[:-1, None] + h * nodes[:3], edge[-1:] if len(nodes) > 3 else []) for edge in edges]
+    mean, moment, factors = evaluate(function, np.ix_(*axes)), None, np.array([weights, weights * (nodes - 0.5)])
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        """The two sums along the first axis, which then becomes the last."""
+        count, rows = len(values) // 3, values.reshape(len(values), -1)
+        sums = factors[:, :3] @ rows[: 3 * count].reshape(count, 3, -1)
+        if len(nodes) > 3:
+            sums += factors[:, 3:] * rows[3::3, None]
+        return sums.transpose(1, 2, 0).reshape(2, *values.shape[1:], count)
+
+    for _ in edges:
+        mean, tilt = summed(mean)
+        moment = tilt if moment is None else tilt + summed(moment)[0]
+    assert moment is not None
+    return mean, moment
 
 
 def integrate(
@@ -250,10 +293,8 @@ def sample(
     (inner, inner_weights), (outer, outer_weights) = (_tensor_rule(n, dimension) for n in ("gauss3", "lobatto"))
     nodes = np.concatenate([inner, outer], axis=1)
     difference = np.concatenate([inner_weights, -outer_weights])
-    # Symmetric rules are blind to two like jumps on either side of the centre, but their first moments are not.
-    differences = np.array([difference, 1e-3 * difference * (nodes - 0.5).sum(axis=0)])
-    # The leading errors of the two rules cancel in this mixture.
-    weights = np.concatenate([4 * inner_weights, 3 * outer_weights]) / 7
+    differences = np.array([difference, _MOMENT_SHARE * difference * (nodes - 0.5).sum(axis=0)])
+    weights = np.concatenate([_MIXTURE[0] * inner_weights, _MIXTURE[1] * outer_weights])
 
     # A piece is a box, or its part in one shell. The pieces of a box share an account, or all do.
     box, bounds = (np.arange(count), None) if radii is None else spheres.pieces(lower, size, radii)

@@ -1,5 +1,6 @@
 """How much memory this process has used, and how much its node has."""
 
+import functools
 import math
 import os
 import resource
@@ -24,6 +25,7 @@ def peak() -> float:
     return _kilobytes("/proc/self/status", "VmHWM") or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
+@functools.cache
 def capacity() -> float:
     """The memory of this node, or the lower limit that a batch system or container has set."""
     limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]

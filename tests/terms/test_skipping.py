@@ -198,3 +198,54 @@ def test_a_box_that_is_thinner_than_the_stencil(cells):
     problem = pm.Problem(grid=grid, domain=domain, operator=pm.Laplacian(), initial=0.0)
     swept, assembled = (pm.solve(problem, end=0.5, step=0.05, theta=0, backend=name) for name in ("stencil", "aij"))
     np.testing.assert_allclose(swept.gather(), assembled.gather(), rtol=1e-12)
+
+
+def reactions_that_vanish_outside():
+    """Each step solves its equation, by a sparse matrix, and takes less than the grid if the background is at rest."""
+    for boundary, base, reaction, crops in [
+        ("exterior", 0.0, lambda u, x, y, t: u * (1 - u), True),
+        ("exterior", 0.0, lambda u, x, y, t: u * (2 + np.sin(x) * y * (1 + t) / 20 - u), True),
+        ("reflect", 0.25, lambda u, x, y, t: (u - 0.25) * (1 - u), True),
+        ("exterior", 0.0, lambda u, x, y, t: u * (1 - u) + 1e-9 * (x > 30), False),
+        ("exterior", 0.0, lambda u, x, y, t: u * (1 - u) + 1e-3 * (t > 0.15), False),
+    ]:
+        grid = pm.Grid((0, 0), (38.25, 35.25), (153, 141), boundary)
+        (x, y), matrix = np.meshgrid(*grid.centres, indexing="ij"), laplacian(grid)
+        start, sizes = base + 0.7 * (np.hypot(x - 21, y - 15) < 1), []
+        phi = pm.Table([0, 0.3, 2], [0, 0, 1.7]) if base else pm.Power(2)
+        problem = pm.Problem(grid=grid, operator=pm.Laplacian(), phi=phi, initial=start, reaction=reaction)
+        with cropping_from(0), pm.Simulation(problem, end=0.3, step=0.1, tolerance=1e-11) as simulation:
+            simulation.snes.setMonitor(lambda snes, *_, sizes=sizes: sizes.append(snes.getSolution().getSize()))
+            old, gained = start, 0.0
+            while not simulation.finished:
+                simulation.step()
+                new = simulation.solution.gather()
+                added = 0.1 * reaction(new, x, y, simulation.time)
+                diffused = 0.1 * (matrix @ phi(new.ravel())).reshape(new.shape)
+                assert np.abs(new - old - diffused - added).sum() < 1e-8
+                old, gained = new, gained + added.sum() * grid.h**2
+        assert simulation.solution.summary["mass"]["reaction"] == pytest.approx(gained, rel=1e-7)
+        assert (sizes[-1] < grid.size) == crops
+
+
+@pytest.mark.without_estimate
+def test_a_reaction_that_vanishes_at_the_background_keeps_cropping():
+    reactions_that_vanish_outside()
+
+
+@pytest.mark.slow
+def test_reactions_are_cropped_on_ranks():
+    on_ranks(3, reactions_that_vanish_outside)
+
+
+@pytest.mark.without_estimate
+@pytest.mark.parametrize("phi", [pm.Power(2), pm.Linear()])
+def test_the_faintest_seed_grows(phi):
+    """Neither the box nor single precision may pass over it. Backward Euler makes it 1/(1 - Δt) times larger."""
+    grid = pm.Grid((0, 0), 400, 200)
+    x, y = np.meshgrid(*grid.centres, indexing="ij")
+    start = 0.5 * (np.hypot(x - 50, y - 50) < 10) + 1e-40 * (np.hypot(x - 300, y - 300) < 60)
+    problem = pm.Problem(grid=grid, operator=pm.Laplacian(), phi=phi, initial=start, reaction=lambda u: u * (1 - u))
+    with cropping_from(0):
+        found = pm.solve(problem, end=2, step=0.2).gather()
+    assert found[150, 150] == pytest.approx(1e-40 / 0.8**10, rel=1e-3, abs=0)

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,7 @@ class Rule(Weights):
         self.dimension, self.even = measure.dimension, measure.even
         self.density = self.measure.density
         self._whole, self._radii = measure, self.measure.radii(2 * h)
+        self._tails = lru_cache(maxsize=4)(self._tail)
         if measure.horizon < 2.0**52 * h:
             self.reach = math.ceil(measure.horizon / h * (1 - 1e-14))
 
@@ -62,7 +63,7 @@ class Rule(Weights):
         raise NotImplementedError
 
     def beyond(self, extent: Sequence[int]) -> float:
-        return 0.0 if self.reach is not None and self.reach <= min(extent) else self._tail(extent)
+        return 0.0 if self.reach is not None and self.reach <= min(extent) else self._tails(tuple(extent))
 
     def _tail(self, extent: Sequence[int]) -> float:
         raise NotImplementedError

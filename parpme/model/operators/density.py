@@ -1,7 +1,8 @@
 """Operators whose Lévy measure has a density."""
 
+import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -145,9 +146,22 @@ class _Stable(_WithDensity):
             from parpme.discretisation.weights.subordinated import Subordinated  # Late, as above.
 
             return Subordinated(n, grid.h, alpha, self._rate)
-        length = 1 / self._rate if self._rate else math.inf
+        lengths = {
+            key: length_at(key, x, grid.h) for key in ("radius", "horizon") if (x := vars(self)[key]) is not None
+        }
+        bare = replace(self, coefficient=1.0, phi=None, theta=None, split=None, conductivity=None, **lengths)
+        weights, warnings = bare._rule(replace(grid, exterior=0.0))
+        for text in warnings:
+            notices.warn(text)
+        return weights
+
+    @functools.lru_cache(maxsize=4)  # noqa: B019  (These operators hold only numbers.)
+    def _rule(self, grid: Grid) -> tuple[Weights, list[str]]:
+        """The quadrature with its warnings. It can take longer than a small solve, so a sweep of those shares it."""
+        n, length, warnings = grid.dimension, 1 / self._rate if self._rate else math.inf, list[str]()
         measure = Measure(self._whole_density(n), n, even=True, radial=True, horizon=self._horizon(grid), length=length)
-        return self._quadrature(measure, grid, alpha)
+        with notices.collecting(warnings):
+            return self._quadrature(measure, grid, self.alpha), warnings
 
     def _whole_density(self, dimension: int) -> Function:
         n, alpha = dimension, self.alpha

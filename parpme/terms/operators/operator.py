@@ -225,6 +225,7 @@ class Operator:
     def destroy(self) -> None:
         """Release the PETSc objects."""
         self._product.destroy()
+        vars(self).pop("_box_terms", None)  # They refer back to it, which would keep its fields until a collection.
 
 
 class OperatorSpec:
