@@ -78,7 +78,7 @@ def against_peers(shrink: int) -> list[list[str]]:
 def against_itself(shrink: int) -> list[list[str]]:
     """Two ranks against one, variants of the workloads, and Krylov counts on two grids."""
     rows = []
-    for name, full, dimension, pairs in [("w4", 1024, 2, 5), ("w2", 1024, 2, 3), ("w1", 4096, 2, 3), ("w1", 256, 3, 3)]:
+    for name, full, dimension, pairs in [("w4", 1024, 2, 5), ("w1", 4096, 2, 3), ("w1", 256, 3, 3)]:
         n = full // shrink
         gains = [np.divide(*(ours(name, n, dimension, ranks)["seconds"] for ranks in (1, 2))) for _ in range(pairs)]
         spread = f"{np.median(gains):.2f} ({min(gains):.2f} to {max(gains):.2f})"

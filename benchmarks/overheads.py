@@ -1,7 +1,6 @@
 """W8, W9 and W2, side by side with another checkout: `python -m benchmarks.overheads --against FOLDER [--write]`."""
 
 import argparse
-import statistics
 import sys
 import tempfile
 from collections.abc import Callable
@@ -14,7 +13,7 @@ from benchmarks.workloads import Result
 from parpme.launcher import default_launcher
 
 ROUNDS = 3
-"""Each figure is the median of so many runs, which the two checkouts take in turn."""
+"""Each time is the best of so many processes, which the two checkouts run in turn. Other work can only add to it."""
 
 
 class Workload(NamedTuple):
@@ -52,25 +51,24 @@ SMALL = {
 SWEEP = Workload("small_runs", "w9_sweep", 128, 1)
 
 
-def medians(checkouts: list[Path], figures: Callable[[Path], list[float]]) -> list[list[float]]:
-    """Those of each figure, for each checkout."""
-    rounds = [[figures(checkout) for checkout in checkouts] for _ in range(ROUNDS)]
-    return [[statistics.median(values) for values in zip(*found)] for found in zip(*rounds)]
+def best(checkouts: list[Path], times: Callable[[Path], list[float]]) -> list[list[float]]:
+    """That of each time, for each checkout."""
+    rounds = [[times(checkout) for checkout in checkouts] for _ in range(ROUNDS)]
+    return [[min(values) for values in zip(*found)] for found in zip(*rounds)]
 
 
 def share_row(workload: Workload, checkouts: list[Path]) -> list[str]:
     """For each checkout, the milliseconds of a step and the gain from a second rank."""
 
-    def figures(checkout: Path) -> list[float]:
-        one, two = (workload.run(checkout, ranks) for ranks in (1, 2))
-        return [1e3 * one["seconds"] / one["steps"], one["seconds"] / two["seconds"]]
+    def times(checkout: Path) -> list[float]:
+        return [1e3 * result["seconds"] / result["steps"] for result in (workload.run(checkout, n) for n in (1, 2))]
 
-    return [text for step, gain in medians(checkouts, figures) for text in (f"{step:.3g}", f"{gain:.2f}")]
+    return [text for one, two in best(checkouts, times) for text in (f"{one:.3g}", f"{one / two:.2f}")]
 
 
 def small_row(workload: Workload, checkouts: list[Path]) -> list[str]:
     """The seconds with each checkout, and their ratio."""
-    (theirs,), (ours,) = medians(checkouts, lambda checkout: [workload.run(checkout)["seconds"]])
+    (theirs,), (ours,) = best(checkouts, lambda checkout: [workload.run(checkout)["seconds"]])
     return [f"{theirs:.3g}", f"{ours:.3g}", f"{theirs / ours:.1f}"]
 
 

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,7 @@ class Rule(Weights):
         self.dimension, self.even = measure.dimension, measure.even
         self.density = self.measure.density
         self._whole, self._radii = measure, self.measure.radii(2 * h)
-        self._tails = lru_cache(maxsize=4)(self._tail)
+        self._tails: dict[tuple[int, ...], float] = {}
         if measure.horizon < 2.0**52 * h:
             self.reach = math.ceil(measure.horizon / h * (1 - 1e-14))
 
@@ -63,7 +63,12 @@ class Rule(Weights):
         raise NotImplementedError
 
     def beyond(self, extent: Sequence[int]) -> float:
-        return 0.0 if self.reach is not None and self.reach <= min(extent) else self._tails(tuple(extent))
+        if self.reach is not None and self.reach <= min(extent):
+            return 0.0
+        key = tuple(sorted(extent) if self.measure.radial else extent)
+        if key not in self._tails:
+            self._tails[key] = self._tail(extent)
+        return self._tails[key]
 
     def _tail(self, extent: Sequence[int]) -> float:
         raise NotImplementedError
@@ -181,7 +186,6 @@ class _FarMultilinear(Multilinear):
     def __init__(self, measure: Measure, h: float, radius: float, skipped: int) -> None:
         super().__init__(measure, h, radius)
         self._skipped = skipped
-        self._tails: dict[tuple[int, ...], float] = {}
 
     def _tile(self, offsets: Offsets) -> np.ndarray:
         centres = np.ix_(*(np.abs(np.arange(axis.start - 1, axis.stop) + 0.5) for axis in offsets))
@@ -196,12 +200,6 @@ class _FarMultilinear(Multilinear):
         places = [np.abs(axis) for axis in offsets]
         is_near = self.even and max(axis.max() for axis in places) < NEAR_TABLE[self.dimension]
         return self._orthant[np.ix_(*places)] if is_near else self.block(offsets)
-
-    def _tail(self, extent: Sequence[int]) -> float:
-        key = tuple(sorted(extent) if self.measure.radial else extent)
-        if key not in self._tails:
-            self._tails[key] = super()._tail(extent)
-        return self._tails[key]
 
 
 class Lagrange(Rule):

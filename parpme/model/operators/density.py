@@ -146,10 +146,13 @@ class _Stable(_WithDensity):
             from parpme.discretisation.weights.subordinated import Subordinated  # Late, as above.
 
             return Subordinated(n, grid.h, alpha, self._rate)
-        lengths = {
-            key: length_at(key, x, grid.h) for key in ("radius", "horizon") if (x := vars(self)[key]) is not None
-        }
-        bare = replace(self, coefficient=1.0, phi=None, theta=None, split=None, conductivity=None, **lengths)
+        radius, horizon = (
+            None if given is None else length_at(key, given, grid.h)
+            for key, given in (("radius", self.radius), ("horizon", self.horizon))
+        )
+        bare = replace(
+            self, coefficient=1.0, phi=None, theta=None, split=None, conductivity=None, radius=radius, horizon=horizon
+        )
         weights, warnings = bare._rule(replace(grid, exterior=0.0))
         for text in warnings:
             notices.warn(text)
