@@ -49,8 +49,6 @@ class CroppingTuning:
     """A tail falls by e in each diffusion length of its own, so by 1e-13 in these."""
     reaches: int = 4
     """Further room, in reaches of the stencil, as even the shortest step moves a front by some cells."""
-    underflow_reaches: int = 12
-    """And with local terms: beyond a front the solver's error falls by 1e30 in each, until it underflows."""
     spare_share: float = 1 / 16
     """Room to grow into, so that a box serves for several steps."""
     side_multiple: int = 16
@@ -226,7 +224,7 @@ class CroppingSolver(StageSolver):
         low, high = np.clip(quiet_range(terms, base, (tolerances[0], tolerances[1])), *known).tolist()
         is_steady = True
         if (local := self._workspace.local) and stage.local_time:
-            low, high, leak, margin = base, base, 0.0, margin + CROPPING.underflow_reaches * self._reach
+            low, high, leak = base, base, 0.0
             is_steady = not any(local.extreme(base, stage.time, sign) for sign in SIGNS)
         self._may_crop = is_steady and low <= base and max(base, values.high) <= high and math.isfinite(margin)
         return _QuietRange(base, low, high, leak, margin) if self._may_crop else None

@@ -1,9 +1,12 @@
 """The answer does not depend on the number of ranks."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 
 import parpme as pm
+from parpme.distributed import partition
 from tests.launch import on_ranks
 from tests.reference import dense_power, dense_steps
 from tests.terms.test_backends import oblique_operators
@@ -75,7 +78,8 @@ def multigrid_converges_alike():
             phi=pm.Power(2),
             initial=lambda *x: np.exp(-sum(c * c for c in x)),
         )
-        shared, alone = (pm.solve(problem, end=1, step=1, comm=comm).summary for comm in (None, MPI.COMM_SELF))
+        with patch.dict(partition.THINNEST, {2: 16, 3: 4}):  # So that ranks share several levels, and then drop out.
+            shared, alone = (pm.solve(problem, end=1, step=1, comm=comm).summary for comm in (None, MPI.COMM_SELF))
         assert abs(shared["krylov_iterations"] - alone["krylov_iterations"]) <= 1
         assert shared["krylov_iterations"] < 5 * shared["newton_iterations"]
 
