@@ -1,5 +1,7 @@
 """Integrals find thin and distant features, end in bounded work, and say when they are unsure."""
 
+import functools
+
 import numpy as np
 import pytest
 from scipy import integrate, special
@@ -169,6 +171,18 @@ def means(function, n, cells, start=0.0, part=slice(None), **options):
     options = {"absolute": 0.0, "relative": 1e-9, "depth": [20, 5, 2][n - 1]} | options
     result = cell_means(lambda *x: calls.append(x[0].size) or function(*x), edges, 1 / cells, **options)[0]
     return result, sum(calls) / result.size
+
+
+@pytest.mark.parametrize(("n", "most"), [(2, 27), (3, 75)])
+@pytest.mark.parametrize("step", [0.0, 1e-3])
+def test_cells_that_are_all_too_curved_for_the_cubic_rules_share_their_points(n, most, step):
+    """A small step among them is still found. Box by box, a cell would take 31 or 101 values."""
+    edges = np.linspace(0, 1, 25)
+    found, values = means(lambda *x: np.exp(2 * sum(x)) + step * (x[0] > 0.41), n, 24)
+    along, share = 12 * np.diff(np.exp(2 * edges)), (24 * (edges[1:] - 0.41)).clip(0, 1)
+    expected = functools.reduce(np.multiply.outer, [along] * n) + step * share.reshape(-1, *[1] * (n - 1))
+    np.testing.assert_allclose(found, expected, rtol=1e-8 if step else 1e-12)
+    assert step or values < most
 
 
 @pytest.mark.parametrize("n", [1, 2, 3])
