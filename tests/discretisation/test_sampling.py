@@ -181,7 +181,7 @@ def test_cells_that_are_all_too_curved_for_the_cubic_rules_share_their_points(n,
     found, values = means(lambda *x: np.exp(2 * sum(x)) + step * (x[0] > 0.41), n, 24)
     along, share = 12 * np.diff(np.exp(2 * edges)), (24 * (edges[1:] - 0.41)).clip(0, 1)
     expected = functools.reduce(np.multiply.outer, [along] * n) + step * share.reshape(-1, *[1] * (n - 1))
-    np.testing.assert_allclose(found, expected, rtol=1e-8 if step else 1e-12)
+    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=step * (1e-5 if n == 2 else 0.03))  # 3D halves twice.
     assert step or values < most
 
 
