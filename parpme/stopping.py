@@ -91,13 +91,12 @@ class HeldInterrupt:
         self._is_holding, self._depth = False, 0
 
     def __enter__(self) -> None:
+        if not self._depth:
+            is_main = threading.current_thread() is threading.main_thread()
+            self._is_holding = is_main and signal.getsignal(signal.SIGINT) in (signal.default_int_handler, self._note)
+            if self._is_holding:
+                signal.signal(signal.SIGINT, self._note)
         self._depth += 1
-        if self._depth > 1:
-            return
-        is_main = threading.current_thread() is threading.main_thread()
-        self._is_holding = is_main and signal.getsignal(signal.SIGINT) in (signal.default_int_handler, self._note)
-        if self._is_holding:
-            signal.signal(signal.SIGINT, self._note)
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         self._depth -= 1

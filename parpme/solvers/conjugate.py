@@ -17,6 +17,8 @@ from parpme.solvers.multigrid.cycle import Cycle
 
 FAINT = 1e-12
 """In single precision, a smaller σ, or a smaller share of the mean f, counts as 0. Products then do not underflow."""
+FLAT = 1e-25
+"""Up to this σ a cell sends nothing that double precision could tell. It is well above the least σ of a graph."""
 
 
 class Convergence(NamedTuple):
@@ -36,7 +38,18 @@ class ConjugateGradients:
 
     def load(self, dtype: np.dtype) -> None:
         """Make its kernels ready for a precision. Collective."""
-        load(self._comm, narrow, _begin, _dot, _new_direction, _inner_products, _advance, _add_faint, dtype=dtype)
+        load(
+            self._comm,
+            narrow,
+            _begin,
+            _dot,
+            _new_direction,
+            _inner_products,
+            _advance,
+            _add_faint,
+            _clear_flat,
+            dtype=dtype,
+        )
 
     def solve(
         self, f: np.ndarray, delta: np.ndarray, *, size: float, tau: np.ndarray, sigma: np.ndarray,
@@ -45,8 +58,8 @@ class ConjugateGradients:
     ) -> Convergence:  # fmt: skip
         """Iterate, in the precision of τ, until Σ σ q² has fallen by the tolerance squared.
 
-        `size` is about the L1 norm of f, and `average` applies Ŵ. If it `keeps_faint` values of f, they join δ as they
-        are, which is right where τ is small. Otherwise single precision drops them.
+        `size` is about the L1 norm of f, and `average` applies Ŵ. If it `keeps_faint` values, which a local term
+        may amplify, then where φ is flat it neither drops any of f nor leaves its rounding.
         """
         q, p, g = (recast(room, tau.dtype) for room in self._rooms)
         unit, faint = size / self._count or 1.0, 0.0 if tau.dtype == DOUBLE else FAINT
@@ -54,6 +67,8 @@ class ConjugateGradients:
         enough, before, count = 0.0, 0.0, 0
         while True:
             x = cycle(g) if cycle else g
+            if keeps_faint and not faint:
+                _clear_flat(x=x, sigma=sigma)
             along, norm = self._comm.sum(_dot(a=q, b=x), own_norm)
             enough = enough or tolerance**2 * norm
             _new_direction(p=p, x=x, beta=along / before if count else 0.0)
@@ -98,6 +113,13 @@ def _add_faint(delta: Out, f: In, factor: float, faint: float) -> None:
     """δ += f, in the cells that `_begin` has left out."""
     for i in range(unsigned(len(f))):
         delta[i] += f[i] if abs(factor * f[i]) < faint else 0.0
+
+
+@Kernel
+def _clear_flat(x: Out, sigma: In) -> None:
+    """x = 0 where φ is flat, as it is in single precision. Or x/τ and q would cancel there, but for their rounding."""
+    for i in range(unsigned(len(x))):
+        x[i] = x[i] if sigma[i] > FLAT else 0.0
 
 
 @Kernel

@@ -222,12 +222,18 @@ class CroppingSolver(StageSolver):
         # A formula is known only on the values that u has had.
         known = usual if any(isinstance(term.phi, General) for term in terms) else bounds
         low, high = np.clip(quiet_range(terms, base, (tolerances[0], tolerances[1])), *known).tolist()
-        is_steady = True
-        if (local := self._workspace.local) and stage.local_time:
+        if self._workspace.local:
             low, high, leak = base, base, 0.0
-            is_steady = not any(local.extreme(base, stage.time, sign) for sign in SIGNS)
-        self._may_crop = is_steady and low <= base and max(base, values.high) <= high and math.isfinite(margin)
+        is_level = low <= base and max(base, values.high) <= high
+        self._may_crop = is_level and math.isfinite(margin) and self._stays(base, stage, usual)
         return _QuietRange(base, low, high, leak, margin) if self._may_crop else None
+
+    def _stays(self, value: float, stage: Stage, usual: Range) -> bool:
+        """Whether the local terms leave a value as it is in all cells. Only the `usual` ones may be tried."""
+        local = self._workspace.local
+        if not (local and stage.local_time):
+            return True
+        return usual[0] <= value <= usual[1] and not any(local.extreme(value, stage.time, sign) for sign in SIGNS)
 
     def _fitting(self, stage: Stage, quiet: _QuietRange) -> _Box | None:
         """A box that has room for a stage, new or not. None if there is none worth having, which may end cropping."""

@@ -7,6 +7,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 import parpme as pm
 from parpme.distributed import timing
@@ -204,7 +205,7 @@ def reactions_that_vanish_outside():
     """Each step solves its equation, by a sparse matrix, and takes less than the grid if the background is at rest."""
     for boundary, base, reaction, crops in [
         ("exterior", 0.0, lambda u, x, y, t: u * (1 - u), True),
-        ("exterior", 0.0, lambda u, x, y, t: u * (2 + np.sin(x) * y * (1 + t) / 20 - u), True),
+        ("exterior", 0.0, lambda u, x, y, t: u * (1 + np.sin(x) * y * (1 + t) / 50 - u), True),
         ("reflect", 0.25, lambda u, x, y, t: (u - 0.25) * (1 - u), True),
         ("exterior", 0.0, lambda u, x, y, t: u * (1 - u) + 1e-9 * (x > 30), False),
         ("exterior", 0.0, lambda u, x, y, t: u * (1 - u) + 1e-3 * (t > 0.15), False),
@@ -249,3 +250,47 @@ def test_the_faintest_seed_grows(phi):
     with cropping_from(0):
         found = pm.solve(problem, end=2, step=0.2).gather()
     assert found[150, 150] == pytest.approx(1e-40 / 0.8**10, rel=1e-3, abs=0)
+
+
+@pytest.mark.without_estimate
+@pytest.mark.parametrize("fewest", [0, 10**9])
+def test_long_steps_seed_no_empty_cell(fewest):
+    """A front moves by a few diffusion lengths, and far beyond it u is exactly 0. So cropping goes on."""
+    grid, sizes = pm.Grid((-8, -8), 8, 160), []
+    x, y = np.meshgrid(*grid.centres, indexing="ij")
+    start = np.maximum(1 - x * x - y * y, 0)
+    problem = pm.Problem(
+        grid=grid, operator=pm.Laplacian(), phi=pm.Power(2), initial=start, reaction=lambda u: u * (1 - u)
+    )
+    with cropping_from(fewest), pm.Simulation(problem, end=0.3, step=0.1) as simulation:
+        simulation.snes.setMonitor(lambda snes, *_: sizes.append(snes.getSolution().getSize()))
+        while not simulation.finished:
+            simulation.step()
+    assert not simulation.solution.gather()[np.hypot(x, y) > 4].any() and (fewest or sizes[-1] < grid.size)
+
+
+@pytest.mark.without_estimate
+def test_an_explicit_reaction_keeps_its_tails():
+    grid = box((1500,))
+    (x,), operator = grid.centres, pm.Laplacian(theta=1)
+    start = 1.0 * (abs(x) < 1)
+    problem = pm.Problem(grid=grid, operator=operator, initial=start, reaction=lambda u: u * (1 - u))
+    with cropping_from(0):
+        found = pm.solve(problem, end=0.1, step=0.1, theta=0).gather()
+    expected = spsolve(sparse.eye(1500, format="csr") - 0.1 * laplacian(grid), start + 0.1 * start * (1 - start))
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-200)
+
+
+@pytest.mark.without_estimate
+def test_cropping_asks_a_reaction_for_no_value_beyond_u():
+    """The source takes ρ to 5.5, and the sink holds u at the root of u + 10 u = 5.5."""
+
+    def sink(u):
+        assert np.max(u) < 3
+        return -100 * u
+
+    grid = box((40, 40), "reflect")
+    start = 0.5 + 1e-3 * (np.indices(grid.cells).sum(axis=0) == 40)
+    problem = pm.Problem(grid=grid, operator=pm.Laplacian(), initial=start, source=50.0, reaction=sink)
+    with cropping_from(0):
+        assert pm.solve(problem, end=0.1, step=0.1).gather()[0, 0] == pytest.approx(0.5)

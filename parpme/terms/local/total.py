@@ -6,6 +6,7 @@ few cells where it is strongest without further messages.
 
 import functools
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -59,9 +60,10 @@ class LocalTerms:
         self.varies, self.is_uniform = any(term.varies for term in terms), not self._ends[-1]
         self.accounts, self.key = [term.account for term in terms], " or ".join(term.key for term in terms)
         # Planning a step, solving it and bounding it ask the same questions.
-        self.strongest_at = functools.lru_cache(maxsize=16)(self._strongest_at)
-        self.bound = functools.lru_cache(maxsize=16)(self._bound)
-        self._surveyed = functools.lru_cache(maxsize=4)(self._survey)
+        me = weakref.proxy(self)  # A cycle would keep the coefficients until a collection.
+        self.strongest_at = functools.lru_cache(maxsize=16)(functools.partial(LocalTerms._strongest_at, me))
+        self.bound = functools.lru_cache(maxsize=16)(functools.partial(LocalTerms._bound, me))
+        self._surveyed = functools.lru_cache(maxsize=4)(functools.partial(LocalTerms._survey, me))
 
     def __bool__(self) -> bool:
         return bool(self.terms)
