@@ -7,11 +7,15 @@ From here on a field is a C-ordered array of shape (nz, ny, nx), as in PETSc and
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from parpme.errors import InputError
+
+THINNEST = {1: 8192, 2: 96, 3: 16}
+"""By dimension, the least side of a coarse block. Smoothing one that is smaller takes less time than its messages."""
 
 
 def stored(per_axis: Sequence[Any], missing: Any = 1) -> tuple[Any, ...]:
@@ -65,23 +69,31 @@ class Partition:
 
         return Partition.even(shape, min(options, key=cost))
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         """Cells of the whole grid."""
         return tuple(int(cut[-1]) for cut in self.cuts)
 
-    @property
+    @cached_property
     def parts(self) -> tuple[int, ...]:
         """Ranks along each axis."""
         return tuple(len(cut) - 1 for cut in self.cuts)
 
-    @property
+    @cached_property
     def largest(self) -> tuple[int, ...]:
         """The shape of the largest block."""
         return tuple(int(np.diff(cut).max()) for cut in self.cuts)
 
+    def box(self, rank: int) -> np.ndarray:
+        """Start and stop of one block, indexed [axis, end]."""
+        return np.array([cut[p : p + 2] for cut, p in zip(self.cuts, np.unravel_index(rank, self.parts))])
+
     def boxes(self) -> np.ndarray:
         """Start and stop of every block, indexed [rank, axis, end]."""
+        return self._boxes.copy()
+
+    @cached_property
+    def _boxes(self) -> np.ndarray:
         places = np.indices(self.parts).reshape(3, -1)
         return np.array([[cut[p], cut[p + 1]] for cut, p in zip(self.cuts, places)]).transpose(2, 0, 1)
 
@@ -97,7 +109,7 @@ class Partition:
 
     def halved(self, axes: Sequence[bool] = (True, True, True)) -> "Partition":
         """A partition of the grid with half the cells along some axes (z, y, x). Ranks drop out as blocks get small."""
-        thinnest = {3: 8, 2: 32}.get(sum(n > 1 for n in self.shape), 1024)
+        thinnest = THINNEST[max(sum(n > 1 for n in self.shape), 1)]
         cuts = []
         for n, parts, halve in zip(self.shape, self.parts, axes):
             coarse = (n + 1) // 2 if halve else n

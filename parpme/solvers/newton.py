@@ -241,7 +241,8 @@ class Newton:
         run.is_evaluated = False
 
     def _direction(self, run: _Iteration, f: np.ndarray, delta: np.ndarray) -> None:
-        system = LinearSystem(run.equations, self._iterate, run.v, f, run.last.norm, _forcing_term(run))
+        added = self._residual.added
+        system = LinearSystem(run.equations, self._iterate, run.v, added, f, run.last.norm, _forcing_term(run))
         count = self._jacobian.solve(system, delta)
         run.krylov, run.applications = run.krylov + count, run.applications + count * self._terms
 
@@ -278,7 +279,7 @@ class Newton:
         share = NEWTON.trusted_share if equations.is_uniform else NEWTON.trusted_share_nonuniform
         trusted = min(run.floor, share * equations.scale + NEWTON.trusted_roundings * of_data)
         # A step's first guess is improved at least once, or very short steps would never change u.
-        is_improved = run.work.newton > 0
+        is_improved = run.spent.newton + len(history) > 1
         is_level = norm > NEWTON.stalled_ratio * history[-2] if iteration else is_improved or norm < of_w + of_u
         rtol, atol, _, _ = snes.getTolerances()
         suits_user = not (rtol or atol) or norms[2] <= max(atol, rtol * run.first_2_norm)
