@@ -13,7 +13,6 @@ from parpme import notices
 from parpme.distributed import timing
 from parpme.distributed.communicator import Communicator
 from parpme.distributed.runtime import MPI
-from parpme.errors import under
 from parpme.model.fields import StoredField, as_field
 from parpme.model.grid import Grid
 from parpme.model.operators.base import Sum
@@ -65,16 +64,6 @@ def _picks(cells: Sequence[int], counts: Sequence[int]) -> list[np.ndarray]:
     return [(2 * np.arange(m) + 1) * n // (2 * m) for n, m in zip(cells, counts)]
 
 
-def _from_file(field: StoredField, grid: Grid, picks: Sequence[np.ndarray]) -> np.ndarray:
-    """The values in some cells, in one pass. To seek each of them would take far longer."""
-    values = np.empty([len(pick) for pick in picks])
-    for part, piece in field.pieces(grid, [slice(0, n) for n in grid.cells]):
-        within = [pick - place.start for pick, place in zip(picks, part)]
-        held = [(w >= 0) & (w < n) for w, n in zip(within, piece.shape)]
-        values[np.ix_(*held)] = piece[np.ix_(*(w[h] for w, h in zip(within, held)))]
-    return values
-
-
 class Miniatures:
     """Makes the copies of a problem. Each of its files is read once, into a sample of about `size` cells."""
 
@@ -88,8 +77,7 @@ class Miniatures:
         if not isinstance(field := as_field(key, given, whole), StoredField):
             return Region.of(self.problem).sample(key, field, _picks(whole.cells, cells))
         if key not in self._samples:
-            with under(key):
-                self._samples[key] = _from_file(field, whole, _picks(whole.cells, self._sample_cells))
+            self._samples[key] = Region.of(self.problem).sample(key, field, _picks(whole.cells, self._sample_cells))
         return self._samples[key][np.ix_(*_picks(self._sample_cells, cells))]
 
     def averaged(self, key: str, given: Any, cells: Sequence[int]) -> np.ndarray:

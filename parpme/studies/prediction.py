@@ -14,7 +14,7 @@ from parpme.studies.miniature import Miniatures
 from parpme.studies.network import Network
 from parpme.studies.rates import TIMING, StepRates, depth, measure
 from parpme.studies.report import format_figure, format_seconds
-from parpme.studies.traffic import Traffic, has_cycles, in_step, pencil_cells
+from parpme.studies.traffic import Traffic, has_cycles, in_step, is_direct, pencil_cells
 from parpme.studies.workload import StepKind, Workload, workload_of
 
 PILOT_SECONDS = 1.0
@@ -108,6 +108,8 @@ def model_of(case: Case, plan: Plan, network: Network, pilot_seconds: float = PI
 def assumptions(model: StepModel, plan: Plan) -> str:
     """The counts in a step, for a reader."""
     work = model.work
+    if work.kind is StepKind.IMPLICIT and is_direct(plan):
+        return f"{work.units:.1f} Newton iterations with direct solves"
     if work.kind is StepKind.IMPLICIT:
         krylov, cycles = work.units * model.rates.krylov, "with" if has_cycles(plan, work) else "without"
         return f"{work.units:.1f} Newton and {krylov:.1f} Krylov iterations {cycles} multigrid"

@@ -7,6 +7,7 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from parpme.distributed.partition import Partition, stored
+from parpme.solvers.banded import BANDED
 from parpme.solvers.krylov import KRYLOV
 from parpme.stepping.plan import Plan
 from parpme.studies.workload import StepKind, Workload
@@ -159,10 +160,16 @@ def _levels(partition: Partition, wraps: tuple[bool, ...]) -> tuple[Traffic, Tra
     return exchanges, moves
 
 
+def is_direct(plan: Plan) -> bool:
+    """Whether Newton's systems are banded, and are solved without iterations."""
+    grid, ranks = plan.problem.grid, math.prod(plan.equation.partition.parts)
+    return grid.dimension == 1 and plan.problem.operator.is_local and (ranks == 1 or grid.size <= BANDED.most_shared)
+
+
 def has_cycles(plan: Plan, work: Workload) -> bool:
     """Whether its steps are so stiff that the Krylov method takes V-cycles."""
     mild = KRYLOV.mild_stencil_sigma if plan.problem.operator.is_local else KRYLOV.mild_sigma
-    return work.kind is StepKind.IMPLICIT and work.limits * (1 - mild) > mild
+    return work.kind is StepKind.IMPLICIT and not is_direct(plan) and work.limits * (1 - mild) > mild
 
 
 def in_step(plan: Plan, work: Workload, krylov: float) -> Traffic:
@@ -184,5 +191,8 @@ def in_step(plan: Plan, work: Workload, krylov: float) -> Traffic:
     iteration = products(implicit, SINGLE_BYTES if is_single else DOUBLE_BYTES)
     iteration += levels * COUNTS.cycle_exchanges + moves + total * COUNTS.krylov_reductions
     newton = products(implicit) + levels * COUNTS.set_up_exchanges + moves + total * COUNTS.newton_reductions
+    if is_direct(plan):  # All ranks gather the diagonal and the right-hand side.
+        theirs = 2 * (plan.problem.grid.size - math.prod(partition.largest))
+        newton, iteration = newton + total + Traffic(theirs, theirs * DOUBLE_BYTES), Traffic()
     once = products(explicit + implicit) + total * COUNTS.step_reductions  # With the residual of the first guess.
     return once + (newton + iteration * krylov) * work.units
