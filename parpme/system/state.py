@@ -68,17 +68,12 @@ class State:
 
     def __post_init__(self) -> None:
         values = vars(self)
-        for name, convert in _CONVERSIONS.items():
-            values[name] = convert(values[name])
+        for name, kind in _NUMBERS:  # NumPy's scalars would not be written as plain numbers.
+            values[name] = kind(values[name])
 
     def changed(self, **changes: Any) -> "State":
-        """A copy with some other fields. It does what `dataclasses.replace` does, in a fifth of the time."""
-        state = object.__new__(State)
-        values = vars(state)
-        values.update(vars(self))
-        for name, value in changes.items():
-            values[name] = _CONVERSIONS[name](value)
-        return state
+        """The same with some other fields. Each step makes two, and `dataclasses.replace` takes twice as long."""
+        return State(**vars(self) | changes)
 
     def recall(self, kind: Callable[..., Memo]) -> Memo:
         """What a part remembers."""
@@ -121,12 +116,12 @@ class State:
     def of(record: Mapping[str, Any]) -> "State":
         """That of a snapshot, from any release."""
         record = record if "accounts" in record else _with_accounts(dict(record))
-        own = {name: value for name, value in record.items() if name in _CONVERSIONS}
+        own = {name: value for name, value in record.items() if name in _NAMES}
         return State(**own, memory={name: value for name, value in record.items() if name not in own})
 
 
-_CONVERSIONS: dict[str, Any] = {f.name: f.type if f.type in (int, float) else lambda same: same for f in fields(State)}
-"""For each field. NumPy's scalars would not be written as plain numbers."""
+_NAMES = {item.name for item in fields(State)}
+_NUMBERS: list[tuple[str, Any]] = [(item.name, item.type) for item in fields(State) if item.type in (int, float)]
 
 
 @functools.lru_cache(maxsize=64)
