@@ -6,7 +6,7 @@ ceiling that the data give before the step. So a solver that has gone astray can
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,8 +83,8 @@ class Guarantees:
         error = max(unexplained(self._mesh, state, step, trial), sums.overshoot)
         return error <= 2 * sums.rounding and self._is_beyond_ceiling(_Candidate(state, step, trial, sums, size), error)
 
-    def account(self, state: State, step: Step, trial: Trial) -> State:
-        """The state with a step's bounds and masses entered. Raises if a guarantee broke."""
+    def account(self, state: State, step: Step, trial: Trial, **changes: Any) -> State:
+        """The state with a step's bounds and masses entered, and more `changes`. Raises if a guarantee broke."""
         system, mesh, last, sums = self._system, self._mesh, trial.stages[-1], StageSums.of(trial)
         if not all(map(math.isfinite, (last.total, last.low, last.high, *sums.gains.values()))):
             raise RunError(f"the solution became NaN or infinite {_where(step)}. Scale the data or the source down.")
@@ -98,7 +98,14 @@ class Guarantees:
             bounds = self._checked_bounds(tried, bounds, before)
         in_a_cell = tried.noise + GUARANTEES.sum_roundings * EPS * step.forcing.size
         new = entered(
-            mesh, state, step, trial, sums, bounds=bounds, rounding=in_a_cell * mesh.population + sums.rounding
+            mesh,
+            state,
+            step,
+            trial,
+            sums,
+            bounds=bounds,
+            rounding=in_a_cell * mesh.population + sums.rounding,
+            **changes,
         )
         self._check_mass(tried, new)
         if self._may_hide_a_weak_tie(tried, new):
@@ -154,11 +161,11 @@ class Guarantees:
         noise = GUARANTEES.over_noise * (tried.noise + tried.trial.stages[-1].resolution) + NEGLIGIBLE
         if mean <= noise or self._plan.time.is_steady:
             return False
-        low, high = system.bounds.with_boundary(new.seen, new.time)
+        low, high = system.bounds.with_boundary(new.seen, tried.step.start)
         share = max(GUARANTEES.unsolved, GUARANTEES.unsolved_over_solver * self._plan.solver_tolerance)
         if mean <= share * (high - low):
             return False
-        pairs = zip(system.implicit, boundary_terms(system.implicit, new.time))
+        pairs = zip(system.implicit, boundary_terms(system.implicit, tried.step.start))
         is_weak = any(part.weakest_tie(term.operator.diagonal) < GUARANTEES.weak_tie for term, part in pairs)
         return bool(system.comm.max(is_weak)[0])
 

@@ -1,7 +1,8 @@
 """Enter a step in a run's state: its range, its bounds, and the mass that each term has moved."""
 
+from dataclasses import replace
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from parpme.mesh.mesh import Mesh
 from parpme.model.region import Range
@@ -37,12 +38,15 @@ def unexplained(mesh: Mesh, state: State, step: Step, trial: Trial) -> float:
 
 
 def entered(
-    mesh: Mesh, state: State, step: Step, trial: Trial, sums: StageSums, *, bounds: Range, rounding: float
-) -> State:
-    """The state after a trial with these `sums`, whose `rounding` may have moved the balance by some total."""
+    mesh: Mesh, state: State, step: Step, trial: Trial, sums: StageSums, *, bounds: Range, rounding: float,
+    **changes: Any,
+) -> State:  # fmt: skip
+    """The state after a trial with these `sums`, and more `changes`. `rounding` may have moved the balance so far."""
     forcing, last, (lowest, highest) = step.forcing, trial.stages[-1], state.seen
     masses = {name: mesh.integral(total) for name, total in added(sums.gains, forcing.gains).items()}
-    return state.changed(
+    return replace(
+        state,
+        **changes,
         minimum=last.low,
         maximum=last.high,
         lowest=lowest,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -81,8 +82,8 @@ class Stepper:
             if verdict.accepted:
                 return self._accept(step, trial, verdict)
             has_diverged = not trial.stages and trial.method.is_implicit(self.plan.equation)
-            self.state = self.state.changed(
-                **_counts(self.state, trial), rejected_steps=self.state.rejected_steps + 1,
+            self.state = replace(
+                self.state, **_counts(self.state, trial), rejected_steps=self.state.rejected_steps + 1,
                 failed_solves=self.state.failed_solves + has_diverged,
             )  # fmt: skip
             if failures > trial.method.most_halvings:
@@ -101,8 +102,8 @@ class Stepper:
 
     def _accept(self, step: Step, trial: Trial, verdict: Verdict) -> None:
         before, scheme = self.state, self.scheme
-        state = scheme.guarantees.account(before, step, trial).changed(
-            **_counts(before, trial),
+        state = scheme.guarantees.account(
+            before, step, trial, **_counts(before, trial),
             time=step.end, step=before.step + 1, last_step=step.dt, step_before=before.last_step, last_time=before.time,
             next_step=verdict.proposal if verdict.proposal < math.inf else 0.0,
             steps_beyond_cfl=before.steps_beyond_cfl + (step.courant > 1),

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
 from parpme.discretisation.geometry import WALLS
@@ -71,10 +71,6 @@ class State:
         for name, kind in _NUMBERS:  # NumPy's scalars would not be written as plain numbers.
             values[name] = kind(values[name])
 
-    def changed(self, **changes: Any) -> "State":
-        """The same with some other fields. Each step makes two, and `dataclasses.replace` takes twice as long."""
-        return State(**vars(self) | changes)
-
     def recall(self, kind: Callable[..., Memo]) -> Memo:
         """What a part remembers."""
         return kind(**{name: self.memory[key] for name, key in _keys(kind).items() if key in self.memory})
@@ -88,7 +84,7 @@ class State:
 
     def with_memos(self, *memos: Any) -> "State":
         """The state with that memory."""
-        return self.changed(memory=self.remembering(*memos))
+        return replace(self, memory=self.remembering(*memos))
 
     @property
     def seen(self) -> tuple[float, float]:
