@@ -83,7 +83,7 @@ class Guarantees:
         error = max(unexplained(self._mesh, state, step, trial), sums.overshoot)
         return error <= 2 * sums.rounding and self._is_beyond_ceiling(_Candidate(state, step, trial, sums, size), error)
 
-    def account(self, state: State, step: Step, trial: Trial, **changes: Any) -> State:
+    def account(self, state: State, step: Step, trial: Trial, /, **changes: Any) -> State:
         """The state with a step's bounds and masses entered, and more `changes`. Raises if a guarantee broke."""
         system, mesh, last, sums = self._system, self._mesh, trial.stages[-1], StageSums.of(trial)
         if not all(map(math.isfinite, (last.total, last.low, last.high, *sums.gains.values()))):

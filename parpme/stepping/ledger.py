@@ -38,7 +38,7 @@ def unexplained(mesh: Mesh, state: State, step: Step, trial: Trial) -> float:
 
 
 def entered(
-    mesh: Mesh, state: State, step: Step, trial: Trial, sums: StageSums, *, bounds: Range, rounding: float,
+    mesh: Mesh, state: State, step: Step, trial: Trial, sums: StageSums, /, *, bounds: Range, rounding: float,
     **changes: Any,
 ) -> State:  # fmt: skip
     """The state after a trial with these `sums`, and more `changes`. `rounding` may have moved the balance so far."""
