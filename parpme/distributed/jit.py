@@ -75,7 +75,8 @@ class Kernel:
         self._hints = {name: p.annotation for name, p in inspect.signature(function).parameters.items()}
         self._chooser = next((name for name, hint in self._hints.items() if hint in (RealIn, RealOut)), None)
         self._compiled: dict[np.dtype, Any] = {}
-        self._in_order = operator.itemgetter(*self._hints)  # Numba takes twice as long over keywords.
+        # Numba takes twice as long over keywords.
+        self._in_order: Any = operator.itemgetter(*self._hints) if len(self._hints) > 1 else dict.values
 
     def __call__(self, **arguments: Any) -> Any:
         dtype = arguments[self._chooser].dtype if self._chooser else DOUBLE

@@ -75,7 +75,9 @@ def test_one_rank_compiles(ranks, tmp_path):
 
 
 @pytest.mark.without_estimate
-def test_a_sweep_keeps_nothing_of_its_solves():
+def test_a_sweep_keeps_nothing_of_its_solves(caplog):
+    caplog.set_level("ERROR", "parpme")  # Or pytest would keep their warnings.
+
     def solve(k):
         m, alpha = 1.5 + k / 100, 1.2 + k / 200
         operator = pm.FractionalLaplacian(alpha) if k % 2 else pm.Laplacian(coefficient=alpha)
