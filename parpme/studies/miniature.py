@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from parpme import notices
 from parpme.distributed import timing
@@ -110,8 +111,8 @@ class Miniatures:
 class TimedStep(NamedTuple):
     """What a step took, with the tries that were rejected.
 
-    `seconds` are those of the processor, which other programs disturb less than those of the clock. `swept` counts the
-    cells that operators were applied to.
+    `seconds` are the processor's for this thread: other programs disturb the clock, and idle BLAS threads spin. `swept`
+    counts the cells that operators were applied to.
     """
 
     seconds: float
@@ -130,8 +131,8 @@ def alone() -> Communicator:
 
 @contextmanager
 def running(plan: Plan, stops: Sequence[float] = ()) -> Iterator[Stepper]:
-    """A run on this rank alone. Its warnings are about a miniature, and are dropped."""
-    with notices.collecting([]):
+    """A run on this rank alone. It has one thread, as a rank of a job has. Its warnings are dropped."""
+    with notices.collecting([]), threadpool_limits(1):
         scheme = scheme_for(plan, alone(), stops)
         try:
             yield started(scheme)
@@ -141,9 +142,9 @@ def running(plan: Plan, stops: Sequence[float] = ()) -> Iterator[Stepper]:
 
 def timed_step(stepper: Stepper) -> TimedStep:
     """Take one."""
-    before, swept, began = stepper.state, timing.work["cells"], time.process_time()
+    before, swept, began = stepper.state, timing.work["cells"], time.thread_time()
     stepper.step()
-    seconds, after = time.process_time() - began, stepper.state
+    seconds, after = time.thread_time() - began, stepper.state
     return TimedStep(
         seconds,
         tries=1 + after.rejected_steps - before.rejected_steps,
