@@ -210,19 +210,19 @@ class _Pilot(NamedTuple):
 def _pilot(real: Plan, plan: Plan, stops: list[float], seconds: float) -> _Pilot:
     """Step a coarse plan for so long. One with an accuracy has as long again to find its tolerance."""
     if real.time.accuracy:
-        deadline = time.process_time() + seconds
+        deadline = time.thread_time() + seconds
         with notices.collecting([]):
-            tolerance = rehearsed_tolerance(plan, alone(), stops, lambda: time.process_time() > deadline)
+            tolerance = rehearsed_tolerance(plan, alone(), stops, lambda: time.thread_time() > deadline)
         plan = replace(plan, tolerance=tolerance)
     with running(plan, stops) as stepper:
-        mesh, first, began = stepper.system.mesh, stepper.u.copy(), time.process_time()
+        mesh, first, began = stepper.system.mesh, stepper.u.copy(), time.thread_time()
         steps: list[_Carried] = []
         changes, values = np.zeros(mesh.size), (stepper.state.minimum, stepper.state.maximum)
-        while not steps or not (stepper.finished or time.process_time() > began + seconds):
+        while not steps or not (stepper.finished or time.thread_time() > began + seconds):
             before = stepper.u.copy()
             steps.append(_carried(stepper, real))
             if len(steps) == 1:  # It may have compiled kernels.
-                began = time.process_time()
+                began = time.thread_time()
             change = np.nan_to_num(np.abs(stepper.u - before))
             changes += steps[-1].weight * (change > PILOT.quiet_change * change.max())
             values = min(values[0], stepper.state.minimum), max(values[1], stepper.state.maximum)

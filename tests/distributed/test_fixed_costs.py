@@ -90,7 +90,7 @@ def test_a_sweep_keeps_nothing_of_its_solves(caplog):
         for k in solves:
             solve(k)
         gc.collect()
-        sys._clear_type_cache()  # It keeps some thousand names of attributes.
+        (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()  # They keep names of attributes.
         return tracemalloc.get_traced_memory()[0]
 
     held_after(range(6))
