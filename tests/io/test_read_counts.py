@@ -1,6 +1,7 @@
 """What reading costs each rank, as the system counts it: opens, reads, bytes and memory."""
 
 import collections
+import io
 import itertools
 import math
 import re
@@ -30,7 +31,7 @@ from tests.tools import box, noise
 SLAB = 2**12
 """Stands for the million values of a real tile, so that small grids have many."""
 SIZES = (33, 65)
-METADATA = 40_000
+METADATA = 24_000 + 2 * io.DEFAULT_BUFFER_SIZE  # A header is read in whole buffers, of 128 KiB from Python 3.14 on.
 """Bytes that opening a file may read."""
 _opens = collections.Counter()
 _is_hooked = False
@@ -233,7 +234,7 @@ def test_an_archive_is_passed_through_once(tmp_path, monkeypatch):
         for place, piece in read_block(pm.FieldFile(path, resample=True), grid, [slice(0, 24)] * 3, holes=True):
             found[place] = piece
     np.testing.assert_allclose(found, np.nanmean(values.reshape([24, 2] * 3), axis=(1, 3, 5)), rtol=1e-13)
-    assert cost.bytes < 1.1 * path.stat().st_size
+    assert cost.bytes < 1.1 * path.stat().st_size + 10 * io.DEFAULT_BUFFER_SIZE
 
 
 def test_a_short_file_is_refused_even_if_its_end_is_not_wanted(tmp_path):
