@@ -1,16 +1,14 @@
 """W8, W9 and W2, side by side with another checkout: `python -m benchmarks.overheads --against FOLDER [--write]`."""
 
 import argparse
-import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.pages import ROOT, publish
-from benchmarks.runner import measure
+from benchmarks.runner import measure, served
 from benchmarks.workloads import Result
-from parpme.launcher import default_launcher
 
 ROUNDS = 3
 """Each time is the best of so many processes, which the two checkouts run in turn. Other work can only add to it."""
@@ -26,8 +24,7 @@ class Workload(NamedTuple):
 
     def run(self, checkout: Path, ranks: int = 1) -> Result:
         """With the package of some checkout, and the benchmarks of this one."""
-        launcher = [*default_launcher(), "-n", ranks] if ranks > 1 else []
-        command = [*launcher, sys.executable, "-m", f"benchmarks.{self.module}", self.name, self.n, self.dimension]
+        command = served(self.module, self.name, self.n, self.dimension, ranks)
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "parpme").symlink_to(checkout.resolve() / "parpme")
             return measure(command, PYTHONPATH=f"{folder}:{ROOT}", PYTHONSAFEPATH="1")

@@ -7,7 +7,6 @@ from docs/performance.md, where `python -m benchmarks.two_hosts --only w7 --writ
 import argparse
 import logging
 import re
-import sys
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,12 +14,11 @@ from pathlib import Path
 import parpme as pm
 from benchmarks import two_hosts
 from benchmarks.pages import DOCS, publish
-from benchmarks.runner import measure
+from benchmarks.runner import measure, served
 from benchmarks.workloads import explicit_step
 from parpme.case.case import Case
 from parpme.case.reader import Reader
 from parpme.errors import format_bytes
-from parpme.launcher import default_launcher
 from parpme.stepping.plan import Plan
 from parpme.stepping.planning import plan_for
 from parpme.studies.network import CLUSTER, SHARED_MEMORY, Network
@@ -121,8 +119,7 @@ def w8() -> Iterator[list[str]]:
     for kind, n in (("explicit", 64), ("explicit", 32), ("implicit", 64)):
         step = explicit_step(n)
         time = f"theta = 0, step = {step}, end = {500 * step}" if kind == "explicit" else "step = 0.25, end = 2.5"
-        command = [sys.executable, "-m", "benchmarks.small_runs", f"w8_{kind}", n, 3]
-        results = [measure([*launcher, *command]) for launcher in ([], [*default_launcher(), "-n", 2])]
+        results = [measure(served("small_runs", f"w8_{kind}", n, 3, ranks)) for ranks in (1, 2)]
         measured = [result["seconds"] / result["steps"] for result in results]
         yield from _compared(
             f"{kind.title()}, {n}³", _case(CUBE.format(n, LOCAL, time, "auto")), SHARED_MEMORY, measured, repeats=3

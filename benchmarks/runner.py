@@ -35,10 +35,15 @@ def measure(command: list[Any], **variables: str) -> Result:
     return json.loads(done.stdout.partition("RESULT")[2].splitlines()[0])
 
 
+def served(module: str, name: str, n: int, dimension: int, ranks: int) -> list[Any]:
+    """The command for a solver that a module of this package serves."""
+    launcher = [*default_launcher(), "-n", ranks] if ranks > 1 else []
+    return [*launcher, sys.executable, "-m", f"benchmarks.{module}", name, n, dimension]
+
+
 def ours(name: str, n: int, dimension: int, ranks: int = 1, **variables: str) -> Result:
     """One of our workloads."""
-    launcher = [*default_launcher(), "-n", ranks] if ranks > 1 else []
-    return measure([*launcher, sys.executable, "-m", "benchmarks.ours", name, n, dimension], **variables)
+    return measure(served("ours", name, n, dimension, ranks), **variables)
 
 
 def size(n: int, dimension: int) -> str:

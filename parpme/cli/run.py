@@ -14,7 +14,6 @@ def main(arguments: Namespace) -> int:
     stop.listen()
     with world(arguments) as comm:
         stop.listen()
-        from parpme.distributed.communicator import Communicator
         from parpme.distributed.watchdog import watching
         from parpme.run.options import Command, Options
         from parpme.run.simulation import Unattended
@@ -22,7 +21,7 @@ def main(arguments: Namespace) -> int:
 
         command, output = Command(arguments.case, arguments.set), arguments.output
         options: Options = {"output": output, "resume": arguments.resume, "overwrite": arguments.overwrite}
-        with watching(stop, Communicator.of()), Unattended(command, options, stop) as simulation:
+        with watching(stop, comm), Unattended(command, options, stop) as simulation:
             simulation._run(None, True)
         summary = simulation.solution.summary
         finished = summary["status"] == "finished"

@@ -129,11 +129,6 @@ class Graph:
         v = np.array([self.low, *([] if self.is_rough else self._inflections), self.high])
         return np.array([v, *(phi(v) for phi in self.phis)])
 
-    @cached_property
-    def columns(self) -> list[np.ndarray]:
-        """Those rows as columns."""
-        return list(self.corners[:, :, None])
-
     @property
     def width(self) -> float:
         """How far a typical cell's w rises between the bounds."""
@@ -230,7 +225,7 @@ class Maps:
 
     def _corners(self) -> np.ndarray:
         """The w of all the graph's corners, indexed [corner, cell]. Cells that are alike share one column."""
-        v, *values = self._graph.columns
+        v, *values = self._graph.corners[:, :, None]
         return sum(map(operator.mul, self._factors, values), v)
 
 

@@ -66,9 +66,13 @@ class LocalIncrement:
 
     def _u(self, v: np.ndarray, step: float = 0.0) -> np.ndarray:
         """The u of some v, within the bounds; or a `step` from there."""
-        u, turn = np.empty(len(v)), self.high - step - self.centre
-        _place(v=v.ravel(), u=u, centre=self.centre, low=self.low, high=self.high, turn=turn, step=step)
+        u = np.empty(len(v))
+        _place(v=v.ravel(), u=u, centre=self.centre, low=self.low, high=self.high, turn=self._turn(step), step=step)
         return u
+
+    def _turn(self, step: float) -> float:
+        """The v above which a step up would leave the bounds."""
+        return self.high - step - self.centre
 
     def _rates(self, u: np.ndarray, cells: Cells) -> np.ndarray:
         rates = self.terms.rates(u, self.time, cells)
@@ -119,7 +123,7 @@ class LocalIncrement:
         there = np.ascontiguousarray(self._rates(self._u(v, step), cells))
         whole = sigmas[0] if len(sigmas) == 1 else np.sum(sigmas, axis=0)
         _scale_columns(
-            here=here, there=there, gamma=self.gamma, v=v, turn=self.high - step - self.centre, step=step, sigma=whole,
+            here=here, there=there, gamma=self.gamma, v=v, turn=self._turn(step), step=step, sigma=whole,
             diagonal=diagonal,
         )  # fmt: skip
         for sigma in sigmas if len(sigmas) > 1 else ():

@@ -1,7 +1,6 @@
 """Enter a step in a run's state: its range, its bounds, and the mass that each term has moved."""
 
 from dataclasses import replace
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 from parpme.mesh.mesh import Mesh
@@ -24,11 +23,14 @@ class StageSums(NamedTuple):
     @staticmethod
     def of(trial: Trial) -> "StageSums":
         """Amounts add up, and of the distances the largest counts."""
-        gains, residuals, roundings, overshoots, resolutions = zip(*map(_FIGURES, trial.stages))
-        return StageSums(added(*gains), sum(residuals), sum(roundings), max(overshoots), max(resolutions))
-
-
-_FIGURES = attrgetter(*StageSums._fields)
+        stages = trial.stages
+        return StageSums(
+            added(*(stage.gains for stage in stages)),
+            sum(stage.residual for stage in stages),
+            sum(stage.rounding for stage in stages),
+            max(stage.overshoot for stage in stages),
+            max(stage.resolution for stage in stages),
+        )
 
 
 def unexplained(mesh: Mesh, state: State, step: Step, trial: Trial) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from parpme.distributed.partition import Partition, stored
 from parpme.solvers.banded import BANDED
 from parpme.solvers.krylov import KRYLOV
+from parpme.solvers.multigrid.tuning import MULTIGRID
 from parpme.stepping.plan import Plan
 from parpme.studies.workload import StepKind, Workload
 from parpme.terms.operators.multilevel.grids import GridPair, transform_layout
@@ -31,8 +32,6 @@ class SolverCounts:
     """On each level of a V-cycle: four sweeps, and two transfers whose coarser faces together count as one."""
     set_up_exchanges: int = 2
     """On each level, for the diagonal of a new Jacobian."""
-    coarsest_cells: int = 64
-    """The levels end at so many."""
 
 
 COUNTS = SolverCounts()
@@ -151,7 +150,7 @@ def reduction(ranks: int) -> Traffic:
 def _levels(partition: Partition, wraps: tuple[bool, ...]) -> tuple[Traffic, Traffic]:
     """One exchange on each level of multigrid; and the moves of whole blocks, where a level has fewer ranks."""
     exchanges = moves = Traffic()
-    while math.prod(partition.shape) > COUNTS.coarsest_cells:
+    while math.prod(partition.shape) > MULTIGRID.coarsest_cells:
         coarse = partition.halved()
         exchanges += faces(partition, wraps)
         if (joined := math.prod(_holders(partition)) / math.prod(_holders(coarse))) > 1:

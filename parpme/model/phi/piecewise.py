@@ -73,7 +73,7 @@ class Piecewise(Phi):
     @cached_property
     def tabulated(self) -> ClosedForm:
         """The knots, with buckets so fine that few hold one."""
-        knots, values, slopes = self._pieces
+        knots = self._pieces[0]
         width = float(knots[-1] - knots[0])
         gaps = width / max(np.diff(knots).min(initial=np.inf), 1e-6 * width, 1e-300)
         is_even = 2.1 * gaps < 20 * len(knots)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from parpme.distributed.jit import In, Kernel, RealOut, load, unsigned
+from parpme.distributed.jit import load
 from parpme.terms.operators.fft.axes import Transform
+from parpme.terms.operators.fft.pencils import multiply_modes
 from parpme.terms.operators.fft.transpose import RankGrid
 
 
@@ -15,7 +16,7 @@ class Line:
         self._padded, self._result = np.zeros((2, 1, transform.lengths[2]), transform.real)
         self._modes = np.zeros((1, transform.modes[2]), transform.dtype)
         self._parts = self._modes.view(transform.real).ravel()
-        load(ranks.comm, _scale, dtype=transform.real)
+        load(ranks.comm, multiply_modes, dtype=transform.real)
 
     @staticmethod
     def suits(ranks: RankGrid, transform: Transform) -> bool:
@@ -26,15 +27,10 @@ class Line:
         """Multiply the modes of `source` by factor · symbol + shift."""
         self._padded[0, : self._count] = source
         self._engine.to_modes(self._padded, self._modes)
-        _scale(parts=self._parts, symbol=symbol.ravel(), factor=factor, shift=shift)
+        row = 1, 1, symbol.size  # The modes pass for those along y, which are the kernel's inner loop.
+        multiply_modes(
+            values=self._parts, shape=row, is_complex=True, symbol=symbol.ravel(), symbol_shape=row, factor=factor,
+            shift=shift, kx_start=0, kx_stop=1, ky_start=0, ky_stop=symbol.size,
+        )  # fmt: skip
         self._engine.from_modes(self._modes, self._result)
         target[:] = self._result[0, : self._count]
-
-
-@Kernel
-def _scale(parts: RealOut, symbol: In, factor: float, shift: float) -> None:
-    """Multiply the real and the imaginary part of each mode."""
-    for i in range(unsigned(len(symbol))):
-        gain = parts.dtype.type(factor * symbol[i] + shift)
-        parts[i + i] *= gain
-        parts[i + i + unsigned(1)] *= gain

@@ -41,7 +41,7 @@ class Pencils:
         self._depth = min(max(1, self._x.count), _depth(transform.shape, transform.lengths, along_z.size))
         self._y = AlongY(transform, self._depth, nz, height if along_z.size == 1 else nz)
         self._z = AlongZ(transform, along_z, self._depth, nz)
-        load(ranks.comm, _multiply, dtype=transform.real)
+        load(ranks.comm, multiply_modes, dtype=transform.real)
 
     def real_spectrum(self, source: np.ndarray, kept: int) -> np.ndarray:
         """The real parts of this rank's modes [kx, kz, ky], for the first `kept` kz."""
@@ -62,7 +62,7 @@ class Pencils:
             spectra = self._y.forward(pieces)
             with self._z.columns(spectra, used, back=True) as columns:
                 for strip, ky in self._z.strips(columns, used, back=True):
-                    _multiply(
+                    multiply_modes(
                         values=strip.view(self._transform.real).ravel(), shape=strip.shape,
                         is_complex=not self._transform.cosine,
                         symbol=symbol.ravel(), symbol_shape=symbol.shape, factor=factor, shift=shift,
@@ -73,7 +73,7 @@ class Pencils:
 
 
 @Kernel
-def _multiply(
+def multiply_modes(
     values: RealOut, shape: Triple, is_complex: bool, symbol: In, symbol_shape: Triple, factor: float, shift: float,
     kx_start: int, kx_stop: int, ky_start: int, ky_stop: int,
 ) -> None:  # fmt: skip
