@@ -33,9 +33,10 @@ def size_of(stepper: Stepper) -> float:
     system, state, mesh, record = stepper.system, stepper.state, stepper.system.mesh, stepper.state.recall(ErrorRecord)
     centre = system.boundary_range(state.time).equilibrium(mesh.total(state.mass) / mesh.population)
     width = state.seen[1] - state.seen[0]
-    largest = record.largest_norm or min(state.data_norm, mesh.integral(width * mesh.population))
+    widest = mesh.integral(width * system.occupied(state))
+    largest = record.largest_norm or min(state.data_norm, widest)
     if state.maximum - state.minimum < SCALE.vanished * width:  # A source may move u as a whole.
-        largest = max(largest, mesh.integral(width * mesh.population))
+        largest = max(largest, widest)
     size = max(mesh.norm(stepper.u, centre), SCALE.vanished * largest)
     if record.largest_norm < SCALE.vanished * record.travelled:  # It has been level all the way.
         size = max(size, record.travelled)
@@ -59,4 +60,4 @@ def allowed_error(stepper: Stepper) -> float:
 def rounding(stepper: Stepper) -> float:
     """The L1 distance between two runs that rounding may cause."""
     system, (low, high) = stepper.system, stepper.state.seen
-    return system.mesh.integral(SIZE.roundings * EPS * max(-low, high) * system.mesh.population) + NEGLIGIBLE
+    return system.mesh.integral(SIZE.roundings * EPS * max(-low, high) * system.occupied(stepper.state)) + NEGLIGIBLE

@@ -23,6 +23,7 @@ _ALTERNATIVES = [
     {"step", "grid", "accuracy"},
     {"tolerance", "accuracy"},
     {"every", "times"},
+    *({"edges", key} for key in ("lower", "upper", "cells", "widths")),
     {"inside", "file"},
     {"flux", "value"},
     {"flux", "transfer"},

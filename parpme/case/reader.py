@@ -23,7 +23,7 @@ from parpme.model.extension import ExtraTerm, variables_of
 from parpme.model.formula import RESERVED, Formula
 from parpme.model.grid import AXES, Grid
 from parpme.model.operators import OPERATORS, Term
-from parpme.model.operators.base import Sum
+from parpme.model.operators.base import Sum, named_axes
 from parpme.model.phi import PHIS, Diffusivity, Phi, Table
 from parpme.model.problem import Problem
 from parpme.model.settings import Solver, Time
@@ -43,7 +43,7 @@ _TABLES = (
     "solver",
     "output",
 )
-_WORDS = {"boundary", "method", "singular", "backend", "checkpoint"}
+_WORDS = {"boundary", "method", "singular", "backend", "checkpoint", "axes"}
 _SWITCHES = {"monotone", "picture", "resample", "error_estimate"}
 _IN_H = {"step", "radius", "eta", "horizon", "split", "epsilon"}
 _FILE_KEYS = tuple(field.name for field in fields(FieldFile))
@@ -62,6 +62,11 @@ def read_case(path: Path, changes: Iterable[str] = ()) -> Case:
     return Reader(read_document(path, changes), path.absolute().parent).case()
 
 
+def _keys_of(kind: Any) -> list[str]:
+    """Those of the table that describes a class. A grid's edges stand for other fields."""
+    return [field.name for field in fields(kind)] + ["edges"] * (kind is Grid)
+
+
 def _check_keys(table: Any, known: Sequence[str], name: str = "") -> Document:
     """The table, which may have only the known keys. Its `name` matters where it gives a key its meaning."""
     if not isinstance(table, dict):
@@ -69,7 +74,7 @@ def _check_keys(table: Any, known: Sequence[str], name: str = "") -> Document:
     scope.refuse_keys((key for key in table if key not in known), name)
     for key in table:
         if key not in known:
-            homes = [name for name, kind in _HOMES.items() if key in (field.name for field in fields(kind))]
+            homes = [name for name, kind in _HOMES.items() if key in _keys_of(kind)]
             advice = f"Move it to [{homes[0]}]." if homes else suggest(key, known) if known else "Remove it."
             raise InputError(f"there is no such key here. {advice}", key)
     return table
@@ -85,9 +90,9 @@ def _refuse_systems(document: Document) -> None:
 
 
 class Reader:
-    """Reads the tables of a document, whose paths are relative to `folder`."""
+    """Reads the tables of a document, whose paths are relative to `folder`. A `grid` takes the place of its own."""
 
-    def __init__(self, document: Document, folder: Path) -> None:
+    def __init__(self, document: Document, folder: Path, grid: Grid | None = None) -> None:
         self._document, self._folder = _check_keys(document, [*_TABLES, *TERMS]), folder
         _refuse_systems(document)
         self._constants: dict[str, float] = {}
@@ -101,11 +106,24 @@ class Reader:
                     self._constants[name] = self._scalar(value)
         self._parameters = dict(self._constants)
         with under("grid"):
-            table = _check_keys(self._required("grid"), [field.name for field in fields(Grid)])
-            self.grid: Grid = self._build(Grid, {key: value for key, value in table.items() if key != "exterior"})
+            table = {} if grid else _check_keys(self._required("grid"), _keys_of(Grid))
+            self.grid: Grid = grid or self._grid({key: value for key, value in table.items() if key != "exterior"})
             self._constants["h"] = self.grid.h
             self._axes = list(AXES[: self.grid.dimension])
-            self.grid = replace(self.grid, exterior=self._function("exterior", table.get("exterior", 0), ("x", "t")))
+            if "exterior" in table:
+                self.grid = replace(self.grid, exterior=self._function("exterior", table["exterior"], ("x", "t")))
+
+    def _grid(self, table: Document) -> Grid:
+        values = {}
+        for key, value in table.items():
+            with under(key):
+                values[key] = self._widths(value) if key == "widths" else self._value(Grid, key, value)
+        return Grid(**values)
+
+    def _widths(self, table: Any) -> dict[str, Formula]:
+        if not isinstance(table, dict):
+            raise InputError(f'cannot use {table!r:.60}. Name the graded axes, as {{ y = "1 + 20 * y" }}.')
+        return {axis: self._formula(table, [axis], key=axis) for axis in _check_keys(table, list(AXES))}
 
     @scope.answering()
     def case(self) -> Case:
@@ -224,7 +242,8 @@ class Reader:
             for index, table in enumerate(tables if isinstance(tables, list) else [tables]):
                 with under(str(index)):
                     kind, rest = self._kind(table, "kind", OPERATORS, None)
-                    terms.append(self._build(kind, rest, self._axes))
+                    jumps = named_axes(rest["axes"]) if "axes" in rest else self._axes
+                    terms.append(self._build(kind, rest, jumps))
         return terms
 
     def _extra_terms(self) -> list[ExtraTerm]:
@@ -277,9 +296,8 @@ class Reader:
 
     def _solution(self, table: Document, known: Mapping[str, Any]) -> Any:
         kind, rest = self._kind(table, "solution", SOLUTIONS, None)
-        return self._build(
-            kind, {field.name: known[field.name] for field in fields(kind) if field.name in known} | rest
-        )
+        taken = {field.name: known[field.name] for field in fields(kind) if field.name in known}
+        return self._build(kind, taken | rest).on_radius(self.grid.radial)
 
     @staticmethod
     def _kind(table: Any, key: str, kinds: Mapping[str, Any], default: str | None) -> tuple[Any, Document]:
@@ -296,8 +314,7 @@ class Reader:
         name = "time" if kind is Time else "phi" if issubclass(kind, Phi) else ""
         _check_keys(table, [field.name for field in fields(kind)], name)
         for field in fields(kind):
-            optional = field.default is not MISSING or field.name in ("boundary", "exterior")
-            if not optional and field.name not in table:
+            if field.default is MISSING and field.name not in table:
                 raise InputError("it is missing. Add it.", field.name)
         values, functions = {}, {field.name: variables_of(field) for field in fields(kind)}
         for key, value in table.items():

@@ -16,11 +16,15 @@ def abridged(item: Any) -> Any:
     """A document with a note in place of each long list of numbers. Equal lists get equal notes."""
     if isinstance(item, dict):
         return {key: abridged(value) for key, value in item.items()}
-    if isinstance(item, list) and item and isinstance(item[0], dict):
+    if isinstance(item, list) and item and (isinstance(item[0], dict) or _is_ragged(item)):
         return [abridged(value) for value in item]
     if isinstance(item, list) and np.size(item) > LONG:
         return f"<{len(item)} rows, digest {hashlib.sha256(np.array(item, '<f8').tobytes()).hexdigest()[:16]}>"
     return item
+
+
+def _is_ragged(item: list[Any]) -> bool:
+    return isinstance(item[0], list) and len({len(row) for row in item}) > 1
 
 
 def filed(item: Any, folder: Path | None = None) -> Any:

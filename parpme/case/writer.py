@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ def describe(case: Case) -> Document:
     moments = _present({"times": list(problem.source_times) or None})
     document = {
         "parameters": dict(case.parameters) or None,
-        "grid": _table(grid, grid),
+        "grid": _grid(grid.box),
         "domain": problem.domain and _domain(problem.domain, grid),
         "operator": [_named(term, "kind", OPERATORS, grid) for term in problem.operator.terms],
         "phi": _named(problem.phi, "kind", PHIS, grid),
@@ -73,7 +73,8 @@ def _table(item: Any, grid: Grid) -> Document:
         if isinstance(value, Phi):
             value = _named(value, "kind", PHIS, grid)
         elif field.name == "expression" and value is not None:
-            value = _function(value, [np.linspace(0.01, 1, 7)] if isinstance(item, Phi) else _probes(grid, True))
+            jumps = _probes(grid, True)[: len(getattr(item, "axes", None) or grid.cells)]
+            value = _function(value, [np.linspace(0.01, 1, 7)] if isinstance(item, Phi) else jumps)
         elif (variables_of(field) or field.name in ("exterior", "conductivity")) and value is not None:
             value = _given(value, grid, variables_of(field))
         elif callable(value):
@@ -82,6 +83,15 @@ def _table(item: Any, grid: Grid) -> Document:
             value = np.asarray(value).tolist()
         table[field.name] = value
     return _present(table)
+
+
+def _grid(grid: Grid) -> Document:
+    """Widths that are no formulas are stored as the edges that they gave."""
+    table, widths = _table(replace(grid, widths=None), grid), grid.widths or {}
+    if all(isinstance(function, Formula) for function in widths.values()):
+        return table | _present({"widths": {axis: _function(text, []) for axis, text in widths.items()} or None})
+    rest = {key: value for key, value in table.items() if key not in ("lower", "upper", "cells")}
+    return {"edges": [edges.tolist() for edges in grid.edges]} | rest
 
 
 def _extra_terms(terms: Sequence[ExtraTerm], grid: Grid) -> Document:

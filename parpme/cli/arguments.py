@@ -123,6 +123,9 @@ def _parser() -> _Parser:
     plot.add_argument("--log", action="store_true", help="a logarithmic scale")
     plot.add_argument("--limits", type=_limits, metavar="LOW,HIGH", help="of the scale; one may be empty")
     plot.add_argument("--cmap", metavar="NAME", help="a Matplotlib colour map")
+    plot.add_argument(
+        "--beyond", type=float, default=0.0, metavar="LENGTH", help="on all of space: so far past the box"
+    )
     plot.add_argument("--animate", action="store_true", help="also write a GIF")
     plot.add_argument("--output", type=Path, metavar="DIR", help="default: the run's directory")
 

@@ -19,7 +19,7 @@ def main(arguments: Namespace) -> int:
     still = folder / f"{_NAMES[arguments.field]}.{arguments.format}"
     try:
         style = Style(arguments.log, arguments.limits, arguments.cmap)
-        figures = {still: picture(run._scene(arguments.field, arguments.time), arguments.cut, style)}
+        figures = {still: picture(run._scene(arguments.field, arguments.time, arguments.beyond), arguments.cut, style)}
     except InputError as error:
         error.key = f"--{error.key}" if error.key in vars(arguments) else error.key
         raise
@@ -33,6 +33,6 @@ def main(arguments: Namespace) -> int:
         save(figure, path)
         print(path)
     if arguments.animate:
-        animate(run._scene(arguments.field), arguments.cut, style, still.with_suffix(".gif"))
+        animate(run._scene(arguments.field, beyond=arguments.beyond), arguments.cut, style, still.with_suffix(".gif"))
         print(still.with_suffix(".gif"))
     return 0

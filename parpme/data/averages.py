@@ -1,5 +1,6 @@
 """Cell averages of initial data, sources and exact solutions on a rank's block."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -33,11 +34,15 @@ def at_time(function: Function, t: float) -> Function:
     return Signal("", function, 0, takes_time=True).at(t)
 
 
-def some_centres(grid: Grid, count: float) -> tuple[np.ndarray, ...]:
-    """The coordinates of about that many cell centres, evenly spread; of all, if there are no more."""
+def some_centres(grid: Grid, count: float, shifts: Iterable[float] = (0.0, 0.0, 0.0)) -> tuple[np.ndarray, ...]:
+    """The coordinates of about that many cell centres, evenly spread; of all, if there are no more.
+
+    They may have `shifts` along the axes, in cells.
+    """
     side = round(count ** (1 / grid.dimension))
     picks = (np.linspace(0, n - 1, n if grid.size <= count else min(n, side)).round() for n in grid.cells)
-    return np.ix_(*(low + grid.h * (pick + 0.5) for low, pick in zip(grid.lower, picks)))
+    chart = grid.chart()
+    return np.ix_(*chart.points(chart.at([pick + shift for pick, shift in zip(picks, shifts)])))
 
 
 def scattered(grid: Grid, count: int) -> list[np.ndarray]:
@@ -83,31 +88,33 @@ class Averager:
     """
 
     def __init__(self, grid: Grid, mesh: Mesh) -> None:
-        self.grid, self.mesh = grid, mesh
+        self.grid, self.mesh, self._chart = grid, mesh, grid.chart(by_volume=True)
         self._depth = int(affordable_depth(max(*grid.cells, 512 if grid.dimension == 2 else 32), grid.dimension))
         self.tiles = list(tiles(mesh.shape[::-1][: grid.dimension]))
 
     def _edges(self, tile: Tile) -> list[np.ndarray]:
-        """Those of a tile's cells along each axis. It may reach beyond the block."""
-        axes = zip(self.grid.lower, self.mesh.slices, tile)
-        return [low + self.grid.h * np.arange(own.start + s.start, own.start + s.stop + 1) for low, own, s in axes]
+        """Those of a tile's cells along each axis, in the chart. It may reach beyond the block."""
+        axes = zip(self._chart.lower, self.mesh.slices, tile)
+        return [low + self._chart.h * np.arange(own.start + s.start, own.start + s.stop + 1) for low, own, s in axes]
 
     def centres(self, tile: Tile) -> tuple[np.ndarray, ...]:
         """The coordinates of a tile's cell centres."""
-        return np.ix_(*(edge[:-1] + self.grid.h / 2 for edge in self._edges(tile)))
+        return np.ix_(*self.grid.chart().points([edge[:-1] + self._chart.h / 2 for edge in self._edges(tile)]))
 
     def tolerance(self, function: Function) -> Tolerance:
         """An accuracy that suits the function. Every rank finds the same, from the same few points.
 
         They avoid the centres, where a tall and narrow peak is likely to sit.
         """
-        beside = [x + 0.1 * root * self.grid.h for x, root in zip(some_centres(self.grid, 1e5), np.sqrt([2, 3, 7]))]
+        beside = some_centres(self.grid, 1e5, 0.1 * np.sqrt([2, 3, 7]))
         return Tolerance.of(*(evaluate(function, x) for x in (beside, scattered(self.grid, 256))))
 
     def is_smooth(self, signal: Signal, start: float, end: float, tolerance: Tolerance) -> bool:
         """Whether a signal is known to need no search in this block between two times."""
         lows, highs = search.in_blocks(self._edges(tuple(slice(0, s.stop - s.start) for s in self.mesh.slices)))
-        return signal.is_smooth([*lows, start], [*highs, end], tolerance.absolute)
+        return signal.is_smooth(
+            [*self._chart.points(lows), start], [*self._chart.points(highs), end], tolerance.absolute
+        )
 
     def _whole(self, tile: Tile) -> Any:
         """Which cells of a tile are averaged."""
@@ -116,7 +123,7 @@ class Averager:
     def _searched_means(
         self, key: str, function: Searchable, tile: Tile, tolerance: Tolerance, depth: int
     ) -> np.ndarray:
-        edges, h, wanted = self._edges(tile), self.grid.h, self._whole(tile)
+        edges, h, wanted = self._edges(tile), self._chart.h, self._whole(tile)
         rough = search.rough_cells(function, edges, tolerance.absolute) & wanted
         if not rough.any():
             return cell_means(function, edges, h, **vars(tolerance), depth=depth, wanted=wanted)[0]
@@ -137,27 +144,29 @@ class Averager:
         inner = tuple(slice(a, a + s.stop - s.start) for s, (a, _) in zip(tile, rims))
         wanted = np.zeros([len(edge) - 1 for edge in edges], dtype=bool)
         wanted[inner] = self._whole(tile)
-        (means,) = cell_means(function, edges, self.grid.h, **vars(tolerance), depth=depth, wanted=wanted, spreads=True)
+        (means,) = cell_means(
+            function, edges, self._chart.h, **vars(tolerance), depth=depth, wanted=wanted, spreads=True
+        )
         return means[inner]
 
     def tile_means(
         self, function: Function, tile: Tile, tolerance: Tolerance, most: int = 20, key: str = "a formula"
     ) -> np.ndarray:
         """The averages over one tile, halving rough cells at `most` that many times. Warnings name the `key`."""
-        grid, function, whole = self.grid, searched(function), self._whole(tile)
-        depth = min(most, self._depth)
-        if search.is_searchable(function):
-            means = self._searched_means(key, function, tile, tolerance, depth)
-        elif most and grid.dimension > 1:
-            means = self._sampled_means(function, tile, tolerance, depth)
+        chart, whole, depth = self._chart, self._whole(tile), min(most, self._depth)
+        on_cubes = chart.pulled_back(function := searched(function))
+        if search.is_searchable(on_cubes):
+            means = self._searched_means(key, on_cubes, tile, tolerance, depth)
+        elif most and self.grid.dimension > 1:
+            means = self._sampled_means(on_cubes, tile, tolerance, depth)
         else:
-            means = cell_means(function, self._edges(tile), grid.h, **vars(tolerance), depth=depth, wanted=whole)[0]
+            means = cell_means(on_cubes, self._edges(tile), chart.h, **vars(tolerance), depth=depth, wanted=whole)[0]
         if self.mesh.inside is not None:
             means = np.where(
                 self.mesh.view(self.mesh.inside)[tile] > whole, evaluate(function, self.centres(tile)), means
             )
         if not (finite := np.isfinite(means)).all():
-            at = [edge[i] + grid.h / 2 for edge, i in zip(self._edges(tile), np.argwhere(~finite)[0])]
+            at = [x.flat[i] for x, i in zip(self.centres(tile), np.argwhere(~finite)[0])]
             raise InputError(
                 f"the value is not finite in the cell at {point_text(at)}. "
                 "Define it there, for example with where(condition, value, 0)."
@@ -185,8 +194,8 @@ class Averager:
                 batches = [self._cells(tile, block) for tile in self.tiles]
                 look_again(
                     key,
-                    function,
-                    self.grid.h,
+                    self._chart.pulled_back(function),
+                    self._chart.h,
                     batches,
                     comm,
                     dimension=self.grid.dimension,

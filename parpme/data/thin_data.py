@@ -13,6 +13,7 @@ import numpy as np
 
 from parpme import notices
 from parpme.discretisation import far_field, search
+from parpme.discretisation.chart import Chart
 from parpme.discretisation.geometry import EDGE, OUTSIDE, WALLS, Geometry, flat
 from parpme.discretisation.integration import Function, tiles
 from parpme.discretisation.patches import Patches
@@ -68,21 +69,32 @@ def _in_cells(thin: Thin, lower: np.ndarray, total: float) -> Iterator[np.ndarra
         yield (lower[:, start : start + step, None] + thin.h * spots[:, None]).reshape(len(lower), -1)
 
 
+def _on_cells(function: Function, chart: Chart, **options: bool) -> Thin:
+    """The test of a function on a grid's cells, which works in the coordinates of its chart."""
+    return Thin(chart.pulled_back(function), chart.h, chart.lower, chart.upper, **options)
+
+
+def _placed(chart: Chart, found: np.ndarray | None) -> np.ndarray | None:
+    """The user's coordinates of a point that may have been found in a chart."""
+    return None if found is None else np.array(chart.points(found))
+
+
 def _in_block(thin: Thin, grid: Grid, mesh: Mesh, count: int = POINTS) -> np.ndarray | None:
     """A point of this rank's block in a thin feature, by a search or among up to that many scattered points."""
+    chart = grid.chart()
     cells = evenly(grid.dimension, min(count, PER_CELL * grid.size)) * np.array(grid.cells)[:, None]
     cells = np.hstack([cells, np.floor(cells[:, : 4 * grid.size : 4]) + 0.5])
     is_own = np.all([(s.start <= i) & (i < s.stop) for s, i in zip(mesh.slices, cells)], axis=0)
-    edges = [low + grid.h * np.arange(s.start, s.stop + 1) for low, s in zip(grid.lower, mesh.slices)]
-    scattered = np.array(grid.lower)[:, None] + grid.h * cells[:, is_own]
-    return _first(thin, itertools.chain([scattered], _in_lattice(thin, edges)))
+    edges = [low + chart.h * np.arange(s.start, s.stop + 1) for low, s in zip(chart.lower, mesh.slices)]
+    scattered = np.array(chart.lower)[:, None] + chart.h * cells[:, is_own]
+    return _placed(chart, _first(thin, itertools.chain([scattered], _in_lattice(thin, edges))))
 
 
-def _ends_of_cuts(geometry: Geometry) -> Iterator[np.ndarray]:
+def _ends_of_cuts(geometry: Geometry, chart: Chart) -> Iterator[np.ndarray]:
     """The centres on both sides of the shape's edge. Among them are those of the thin parts that the grid has met."""
     for step in itertools.starmap(geometry.step, geometry.directions):
         cells = geometry.indices_of(geometry.cuts(step).cells[geometry.cuts(step).walls == EDGE])
-        yield np.array(geometry.frame.points(np.hstack([cells, cells + step[:, None]])))
+        yield np.array(chart.at(geometry.frame.folded([*np.hstack([cells, cells + step[:, None]])])))
 
 
 def _report(comm: Communicator, point: Sequence[float] | np.ndarray | None, key: str, rest: str) -> bool:
@@ -100,9 +112,11 @@ def warn_of_cut_cells(key: str, function: Function, grid: Grid, mesh: Mesh) -> b
     with comm.sharing_errors():
         cells = geometry.indices_of(np.flatnonzero(flat(geometry.touched & ~geometry.whole)))
     (total,) = comm.sum(cells.shape[1])
-    thin, lower = Thin(function, grid.h, grid.lower, grid.upper), np.array(geometry.frame.points(cells - 0.5))
+    chart = grid.chart()
+    thin, lower = _on_cells(function, chart), np.array(chart.at(cells - 0.5))
     with comm.sharing_errors():
-        found = _first(thin, (x[:, geometry.contains(x)] for x in _in_cells(thin, lower, 16 * total)))
+        inside = (x[:, geometry.contains(np.array(chart.points(x)))] for x in _in_cells(thin, lower, 16 * total))
+        found = _placed(chart, _first(thin, inside))
     return _report(
         comm, found, key,
         "in a cell that the shape's edge cuts. Such a cell takes only the value at its centre, so the feature is "
@@ -122,10 +136,10 @@ def _on_wall(data: Signal, wall: int, mesh: Mesh, grid: Grid, times: Sequence[fl
     with mesh.comm.sharing_errors():
         for profile in data.profiles(times):
             if wall == EDGE:
-                thin = Thin(profile, grid.h, grid.lower, grid.upper)
-                lower = np.array(patches.frame.points(patches.middles)) - grid.h / 2
+                thin = _on_cells(profile, chart := grid.chart())
+                lower = np.array(chart.at(patches.frame.folded([*patches.middles]))) - chart.h / 2
                 if (found := _first(thin, _in_cells(thin, lower, total))) is not None:
-                    return found
+                    return _placed(chart, found)
             else:
                 thin = Thin(patches.restrict(profile), 1.0, [0.0] * len(patches.sides))
                 if (found := _first(thin, _in_cells(thin, patches.lower, total))) is not None:
@@ -148,10 +162,11 @@ def _warn_of_wall(condition: Condition, wall: int, mesh: Mesh, grid: Grid, times
         )  # fmt: skip
 
 
-def _range_near(data: Signal, t: float, middle: np.ndarray, reach: np.ndarray) -> float:
-    """That of the finite values at a few points within reach of the middle; 0 if there are none."""
+def _range_near(data: Signal, t: float, chart: Chart, reach: np.ndarray) -> float:
+    """That of the finite values at a few points within reach of a chart's middle; 0 if there are none."""
+    middle = np.add(chart.lower, chart.upper) / 2
     try:
-        values = data.unchecked(list(middle[:, None] + reach[:, None] * (2 * evenly(len(middle), 64) - 1)), t)
+        values = data.unchecked(chart.points(middle[:, None] + reach[:, None] * (2 * evenly(len(middle), 64) - 1)), t)
         return float(np.ptp(values[np.isfinite(values)]))
     except Exception:  # The run may never get there; if it does, that step says so.
         return 0.0
@@ -159,10 +174,8 @@ def _range_near(data: Signal, t: float, middle: np.ndarray, reach: np.ndarray) -
 
 def _warn_of_exterior(data: Signal, grid: Grid, reaches: Reaches, comm: Communicator, times: Sequence[float]) -> None:
     """At the spacing at which they are summed: that of the cells within the margin, and then of each shell."""
-    margin, middle = (
-        max(far_field.margin_for(grid.cells, reach) for reach in reaches),
-        np.add(grid.lower, grid.upper) / 2,
-    )
+    chart, margin = grid.chart(), max(far_field.margin_for(grid.cells, reach) for reach in reaches)
+    middle, h = np.add(chart.lower, chart.upper) / 2, chart.h
     levels = range(far_field.SHELLS if data.is_searchable else SHELLS)
     half, shells = np.array(grid.cells) / 2, [far_field.shell_at(level, grid.cells, margin) for level in levels]
     farthest = max(reach or math.inf for reach in reaches) + half.max()
@@ -174,16 +187,16 @@ def _warn_of_exterior(data: Signal, grid: Grid, reaches: Reaches, comm: Communic
         for t, (inner, outer, spacing) in itertools.product(times if data.varies else times[:1], parts):
             # About the share of a cell's jumps that land at one of these points, if the tail is heavy.
             weight = (spacing / inner.max()) ** grid.dimension * (half.max() / inner.max()) ** 0.5
-            least = SLIGHT * _range_near(data, t, middle, grid.h * (half + margin)) / weight if spacing != 1 else 0
-            thin = Thin(data.at(t), grid.h * spacing, grid.lower, is_lone=True, least=least)
-            edges = [x + grid.h * np.arange(-a, a + spacing, spacing) for x, a in zip(middle, outer)]
-            scattered = middle[:, None] + grid.h * outer[:, None] * (2 * evenly(grid.dimension, count)[:, share] - 1)
+            least = SLIGHT * _range_near(data, t, chart, h * (half + margin)) / weight if spacing != 1 else 0
+            thin = Thin(chart.pulled_back(data.at(t)), h * spacing, chart.lower, is_lone=True, least=least)
+            edges = [x + h * np.arange(-a, a + spacing, spacing) for x, a in zip(middle, outer)]
+            scattered = middle[:, None] + h * outer[:, None] * (2 * evenly(grid.dimension, count)[:, share] - 1)
             batches = itertools.chain([scattered], _in_lattice(thin, edges, share))
-            found = _first(thin, (x[:, (np.abs(x.T - middle) > grid.h * inner).any(axis=1)] for x in batches))
+            found = _first(thin, (x[:, (np.abs(x.T - middle) > h * inner).any(axis=1)] for x in batches))
             if found is not None:
                 break
     _report(
-        comm, found, data.key,
+        comm, _placed(chart, found), data.key,
         "or than the gaps between the points at which it is summed that far out. So the feature is missed or "
         "overrated. Widen it and lower it in proportion, or refine the grid.",
     )  # fmt: skip
@@ -193,7 +206,7 @@ def _warn_of_local(signal: Signal, grid: Grid, mesh: Mesh, times: Sequence[float
     found = None
     with mesh.comm.sharing_errors():
         for profile in signal.profiles(times):
-            thin = Thin(profile, grid.h, grid.lower, grid.upper)
+            thin = _on_cells(profile, grid.chart())
             if (found := _in_block(thin, grid, mesh, POINTS // 4)) is not None:
                 break
     _report(
@@ -210,7 +223,7 @@ def warn_of_idle_walls(region: Region, mesh: Mesh) -> None:
     with mesh.comm.sharing_errors():
         walls = np.concatenate([mesh.geometry.cuts(mesh.geometry.step(*way)).walls for way in mesh.geometry.directions])
     counts = mesh.comm.sum_array(np.bincount(walls, minlength=len(WALLS)))
-    tables = {name: table for name, (table, _) in region.domain.conditions(mesh.dimension).items()}
+    tables = {name: table for name, (table, _) in region.domain.on(region.grid).items()}
     for table in region.domain.given():
         if not any(counts[WALLS.index(name)] for name in tables if tables[name] == table):
             notices.warn(
@@ -226,8 +239,8 @@ def warn_of_thin_data(
     grid, comm = region.grid, mesh.comm
     if region.domain and callable(inside := region.domain.inside):
         with comm.sharing_errors():
-            thin = Thin(searched(inside), grid.h, grid.lower, grid.upper)
-            found = _first(thin, _ends_of_cuts(mesh.geometry))
+            thin = _on_cells(searched(inside), chart := grid.chart())
+            found = _placed(chart, _first(thin, _ends_of_cuts(mesh.geometry, chart)))
             found = _in_block(thin, grid, mesh) if found is None else found
         _report(
             comm, found, "domain.inside",
@@ -237,7 +250,7 @@ def warn_of_thin_data(
     media = {f"operator.{k}": term.medium for k, term in enumerate(problem.operator.terms) if term.coefficient}
     for key, medium in media.items():
         if callable(medium):
-            thin = Thin(searched(medium), grid.h, grid.lower, grid.upper, by_ratio=True, has_coats=True)
+            thin = _on_cells(searched(medium), grid.chart(), by_ratio=True, has_coats=True)
             with comm.sharing_errors():
                 found = _in_block(thin, grid, mesh)
             _report(

@@ -71,4 +71,5 @@ class Alternating(Reflecting):
     alternates = True
 
 
-BOUNDARIES = {"exterior": Slab(), "periodic": Periodic(), "reflect": Reflecting()}
+BOUNDARIES = {"exterior": Slab(), "periodic": Periodic(), "reflect": Reflecting(), "unbounded": Reflecting()}
+"""On all of space the rule holds at the far ends of the added cells."""

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from parpme.discretisation.geometry import Frame, flat
+from parpme.discretisation.frame import Frame
+from parpme.discretisation.geometry import flat
 from parpme.discretisation.integration import Function
 from parpme.errors import InputError
 

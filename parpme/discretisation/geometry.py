@@ -4,12 +4,12 @@ Everything is found from the shape alone, so each rank works out its own block w
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from parpme.discretisation.frame import Frame, GradedFrame
 from parpme.discretisation.holes import small_holes
 from parpme.discretisation.integration import corners, tiles
 from parpme.discretisation.normals import REACH, mask_normals, shape_slopes
@@ -19,31 +19,6 @@ WALLS = ("x_lower", "x_upper", "y_lower", "y_upper", "z_lower", "z_upper", "edge
 EDGE, OUTSIDE = WALLS.index("edge"), WALLS.index("outside")
 NEAREST = 1e-6
 """The least distance of a wall from a cell's centre, in links."""
-
-
-@dataclass(frozen=True)
-class Frame:
-    """Where the cells of a lattice lie. Along the axes that it `wraps`, they repeat."""
-
-    lower: Sequence[float]
-    spacing: Sequence[float]
-    cells: Sequence[int]
-    wraps: Sequence[bool]
-
-    def folded(self, indices: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Indices, whole or not, brought into the box along the axes that wrap."""
-        return [i - n * ((2 * i + 1) // (2 * n)) if w else i for i, n, w in zip(indices, self.cells, self.wraps)]
-
-    def points(self, indices: Sequence[np.ndarray] | np.ndarray) -> list[np.ndarray]:
-        """The coordinates for indices along each axis. Whole ones are cell centres."""
-        return [low + (i + 0.5) * h for low, i, h in zip(self.lower, self.folded([*indices]), self.spacing)]
-
-    def within(self, indices: Sequence[np.ndarray]) -> np.ndarray:
-        """Whether these indices, which broadcast, lie in the box."""
-        result = np.ones(np.broadcast_shapes(*(i.shape for i in indices)), dtype=bool)
-        for i, n in zip(self.folded(indices), self.cells):
-            result &= (i >= -0.5) & (i < n - 0.5)
-        return result
 
 
 class Shape(NamedTuple):
@@ -224,10 +199,13 @@ class Geometry:
         """|n_axis| for the unit normal n of the wall, at each of the cuts in a direction."""
         if (axis, sign) not in self._normals:
             cuts = self.cuts(self.step(axis, sign))
-            result, curved = (1 + (self.slopes(axis, sign) ** 2).sum(axis=0)) ** -0.5, cuts.walls == EDGE
+            indices, curved = self.indices_of(cuts.cells), cuts.walls == EDGE
+            widths = np.array([self.frame.widths(k, i) + 0 * i for k, i in enumerate(indices)])
+            aspects = widths[axis] / widths
+            result = (1 + ((aspects * self.slopes(axis, sign)) ** 2).sum(axis=0)) ** -0.5
             if curved.any() and isinstance(self._shape, Mask):
-                places = self.indices_of(cuts.cells[curved]) - self._start[:, None] + REACH
-                result[curved] = mask_normals(self._shape.around, places, axis, sign)
+                places = indices[:, curved] - self._start[:, None] + REACH
+                result[curved] = mask_normals(self._shape.around, places, axis, sign, aspects[:, curved])
             self._normals[axis, sign] = result
         return self._normals[axis, sign]
 
@@ -242,7 +220,7 @@ class Geometry:
         """For the cuts in each direction, the area in faces of a cell if they lead into a small hole, and else NaN."""
         cuts = {way: self.cuts(self.step(*way)) for way in self.directions}
         found = {way: np.full(len(cut.cells), np.nan) for way, cut in cuts.items()}
-        if not (isinstance(self._shape, Shape) and any(self._has_gaps(*way) for way in cuts)):
+        if not (isinstance(self._shape, Shape) and self.frame.is_cubic and any(self._has_gaps(*way) for way in cuts)):
             return found
 
         def contains(indices: np.ndarray) -> np.ndarray:
@@ -269,4 +247,19 @@ class Geometry:
     def areas(self, axis: int, sign: int) -> np.ndarray:
         """The area of wall that each of those cuts stands for, per volume of a cell. A staircase would have more."""
         faces = np.where(self.is_hole(axis, sign), self._hole_areas[axis, sign], self.normals(axis, sign))
-        return faces / self.frame.spacing[axis]
+        cuts = self.cuts(self.step(axis, sign))
+        return faces * self.frame.area(axis, self.indices_of(cuts.cells)[axis], cuts.crossing[axis])
+
+    def nearness(self, offset: np.ndarray, *, without_wall: bool = False) -> np.ndarray:
+        """For the cuts along an offset, the rate to the wall over that of a link at the frame's spacing.
+
+        Or the rate that those links would have `without_wall`.
+        """
+        cuts, frame = self.cuts(offset), self.frame
+        fraction = np.ones(len(cuts.cells)) if without_wall else cuts.fraction
+        if not isinstance(frame, GradedFrame):
+            return 1 / fraction
+        (axis,) = np.flatnonzero(offset)
+        index, sign = self.indices_of(cuts.cells)[axis], offset[axis]
+        face = frame.area(axis, index, index + sign / 2)
+        return face * frame.spacing[axis] ** 2 / frame.distance(axis, index, index + sign * fraction)

@@ -119,7 +119,7 @@ def hats(local: np.ndarray) -> np.ndarray:
 def cell_means(
     function: Function,
     edges: Sequence[np.ndarray],
-    h: float,
+    h: float | Sequence[float],
     *,
     absolute: float,
     relative: float = 0.0,
@@ -130,7 +130,7 @@ def cell_means(
     jump: float | None = None,
     spreads: bool = False,
 ) -> np.ndarray:
-    """Means over the cells of a small lattice, whose edges along each axis are given.
+    """Means over the cells of a small lattice, whose edges along each axis are given, and their spacing h.
 
     The result has a leading axis: of length 1, or with `weighted` the mean of the function times each
     corner's hat. `depth` and `wanted` may vary from cell to cell; unwanted cells get 0. `relative` refers
@@ -140,19 +140,19 @@ def cell_means(
     """
     dimension = len(edges)
     shape = tuple(len(edge) - 1 for edge in edges)
-    nodes = gauss(2)[0][corners(dimension)]
+    nodes, sides = gauss(2)[0][corners(dimension)], np.full(dimension, h)
 
     def corners_of(cells: np.ndarray) -> np.ndarray:
         return np.array([edge[i] for edge, i in zip(edges, np.nonzero(cells))])
 
     with np.errstate(all="ignore"):
         values = np.array(
-            [evaluate(function, np.ix_(*(e[:-1] + h * s for e, s in zip(edges, node)))) for node in nodes]
+            [evaluate(function, np.ix_(*(e[:-1] + s for e, s in zip(edges, sides * node)))) for node in nodes]
         )
         mean = values.mean(axis=0)
         outer, tilt = _at_corners(evaluate(function, np.ix_(*edges)))
         tilt -= np.einsum("q,q...->...", (nodes - 0.5).sum(axis=1) * 3 / len(nodes), values)
-        centre = evaluate(function, np.ix_(*(edge[:-1] + h / 2 for edge in edges)))
+        centre = evaluate(function, np.ix_(*(edge[:-1] + side / 2 for edge, side in zip(edges, sides))))
         # The two rules can agree by chance at a jump, but then the centre stands out; or at two, but not the tilt.
         share = max(1e-6, absolute / jump) if jump else 1e-6
         error = np.maximum(np.abs(mean - 2 / 3 * centre - outer / 3), share * np.abs(mean - centre))
@@ -160,7 +160,9 @@ def cell_means(
         rough = ~(error <= absolute + relative * np.abs(_finite(mean)))
         # The full tolerance is no smaller, but costs more, so only these cells get it.
         seen = _finite(values[:, rough])
-        tolerance = absolute + relative * np.abs(seen).mean(axis=0) + _rounding(seen.T, corners_of(rough), h)
+        tolerance = (
+            absolute + relative * np.abs(seen).mean(axis=0) + _rounding(seen.T, corners_of(rough), sides[:, None])
+        )
         rough[rough] = ~(error[rough] <= tolerance)
         result = np.tensordot(hats(nodes.T) / len(nodes), values, 1) if weighted else mean[None]
     if spreads and jump and (has_jump := error > jump).any():
@@ -171,42 +173,48 @@ def cell_means(
     if radii is not None:
         whole = spheres.distances([edge[0] for edge in edges], [edge[-1] - edge[0] for edge in edges])
         if spheres.is_cut(whole, radii):
-            rough |= spheres.is_cut(spheres.distances(np.ix_(*(e[:-1] for e in edges)), [h] * dimension), radii)
+            rough |= spheres.is_cut(spheres.distances(np.ix_(*(e[:-1] for e in edges)), list(sides)), radii)
     if wanted is not True:
         result, rough = np.where(wanted, result, 0.0), rough & wanted
     if dimension > 1 and not weighted and radii is None and rough.mean() > MOSTLY:
-        finer, error = _quintic_means(function, edges, h)
+        finer, error = _quintic_means(function, edges, sides)
         is_settled = rough & (error <= absolute + relative * np.abs(_finite(finer)))
         result, rough = np.where(is_settled, finer, result), rough & ~is_settled
     if rough.any():
         lower, depths = corners_of(rough), np.broadcast_to(depth, shape)[rough]
         sums = np.zeros((len(result), len(depths)))
-        size, tolerances = np.full_like(lower, h), np.full(len(depths), absolute)
+        size, tolerances = np.full(lower.shape, sides[:, None]), np.full(len(depths), absolute)
         for box, points, masses in sample(function, lower, size, tolerances, depths, relative=relative, radii=radii):
             if weighted:
-                np.add.at(sums.T, box, np.einsum("ckq,kq->kc", hats((points - lower[:, box, None]) / h), masses))
+                np.add.at(
+                    sums.T,
+                    box,
+                    np.einsum("ckq,kq->kc", hats((points - lower[:, box, None]) / sides[:, None, None]), masses),
+                )
             else:
                 np.add.at(sums[0], box, np.einsum("kq->k", masses))
-        result[:, rough] = sums / h**dimension
+        result[:, rough] = sums / sides.prod()
     return result
 
 
-def _quintic_means(function: Function, edges: Sequence[np.ndarray], h: float) -> tuple[np.ndarray, np.ndarray]:
+def _quintic_means(function: Function, edges: Sequence[np.ndarray], sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What `sample` first finds of each cell's mean and of its error. On a lattice, neighbours share their points."""
     means, errors = np.empty((2, *(len(edge) - 1 for edge in edges)))
     for tile in tiles(means.shape, TILE // 3 ** len(edges)):
         own = [edge[part.start : part.stop + 1] for edge, part in zip(edges, tile)]
         with np.errstate(all="ignore"):
-            inner, outer = (_on_lattice(function, own, h, name) for name in ("gauss3", "lobatto"))
+            inner, outer = (_on_lattice(function, own, sides, name) for name in ("gauss3", "lobatto"))
             means[tile] = _MIXTURE[0] * inner[0] + _MIXTURE[1] * outer[0]
             errors[tile] = np.maximum(np.abs(inner[0] - outer[0]), _MOMENT_SHARE * np.abs(inner[1] - outer[1]))
     return means, errors
 
 
-def _on_lattice(function: Function, edges: Sequence[np.ndarray], h: float, name: str) -> tuple[np.ndarray, np.ndarray]:
+def _on_lattice(
+    function: Function, edges: Sequence[np.ndarray], sides: np.ndarray, name: str
+) -> tuple[np.ndarray, np.ndarray]:
     """The cells' means and first moments by a rule with three nodes from each lower edge on, and perhaps the upper."""
     (nodes,), weights = _tensor_rule(name, 1)
-    axes = [np.append(edge[:-1, None] + h * nodes[:3], edge[-1:] if len(nodes) > 3 else []) for edge in edges]
+    axes = [np.append(e[:-1, None] + h * nodes[:3], e[-1:] if len(nodes) > 3 else []) for e, h in zip(edges, sides)]
     mean, moment, factors = evaluate(function, np.ix_(*axes)), None, np.array([weights, weights * (nodes - 0.5)])
 
     def summed(values: np.ndarray) -> np.ndarray:

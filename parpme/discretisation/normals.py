@@ -35,11 +35,12 @@ def shape_slopes(contains: Callable[[np.ndarray], np.ndarray], points: np.ndarra
     return slopes
 
 
-def mask_normals(mask: np.ndarray, cells: np.ndarray, axis: int, sign: int) -> np.ndarray:
+def mask_normals(mask: np.ndarray, cells: np.ndarray, axis: int, sign: int, aspects: np.ndarray) -> np.ndarray:
     """|n_axis| on the faces of some cells (axis, link) that lie `REACH` or more from the array's ends.
 
     It is that of the blurred mask. But a face that goes on flat for `REACH` cells is taken as it is, so that
-    the corners of boxes and L-shapes stay sharp.
+    the corners of boxes and L-shapes stay sharp. The `aspects` are the cells' widths along the axis over those along
+    each.
     """
     dimension, units = len(cells), np.eye(len(cells), dtype=int)
 
@@ -51,7 +52,7 @@ def mask_normals(mask: np.ndarray, cells: np.ndarray, axis: int, sign: int) -> n
         z = offset - sign * units[axis] / 2
         if (weight := 1 - z @ z / (REACH - 1) ** 2) > 0:
             gradient += np.outer(weight**2 * z, at(offset))
-    lengths = np.linalg.norm(gradient, axis=0)
+    lengths = np.linalg.norm(gradient * aspects, axis=0)
     blurred = np.divide(np.abs(gradient[axis]), lengths, out=np.ones(len(lengths)), where=lengths > 1e-9)
     is_flat = np.ones(len(lengths), dtype=bool)
     for along in np.delete(units, axis, axis=0):

@@ -6,12 +6,13 @@ between them, so that what integrates or searches cells serves for walls too.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from parpme.discretisation.geometry import Frame, Geometry
+from parpme.discretisation.frame import Frame
+from parpme.discretisation.geometry import EDGE, Geometry
 from parpme.discretisation.integration import Function, corners, evaluate
 from parpme.discretisation.search import Searchable, is_searchable
 
@@ -35,6 +36,8 @@ class Patches:
         Where the links cross the wall, as fractional indices (axis, patch).
     sides
         The vectors that span them, in cells (side, axis, patch).
+    tilts
+        The cosine between each one's normal and its link.
     """
 
     frame: Frame
@@ -42,6 +45,7 @@ class Patches:
     areas: np.ndarray
     middles: np.ndarray
     sides: np.ndarray
+    tilts: np.ndarray
 
     @staticmethod
     def of(geometry: Geometry, wall: int) -> "Patches":
@@ -55,26 +59,33 @@ class Patches:
                 slopes *= room / np.maximum(np.abs(slopes).sum(axis=0), room + 1e-300)
             sides = np.delete(units[:, :, None] + units[axis][:, None] * slopes[:, None], axis, axis=0)
             sides *= ~geometry.is_hole(axis, sign)  # A plane is no likeness of a small hole, so it has its points.
-            found = cuts.cells, geometry.areas(axis, sign), cuts.crossing, sides
+            found = cuts.cells, geometry.areas(axis, sign), cuts.crossing, sides, geometry.normals(axis, sign)
             columns.append([column[..., cuts.walls == wall] for column in found])
+        frame = frame if wall == EDGE else frame.for_means()  # That would move the points of an edge off it.
         return Patches(frame, *(np.concatenate(column, axis=-1) for column in zip(*columns)))
 
     def __getitem__(self, chosen: np.ndarray) -> "Patches":
-        return Patches(self.frame, *(part[..., chosen] for part in (self.cells, self.areas, self.middles, self.sides)))
+        parts = self.cells, self.areas, self.middles, self.sides, self.tilts
+        return Patches(self.frame, *(part[..., chosen] for part in parts))
 
     @property
     def lower(self) -> np.ndarray:
         """Their corners (N - 1, patch) in their own coordinates."""
         return np.outer(np.arange(len(self.sides)) == 0, STRIDE * np.arange(len(self.cells), dtype=float))
 
-    def points(self, offsets: Sequence[np.ndarray], which: np.ndarray) -> list[np.ndarray]:
+    def indices(self, offsets: Sequence[np.ndarray], which: np.ndarray) -> list[np.ndarray]:
         """The places at these multiples of their sides from the middles of some patches. They stay within the box."""
-        frame, shape, indices = self.frame, np.broadcast_shapes(which.shape, *map(np.shape, offsets)), []
-        for axis, (count, wraps) in enumerate(zip(frame.cells, frame.wraps)):
+        indices = []
+        for axis, (count, wraps) in enumerate(zip(self.frame.cells, self.frame.wraps)):
             moves = (offset * side.take(which) for offset, side in zip(offsets, self.sides[:, axis]) if side.any())
             index = sum(moves, self.middles[axis].take(which))
             indices.append(index if wraps else index.clip(-0.5, count - 0.5))
-        return [np.broadcast_to(x, shape) for x in frame.points(indices)]
+        return indices
+
+    def points(self, offsets: Sequence[np.ndarray], which: np.ndarray) -> list[np.ndarray]:
+        """The coordinates of those places."""
+        shape = np.broadcast_shapes(which.shape, *map(np.shape, offsets))
+        return [np.broadcast_to(x, shape) for x in self.frame.points(self.indices(offsets, which))]
 
     def locate(self, *own: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         """The offsets and the patches that `points` needs, for points in the patches' own coordinates."""
@@ -86,7 +97,7 @@ class Patches:
     def are_curved(self, geometry: Geometry) -> np.ndarray:
         """Which have a corner that is off the wall. Those of a mask do, unless their links have whole faces."""
         if geometry.is_mask:
-            return self.areas * self.frame.spacing[0] < 1 - 1e-9
+            return self.tilts < 1 - 1e-9
         result, which = np.zeros(len(self.cells), dtype=bool), np.arange(len(self.cells))
         for corner in (corners(len(self.sides)) - 0.5) * 0.99 if len(which) else ():
             points, steps = np.array(self.points(list(corner), which)), FLAT * np.diag(self.frame.spacing)[:, :, None]
@@ -114,10 +125,11 @@ class _SearchableOnPatches(_OnPatches):
     def _hull(self, lows: Sequence[np.ndarray], highs: Sequence[np.ndarray]) -> tuple[Any, Any, np.ndarray]:
         """The corners of boxes in space that hold some boxes on the patches, and the axes that each side spans."""
         offsets, which = self.patches.locate(*((low + high) / 2 for low, high in zip(lows, highs)))
-        sides, middles = np.abs(self.patches.sides[:, :, which]), np.array(self.patches.points(offsets, which))
+        frame, sides = self.patches.frame, np.abs(self.patches.sides[:, :, which])
+        middles = np.array(frame.folded(np.broadcast_arrays(*self.patches.indices(offsets, which))))
         reach = np.sum([side * (high - low) / 2 for side, low, high in zip(sides, lows, highs)], axis=0)
-        reach = np.array([cells * h for cells, h in zip(reach, self.patches.frame.spacing)])
-        return list(middles - reach), list(middles + reach), sides > 0
+        unfolded = replace(frame, wraps=[False] * len(middles))
+        return unfolded.points(middles - reach), unfolded.points(middles + reach), sides > 0
 
     def roughness(self, lows: Sequence[np.ndarray], highs: Sequence[np.ndarray], *, jumps: bool = True) -> np.ndarray:
         *corners, moves = self._hull(lows, highs)

@@ -109,10 +109,13 @@ class Partition:
 
     def halved(self, axes: Sequence[bool] = (True, True, True)) -> "Partition":
         """A partition of the grid with half the cells along some axes (z, y, x). Ranks drop out as blocks get small."""
+        return self.coarsened([(n + 1) // 2 if halve else n for n, halve in zip(self.shape, axes)])
+
+    def coarsened(self, shape: Sequence[int]) -> "Partition":
+        """The same for a grid of any smaller shape."""
         thinnest = THINNEST[max(sum(n > 1 for n in self.shape), 1)]
         cuts = []
-        for n, parts, halve in zip(self.shape, self.parts, axes):
-            coarse = (n + 1) // 2 if halve else n
+        for coarse, parts in zip(shape, self.parts):
             active = min(parts, max(1, coarse // thinnest))
             cuts.append(even_cuts(coarse, active)[-(-np.arange(parts + 1) * active // parts)])
         return Partition(tuple(cuts))

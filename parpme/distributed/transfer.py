@@ -5,6 +5,8 @@ cell centres serves for every count.
 """
 
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -65,13 +67,20 @@ def _transposed(index: np.ndarray, shares: np.ndarray, count: int) -> tuple[np.n
     return new_index, new_shares
 
 
+Interpolation = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""Along one axis, for some fine cells: the two coarse cells on either side of each, and their shares."""
+
+
 class Transfer:
     """Prolongation P, and restriction by the mean that is proportional to its transpose.
 
-    P is linear; or, `by_pairs`, constant on each pair of fine cells.
+    P is linear; or, `by_pairs`, constant on each pair of fine cells. With `rules` for the axes (z, y, x) it is
+    theirs, and restriction is the transpose itself, which keeps sums.
     """
 
-    def __init__(self, fine: Layout, coarse: Layout, *, by_pairs: bool = False) -> None:
+    def __init__(
+        self, fine: Layout, coarse: Layout, *, by_pairs: bool = False, rules: Sequence[Interpolation] = ()
+    ) -> None:
         load(fine.comm, resample)
         self.fine, self.coarse = fine, coarse
         self._up: dict[str, _Matrix] = {}
@@ -80,12 +89,16 @@ class Transfer:
         blocks, boxes = fine.partition.boxes(), coarse.partition.boxes()
         windows, has_cells = np.zeros_like(blocks), np.diff(blocks).all(axis=1)
         for axis, (n, m) in enumerate(zip(fine.partition.shape, coarse.partition.shape)):
-            ends = _interpolation((blocks[:, axis] - [0, 1]).ravel(), n, m, by_pairs)[0]
+            rule = rules[axis] if rules else partial(_interpolation, fine=n, coarse=m, by_pairs=by_pairs)
+            ends = rule((blocks[:, axis] - [0, 1]).ravel())[0]
             windows[:, axis] = np.array([ends[::2, 0], ends[1::2, 1] + 1]).T * has_cells
             if fine.size:
-                index, shares = _interpolation(np.arange(*fine.box[axis]), n, m, by_pairs)
+                index, shares = rule(np.arange(*fine.box[axis]))
                 index -= index.min()
-                name, down = f"along_{'zyx'[axis]}", _transposed(index, shares * m / n, index.max() + 1)
+                name, down = (
+                    f"along_{'zyx'[axis]}",
+                    _transposed(index, shares if rules else shares * m / n, index.max() + 1),
+                )
                 self._up[name] = _Matrix.of(index, shares)
                 self._down[name] = _Matrix.of(*down)
         self._shape = tuple(np.diff(windows[fine.comm.rank]).ravel().tolist())

@@ -28,6 +28,7 @@ from parpme.io.shared_reading import read_cells
 from parpme.io.text_fields import text_field
 from parpme.io.tiling import Pick, StoredAxis, Tiling
 from parpme.io.variables import find_field
+from parpme.model.fields import grid_for
 from parpme.model.grid import AXES, Grid
 from parpme.model.operators.base import Sum
 from parpme.model.problem import Problem
@@ -113,6 +114,19 @@ class FieldFile:
             read_cells(reader, picks, values := np.empty([len(pick) for pick in picks]), comm)
         return values
 
+    def grid_for(self, grid: Grid, comm: "Communicator | None" = None) -> Grid:
+        """A grid with added cells, if the file covers those too; and else its box. With a `comm`, one rank looks."""
+
+        def is_for_all() -> bool:
+            with ExitStack() as stack, _naming(self):
+                array = _open(self, grid.box, stack)
+                axes = [(axis.coordinates, count) for axis, count in zip(array.axes, array.shape) if count > 1]
+            side = max(np.subtract(grid.upper, grid.lower))
+            is_wider = any(places is not None and np.ptp(places) > 2 * side for places, _ in axes)
+            return is_wider or sorted(count for _, count in axes) == sorted(n for n in grid.cells if n > 1)
+
+        return grid if (comm.on_root(is_for_all) if comm else is_for_all()) else grid.box
+
     def fingerprint(self, piece: int = SLAB) -> int | None:
         """A checksum of the file, or of 64 pieces of so many bytes spread over it. None if it cannot be read."""
         try:
@@ -166,8 +180,7 @@ def _open(source: FieldFile, grid: Grid, stack: ExitStack) -> StoredArray:
         is_snapshot = snapshot.is_snapshot(path)
         array = find_field(arrays, source.dataset, "snapshot" if is_snapshot else kind)
         if is_snapshot:  # Its record is checked against damage, and its coordinates are not.
-            box = snapshot.read_header(path).grid
-            sides = [np.linspace(low, high, n + 1) for low, high, n in zip(box.lower, box.upper, box.cells)]
+            sides = snapshot.read_header(path).grid.edges
             array.axes = [axis if axis.role is None else replace(axis, edges=sides[axis.role]) for axis in array.axes]
     elif magic.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
         array = find_field(containers.matlab_arrays(path), source.dataset, "MATLAB")
@@ -322,6 +335,6 @@ def read_block(
 
 def describe_field(source: FieldFile, grid: Grid) -> list[str]:
     """Lines that say how a file is read."""
-    with closing(FieldReader(source, grid)) as reader:
+    with closing(FieldReader(source, grid := grid_for(source, grid))) as reader:
         array, placement = reader.placed
         return [f"{source.file.name}: {array.description}", *explain(array, grid, placement)]

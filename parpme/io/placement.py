@@ -10,6 +10,8 @@ from parpme.errors import InputError
 from parpme.io.arrays import TIME, Axis, Index, StoredArray
 from parpme.model.grid import AXES, Grid
 
+SNAP = 1e-9
+"""The share of a cell by which rounding may move an edge."""
 RESAMPLE = "set initial.resample = true (in Python, pm.FieldFile(path, resample=True))"
 
 
@@ -123,11 +125,11 @@ def _span(array: StoredArray, grid: Grid, stored: int, target: int) -> Extent:
                 f"the coordinates{f' {axis.name!r}' if axis.name else ''} neither rise nor fall throughout. "
                 "Sort the field by them, and give each once, in double precision."
             )
-        descending, edges = bool(steps[0] < 0), _edges(axis, given, grid, target)
+        descending, edges = bool(steps[0] < 0), _edges_on(axis, given, grid, target)
     elif count == cells:  # No need for an array as long as the axis.
         return Extent(stored, target, False, np.empty(0), False)
     else:
-        edges = np.arange(count + 1) * cells / count
+        edges = _counted(np.arange(count + 1) * cells / count, grid, target)
     return Extent(stored, target, descending, edges, edges is None or not np.array_equal(edges, np.arange(cells + 1)))
 
 
@@ -141,11 +143,43 @@ def _is_even(values: np.ndarray, tolerance: float) -> bool:
     return bool(np.abs(values - np.linspace(values[0], values[-1], len(values))).max() <= tolerance)
 
 
+def _counted(even: np.ndarray, grid: Grid, target: int) -> np.ndarray:
+    """Places along an axis as counts of its cells by volume, from what those would be if its cells were equal."""
+    if grid.is_lattice:
+        return even
+    line = grid.axes[target]
+    return _snapped(line.index(np.interp(even, [0, len(line)], line.edges[[0, -1]])), len(line))
+
+
+def _snapped(counts: np.ndarray, cells: int) -> np.ndarray:
+    """Edges, of which those that rounding has taken off the grid's are put back, and none lies beyond its ends."""
+    counts = np.where(np.abs(counts - counts.round()) < SNAP, counts.round(), counts).clip(0, cells)
+    counts[[0, -1]] = 0, cells
+    return counts
+
+
+def _edges_on(axis: Axis, given: np.ndarray, grid: Grid, target: int) -> np.ndarray | None:
+    """The edges of the stored cells, in grid cells, if they fill the grid along this axis."""
+    if not grid.is_lattice:
+        line, at = grid.axes[target], np.sort(given.astype(float))
+        own = line.centres if axis.edges is None else line.edges
+        widths = line.widths if axis.edges is None else line.gaps()
+        rounding = 2 * np.finfo(given.dtype).eps * np.abs(at)
+        if len(at) == len(own) and (np.abs(at - own) <= np.minimum(axis.slack * widths + rounding, widths / 4)).all():
+            return np.arange(len(line) + 1.0)
+        if len(line) > grid.box.cells[target]:  # What lies beyond the added cells is dropped.
+            counts = line.index(at)
+            covers = axis.edges is not None and counts[0] < SNAP and counts[-1] > len(line) - 1
+            return _snapped(counts, len(line)) if covers else None
+    even = _edges(axis, given, grid, target)
+    return None if even is None else _counted(even, grid, target)
+
+
 def _edges(axis: Axis, given: np.ndarray, grid: Grid, target: int) -> np.ndarray | None:
-    """The edges of the stored cells, in grid cells, if they fill the box along this axis."""
+    """The same as if the cells of the box were equal."""
     cells, count = grid.cells[target], len(given) - (axis.edges is not None)
-    at = np.sort(given.astype(float) - grid.lower[target]) / grid.h
-    tolerance = _tolerance(axis, given) / grid.h
+    at = np.sort(given.astype(float) - grid.lower[target]) / grid.spacing[target]
+    tolerance = _tolerance(axis, given) / grid.spacing[target]
     even = np.arange(count + 1) * cells / count
 
     def is_near(values: np.ndarray, expected: np.ndarray | list[int]) -> bool:
@@ -194,9 +228,9 @@ def _both_coordinates(array: StoredArray, grid: Grid, placement: Placement) -> s
     for span in placement.spans:
         axis, k = array.axes[span.stored], span.target
         theirs.append(f"{axis.name or AXES[k]} has {_extent(axis, array.shape[span.stored])}")
-        low, high, inset = grid.lower[k], grid.upper[k], 0 if axis.edges is not None else grid.h / 2
-        kind = "centres" if inset else "cells"
-        ours.append(f"{AXES[k]} has {grid.cells[k]} {kind} from {low + inset:.12g} to {high - inset:.12g}")
+        kind, places = ("centres", grid.centres[k]) if axis.edges is None else ("cells", grid.edges[k])
+        graded = "graded " * bool(grid.gradings[k])
+        ours.append(f"{AXES[k]} has {grid.cells[k]} {graded}{kind} from {places[0]:.12g} to {places[-1]:.12g}")
     return f"in the file, {' and '.join(theirs)}; on the grid, {' and '.join(ours)}."
 
 
@@ -218,6 +252,8 @@ def _misfit(array: StoredArray, grid: Grid, nearest: Placement | None, resample:
     if nearest and any(array.axes[span.stored].coordinates is not None for span in nearest.spans):
         if all(span.edges is not None for span in nearest.spans):
             remedy = f"To average the file over the grid's cells, {RESAMPLE}."
+        elif grid.box is not grid:
+            remedy = "Give a file for the box alone, or set grid.reach and grid.growth to those of the file's run."
         else:
             remedy = f"Use the file's box, {_own_box(array, grid, nearest)}, or correct its coordinates."
         return InputError(f"{_both_coordinates(array, grid, nearest)} {remedy}")

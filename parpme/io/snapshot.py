@@ -18,10 +18,12 @@ from parpme.errors import InputError, RunError
 from parpme.io.arrays import Index
 from parpme.io.hdf5 import open_hdf5
 from parpme.io.tiling import StoredAxis, Tiling
-from parpme.model.grid import AXES, Grid
+from parpme.model.grid import AXES, ExtendedGrid, Grid
 from parpme.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest that can be read. Runs on equal cubes are written as version 1, which all releases open."""
+EDGES = "{}_edges"
 PAST = ("restart/previous", "restart/before_previous")
 """The fields before `u`, as far as the steps need them."""
 
@@ -57,10 +59,14 @@ class Header:
     """The same for the files of the shape and of conductivities, by their case keys; and further fingerprints."""
     warnings: Sequence[str] = ()
     """Those raised so far. They are stored beside the record, where a reader that does not know them never looks."""
+    cells: Grid | None = None
+    """The grid, unless it has equal cubes. Its edges are stored, so that no later release has to find them again."""
 
     @property
     def grid(self) -> Grid:
         """The grid of the fields."""
+        if self.cells:
+            return self.cells
         table = self.case["grid"]  # An exterior that was a function is of no use without the run.
         return Grid(
             **{key: value for key, value in table.items() if not (key == "exterior" and isinstance(value, str))}
@@ -93,19 +99,24 @@ def checksum(block: np.ndarray, start: Sequence[int], shape: Sequence[int]) -> i
 
 def skeleton(path: Path, header: Header) -> dict[str, int]:
     """Write all but the fields, and reserve their space. Returns where each field starts in the file."""
-    grid = header.grid
+    grid, version = header.grid, FORMAT_VERSION if header.cells else 1
+    own = {key: value for key, value in vars(header).items() if key not in ("warnings", "cells")}
+    if header.cells:
+        own["cells"] = {"box": [[part.start, part.stop] for part in grid.box_slices], "crc32": _crc(grid.edges)}
     # This HDF5 format has checksums on its own metadata, so damage there is noticed too.
     with h5py.File(path, "w", libver=("v108", "v108"), locking=False) as file:
-        file.attrs.update(time=header.state["time"], step=header.state["step"], format_version=FORMAT_VERSION)
+        file.attrs.update(time=header.state["time"], step=header.state["step"], format_version=version)
         file.attrs["checksum"] = np.uint64(header.checksums["u"])
         file.attrs["parpme_version"] = np.bytes_(__version__)
-        record = json.dumps({key: value for key, value in vars(header).items() if key != "warnings"}).encode()
+        record = json.dumps(own).encode()
         file["restart/record"] = np.bytes_(record)
         file["restart"].attrs["crc32"] = zlib.crc32(record)
         if header.warnings:
             file["restart"].attrs["warnings"] = np.bytes_(json.dumps(header.warnings))
         for name, centres in zip(AXES, grid.centres):
             file.create_dataset(name, data=centres).make_scale(name)
+        for name, edges in zip(AXES, grid.edges if header.cells else ()):
+            file.create_dataset(EDGES.format(name), data=edges).make_scale(EDGES.format(name))
         offsets = {}
         for name in header.checksums:
             early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
@@ -142,11 +153,30 @@ def read_header(path: Path) -> Header:
         if version <= FORMAT_VERSION:
             record, expected = bytes(file["restart/record"][()]), file["restart"].attrs["crc32"]
             warnings = json.loads(file["restart"].attrs.get("warnings", "[]"))
+            edges = [file[name][()] for name in map(EDGES.format, AXES) if name in file]
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}, from a later release. Upgrade parpme.")
     if zlib.crc32(record) != expected:
         raise damaged(path, "its record has the wrong checksum")
-    return Header(**json.loads(record), warnings=warnings)
+    entries = json.loads(record)
+    if cells := entries.get("cells"):
+        if _crc(edges) != cells["crc32"]:
+            raise damaged(path, "its edges have the wrong checksum")
+        entries["cells"] = _grid_of(entries["case"]["grid"], edges, cells["box"])
+    return Header(**entries, warnings=warnings)
+
+
+def _crc(edges: Sequence[np.ndarray]) -> int:
+    return zlib.crc32(b"".join(np.asarray(line, "<f8").tobytes() for line in edges))
+
+
+def _grid_of(table: dict[str, Any], edges: Sequence[np.ndarray], box: Sequence[Sequence[int]]) -> Grid:
+    """That with a case's table and these edges, of whose cells some ranges are the user's box."""
+    keys = {key: table[key] for key in ("boundary", "radial", "reach", "growth") if key in table}
+    keys |= {} if isinstance(table["exterior"], str) else {"exterior": table["exterior"]}
+    own = Grid(edges=[line[start : stop + 1] for line, (start, stop) in zip(edges, box)], **keys)
+    added = [(start, len(line) - 1 - stop) for line, (start, stop) in zip(edges, box)]
+    return ExtendedGrid(own, edges, added) if own.is_unbounded else own
 
 
 def read_part(path: Path, index: Sequence[slice], name: str = "u") -> np.ndarray:

@@ -4,7 +4,27 @@ from collections.abc import Mapping
 from xml.etree import ElementTree
 from xml.etree.ElementTree import SubElement
 
-from parpme.model.grid import Grid
+from parpme.io.snapshot import EDGES
+from parpme.model.grid import AXES, Grid
+
+
+def _numbers(parent: ElementTree.Element, count: int, form: str, text: str) -> None:
+    SubElement(parent, "DataItem", Format=form, NumberType="Float", Precision="8", Dimensions=str(count)).text = text
+
+
+def _even_geometry(frame: ElementTree.Element, grid: Grid, file: str) -> None:
+    geometry = SubElement(frame, "Geometry", GeometryType="ORIGIN_DXDYDZ")
+    for values, missing in ((grid.lower, -grid.h / 2), (grid.spacing, grid.h)):
+        _numbers(geometry, 3, "XML", " ".join(map(repr, [missing] * (3 - grid.dimension) + [*reversed(values)])))
+
+
+def _listed_geometry(frame: ElementTree.Element, grid: Grid, file: str) -> None:
+    """The edges that a snapshot holds, in the order x, y, z."""
+    geometry = SubElement(frame, "Geometry", GeometryType="VXVYVZ")
+    for name, count in zip(AXES, grid.cells):
+        _numbers(geometry, count + 1, "HDF", f"{file}:/{EDGES.format(name)}")
+    for _ in range(3 - grid.dimension):
+        _numbers(geometry, 2, "XML", f"{-grid.h / 2!r} {grid.h / 2!r}")
 
 
 def xdmf(grid: Grid, times: Mapping[str, float]) -> str:
@@ -12,7 +32,6 @@ def xdmf(grid: Grid, times: Mapping[str, float]) -> str:
     # Always a 3D mesh: readers disagree on the plane that a 2D one lies in. XDMF lists axes as z, y, x.
     missing = 3 - grid.dimension
     points = [2] * missing + [n + 1 for n in reversed(grid.cells)]
-    origin = [-grid.h / 2] * missing + list(reversed(grid.lower))
     cells = " ".join(str(n - 1) for n in points)
     root = ElementTree.Element("Xdmf", Version="2.0")
     series = SubElement(
@@ -21,11 +40,9 @@ def xdmf(grid: Grid, times: Mapping[str, float]) -> str:
     for name, time in times.items():
         frame = SubElement(series, "Grid", Name="box", GridType="Uniform")
         SubElement(frame, "Time", Value=repr(time))
-        SubElement(frame, "Topology", TopologyType="3DCoRectMesh", Dimensions=" ".join(map(str, points)))
-        geometry = SubElement(frame, "Geometry", GeometryType="ORIGIN_DXDYDZ")
-        for values in (origin, [grid.h] * 3):
-            item = SubElement(geometry, "DataItem", Format="XML", NumberType="Float", Precision="8", Dimensions="3")
-            item.text = " ".join(map(repr, values))
+        topology = "3DCoRectMesh" if grid.is_lattice else "3DRectMesh"
+        SubElement(frame, "Topology", TopologyType=topology, Dimensions=" ".join(map(str, points)))
+        (_even_geometry if grid.is_lattice else _listed_geometry)(frame, grid, name)
         field = SubElement(frame, "Attribute", Name="u", AttributeType="Scalar", Center="Cell")
         SubElement(
             field, "DataItem", Format="HDF", NumberType="Float", Precision="8", Dimensions=cells

@@ -77,7 +77,7 @@ class Components:
     labels
         The piece of each cell. Cells outside the domain make up a piece with no `cells`.
     cells
-        How many cells each part has.
+        The population of each part.
     """
 
     def __init__(self, mesh: Mesh, connections: Sequence[Connections]) -> None:
@@ -97,11 +97,19 @@ class Components:
         self.labels, self._count = (is_used.cumsum(dtype=np.int32) - 1)[labels], int(is_used.sum())
 
         stride = math.prod(mesh.partition.largest)
-        names = self._least_names(graphs, comm.rank * stride + np.arange(self._count, dtype=float))
+        self._names = names = self._least_names(graphs, comm.rank * stride + np.arange(self._count, dtype=float))
         owners, places = np.divmod(names.astype(int), stride)
         self._sent = [np.flatnonzero(owners == rank) for rank in range(comm.size)]
         self._received = comm.mpi.alltoall([places[pieces] for pieces in self._sent])
         self.cells = self.sum(np.ones(mesh.size))
+
+    @property
+    def are_several(self) -> bool:
+        """Whether there is more than one."""
+        last, before_first = self._mesh.comm.max(
+            *(s.max(initial=-math.inf, where=self.cells > 0) for s in (self._names, -self._names))
+        )
+        return last > -before_first
 
     def _least_names(self, graphs: Sequence[tuple[Connections, bool]], names: np.ndarray) -> np.ndarray:
         """For each piece, the least of the names of its part's pieces."""
@@ -133,8 +141,8 @@ class Components:
         return figures
 
     def sum(self, field: np.ndarray) -> np.ndarray:
-        """The sum of a field over each part."""
-        field = self._mesh.outside_as(0.0, field)
+        """The total of a field over each part."""
+        field = self._mesh.weighted(self._mesh.outside_as(0.0, field))
         own = np.array([field.sum()]) if self._count == 1 else np.bincount(self.labels, field, self._count)
         return self._combined(own.astype(float), np.add, 0.0)
 
@@ -147,7 +155,7 @@ class Components:
         pieces, places = np.unique(self.labels[cells], return_inverse=True)
         for row, some in zip(tally, values, strict=True):
             if some is not None:
-                row[pieces] += np.bincount(places, self._mesh.outside_as(0.0, some, cells))
+                row[pieces] += np.bincount(places, self._mesh.weighted(self._mesh.outside_as(0.0, some, cells), cells))
 
     def totalled(self, tally: np.ndarray) -> list[np.ndarray]:
         """Its rows' sums over each part."""

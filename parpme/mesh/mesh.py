@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parpme.discretisation.geometry import Geometry
+from parpme.discretisation.geometry import Geometry, flat
 from parpme.distributed.communicator import Communicator
 from parpme.distributed.jit import Flags, In, Kernel, larger, load, smaller, unsigned
 from parpme.distributed.layout import Layout
@@ -14,6 +14,8 @@ from parpme.errors import InputError
 from parpme.model.region import Region
 
 _EVERYWHERE = np.zeros(0, dtype=bool)
+FILLING = 0.01
+"""A field that takes up this share of the added cells does not fade far away."""
 BATCH = 2**14
 """Cells that are summed by themselves, which keeps the rounding of a large sum small."""
 
@@ -21,8 +23,8 @@ BATCH = 2**14
 class Mesh(Layout):
     """A block of a region's cells. Building it is collective, as are the methods that speak of all ranks.
 
-    A *total* is a sum over the cells in units of the cell mass m, and so has the units of u. Solvers and time steps
-    work with totals, and leave it to `integral` to make masses of them.
+    A *total* is a sum over the cells, each weighted by its mass m over that of the smallest, and so has the units of
+    u. Solvers and time steps work with totals, and leave it to `integral` to make masses of them.
 
     Attributes
     ----------
@@ -30,19 +32,28 @@ class Mesh(Layout):
         What it discretises, and the walls in this block.
     inside
         If the region has a shape, which of this rank's cells lie in it. The others hold NaN in u, and count in no sum.
+    masses
+        A field of those weights; None if all are 1.
     population
         The total of the constant 1.
     """
 
     def __init__(self, comm: Communicator, partition: Partition, region: Region) -> None:
         super().__init__(comm, partition, region.grid.dimension)
-        self.region, self.grid, self._cell_mass = region, region.grid, region.grid.cell_volume
+        self.region, self.grid, frame = region, region.grid, region.frame
+        masses = frame.masses(self.slices)
+        self.masses = None if masses is None else flat(masses)
+        self._cell_mass = region.grid.cell_volume if masses is None else frame.least_volume
         self._sampled: dict[str, np.ndarray] = {}
         load(comm, _extremes, _distance)
         with comm.sharing_errors(region.has_shape):
             self.geometry: Geometry = region.geometry(self.slices, comm)
             self.inside = self.geometry.inside() if region.has_shape else None
-        self.population = self.count if self.inside is None else int(comm.sum(np.count_nonzero(self.inside))[0])
+        self.population: float = self.count
+        if self.inside is not None or self.masses is not None:
+            (self.population,) = comm.sum(self.own_total(self.geometry.inside()))
+        own = region.own_grid
+        self._in_box = own.box.volume if own.is_unbounded else math.inf
         if not self.population:
             raise InputError(
                 "no cell's centre lies in the shape. Check it against the box, or refine the grid.", "domain"
@@ -55,6 +66,28 @@ class Mesh(Layout):
     def total(self, mass: float) -> float:
         """The total that a mass stands for."""
         return mass / self._cell_mass
+
+    def weighted(self, values: np.ndarray, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """What the values of some cells add to a total."""
+        return values if self.masses is None else values * self.masses[cells]
+
+    def own_total(self, values: np.ndarray, cells: slice | np.ndarray = slice(None)) -> float:
+        """The total of the values of some of this rank's cells."""
+        return float(self.weighted(values, cells).sum())
+
+    def occupied(self, total: float, size: float) -> float:
+        """The population in which a field of some L1 total and largest size may be that large.
+
+        In a box that is all of it. On all of space nearly all is empty, and would excuse any error if it counted.
+        """
+        if self._in_box == math.inf:
+            return self.population
+        return min(max(self.total(self._in_box), total / size if size else 0.0), self.population)
+
+    def localised(self, total: float, size: float) -> float:
+        """The L1 total of a field of some size. If that fills all of space, as a front does, only the box counts."""
+        fills = total > FILLING * size * self.population
+        return min(total, size * self.total(self._in_box)) if fills and self._in_box < math.inf else total
 
     def centres(self, cells: np.ndarray) -> list[np.ndarray]:
         """The coordinates of some cells, which are given by their places in a field."""
@@ -84,16 +117,20 @@ class Mesh(Layout):
     def extremes(self, field: np.ndarray) -> tuple[float, float, float]:
         """The minimum, maximum and total of a field over all ranks."""
         low, high, total = _extremes(field=field, inside=_EVERYWHERE if self.inside is None else self.inside)
+        if self.masses is not None:
+            total = sum(self.own_total(self.outside_as(0.0, field[cells], cells), cells) for cells in self.chunks())
         (depth, high), (total,) = self.comm.reduce(maxima=(-low, high), sums=(total,))
         return (math.nan, math.nan, total) if math.isnan(total) else (-depth, high, total)
 
-    def own_distance(self, values: np.ndarray) -> float:
-        """The total of the sizes of some of this rank's values, but for the NaN outside the domain."""
+    def own_distance(self, values: np.ndarray, cells: slice | np.ndarray = slice(None)) -> float:
+        """The total of the sizes of some cells' values, but for the NaN outside the domain."""
         sizes = np.abs(values)
-        return float((sizes if self.inside is None else np.fmax(sizes, 0, out=sizes)).sum())
+        return self.own_total(sizes if self.inside is None else np.fmax(sizes, 0, out=sizes), cells)
 
     def distance(self, field: np.ndarray, value: float = 0.0) -> float:
         """The total of |field - value| over all ranks."""
+        if self.masses is not None:
+            return self.comm.sum(sum(self.own_distance(field[cells] - value, cells) for cells in self.chunks()))[0]
         return self.comm.sum(_distance(field=field, value=value, skips_nan=self.inside is not None))[0]
 
     def norm(self, field: np.ndarray, value: float = 0.0) -> float:

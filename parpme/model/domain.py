@@ -6,10 +6,9 @@ from typing import Any
 
 from parpme.errors import InputError, choice
 from parpme.helptext import brief
-from parpme.model.grid import AXES
+from parpme.model.grid import AXES, SIDES, Grid
 from parpme.model.walls import Dirichlet, Neumann, Wall
 
-SIDES = ("lower", "upper")
 PLACES = ("x", "x_lower", "x_upper", "y", "y_lower", "y_upper", "z", "z_lower", "z_upper", "edge")
 """What can have a condition of its own."""
 DEFINITIONS = ("restricted", "regional", "spectral")
@@ -103,3 +102,8 @@ class Domain:
             key = name if name in given else name[0] if name[0] in given else ""
             found[name] = key, getattr(self, key or "walls")
         return found
+
+    def on(self, grid: Grid) -> dict[str, tuple[str, Wall]]:
+        """Its `conditions` for the walls that it has on a grid."""
+        absent = grid.faces_without_walls
+        return {name: found for name, found in self.conditions(grid.dimension).items() if name not in absent}

@@ -1,9 +1,9 @@
 """Solutions known in closed form. Each is called as `solution(x, ..., t)` in 1, 2 or 3 dimensions."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,9 +15,19 @@ class ExactSolution:
     """A function of space and time that can also serve as initial data."""
 
     broadcasts = True
+    _radial = 1
+
+    def on_radius(self, dimensions: int | None) -> Self:
+        """The same for a grid whose x is the radius in so many dimensions; with None, for a straight one."""
+        if (dimensions or 1) == self._radial:
+            return self
+        solution = replace(self)  # type: ignore[type-var]
+        vars(solution)["_radial"] = dimensions or 1
+        return solution
 
     def __call__(self, *arguments: Any) -> np.ndarray:
         *x, t = arguments
+        x += [0.0] * (self._radial - 1)
         return self._value([np.asarray(coordinate, dtype=float) for coordinate in x], float(t))
 
     def _value(self, x: list[np.ndarray], t: float) -> np.ndarray:

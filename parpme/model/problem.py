@@ -100,6 +100,9 @@ class Problem(scope.AnswersKeywords):
             if isinstance(parts, list | tuple) and len(parts) > 1 and any(map(callable, parts)):
                 raise InputError(scope.SYSTEMS, key)
         object.__setattr__(self, "phi", as_phi(self.phi))
+        for key in ("initial", "exact"):
+            if isinstance(solution := getattr(self, key), ExactSolution):
+                object.__setattr__(self, key, solution.on_radius(self.grid.radial))
         axes = list(AXES[: self.grid.dimension])
         if isinstance(self.source, numbers.Real):
             object.__setattr__(self, "source", Formula(repr(number("source", self.source)), [*axes, "t"]))
@@ -117,15 +120,21 @@ class Problem(scope.AnswersKeywords):
             return
         if not isinstance(self.domain, Domain):
             raise InputError(f"{self.domain!r:.60} is not a domain. Give a pm.Domain.", "domain")
-        if self.grid.boundary != "exterior":
+        if self.grid.boundary not in ("exterior", "unbounded"):
             remedy = "list the axes in domain.periodic" if self.grid.boundary == "periodic" else "give it flux = 0"
             raise InputError(f"the domain sets the walls. Remove this key, and {remedy}.", "grid.boundary")
-        if self.grid.exterior:
+        if self.grid.exterior and not self.grid.is_unbounded:
             raise InputError(
                 "the domain sets the walls. Remove this key, and give the domain a value.", "grid.exterior"
             )
         with under("domain"):
             self.domain.check_axes(self.grid.dimension)
+            if self.grid.radial and "x" in self.domain.periodic:
+                raise InputError("x is the radius, which cannot be periodic. Remove it.", "periodic")
+            if self.domain.x_lower and self.grid.radial and not self.grid.lower[0]:
+                raise InputError(
+                    "at the radius 0 there is no wall. Remove this, or begin the grid at the wall's radius.", "x_lower"
+                )
 
 
 def check_functions(problem: Problem) -> None:

@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parpme.discretisation.boundaries import BOUNDARIES, Boundary, Slab
-from parpme.discretisation.geometry import OUTSIDE, WALLS, Frame, Geometry, Mask, Shape, surroundings
+from parpme.discretisation.frame import Frame, GradedFrame
+from parpme.discretisation.geometry import OUTSIDE, WALLS, Geometry, Mask, Shape, surroundings
 from parpme.discretisation.integration import evaluate
 from parpme.discretisation.weights.base import Weights
 from parpme.discretisation.weights.measure import point_text
 from parpme.errors import InputError, under
 from parpme.model.domain import Domain
 from parpme.model.fields import as_field, values_at
-from parpme.model.grid import AXES, Grid
+from parpme.model.grid import AXES, ExtendedGrid, Grid
 from parpme.model.problem import Problem
 from parpme.model.signal import Signal
 from parpme.model.walls import Dirichlet
@@ -52,6 +53,13 @@ class BoundaryRange(NamedTuple):
         return distance / 2 if self.is_empty else distance
 
 
+class OpenRange(BoundaryRange):
+    """That on all of space. However the walls are held, most of u stays at the level that it has far away."""
+
+    def equilibrium(self, mean: float) -> float:
+        return mean
+
+
 class Condition(NamedTuple):
     """The data of a wall. With a value alone it is Dirichlet's, with a flux Neumann's, and with a transfer Robin's."""
 
@@ -78,6 +86,9 @@ class Region:
         Whether it is a box without walls or conductivities, whose exterior is a constant.
     finest
         The user's grid, if this region is a coarser copy.
+    is_held_far_away
+        Whether the added cells of all of space end at the exterior value, as a steady state needs. If not, they end
+        closed, and keep the mass.
     """
 
     grid: Grid
@@ -85,16 +96,28 @@ class Region:
     domain: Domain | None = None
     is_plain: bool = True
     finest: Grid | None = None
+    is_held_far_away: bool = False
 
     @staticmethod
-    def of(problem: Problem) -> "Region":
+    def of(problem: Problem, *, is_steady: bool = False) -> "Region":
         """The region of a problem."""
-        grid, domain, boundary = problem.grid, problem.domain, BOUNDARIES[problem.grid.boundary]
+        grid, domain, is_held = problem.grid, problem.domain, is_steady and problem.grid.is_unbounded
+        boundary = BOUNDARIES["exterior" if is_held else grid.boundary]
         if domain is not None:
             wrapped = [AXES.index(axis) for axis in domain.periodic]
             boundary = BOUNDARIES["periodic"] if len(wrapped) == grid.dimension else Slab(wrapped)
         has_medium = any(term.medium is not None for term in problem.operator.terms)
-        return Region(grid, boundary, domain, is_plain=not (domain or has_medium or callable(grid.exterior)))
+        is_plain = grid.is_lattice and not (domain or has_medium or callable(grid.exterior))
+        return Region(grid, boundary, domain, is_plain, is_held_far_away=is_held)
+
+    @property
+    def own_grid(self) -> Grid:
+        """The user's grid, of which `grid` may be a coarser likeness."""
+        return self.finest or self.grid
+
+    def range_of(self, low: float, high: float) -> BoundaryRange:
+        """That of the values which u meets at its boundary."""
+        return (OpenRange if self.own_grid.is_unbounded else BoundaryRange)(low, high)
 
     @cached_property
     def exterior_range(self) -> BoundaryRange:
@@ -109,7 +132,7 @@ class Region:
     @property
     def is_window(self) -> bool:
         """Whether the box stands for all of space, with one value outside."""
-        return not self.exterior_range.is_empty
+        return not (self.exterior_range.is_empty or self.own_grid.is_unbounded)
 
     @property
     def has_shape(self) -> bool:
@@ -125,11 +148,11 @@ class Region:
     def conditions(self) -> dict[int, Condition]:
         """By the walls' indices in `WALLS`. A window on the lattice has one, that of the whole outside."""
         dimension = self.grid.dimension
+        exterior = Condition(Signal("grid.exterior", self.grid.exterior, dimension))
         if self.domain is None:
-            exterior = Condition(Signal("grid.exterior", self.grid.exterior, dimension))
             return {} if self.boundary.is_closed else {OUTSIDE: exterior}
         found = {}
-        for name, (table, wall) in self.domain.conditions(dimension).items():
+        for name, (table, wall) in self.domain.on(self.own_grid).items():
             data = {
                 key: Signal(".".join(filter(None, ("domain", table, key))), given, dimension)
                 for key, given in wall.data().items()
@@ -137,7 +160,14 @@ class Region:
             if "transfer" in data:
                 data["transfer"] = replace(data["transfer"], least=0.0)
             found[WALLS.index(name)] = Condition(**data)
+        if isinstance(grid := self.own_grid, ExtendedGrid) and self.is_held_far_away:
+            found |= {WALLS.index(name): exterior for name in sorted(grid.open_faces)}
         return found
+
+    @property
+    def walls(self) -> list[int]:
+        """Those of its domain, by their indices in `WALLS`."""
+        return [WALLS.index(name) for name in self.domain.on(self.own_grid)] if self.domain else []
 
     @property
     def data(self) -> list[Signal]:
@@ -165,9 +195,8 @@ class Region:
 
     def check_nonlocal(self) -> None:
         """Refuse walls that nonlocal jumps cannot respect in a monotone way."""
-        if self.domain is None or not self.conditions:
+        if self.domain is None or not (walls := list(self.domain.on(self.grid).values())):
             return
-        walls = list(self.domain.conditions(self.grid.dimension).values())
         keys = [".".join(filter(None, ("domain", table))) for table, _ in walls]
         if self.definition == "regional":
             for key, condition in zip(keys, self.conditions.values()):
@@ -192,6 +221,12 @@ class Region:
                     key,
                 )
         value = self.outside_value
+        if self.is_held_far_away and walls[0][1] != Dirichlet(self.grid.exterior):
+            raise InputError(
+                "in a steady state on all of space, nonlocal jumps meet one value at the walls and far away. "
+                f"Give the walls the value {self.grid.exterior}, or give time.end a number.",
+                keys[0],
+            )
         if self.definition == "spectral" and value:
             if self.has_shape or self.domain.periodic:
                 raise InputError(
@@ -210,22 +245,23 @@ class Region:
     ) -> "Region":
         """A plain box on the same lattice, by default with the same boundary and cells."""
         cells = cells or self.grid.cells
-        return Region(
-            Grid([0] * len(cells), self.grid.h * np.array(cells), cells, exterior=exterior), boundary or self.boundary
-        )
+        sides = np.multiply(self.grid.spacing, cells).tolist()
+        return Region(Grid([0] * len(cells), sides, cells, exterior=exterior), boundary or self.boundary)
 
     def coarsened(self, cells: Sequence[int]) -> "Region":
         """A region of that many cells, with weights for twice the spacing. It covers the same shape and data."""
         grid = self.grid
-        coarse = Grid([0] * grid.dimension, 2 * grid.h * np.array(cells), cells, grid.boundary, grid.exterior)
+        coarse = Grid([0] * grid.dimension, 2 * np.multiply(grid.spacing, cells), cells, grid.boundary, grid.exterior)
         return replace(self, grid=coarse, finest=self.finest or grid)
 
     @cached_property
     def frame(self) -> Frame:
         """Where its cells lie, in the user's coordinates."""
-        grid, cells = self.finest or self.grid, self.grid.cells
+        grid, cells = self.own_grid, self.grid.cells
         wraps = [p == n for p, n in zip(self.boundary.period(cells), cells)]
-        return Frame(grid.lower, [grid.h * (n / m) for n, m in zip(grid.cells, cells)], cells, wraps)
+        if not grid.is_lattice:
+            return GradedFrame.of([axis.resampled(m) for axis, m in zip(grid.axes, cells)], wraps)
+        return Frame(grid.lower, [h * (n / m) for h, n, m in zip(grid.spacing, grid.cells, cells)], cells, wraps)
 
     def sample(self, key: str, given: Any, indices: Sequence[np.ndarray], comm: Any = None) -> np.ndarray:
         """A function, array or file in the cells with these indices along each axis.
@@ -233,7 +269,7 @@ class Region:
         Beyond the box a function is evaluated, and cell values are those of the nearest cell. With a `comm`
         it is collective, and the ranks share the reading of a file.
         """
-        grid, frame = self.finest or self.grid, self.frame
+        grid, frame = self.own_grid, self.frame
         field = as_field(key, given, grid)
         with under(key):
             if callable(field):
@@ -249,7 +285,7 @@ class Region:
     def _shape(self, block: Sequence[slice], comm: Any) -> Shape | Mask | None:
         if self.domain is None or self.domain.inside is None:
             return None
-        given = as_field("domain.inside", self.domain.inside, self.finest or self.grid)
+        given = as_field("domain.inside", self.domain.inside, self.own_grid)
 
         def contains(points: Sequence[np.ndarray]) -> np.ndarray:
             with under("domain.inside"):

@@ -32,7 +32,7 @@ def named(grid: Grid, cuts: Cuts) -> list[Cut]:
 def _cell(grid: Grid, name: str, value: float) -> tuple[int, int]:
     axis = AXES.index(choice("cut", name, list(AXES[: grid.dimension])))
     place = number("cut", value, least=grid.lower[axis], most=grid.upper[axis])
-    return axis, min(int((place - grid.lower[axis]) / grid.h), grid.cells[axis] - 1)
+    return axis, min(int(grid.axes[axis].index(np.array(place))), grid.cells[axis] - 1)
 
 
 def default(grid: Grid, frame: FieldView) -> list[Cut]:

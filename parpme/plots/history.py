@@ -43,7 +43,7 @@ def history_chart(
         )
     history = {**history, "time": history["step" if is_steady else "time"]}
     charts: dict[str, Callable[[Any, History], None]] = {
-        "mass": partial(_mass, scene.grid.size * scene.grid.cell_volume),
+        "mass": partial(_mass, scene.grid.volume),
         "range": _range,
         "step": _step,
         "iterations": _iterations,

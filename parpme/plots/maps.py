@@ -81,9 +81,12 @@ def _draw(axes: Any, scene: Scene, panel: Panel, scale: Scale) -> tuple[Any, dic
     # On a logarithmic scale 0 would be left blank, like the outside.
     values = np.maximum(panel.values, scale.low / 2) if scale.linear == 0 else panel.values
     extent = (grid.lower[a], grid.upper[a], grid.lower[b], grid.upper[b])
-    look = {"norm": scale.norm, "cmap": scale.colours, "aspect": stretch[b] / stretch[a], "interpolation": "nearest"}
-    image = axes.imshow(values.T, origin="lower", extent=extent, **look)
-    axes.set(xlabel=labels[0], ylabel=labels[1], facecolor=OUTSIDE)
+    look = {"norm": scale.norm, "cmap": scale.colours}
+    if grid.gradings[a] or grid.gradings[b]:
+        image = axes.pcolormesh(*scene.edges(panel), values.T, rasterized=True, **look)
+    else:
+        image = axes.imshow(values.T, origin="lower", extent=extent, interpolation="nearest", **look)
+    axes.set(aspect=stretch[b] / stretch[a], xlabel=labels[0], ylabel=labels[1], facecolor=OUTSIDE)
     marks, inside = _walls(axes, scene, panel), panel.u[~np.isnan(panel.u)]
     levels = [level for level in panel.fronts if inside.size and inside.min() < level < inside.max()]
     if levels and min(panel.u.shape) > 1:
@@ -95,8 +98,7 @@ def _draw(axes: Any, scene: Scene, panel: Panel, scale: Scale) -> tuple[Any, dic
 
 def _walls(axes: Any, scene: Scene, panel: Panel) -> dict[str, str]:
     """Draw the faces that part the domain's cells from the rest, each in the colour of its wall."""
-    grid, inside = scene.grid, ~np.isnan(panel.u)
-    edges = [np.linspace(grid.lower[axis], grid.upper[axis], n + 1) for axis, n in zip(panel.axes, inside.shape)]
+    edges, inside = scene.edges(panel), ~np.isnan(panel.u)
     marks = {}
     for k, (axis, draw) in enumerate(zip(panel.axes, (axes.vlines, axes.hlines))):
         faces = np.diff(np.moveaxis(inside, k, 0), axis=0, prepend=False, append=False)

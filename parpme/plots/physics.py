@@ -12,6 +12,7 @@ from parpme.case.reader import Reader
 from parpme.discretisation.integration import Function
 from parpme.errors import InputError
 from parpme.model.domain import PLACES, Domain
+from parpme.model.grid import Grid
 from parpme.model.phi import Phi, as_phi
 from parpme.model.problem import Problem
 from parpme.model.walls import Wall
@@ -54,16 +55,16 @@ class Physics:
             missing={} if problem.exact else {"exact": _NO_EXACT},
             uses_phi=any(shares),
             is_local=all(shares) and problem.operator.is_local,
-            walls=_kinds(domain, problem.grid.dimension) if domain else {},
+            walls=_kinds(domain, problem.grid) if domain else {},
         )
 
     @staticmethod
-    def stored(case: Document, folder: Path) -> "Physics":
+    def stored(case: Document, folder: Path, grid: Grid) -> "Physics":
         """That of the case in a snapshot. No file is read but the run's own."""
         parts = {key: value for key, value in case.items() if key in ("parameters", "phi", "exact", "domain")}
         if isinstance(case["phi"].get("u"), str):
             parts["phi"] = tables.filed(case["phi"])
-        reader = Reader(parts | {"grid": case["grid"] | {"exterior": 0}}, folder)
+        reader = Reader(parts, folder, grid)
         found: dict[str, Any] = dict.fromkeys(("phi", "exact", "shape"))
         missing = {} if "exact" in case else {"exact": _NO_EXACT}
         for name, read in {"phi": reader.phi, "exact": lambda: reader.exact({})[0], "shape": reader.shape}.items():
@@ -75,17 +76,17 @@ class Physics:
         terms = case["operator"]
         shares = ["phi" not in term for term in terms]
         is_local = all(term["kind"] in ("laplacian", "diffusion") or term.get("alpha") == 2 for term in terms)
-        walls = _stored_kinds(case["domain"], reader.grid.dimension) if "domain" in case else {}
+        walls = _stored_kinds(case["domain"], grid) if "domain" in case else {}
         return Physics(**found, missing=missing, uses_phi=any(shares), is_local=all(shares) and is_local, walls=walls)
 
 
-def _kinds(domain: Domain, dimension: int) -> dict[str, str]:
-    return {name: type(wall).__name__ for name, (_, wall) in domain.conditions(dimension).items()}
+def _kinds(domain: Domain, grid: Grid) -> dict[str, str]:
+    return {name: type(wall).__name__ for name, (_, wall) in domain.on(grid).items()}
 
 
-def _stored_kinds(table: Document, dimension: int) -> dict[str, str]:
+def _stored_kinds(table: Document, grid: Grid) -> dict[str, str]:
     """The same for a stored domain, whose data may be gone."""
     places: dict[str, Any] = {place: Wall() for place in PLACES if place in table}
     outline = Domain(inside=table.get("inside", table.get("file")), periodic=table["periodic"], **places)
-    keys = {name: table[place] if place else table for name, (place, _) in outline.conditions(dimension).items()}
+    keys = {name: table[place] if place else table for name, (place, _) in outline.on(grid).items()}
     return {name: next((kind.__name__ for kind in kinds_of_wall(own)), "Other") for name, own in keys.items()}

@@ -36,7 +36,7 @@ def draw_profiles(axes: Any, samples: Samples) -> None:
 def _walls(axes: Any, scene: Scene, panel: Panel) -> None:
     """Shade what lies outside the domain, and mark where it ends."""
     (axis,), inside = panel.axes, ~np.isnan(panel.u)
-    edges = np.linspace(scene.grid.lower[axis], scene.grid.upper[axis], len(inside) + 1)
+    edges = scene.edges(panel)[0]
     for start, stop in np.flatnonzero(np.diff(~inside, prepend=False, append=False)).reshape(-1, 2):
         axes.axvspan(edges[start], edges[stop], color=OUTSIDE, linewidth=0)
     names = {0: f"{AXES[axis]}_lower", len(inside): f"{AXES[axis]}_upper"}

@@ -1,7 +1,7 @@
 """What a picture shows: small samples of a field, whatever its size."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -112,15 +112,21 @@ class Scene:
         shape = [len(points[axis]) for axis in axes]
         u = frame.sample(index).reshape(shape)
         if self.field in ("exact", "error"):
-            exact = np.where(np.isnan(u), np.nan, self._exact(points, frame.time).reshape(shape))
+            exact = np.where(np.isnan(u), np.nan, self._exact(index, frame.time).reshape(shape))
             values = exact if self.field == "exact" else u - exact
         else:
             values = self.of_u(u)
-        where = ", ".join(f"{AXES[axis]} = {_place(points[axis][0], grid.h)}" for axis in sorted(cut))
+        where = ", ".join(
+            f"{AXES[axis]} = {_place(points[axis][0], grid.axes[axis].widths[cut[axis]])}" for axis in sorted(cut)
+        )
         most = max(steps[axis] for axis in axes)
         fronts = self.fronts(frame) if self.field in ("u", "phi") else []
         thinning = f" (1 cell in {most} is shown)" * (most > 1)
         return Panel(axes, tuple(points[axis] for axis in axes), u, values, fronts, frame.label, where, thinning)
+
+    def edges(self, panel: Panel) -> list[np.ndarray]:
+        """Along a panel's axes, those of the stretches that its points stand for."""
+        return [self.grid.axes[axis].resampled(n).edges for axis, n in zip(panel.axes, panel.u.shape)]
 
     def of_u(self, u: np.ndarray) -> np.ndarray:
         """φ(u) if that is shown, and otherwise u."""
@@ -130,20 +136,25 @@ class Scene:
         values[inside] = self.physics.phi(u[inside])
         return values
 
-    def _exact(self, centres: Sequence[np.ndarray], time: float) -> np.ndarray:
+    def _exact(self, index: Sequence[slice], time: float) -> np.ndarray:
         """Its means over the cells, as u holds means; its value at the centre of a cell that a shape cuts."""
         exact, shape, dimension = self.physics.exact, self.physics.shape, self.grid.dimension
         assert exact is not None
+
+        def at(shares: Iterable[float], *, by_volume: bool = False) -> Sequence[np.ndarray]:
+            lines = zip(self.grid.axes, index, shares)
+            return np.ix_(*(line.place(np.arange(len(line))[part] + s, by_volume=by_volume) for line, part, s in lines))
+
         rule, mean = list(zip(*gauss({1: 32, 2: 4, 3: 3}[dimension]))), np.zeros(())
         with under("exact"), np.errstate(invalid="ignore"):
             for node in itertools.product(rule, repeat=dimension):
-                points = np.ix_(*(x + self.grid.h * (share - 0.5) for x, (share, _) in zip(centres, node)))
+                points = at((share for share, _ in node), by_volume=True)
                 mean = mean + np.prod([weight for _, weight in node]) * evaluate(exact, points, time)
-            is_whole, half = np.isfinite(mean), 0.5 * (1 - NEAREST) * self.grid.h
+            is_whole = np.isfinite(mean)
             if shape:
-                for corner in itertools.product((-half, half), repeat=dimension):
-                    is_whole &= evaluate(shape, np.ix_(*(x + shift for x, shift in zip(centres, corner)))) != 0
-            return np.where(is_whole, mean, evaluate(exact, np.ix_(*centres), time))
+                for corner in itertools.product((NEAREST / 2, 1 - NEAREST / 2), repeat=dimension):
+                    is_whole &= evaluate(shape, at(corner)) != 0
+            return np.where(is_whole, mean, evaluate(exact, at([0.5] * dimension), time))
 
     def range(self, frame: FieldView, panels: Sequence[Panel]) -> Range:
         """What a scale has to cover. It is that of the whole field, so that a cut far from the solution looks empty."""

@@ -1,13 +1,18 @@
 """Make the ranks agree on which functions vary in time and which weights are fitted: their messages depend on that."""
 
 import functools
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 
 from parpme import notices
 from parpme.case.case import Case
 from parpme.distributed.communicator import Communicator
+from parpme.io import snapshot
+from parpme.io.directory import Directory
+from parpme.model.all_space import Margins, extended, margins_for, needs_margins
 from parpme.model.extension import functions_in
 from parpme.model.problem import Problem
 from parpme.stepping.plan import Plan
@@ -28,6 +33,27 @@ def agreed_plan(case: Case, comm: Communicator, fitted: frozenset[str] | None = 
         return plan
     problem = case.problem if len(varying) == 1 else _opaque(case.problem)
     return plan_for(problem, case.time, case.solver, comm.size, frozenset.intersection(*fits))
+
+
+def with_margins(case: Case, comm: Communicator, resumed: Path | None = None) -> Case:
+    """The case with the cells for all of space, if it needs any. A run that is `resumed` keeps those that it has."""
+    if not needs_margins(case.problem):
+        return case
+
+    def choose() -> Margins:
+        margins, grid = margins_for(case.problem, case.time), case.problem.grid
+        for path in (
+            (p for folder in ("snapshots", "checkpoints") for p in Directory(resumed).listing(folder))
+            if resumed
+            else ()
+        ):
+            with suppress(snapshot.Damaged):
+                stored = snapshot.read_header(path).grid
+                own = (getattr(grid, key) or getattr(stored, key) or value for key, value in margins._asdict().items())
+                return Margins(*own)
+        return margins
+
+    return replace(case, problem=extended(case.problem, case.time, comm.on_root(choose)))
 
 
 def resumed_plan(plan: Plan, case: Case, comm: Communicator, fitted: frozenset[str] | None) -> Plan:
@@ -52,7 +78,7 @@ def _opaque(problem: Problem) -> Problem:
 
     def hidden(item: Any, *keys: str) -> Any:
         functions = {key: given for key in keys if isinstance(given := getattr(item, key, None), FunctionType)}
-        return replace(item, **{key: wrapped(given) for key, given in functions.items()})
+        return replace(item, **{key: wrapped(given) for key, given in functions.items()}) if functions else item
 
     if domain := problem.domain:
         walls = {place: getattr(domain, place) for place in ("walls", *domain.given())}

@@ -8,6 +8,7 @@ from parpme.distributed.communicator import Communicator
 from parpme.errors import InputError
 from parpme.io.fields import with_files
 from parpme.mesh.mesh import Mesh
+from parpme.model.all_space import needs_margins
 from parpme.model.domain import Domain
 from parpme.model.grid import Grid
 from parpme.model.operators import LevyOperator
@@ -55,6 +56,8 @@ def matrix(
     with ExitStack() as stack:
         with warning_log.wording.errors(), warning_log.collecting():
             problem = with_files(Problem(grid=grid, operator=operator, domain=domain, initial=0.0))
+            if needs_margins(problem) and grid.reach is None:
+                raise InputError("a matrix has no run to choose it from. Give one, or a solution's grid.", "grid.reach")
             plan = plan_for(problem, Time(end=1.0, step=1.0, theta=0.0), Solver(backend=backend), comm.size)
             if not plan.equation.terms:
                 raise InputError("all coefficients are 0. Give a positive one.", "operator")

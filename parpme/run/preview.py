@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from parpme.distributed.runtime import MPI
 from parpme.errors import InputError, format_bytes, under
 from parpme.io.fields import describe_field, files_of, read_block
 from parpme.mesh.mesh import Mesh
+from parpme.model.all_space import extended
+from parpme.model.grid import AXES, Grid
 from parpme.model.region import Range, Region
 from parpme.run.initial import averaged, initial_function
 from parpme.run.time_error import twin_fields
@@ -93,8 +96,8 @@ def _on_domain(plan: Plan) -> tuple[Range, list[float], str]:
             stack.callback(operator.destroy)
             low, high = operator.boundary_range(start, term.phi).enclose(low, high)
             rates.append(operator.stiffness * term.spec.rate / (spec.rate or 1.0))
-    walls = problem.domain.conditions(region.grid.dimension).items() if problem.domain else ()
-    share = f"{'about ' * (shrink > 1)}{mesh.population / mesh.count:.1%} of the cells"
+    walls = problem.domain.on(problem.grid).items() if problem.domain else ()
+    share = f"{'about ' * (shrink > 1)}{np.count_nonzero(mesh.geometry.inside()) / mesh.count:.1%} of the cells"
     return (low, high), rates, ", ".join([share, *(f"{name} {type(wall).__name__}" for name, (_, wall) in walls)])
 
 
@@ -114,6 +117,23 @@ def _describe(term: PlannedTerm, plan: Plan) -> str:
     return f"{how}, φ {phi}, ν = {spec.rate:.6g}, backend {spec.name}"
 
 
+def _unequal_cells(grid: Grid) -> list[tuple[str, str]]:
+    """Lines on how the cells differ from equal cubes."""
+    if grid.is_cubic:
+        return []
+    ranges = (
+        sorted({f"{width:.4g}" for width in (axis.widths.min(), axis.widths.max())}, key=float)
+        for axis in grid.box.axes
+    )
+    widths = ", ".join(f"{name} {' to '.join(ends)}" for name, ends in zip(AXES, ranges))
+    lines = [("widths", widths + f"; x is the radius in {grid.radial} dimensions" * bool(grid.radial))]
+    if grid.is_unbounded:
+        box = " × ".join(map(str, grid.box.cells))
+        far = f"up to {grid.reach:.3g} away, where u is {grid.exterior:g}"
+        lines.append(("all of space", f"beyond the box's {box} cells, widths grow by {grid.growth:.4g} {far}"))
+    return lines
+
+
 def snapshot_sizes(case: Case, plan: Plan) -> tuple[int, int]:
     """How many snapshots a run writes, and the bytes of each."""
     fields = plan.adaptive + method_of(plan).depth
@@ -127,6 +147,7 @@ def aligned(lines: Iterable[tuple[str, str]]) -> str:
 
 def preview(case: Case, ranks: int) -> str:
     """The report of `parpme check`. Raises what a run would raise before its first step."""
+    case = replace(case, problem=extended(case.problem, case.time))
     plan = plan_for(case.problem, case.time, case.solver, ranks)
     problem, time, grid, (start, end) = plan.problem, plan.time, plan.problem.grid, plan.time.interval
     refuse_if_too_large(plan, 1, resources.available())
@@ -171,6 +192,7 @@ def preview(case: Case, ranks: int) -> str:
 
     lines = [
         ("grid", f"{product(plan.equation.partition.shape)} cells, h = {grid.h:.6g}, {edge}"),
+        *_unequal_cells(grid),
         *[("domain", walls)] * bool(problem.domain),
         *_files(case),
         ("data", f"from {low:.6g} to {high:.6g}" + ", in a sample that can miss narrow features" * is_sampled),

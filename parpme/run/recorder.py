@@ -331,7 +331,8 @@ class Recorder:
         inputs: dict[str, Any] = self._inputs | self._comm.on_root(lambda: self._fingerprints_at(stepper.state))
         inputs |= {EXTRA_COLUMNS: self._extra_columns} if self._extra_columns else {}
         inputs |= {FITTED: sorted(fitted)} if (fitted := stepper.plan.equation.fitted) else {}
-        header = snapshot.Header(self._abridged, state, count, {}, self._seconds, self._origin, inputs, raised)
+        cells = None if (grid := self._case.problem.grid).is_cubic else grid
+        header = snapshot.Header(self._abridged, state, count, {}, self._seconds, self._origin, inputs, raised, cells)
         pulse.beat(2 * self.save_seconds)
         parallel_io.write(path, stepper.system.mesh, fields, header, self._case.output.hints)
         self._saved_step, self._last_save = stepper.state.step, time.monotonic()

@@ -23,7 +23,7 @@ from parpme.errors import RunError, add_sentence, describe
 from parpme.helptext import with_keywords_of, with_parameters_of
 from parpme.io.visibility import read_alike
 from parpme.model.problem import Problem
-from parpme.run.agreement import agreed_plan, resumed_plan
+from parpme.run.agreement import agreed_plan, resumed_plan, with_margins
 from parpme.run.attempts import Attempts
 from parpme.run.columns import columns_of, observed
 from parpme.run.options import Options, Subject, digests, interpret
@@ -95,11 +95,13 @@ class Simulation:
         self._profile, self._cells = dict.fromkeys(timing.seconds, 0.0), 0
 
     def _set_up(self, options: Options, stack: ExitStack, is_watched: bool) -> None:
-        case, comm = self._case, self._comm
+        comm, output = self._comm, options.get("output")
+        resumed = Path(output) if output is not None and options.get("resume") else None
+        self._case = case = with_margins(self._case, comm, resumed)
         plan = agreed_plan(case, comm)
         self._observers = options.get("observers") or ()
         columns = columns_of(plan.equation, self._observers)
-        if (output := options.get("output")) is not None:
+        if output is not None:
             resume, overwrite = options.get("resume", False), options.get("overwrite", False)
             self._recorder = Recorder(
                 Path(output).absolute(),

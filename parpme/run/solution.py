@@ -22,7 +22,7 @@ class Solution:
     slices
         The place of that block in the whole field.
     grid
-        The problem's `Grid`.
+        The problem's `Grid`. On all of space it has the added cells too, and `grid.box` is the one that was given.
     time
         The time reached.
     step
@@ -80,6 +80,7 @@ class Solution:
         log: bool = False,
         limits: Sequence[float | None] | None = None,
         cmap: Any = None,
+        beyond: float = 0.0,
         ax: Any = None,
     ) -> Any:
         """Draw the field, with its walls and free boundaries. Every rank gets the figure, and rank 0 saves it.
@@ -99,6 +100,8 @@ class Solution:
             The ends of the scale, of which one may be None. By default those of the whole field.
         cmap
             A Matplotlib colour map. By default viridis, and for signed values one that is white at 0.
+        beyond
+            On all of space, how far beyond the box the picture goes. By default it shows the box.
         ax
             Matplotlib axes to draw on, in place of a new figure. They hold one plane, or any lines.
 
@@ -112,14 +115,14 @@ class Solution:
         from parpme.plots.views import picture
 
         with self._mesh.comm.sharing_errors():
-            figure = picture(self._scene(field), cut, Style(log, limits, cmap), ax)
+            figure = picture(self._scene(field, beyond), cut, Style(log, limits, cmap), ax)
         if path is not None:
             self._mesh.comm.on_root(lambda: save(figure, path))
         return figure
 
-    def _scene(self, field: str) -> Any:
+    def _scene(self, field: str, beyond: float = 0.0) -> Any:
         from parpme.plots.physics import Physics
-        from parpme.plots.scene import Scene
+        from parpme.plots.window import scene_of
 
         frame = LiveFrame(self.time, time_label(self.time, self.summary), self._mesh, self._field)
-        return Scene(self.grid, Physics.of(self._problem), [frame], field)
+        return scene_of(self.grid, Physics.of(self._problem), [frame], field, beyond)

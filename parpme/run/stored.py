@@ -148,6 +148,7 @@ class Run:
         log: bool = False,
         limits: Sequence[float | None] | None = None,
         cmap: Any = None,
+        beyond: float = 0.0,
         ax: Any = None,
     ) -> Any:
         """Draw the field, with its walls and free boundaries. Only what is drawn is read.
@@ -170,6 +171,8 @@ class Run:
             The ends of the scale, of which one may be None. By default those of the whole field.
         cmap
             A Matplotlib colour map. By default viridis, and for signed values one that is white at 0.
+        beyond
+            On all of space, how far beyond the box the picture goes. By default it shows the box.
         ax
             Matplotlib axes to draw on, in place of a new figure. They hold one plane, or any lines.
 
@@ -181,7 +184,7 @@ class Run:
         from parpme.plots.scales import Style
         from parpme.plots.views import picture
 
-        return _saved(picture(self._scene(field, time), cut, Style(log, limits, cmap), ax), path)
+        return _saved(picture(self._scene(field, time, beyond), cut, Style(log, limits, cmap), ax), path)
 
     def plot_history(
         self,
@@ -217,13 +220,13 @@ class Run:
         chart = history_chart(self.history, self._scene("u"), quantity, cut, ax, is_steady=self._is_steady)
         return _saved(chart, path)
 
-    def _scene(self, field: str, time: float | None = None) -> Any:
+    def _scene(self, field: str, time: float | None = None, beyond: float = 0.0) -> Any:
         from parpme.plots.physics import Physics
-        from parpme.plots.scene import Scene
+        from parpme.plots.window import scene_of
 
         stored = self._times[-1:] if self._is_steady else self._times
         frames = [self._frame(t) for t in (stored if time is None else [number("time", time)])]
-        return Scene(self.grid, Physics.stored(self._case, self.path), frames, field)
+        return scene_of(self.grid, Physics.stored(self._case, self.path, self.grid), frames, field, beyond)
 
     @property
     def _is_steady(self) -> bool:

@@ -17,6 +17,7 @@ from parpme.errors import under
 from parpme.model.formula import Formula
 from parpme.model.phi.base import EPS
 from parpme.observers.escape import Escaped
+from parpme.run.margins import margin_warnings
 from parpme.stepping.methods.legendre import StabilisedSteps
 from parpme.stepping.steady.settling import settling
 from parpme.stepping.stepper import Stepper
@@ -71,7 +72,8 @@ class Norms:
         size = np.abs(difference if mesh.inside is None else np.nan_to_num(difference))
         for x, low, high in zip(self.averager.centres(tile), grid.lower, grid.upper):
             size = size * (np.abs(x - (low + high) / 2) <= within)
-        self._sums += size.sum(), (size * size).sum()
+        weighted = size if mesh.masses is None else size * mesh.view(mesh.masses)[tile]
+        self._sums += weighted.sum(), (weighted * size).sum()
         self._largest = max(self._largest, float(size.max()))
 
     def result(self) -> dict[str, float]:
@@ -120,8 +122,7 @@ def _box_warning(stepper: Stepper, has_failed: bool) -> str | None:
     grown = state.recall(Escaped).grown_outflow
     if has_failed or not (grown or has_both_signs):
         return None
-    (distance,) = system.comm.sum(sum(np.abs(stepper.u[cells] - g).sum() for cells in system.mesh.chunks()))
-    held = system.mesh.integral(distance + ROUNDINGS * EPS * abs(g) * system.mesh.population)
+    held = system.mesh.integral(system.mesh.distance(stepper.u, g) + ROUNDINGS * EPS * abs(g) * system.mesh.population)
     if grown > NOTABLE_OUTFLOW * (held + grown):
         share = grown / (held + grown)
         return f"as the reaction acts on the outflow too, up to {share:.1%} of the mass would be outside the box."
@@ -145,6 +146,8 @@ def warnings(stepper: Stepper, *, has_failed: bool = False) -> list[str]:
             + " If its faces are walls, say so with [domain]; without it, they are only first order."
             * bool(problem.operator.is_local)
         )
+    if problem.grid.is_unbounded and not has_failed:
+        found += margin_warnings(stepper)
     if state.steps_beyond_cfl:
         found.append(
             f"{state.steps_beyond_cfl} step(s) were beyond the CFL limit. The bounds, the sign, comparison "
@@ -177,7 +180,7 @@ def walls(stepper: Stepper, *, with_rates: bool) -> dict[str, dict[str, float | 
     if (domain := stepper.plan.problem.domain) is None:
         return {}
     has_local_part = any(term.is_local for term in stepper.plan.problem.operator.terms)
-    faces = domain.conditions(system.mesh.grid.dimension)
+    faces = domain.on(system.mesh.grid)
     names = [name for name in faces if has_local_part or state.accounts.get(name)]
     names += ["outside"] * (not stepper.plan.problem.operator.is_local)
     rates = dict.fromkeys(names, 0.0) | dict(system.rates(stepper.u, state)) if with_rates else {}

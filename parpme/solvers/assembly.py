@@ -117,7 +117,8 @@ class Assembler:
         else:
             graph = Graph(phis, factors, data.centre, data.low, data.high, weights)
         may_raise = bool(increment) or any(isinstance(term.phi, General) for term in self._terms)
-        size, most = values.size_from(data.distance), ASSEMBLY.most_added * (data.high - data.low) * mesh.population
+        size = mesh.localised(values.size_from(data.distance), data.high - data.low)
+        most = ASSEMBLY.most_added * (data.high - data.low) * mesh.occupied(size, data.high - data.low)
         equations = Equations(mesh.outside_as(data.centre, stage.rho), data.centre, size, graph, may_raise, boundaries)
         if increment:
             added = increment.size_at_centre()

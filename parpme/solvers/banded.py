@@ -72,7 +72,7 @@ class BandedSolver:
         bands, places, image = np.zeros((period, mesh.count)), np.arange(mesh.count), mesh.field()
         for first in range(period):
             operator.average(mesh.outside_as(0.0, self._own(places % period == first)), image)
-            padded = np.concatenate([np.zeros(width), self._whole(image), np.zeros(width)])
+            padded = np.concatenate([np.zeros(width), self._whole(mesh.weighted(image)), np.zeros(width)])
             bands[:, first::period] = padded[places[first::period] + np.arange(period)[:, None]]
         return bands
 

@@ -83,6 +83,11 @@ class Graph:
         return resolution
 
     @property
+    def spread(self) -> float:
+        """How far u may differ from cell to cell."""
+        return self.high - self.low
+
+    @property
     def is_uniform(self) -> bool:
         """Whether all cells have the same maps."""
         return not self._weights

@@ -21,6 +21,7 @@ from parpme.solvers.assembly import ASSEMBLY, Assembler, StageData
 from parpme.solvers.graph import Graph
 from parpme.solvers.multigrid.aggregation import AggregationMultigrid
 from parpme.solvers.multigrid.geometric import GeometricMultigrid
+from parpme.solvers.multigrid.graded import GradedMultigrid
 from parpme.solvers.newton import Newton, NewtonResult, PetscSolvers, StagnationTest
 from parpme.solvers.sequencing import CoarseGrid, coarsened
 from parpme.solvers.smoothing import continue_smoothly
@@ -29,6 +30,7 @@ from parpme.solvers.window import widened
 from parpme.terms.accounts import Accounts, added, by_wall
 from parpme.terms.local.term import LocalTerm
 from parpme.terms.local.total import LocalTerms
+from parpme.terms.operators.graded.spec import GradedSpec
 from parpme.terms.operators.term import PlannedTerm, Terms
 
 
@@ -71,8 +73,12 @@ class NewtonSolver:
         fields = Newton.fields(terms) + 2 * bool(local)
         if all(term.spec.is_uniform for term in terms):
             return fields
-        cycle = AggregationMultigrid.fields(terms[0].spec.region.grid.dimension) - GeometricMultigrid.fields(1)
-        return fields + 2 + cycle
+        graded = [term.spec.levy for term in terms if isinstance(term.spec, GradedSpec)]
+        if graded:
+            cycle = GradedMultigrid.fields(graded[0].frame, [part for levy in graded for part in levy.summands])
+        else:
+            cycle = AggregationMultigrid.fields(terms[0].spec.region.grid.dimension)
+        return fields + 2 + cycle - GeometricMultigrid.fields(1)
 
     def solve(self, stage: Stage, guess: Guess, u: np.ndarray) -> StageResult:
         """Put the solution in `u`, which may be one of the fields of the guess."""

@@ -2,11 +2,15 @@
 
 If each cell's diagonal is N times the scalar ν, then τ = σ/N. In a box τ is the slope σ itself.
 Mild local terms make F' that matrix times a diagonal d.
+
+Where the cells' masses m differ, all below works with m δ, m f, m Ŵ and τ/m. The system keeps its form, Ŵ becomes
+symmetric, and a residual counts by the mass that it stands for.
 """
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +25,7 @@ from parpme.solvers.multigrid.aggregation import AggregationMultigrid
 from parpme.solvers.multigrid.algebraic import AlgebraicMultigrid
 from parpme.solvers.multigrid.cycle import Cycle, Multigrid
 from parpme.solvers.multigrid.geometric import GeometricMultigrid
+from parpme.solvers.multigrid.graded import GradedMultigrid
 from parpme.solvers.residual import Equations
 from parpme.terms.operators.boundary_terms import BoundaryTerms
 from parpme.terms.operators.matrices import Shell
@@ -71,7 +76,7 @@ class Jacobian:
         self._banded = BandedSolver(self._operators) if is_banded(terms) else None
         self._multigrid: Multigrid | None = None
         self._cycle: Cycle | None = None
-        self.mat = mesh.shell(Shell(lambda x, y: self._multiply(x * self._diagonal if self._is_scaled else x, y)))
+        self.mat = mesh.shell(Shell(self._multiply_for_snes))
         self._system = mesh.shell(Shell(self._multiply_for_ksp))
         self._right, self._solution = (mesh.vector(mesh.field()) for _ in range(2))
         self._owned = [self.mat, self._system, self._right, self._solution]
@@ -86,10 +91,26 @@ class Jacobian:
     def solve(self, system: LinearSystem, delta: np.ndarray) -> int:
         """Set δ to an approximate solution. Returns the iterations."""
         self._is_scaled, self._boundaries = system.equations.local is not None, system.equations.boundaries
-        iterations = self._solve_unscaled(system, delta)
+        iterations = self._solve_unscaled(replace(system, f=self._mesh.weighted(system.f)), delta)
+        self._by_masses(delta)
         if self._is_scaled:
             delta /= self._diagonal
         return iterations
+
+    def _by_masses(self, field: np.ndarray) -> None:
+        """Divide a field by them."""
+        if self._mesh.masses is not None:
+            field /= self._mesh.masses
+
+    def _average(self, k: int, x: np.ndarray, y: np.ndarray) -> None:
+        """y = Ŵ_k x."""
+        self._operators[k].average_with(self._boundaries[k], x, y)
+        if self._mesh.masses is not None:
+            y *= self._mesh.masses
+
+    def _multiply_for_snes(self, x: np.ndarray, result: np.ndarray) -> None:
+        self._multiply(self._mesh.weighted(x * self._diagonal if self._is_scaled else x), result)
+        self._by_masses(result)
 
     def _solve_unscaled(self, system: LinearSystem, delta: np.ndarray) -> int:
         raise NotImplementedError
@@ -118,7 +139,8 @@ class Jacobian:
         mild = KRYLOV.mild_stencil_sigma if all(operator.stencil for operator in self._operators) else KRYLOV.mild_sigma
         if largest <= mild or not (self._is_multiscale or self._krylov.is_algebraic) or self._krylov.pc_type != OURS:
             return None
-        kind = GeometricMultigrid if self._is_masked_box else AggregationMultigrid
+        on_lattice = GeometricMultigrid if self._is_masked_box else AggregationMultigrid
+        kind = on_lattice if self._mesh.masses is None else GradedMultigrid
         wanted = AlgebraicMultigrid if self._krylov.is_algebraic else kind
         if self._multigrid is None or type(self._multigrid) is not wanted:
             self._destroy_multigrid()
@@ -136,7 +158,7 @@ class Jacobian:
 
     def _spread(self, k: int, factor: np.ndarray, y: np.ndarray, result: np.ndarray) -> None:
         """result = Ŵ_k factor y."""
-        self._operators[k].average_with(self._boundaries[k], np.multiply(factor, y, out=self._scratch), result)
+        self._average(k, np.multiply(factor, y, out=self._scratch), result)
 
     def _multiply(self, x: np.ndarray, result: np.ndarray) -> None:
         total = x.copy()
@@ -200,6 +222,7 @@ class SymmetricJacobian(Jacobian):
         else:
             _store(slope, sigma)
             nu.divide(slope)
+            self._by_masses(slope)
         _store(slope, tau)
         self._taus = [tau]
         if iterations := self._solve_directly(system, request, delta):
@@ -208,8 +231,8 @@ class SymmetricJacobian(Jacobian):
         self._cycle = self._cycle_for(largest, np.minimum(tau, LARGEST_SIGMA) if may_exceed_one else tau, [])
         if not request.needs_ksp:
             convergence = self._conjugate.solve(
-                system.f, delta, size=system.size, tau=tau, sigma=sigma, average=operator.average, cycle=self._cycle,
-                tolerance=system.tolerance, most=self._krylov.most_iterations,
+                system.f, delta, size=system.size, tau=tau, sigma=sigma, average=partial(self._average, 0),
+                cycle=self._cycle, tolerance=system.tolerance, most=self._krylov.most_iterations,
                 keeps_faint=system.equations.has_local_terms,
             )  # fmt: skip
             return self._krylov.record(convergence)
@@ -263,6 +286,7 @@ class NonsymmetricJacobian(Jacobian):
         largest, request = self._linearise(system, self._taus)
         for tau, terms in zip(self._taus, system.equations.boundaries):
             terms.diagonal.divide(tau)
+            self._by_masses(tau)
         if iterations := self._solve_directly(system, request, delta):
             return iterations
         np.sum(self._taus, axis=0, out=self._sum)

@@ -169,7 +169,7 @@ class AssembledSystem:
 
     def __init__(self, operator: Operator, krylov: Krylov) -> None:
         self._mesh = operator.mesh
-        self._weights = operator.negated_weights()
+        self._weights = operator.symmetric_weights()
         self.mat = self._weights.copy()
         self._owned = [self._weights, self.mat]
         self._sums = self._mesh.field()
@@ -177,6 +177,7 @@ class AssembledSystem:
             vector = self._mesh.vector(self._sums)
             self._weights.getRowSum(vector)
             vector.destroy()
+            self._sums /= self._mesh.weighted(np.ones(self._mesh.size))
         if krylov.pc_type == "mg":  # It coarsens the DMDA, and its coarse matrices are Galerkin products.
             self._owned.append(dmda := self._mesh.dmda())
             dmda.setInterpolationType(PETSc.DMDA.InterpolationType.Q0)

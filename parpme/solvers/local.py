@@ -88,7 +88,7 @@ class LocalIncrement:
         with mesh.comm.sharing_errors():
             if not self.terms.is_uniform or self.terms.extreme(self.centre, self.time, 1):
                 for cells in mesh.chunks():
-                    own += float(np.abs(self(np.zeros(len(self.terms.places(cells))), cells)).sum())
+                    own += mesh.own_distance(self(np.zeros(len(self.terms.places(cells))), cells), cells)
         return mesh.comm.sum(own)[0]
 
     def noise(self) -> float:

@@ -271,10 +271,11 @@ class Newton:
         if iteration == 0:
             run.first_2_norm = norms[2]
         # What rounding leaves in F: that of w, which an FFT spreads evenly, hence the 2-norm; of u; and of φ.
-        count = self._mesh.population
-        of_w = EPS * math.sqrt(count) * self._w.norm()
-        of_u = EPS * count * abs(equations.centre) + count * equations.noise
-        of_data = of_u + count * equations.graph.resolution
+        mesh, graph = self._mesh, equations.graph
+        count = mesh.occupied(equations.scale, graph.spread)
+        of_w = EPS * (math.sqrt(count) * self._w.norm() if mesh.masses is None else mesh.distance(self._iterate))
+        of_u = EPS * mesh.population * abs(equations.centre) + count * equations.noise
+        of_data = of_u + count * graph.resolution
         run.floor = NEWTON.roundings * (of_w + of_data)
         share = NEWTON.trusted_share if equations.is_uniform else NEWTON.trusted_share_nonuniform
         trusted = min(run.floor, share * equations.scale + NEWTON.trusted_roundings * of_data)

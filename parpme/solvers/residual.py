@@ -94,7 +94,7 @@ class Residual:
                     equations.local(values, cells, out=added[cells])
                 elif is_folded:
                     storage[cells] = maps.storage(here, values, potentials)
-                    local_total += (values - storage[cells]).sum()
+                    local_total += mesh.own_total(values - storage[cells], cells)
                 for z, boundary in zip(self._z, equations.boundaries):
                     boundary.diagonal.divide(z, cells)
         flows = self._apply(0, equations, f)
@@ -104,6 +104,8 @@ class Residual:
         norm, total = _finish(
             f=f, storage=storage, added=added, rho=equations.rho, centre=equations.centre, factor=1 / first.diagonal
         )
+        if mesh.masses is not None:
+            norm, total = mesh.own_distance(f), mesh.own_total(added) if len(added) else 0.0
         norm, local_total, *outflows = mesh.comm.sum(norm, local_total + total, *flows.tolist())
         return Evaluation(norm, outflows, local_total)
 

@@ -31,6 +31,11 @@ class SmoothedGraph:
         """That of the exact graph."""
         return self.exact.resolution
 
+    @property
+    def spread(self) -> float:
+        """Likewise."""
+        return self.exact.spread
+
     def at(self, cells: slice) -> "SmoothedMaps":
         """The maps of some cells."""
         return SmoothedMaps(self.exact.at(cells), self.width)
@@ -76,6 +81,6 @@ class SmoothedMaps:
         # The storage's slope has more digits than 1 - Σ σ_k, and in a stiff step they matter.
         return fill_sigmas(list(rows[1:] * np.maximum(1 - rows[0], 0) / (rows[1:].sum(axis=0) + LEAST_SIGMA)), sigmas)
 
-    def gap(self, w: np.ndarray) -> float:
-        """Σ |z_k - exact z_k| over the cells, which bounds the change that smoothing makes to F."""
-        return float(np.abs(self._spline(w)[0][1:] - self._continued(w)[1:]).sum())
+    def gaps(self, w: np.ndarray) -> np.ndarray:
+        """Σ |z_k - exact z_k| in each cell. Their total bounds the change that smoothing makes to F."""
+        return np.abs(self._spline(w)[0][1:] - self._continued(w)[1:]).sum(axis=0)

@@ -49,7 +49,7 @@ def continue_smoothly(newton: Newton, mesh: Mesh, graph: Graph, failed: NewtonRe
     def gap_at(width: float) -> float:
         smoothed = SmoothedGraph(graph, width)
         with mesh.comm.sharing_errors():
-            own = sum(smoothed.at(cells).gap(w[cells]) for cells in mesh.chunks())
+            own = sum(mesh.own_total(smoothed.at(cells).gaps(w[cells]), cells) for cells in mesh.chunks())
         return mesh.comm.sum(own)[0]
 
     low, high, _ = mesh.extremes(w)

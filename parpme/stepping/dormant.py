@@ -50,7 +50,7 @@ class DormantParts(Safeguard):
         if self._is_one_box:
             return None
         parts = self._system.components()
-        return parts if parts.any(parts.cells < self._system.mesh.population) else None
+        return parts if parts.are_several else None
 
     def before(self, u: np.ndarray, state: State, step: Step) -> Step:
         """If a step is very stiff, the parts that are level do not take it."""
@@ -76,7 +76,7 @@ class DormantParts(Safeguard):
             return trial
         is_stirred = self._is_stirred(u, step)
         cells = mesh.outside_as(False, (is_level & (parts.sum(is_stirred) == 0))[parts.labels])
-        if not (moved := system.comm.sum(np.abs(trial.u[cells] - u[cells]).sum())[0]):
+        if not (moved := system.comm.sum(mesh.own_distance(trial.u[cells] - u[cells], cells))[0]):
             return trial
         trial.u[cells] = u[cells]
         return trial.amended(moved)

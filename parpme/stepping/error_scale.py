@@ -76,7 +76,7 @@ class ErrorScale:
         allowed = self._plan.tolerance * self._size(record, step, norm, change)
         if not history.gaps and self._plan.step_order > 1:
             allowed *= SCALE.first_step
-        floors = self._from_boundary(step), self._from_sources(step, norm), self._noise(trial, norm, centre)
+        floors = self._from_boundary(step), self._from_sources(step, norm), self._noise(state, trial, norm, centre)
         error = estimate / max(allowed, *floors)
 
         counted, (total, squares) = min(error, SCALE.largest_error), record.local_errors
@@ -117,8 +117,12 @@ class ErrorScale:
         added = abs(forcing.factor) * self._mesh.norm(forcing.values)
         return min(self._plan.tolerance * SCALE.rising * growth * norm, SCALE.most_over_added * added)
 
-    def _noise(self, trial: Trial, norm: float, centre: float) -> float:
+    def _noise(self, state: State, trial: Trial, norm: float, centre: float) -> float:
         """The error that the solver and rounding may feign."""
         share = min(SCALE.noise_over_solver * self._plan.solver_tolerance, SCALE.loudest_noise)
-        rounding = SCALE.roundings * (EPS * abs(centre) + trial.stages[-1].resolution) * self._mesh.population
+        of_u, of_phi = (
+            EPS * abs(centre) * self._mesh.population,
+            trial.stages[-1].resolution * self._system.occupied(state),
+        )
+        rounding = SCALE.roundings * (of_u + of_phi)
         return share * norm + self._mesh.integral(max(rounding, SCALE.noise_over_solver * NEGLIGIBLE))

@@ -54,13 +54,17 @@ GUARANTEES = GuaranteeTuning()
 
 
 class _Candidate(NamedTuple):
-    """A trial of a step from a state, the sums of its stages, and the `size` of u that its rounding goes by."""
+    """A trial of a step from a state, the sums of its stages, and the `size` of u that its rounding goes by.
+
+    That counts in the population that is `occupied`.
+    """
 
     state: State
     step: Step
     trial: Trial
     sums: StageSums
     size: float
+    occupied: float
 
     @property
     def noise(self) -> float:
@@ -81,7 +85,8 @@ class Guarantees:
         """Whether a trial would break a guarantee only because it is too long for double precision."""
         sums, size = StageSums.of(trial), _magnitude(self._system.reachable(state))
         error = max(unexplained(self._mesh, state, step, trial), sums.overshoot)
-        return error <= 2 * sums.rounding and self._is_beyond_ceiling(_Candidate(state, step, trial, sums, size), error)
+        tried = _Candidate(state, step, trial, sums, size, self._system.occupied(state))
+        return error <= 2 * sums.rounding and self._is_beyond_ceiling(tried, error)
 
     def account(self, state: State, step: Step, trial: Trial, /, **changes: Any) -> State:
         """The state with a step's bounds and masses entered, and more `changes`. Raises if a guarantee broke."""
@@ -91,7 +96,7 @@ class Guarantees:
         before = system.bounds.with_boundary(system.reachable(state), step.end)
         bounds = trial.method.bounds((state.lower_bound, state.upper_bound), state, step)
         size = max(_magnitude(before), min(_magnitude(bounds), _magnitude((last.low, last.high))))
-        tried = _Candidate(state, step, trial, sums, size)
+        tried = _Candidate(state, step, trial, sums, size, system.occupied(state))
 
         self._check_overshoot(tried)
         if step.courant <= 1:
@@ -104,7 +109,7 @@ class Guarantees:
             trial,
             sums,
             bounds=bounds,
-            rounding=in_a_cell * mesh.population + sums.rounding,
+            rounding=in_a_cell * tried.occupied + sums.rounding,
             **changes,
         )
         self._check_mass(tried, new)
@@ -141,7 +146,7 @@ class Guarantees:
     def _check_mass(self, tried: _Candidate, new: State) -> None:
         """Hold the run's balance to the solver's errors so far, and the step's to the data."""
         mesh, step = self._mesh, tried.step
-        summing = mesh.integral(self._sum_error * tried.size * mesh.population)
+        summing = mesh.integral(self._sum_error * tried.size * tried.occupied)
         # Clipping to the bounds moves no more mass than the residual does.
         if abs(new.mass_defect) > 2 * new.solver_error_bound + new.rounding + summing:
             raise RunError(
@@ -157,7 +162,7 @@ class Guarantees:
 
     def _may_hide_a_weak_tie(self, tried: _Candidate, new: State) -> bool:
         """Whether there is such a tie, and the residual would hide its flow. A steady state has other proof."""
-        system, mean = self._system, tried.sums.residual / self._mesh.population
+        system, mean = self._system, tried.sums.residual / tried.occupied
         noise = GUARANTEES.over_noise * (tried.noise + tried.trial.stages[-1].resolution) + NEGLIGIBLE
         if mean <= noise or self._plan.time.is_steady:
             return False
@@ -174,7 +179,7 @@ class Guarantees:
 
         The dearer terms are worked out only if they are needed.
         """
-        system, population = self._system, self._mesh.population
+        system, population = self._system, tried.occupied
         if error <= GUARANTEES.roundings * EPS * tried.size * population:
             return False
         low, high = system.bounds.with_boundary(hull(tried.state.seen, system.reachable(tried.state)), tried.step.end)

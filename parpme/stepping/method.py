@@ -153,7 +153,7 @@ class Method:
             change = new - old
             diffused = change - forcing.factor * forcing.values[cells] if forcing.factor else change
             surprise = change - ratio * (old - history.past[0][cells]) if ratio else diffused
-            sums += [mesh.own_distance(part) for part in (diffused, surprise, new - centre, change)]
+            sums += [mesh.own_distance(part, cells) for part in (diffused, surprise, new - centre, change)]
         whole, unforeseen, norm, moved = mesh.comm.sum(*sums)
         return Estimate(min(whole, unforeseen * ratio / (1 + ratio)) if ratio else whole, norm, moved)
 

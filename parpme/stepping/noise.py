@@ -55,7 +55,7 @@ class NoiseFloor(Safeguard):
                     removed += self._undo(old, least + own * np.abs(old - reference), cells, step, trial)
         removed, gains = mesh.comm.sum(removed)[0], dict(last.gains)
         for wall in WALLS if self._is_spread else ():  # Rounding has left the domain, too.
-            if abs(gains.get(wall, 0.0)) < share * (high - low) * mesh.population:
+            if abs(gains.get(wall, 0.0)) < share * (high - low) * system.occupied(state):
                 removed += abs(gains.pop(wall, 0.0))
         return trial.amended(removed, gains=gains) if removed else trial
 
@@ -69,7 +69,7 @@ class NoiseFloor(Safeguard):
             undiffused += forcing.factor * forcing.values[cells][faint]
         is_noise = np.abs(new[faint] - undiffused) < floor[faint]
         faint, undiffused = faint[is_noise], undiffused[is_noise].clip(last.low, last.high)
-        removed = float(np.abs(new[faint] - undiffused).sum())
+        removed = self._system.mesh.own_distance(new[faint] - undiffused, cells.start + faint)
         new[faint] = undiffused
         return removed
 

@@ -6,6 +6,7 @@ from parpme.distributed import resources
 from parpme.distributed.communicator import Communicator
 from parpme.distributed.runtime import check_index_width
 from parpme.errors import InputError, choice, format_bytes
+from parpme.model.all_space import extended
 from parpme.model.operators.base import Sum
 from parpme.model.problem import Problem
 from parpme.model.settings import STEP_TOLERANCE, Solver, Time
@@ -26,7 +27,7 @@ def plan_for(problem: Problem, time: Time, solver: Solver, ranks: int, fitted: f
     choice("time.method", time.method, METHODS)
     if time.is_steady:  # It does not depend on the steps, and only implicit ones can be long enough.
         time = replace(time, step="auto", method=STEADY_METHOD, accuracy=None)
-    method = METHODS[time.method]
+    method, problem = METHODS[time.method], extended(problem, time)
     if time.is_steady or not method.takes_theta:
         time, terms = replace(time, theta=1.0, monotone=True), problem.operator.terms
         problem = replace(problem, operator=Sum(tuple(replace(term, theta=None, split=None) for term in terms)))

@@ -19,6 +19,8 @@ from parpme.distributed.partition import stored
 from parpme.distributed.redistribution import Redistribution
 from parpme.errors import InputError, choice
 from parpme.io.fields import files_of
+from parpme.model.all_space import extended, growth_rate, margins_for, needs_margins
+from parpme.model.grid import ExtendedGrid
 from parpme.model.settings import STEP_TOLERANCE
 from parpme.run.agreement import agreed_plan
 from parpme.run.attempts import rehearsed_tolerance, scheme_for, started
@@ -40,7 +42,13 @@ SETTLED, SLIDE = 0.8, 0.2
 def refined(document: Document, folder: Path, level: int) -> Case:
     """The case with h halved `level` times, and with time steps that shrink along."""
     document = copy.deepcopy(document)
-    document["grid"]["cells"] = [n * 2**level for n in Reader(document, folder).grid.cells]
+    table, grid = document["grid"], Reader(document, folder).grid
+    if "edges" in table:
+        table["edges"] = [axis.resampled(len(axis) * 2**level).edges.tolist() for axis in grid.axes]
+    else:
+        table["cells"] = [n * 2**level for n in grid.cells]
+    if grid.growth:
+        table["growth"] = grid.growth ** (1 / 2**level)
     case = Reader(document, folder).case()
     for key, source in files_of(case.problem).items():
         if not source.resample:
@@ -61,6 +69,22 @@ def refined(document: Document, folder: Path, level: int) -> Case:
         return replace(case, time=replace(time, accuracy=max(time.accuracy / 4**level, 1e-10)))
     tolerance = (time.tolerance or STEP_TOLERANCE) / 2 ** ((method.order + 1) * level)
     return replace(case, time=replace(time, tolerance=max(tolerance, 1e-12)))
+
+
+def _nested(cases: list[Case], comm: Communicator) -> list[Case]:
+    """The same with any cells for all of space. Each is cut in two on the next level, and all reach as the finest must."""
+    if not needs_margins(cases[0].problem):
+        return cases
+    finest = comm.on_root(lambda: margins_for(cases[-1].problem, cases[-1].time))
+    growth = cases[0].problem.grid.growth or math.exp(growth_rate(cases[0].problem.grid))
+    coarsest = extended(cases[0].problem, cases[0].time, finest._replace(growth=growth)).grid
+    assert isinstance(coarsest, ExtendedGrid)
+    found = []
+    for level, case in enumerate(cases):
+        box = replace(case.problem.grid, **finest._replace(growth=growth ** (1 / 2**level))._asdict())
+        added = (np.array(coarsest.added) * 2**level).tolist()
+        found.append(replace(case, problem=replace(case.problem, grid=ExtendedGrid.with_added(box, added))))
+    return found
 
 
 def _started(stack: ExitStack, plan: Plan, comm: Communicator, stops: list[float]) -> Stepper:
@@ -88,8 +112,12 @@ def _difference(coarse: Stepper, fine: Stepper) -> dict[str, float]:
     mesh, factors = coarse.system.mesh, np.array(stored([2] * coarse.system.mesh.grid.dimension))
     children = np.empty(mesh.shape * factors)
     windows = mesh.partition.boxes() * factors[:, None]
-    Redistribution(coarse.system.comm, fine.system.mesh.partition.boxes(), windows).forward(fine.u, children)
+    Redistribution(coarse.system.comm, fine.system.mesh.partition.boxes(), windows).forward(
+        fine.system.mesh.weighted(fine.u), children
+    )
     means = children.reshape(np.column_stack([mesh.shape, factors]).ravel()).mean(axis=(1, 3, 5))
+    if mesh.masses is not None:
+        means *= factors.prod() * fine.system.mesh.integral(1.0) / mesh.integral(1.0) / mesh.masses.reshape(mesh.shape)
     difference, norms = mesh.view(coarse.u - means.ravel()), Norms(coarse)
     for tile in norms.averager.tiles:
         norms.add(tile, difference[tile])
@@ -184,7 +212,7 @@ def _alike(cases: list[Case], comm: Communicator) -> list[Plan]:
 def converge(document: Document, folder: Path, levels: int, comm: Communicator) -> list[dict[str, Any]]:
     """A row for each level that has a reference: the exact solution, or else the next level."""
     Reader(document, folder).case()
-    cases = [refined(document, folder, level) for level in range(levels)]
+    cases = _nested([refined(document, folder, level) for level in range(levels)], comm)
     plans = _alike(cases, comm)
     check_fit(plans[-1], comm)
     stops, results = cases[0].output_times, []
@@ -205,7 +233,7 @@ def converge(document: Document, folder: Path, levels: int, comm: Communicator) 
         notices.warn(f"on the finest grid, {doubt}")
     rows: list[dict[str, Any]] = []
     for errors, grid, steps in results:
-        row: dict[str, Any] = {"cells": "x".join(map(str, grid.cells)), "h": grid.h, "steps": steps}
+        row: dict[str, Any] = {"cells": "x".join(map(str, grid.cells)), "h": min(grid.spacing), "steps": steps}
         for name, value in {"max_l1": max(error["l1"] for error in errors), **errors[-1]}.items():
             row[name] = value
             row[f"{name}_order"] = math.log2(rows[-1][name] / value) if rows and rows[-1][name] and value else None

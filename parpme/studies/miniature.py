@@ -40,24 +40,33 @@ def _ratio(cells: Sequence[int], size: int) -> float:
     return ratio
 
 
-def _about_middle(grid: Grid, cells: Sequence[int], h: float) -> Grid:
+def _about_middle(grid: Grid, cells: Sequence[int], factor: float) -> Grid:
+    """So many cells, each wider by a factor."""
     if tuple(cells) == grid.cells:
         return grid
-    middle, half = np.add(grid.lower, grid.upper) / 2, np.multiply(cells, h / 2)
+    middle, half = np.add(grid.lower, grid.upper) / 2, np.multiply(cells, grid.spacing) * factor / 2
     return replace(grid, lower=tuple(middle - half), upper=tuple(middle + half), cells=tuple(cells))
 
 
 def coarse_grid(grid: Grid, size: int) -> Grid:
     """The same box, to within half a cell, in at most so many cells."""
-    cells = [max(round(n / ratio), 1) for ratio in [_ratio(grid.cells, size)] for n in grid.cells]
-    return _about_middle(grid, cells, grid.h * max(grid.cells) / max(cells))
+    ratio = _ratio(grid.cells, size)
+    if not grid.is_lattice:
+        return grid if ratio == 1 else grid.shrunk(ratio)
+    cells = [max(round(n / ratio), 1) for n in grid.cells]
+    return _about_middle(grid, cells, max(grid.cells) / max(cells))
 
 
 def window_grid(grid: Grid, size: int) -> Grid:
-    """About so many cells from the middle of a grid, in its proportions. It has the same h, and so the same weights."""
+    """About so many cells from the middle of a grid, in its proportions. It has the same h, and so the same weights.
+
+    Cells that differ have no such window, and a coarse grid stands in for it.
+    """
+    if not grid.is_lattice:
+        return coarse_grid(grid, size)
     ratio = _ratio(grid.cells, size)
     cells = [min(SIDE_MULTIPLE * max(round(n / ratio / SIDE_MULTIPLE), 1), n) for n in grid.cells]
-    return grid if ratio == 1 else _about_middle(grid, cells, grid.h)
+    return grid if ratio == 1 else _about_middle(grid, cells, 1.0)
 
 
 def _picks(cells: Sequence[int], counts: Sequence[int]) -> list[np.ndarray]:

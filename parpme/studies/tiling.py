@@ -78,6 +78,8 @@ def tiled(case: Case, copies: Sequence[float]) -> Document:
     An exact solution is dropped. What nonlocal jumps meet outside, and a formula for the exterior, stay as they are.
     """
     problem, grid, document = case.problem, case.problem.grid, copy.deepcopy(describe(case))
+    if not grid.is_lattice:
+        raise InputError("a weak study repeats the box, which needs equal cells. Study strong scaling.", "grid")
     for key, source in files_of(problem).items():
         if key == "initial":
             raise InputError("a weak study repeats the data. Give an expression or a solution.", "initial.file")
@@ -93,7 +95,8 @@ def tiled(case: Case, copies: Sequence[float]) -> Document:
     if tuple(cells) == grid.cells:
         return document
     upper = [low + (high - low) * more / n for low, high, n, more in zip(grid.lower, grid.upper, grid.cells, cells)]
-    document["grid"].update(cells=cells, upper=upper)
+    rest = {key: value for key, value in document["grid"].items() if key not in ("edges", "widths")}
+    document["grid"] = rest | {"lower": list(grid.lower), "upper": upper, "cells": cells}
     folding = _folding(grid, cells)
 
     def repeated(value: Any) -> Any:

@@ -129,8 +129,15 @@ def _multilevel(spec: OperatorSpec, partition: Partition, width: int) -> Traffic
     return total + _transposes(spec, pencils, width)
 
 
+def _whole_lines(spec: OperatorSpec, partition: Partition, width: int) -> Traffic:
+    """A block is traded, there and back, along each axis that is cut. All is in double precision."""
+    cells = math.prod(partition.largest)
+    return sum((Traffic.of(cells * (1 - 1 / p), DOUBLE_BYTES, p - 1) for p in partition.parts), Traffic()) * 2
+
+
 PRODUCTS: dict[str, Callable[[OperatorSpec, Partition, int], Traffic]] = {
     "fft": _transposes,
+    "diagonalised": _whole_lines,
     "multilevel": _multilevel,
     "multilevel-aij": _multilevel,
 }

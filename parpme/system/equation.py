@@ -4,6 +4,9 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from parpme.discretisation.geometry import WALLS
 from parpme.discretisation.weights.split import split
@@ -20,6 +23,8 @@ from parpme.terms.local.reaction import Reaction
 from parpme.terms.local.term import LocalTerm
 from parpme.terms.local.wall import WallPlace
 from parpme.terms.operators.backend import LevySum, Summand
+from parpme.terms.operators.graded.spec import GradedSpec
+from parpme.terms.operators.graded.sums import GradedSum, GradedSummand
 from parpme.terms.operators.operator import Memory, OperatorSpec
 from parpme.terms.operators.spec import AUTO, BACKENDS, Wish, spec_of
 from parpme.terms.operators.term import PlannedTerm, explicit_part, implicit_part
@@ -30,8 +35,8 @@ from parpme.terms.sources.volume import VolumeSource
 
 STABLE_THETA = 0.5
 """The least θ with which steps beyond the CFL limit are stable."""
-Pieces = list[tuple[float, Summand]]
-"""Weights, each with its θ."""
+Pieces = list[tuple[float, Any]]
+"""Summands, on a lattice or on a graded grid, each with its θ."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,10 @@ class Equation:
     @staticmethod
     def of(problem: Problem, time: Time, backend: str, ranks: int, fitted: frozenset[str] | None = None) -> "Equation":
         """That of a problem, whose terms have the θ of `time` unless they have their own. See `Wish`."""
-        region, wish = Region.of(problem), Wish(choice("solver.backend", backend, [AUTO, *BACKENDS]), fitted)
+        region, wish = (
+            Region.of(problem, is_steady=time.is_steady),
+            Wish(choice("solver.backend", backend, [AUTO, *BACKENDS]), fitted),
+        )
         terms, local, sources = _levy_terms(problem, region, time, wish), [], []
         for part in _further_terms(problem, region, tuple(terms)):
             if isinstance(part, LocalTerm):
@@ -123,7 +131,7 @@ def _further_terms(problem: Problem, region: Region, levy: Sequence[PlannedTerm]
             yield WallFlux(condition.flux, index)
     if problem.reaction is not None:
         yield Reaction(problem.reaction, problem.grid.dimension)
-    for name, (table, wall) in problem.domain.conditions(problem.grid.dimension).items() if problem.domain else ():
+    for name, (table, wall) in problem.domain.on(problem.grid).items() if problem.domain else ():
         yield from wall.discretise(WallPlace(region, WALLS.index(name), f"domain.{table}".rstrip("."), levy))
     for term in problem.terms:
         yield from term.discretise(region)
@@ -146,7 +154,7 @@ def _levy_terms(problem: Problem, region: Region, time: Time, wish: Wish) -> lis
             by_phi.setdefault(phi, []).extend(pieces)
     seeds = problem.reaction is not None or bool(problem.terms)
     terms = [
-        PlannedTerm(spec_of(LevySum(region, summands, seeds), wish), phi, theta)
+        PlannedTerm(_spec(region, summands, wish, seeds=seeds), phi, theta)
         for phi, pieces in by_phi.items()
         for theta, summands in _merged(pieces)
     ]
@@ -157,6 +165,12 @@ def _levy_terms(problem: Problem, region: Region, time: Time, wish: Wish) -> lis
             robin.key,
         )
     return terms
+
+
+def _spec(region: Region, summands: tuple[Any, ...], wish: Wish, *, seeds: bool) -> OperatorSpec:
+    if region.grid.is_lattice:
+        return spec_of(LevySum(region, summands, seeds), wish)
+    return GradedSpec(GradedSum(region, summands), wish.name)
 
 
 def _check_stable(time: Time, theta: float) -> None:
@@ -173,20 +187,22 @@ def _check_spectral(term: Term, h: float) -> None:
 
 
 def _discretised(term: Term, region: Region, theta: float, key: str) -> Pieces:
-    """A user's term as weights."""
-    grid = region.grid
-    weights = term.discretise(grid)
+    """A user's term as summands."""
+    grid, theta = region.grid, float(theta if term.theta is None else term.theta)
+    if not grid.is_lattice:
+        return [(theta, GradedSummand.of(term, region, key))]
+    weights = term.weights_on(grid)
     region.check(weights)
     if region.definition == "spectral" and not term.is_local:
         _check_spectral(term, grid.h)
-    pieces = [(float(theta if term.theta is None else term.theta), weights)]
+    pieces = [(theta, weights)]
     if term.split is not None:
-        near, far = split(weights, length_at("split", term.split, grid.h) / grid.h)
+        near, far = split(weights, length_at("split", term.split, grid.h) / np.array(grid.spacing))
         pieces = [(1.0, near), (0.0, far)]
     return [(share, Summand(float(term.coefficient), part, term, key)) for share, part in pieces]
 
 
-def _merged(pieces: Pieces) -> list[tuple[float, tuple[Summand, ...]]]:
+def _merged(pieces: Pieces) -> list[tuple[float, tuple[Any, ...]]]:
     """One sum if all pieces have the same θ; else an implicit and an explicit one."""
     if len(thetas := {theta for theta, _ in pieces}) == 1:
         return [(thetas.pop(), tuple(summand for _, summand in pieces))]

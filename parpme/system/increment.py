@@ -93,9 +93,8 @@ class Increment:
             statistics = self._sweep.run(u, out, self._update(self._sweep, u, task), boundaries[0], inflows)
         else:
             statistics = self._by_products(u, out, task, boundaries, inflows)
-        return Sums(
-            statistics, inflows, sum(float(b.diagonal.excess.sum()) for b in boundaries if len(b.diagonal.excess))
-        )
+        stiff = (b.diagonal for b in boundaries if len(b.diagonal.excess))
+        return Sums(statistics, inflows, sum(self._mesh.own_total(nu.excess, nu.stiff) for nu in stiff))
 
     def active_set(self, base: float, values: Range, earlier: ActiveSet | None = None) -> ActiveSet | None:
         """What tasks need to skip cells of a field with values in a range: a new record, or else an `earlier`."""
@@ -150,7 +149,7 @@ class Increment:
             if task.recurrence is EULER:
                 counted = mesh.only_inside(piece, cells)
                 low, high = min(low, counted.min(initial=math.inf)), max(high, counted.max(initial=-math.inf))
-                total += mesh.only_inside(piece.clip(*task.bounds, out=piece), cells).sum()
+                total += mesh.only_inside(mesh.weighted(piece.clip(*task.bounds, out=piece), cells), cells).sum()
         return Statistics(low, high, total)
 
     def _slow_stiff_cells(
@@ -168,4 +167,4 @@ class Increment:
         for term, change in zip(task.terms, self._changes):
             withheld += task.dt * term.weight * change[cells] * (1 - 1 / excess)
             change[cells] /= excess
-        np.subtract.at(inflows, walls, withheld)
+        np.subtract.at(inflows, walls, self._mesh.weighted(withheld, cells))

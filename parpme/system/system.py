@@ -149,6 +149,13 @@ class System:
             epsilon=self._chords.first(self.timeline.values.enclose(lower, upper), self.sources),
         )  # fmt: skip
 
+    def occupied(self, state: State) -> float:
+        """The population in which u may be as large as it is anywhere, and so have as much rounding."""
+        if not self.mesh.grid.is_unbounded:
+            return self.mesh.population
+        brought = state.data_norm + sum(map(abs, state.accounts.values()))  # No less than the L1 norm, as a rule.
+        return self.mesh.occupied(self.mesh.total(brought), max(-state.minimum, state.maximum))
+
     # The range of u
 
     def boundary_range(self, t: float) -> BoundaryRange:

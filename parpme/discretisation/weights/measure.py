@@ -130,6 +130,16 @@ class Measure:
         _checked(moments.sum())
         return moments
 
+    def moments_in_box(self, box: Sequence[float]) -> np.ndarray:
+        """The same over a box with these half-widths."""
+        n, cube = self.dimension, [min(box)] * self.dimension
+        moments = self.second_moments(cube[0], cube=True)
+        for i, j in itertools.product(range(n), repeat=2) if max(box) > cube[0] else ():
+            if i == j or not self.even:
+                part = broadcasting(lambda *z, i=i, j=j: z[i] * z[j] * self.density(*z))
+                moments[i, j] += self.mass_between(cube, box, part)
+        return moments
+
     def order(self, radius: float) -> float:
         """The α for which the density grows like 1/|z|^(N + α) at 0; negative if it has finite mass there."""
         ratio = self._ending(self._weighted(np.square), self._ladder(radius, 0.5))[1]

@@ -29,7 +29,7 @@ TOO_FAR = (
 def periodise(
     block: Callable[[Offsets, float], np.ndarray],
     measure: Measure,
-    h: float,
+    spacing: tuple[float, ...],
     offsets: Offsets,
     period: Sequence[int],
     exact: float,
@@ -38,20 +38,25 @@ def periodise(
 
     Those are the rule's own up to the share `exact` of the half-width that `block` is given.
     """
-    half_width = _near_width(measure, h, tuple(period), exact)
-    rings = tuple(math.ceil(half_width / p - 0.5) for p in period)
+    h = max(spacing)
+    sides = tuple(p * (own / h) for p, own in zip(period, spacing))
+    half_width = _near_width(measure, h, sides, math.prod(period), exact)
+    rings = tuple(math.ceil(half_width / side - 0.5) for side in sides)
     support = [range(-((p - 1) // 2) - m * p, p // 2 + m * p + 1) for p, m in zip(period, rings)]
     near = sum_images(lambda part: block(part, half_width * h), offsets, period, support)
-    far = _far_coefficients(measure, h, tuple(period), rings)
+    far = _far_coefficients(measure, h, sides, rings)
     for axis, p in zip(offsets, period):
         centred = (np.array(axis) + (p - 1) // 2) % p - (p - 1) // 2
         far = np.tensordot(far, chebyshev.chebvander(2 * centred / p, len(far) - 1), (0, 1))
-    return near + np.maximum(far, 0) * h ** len(period)
+    return near + np.maximum(far, 0) * math.prod(spacing)
 
 
 @functools.lru_cache(maxsize=4)
-def _near_width(measure: Measure, h: float, period: tuple[int, ...], exact: float) -> float:
-    """Up to how many cells the images are summed one by one: past all the breaks that matter, if affordable."""
+def _near_width(measure: Measure, h: float, period: tuple[float, ...], size: int, exact: float) -> float:
+    """Up to where the images of so many cells are summed one by one: past all the breaks that matter, if affordable.
+
+    That and the `period` are in units of h.
+    """
     n, longest = len(period), max(period)
     width = max(longest / 2, 2 * measure.hole / h + 2, {1: 4096, 2: 128, 3: 16}[n]) * (1 - 1e-9)
 
@@ -67,7 +72,7 @@ def _near_width(measure: Measure, h: float, period: tuple[int, ...], exact: floa
 
     def affordable(cells: float) -> bool:
         images = math.prod(2 * cells / p for p in period)
-        return images < 130 or (images < 2e4 / n and images * math.prod(period) < 3e7)
+        return images < 130 or (images < 2e4 / n and images * size < 3e7)
 
     while (share := rough_share()) > 1e-5 and affordable(1.25 * width):
         width *= 1.25
@@ -77,7 +82,7 @@ def _near_width(measure: Measure, h: float, period: tuple[int, ...], exact: floa
 
 
 @functools.lru_cache(maxsize=4)
-def _far_coefficients(measure: Measure, h: float, period: tuple[int, ...], rings: tuple[int, ...]) -> np.ndarray:
+def _far_coefficients(measure: Measure, h: float, period: tuple[float, ...], rings: tuple[int, ...]) -> np.ndarray:
     """Chebyshev coefficients, over one period, of the density summed over the images outside the rings."""
     sides = h * np.array(period)
     near = sides * (np.array(rings) + 0.5)

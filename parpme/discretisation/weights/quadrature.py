@@ -32,18 +32,19 @@ OCTAVE_CELLS, ROUGHNESS_ORDER = 14, 8
 
 
 class Rule(Weights):
-    """A quadrature of `measure` outside a hole of the given radius."""
+    """A quadrature of `measure` outside a hole of the given radius, on a lattice whose widest `spacing` is h."""
 
     _exact = 1.0  # The share of its half-width in which `_near_block` is `block`.
 
-    def __init__(self, measure: Measure, h: float, radius: float) -> None:
+    def __init__(self, measure: Measure, spacing: Sequence[float] | np.ndarray, radius: float) -> None:
+        self.spacing, h = np.array(spacing), max(spacing)
         self.measure, self.h, self.radius = replace(measure, hole=radius), h, radius
         self.dimension, self.even = measure.dimension, measure.even
         self.density = self.measure.density
         self._whole, self._radii = measure, self.measure.radii(2 * h)
         self._tails: dict[tuple[int, ...], float] = {}
-        if measure.horizon < 2.0**52 * h:
-            self.reach = math.ceil(measure.horizon / h * (1 - 1e-14))
+        if measure.horizon < 2.0**52 * min(spacing):
+            self.reach = math.ceil(measure.horizon / min(spacing) * (1 - 1e-14))
 
     def hole_moments(self) -> np.ndarray:
         """∫ z zᵀ dμ over the hole."""
@@ -65,7 +66,7 @@ class Rule(Weights):
     def beyond(self, extent: Sequence[int]) -> float:
         if self.reach is not None and self.reach <= min(extent):
             return 0.0
-        key = tuple(sorted(extent) if self.measure.radial else extent)
+        key = tuple(sorted(extent) if self.measure.radial and not np.ptp(self.spacing) else extent)
         if key not in self._tails:
             self._tails[key] = self._tail(extent)
         return self._tails[key]
@@ -77,7 +78,7 @@ class Rule(Weights):
         images = math.prod(2 * (self.reach or 0) / p for p in period if p)
         if self.reach is not None and (images < 130 or self.reach**self.dimension < 1e7 or not all(period)):
             return super().periodised(offsets, period)
-        return periodise(self._near_block, self.measure, self.h, offsets, period, self._exact)
+        return periodise(self._near_block, self.measure, tuple(self.spacing), offsets, period, self._exact)
 
     def _near_block(self, offsets: Offsets, half_width: float) -> np.ndarray:
         """Weights that are to be continued by point values beyond `half_width`."""
@@ -91,11 +92,11 @@ class Rule(Weights):
         """Integrals over the cells whose lower corners are h (β + shift)."""
         edges = [np.arange(axis.start, axis.stop + 1) + shift for axis in cells]
         distance = reduce(np.maximum, np.ix_(*(np.abs(edge[:-1] + 0.5) for edge in edges)))
-        volume = self.h**self.dimension
+        volume = self.spacing.prod()
         return volume * cell_means(
             self.density,
-            [self.h * edge for edge in edges],
-            self.h,
+            [h * edge for h, edge in zip(self.spacing, edges)],
+            list(self.spacing),
             absolute=self._negligible / volume,
             relative=1e-7,
             depth=affordable_depth(2 * distance + 2, self.dimension),
@@ -118,7 +119,7 @@ class Midpoint(Rule):
         return self._cell_masses(offsets, -0.5)[0]
 
     def _tail(self, extent: Sequence[int]) -> float:
-        return self.measure.mass_outside([(e + 0.5) * self.h for e in extent])
+        return self.measure.mass_outside([(e + 0.5) * h for e, h in zip(extent, self.spacing)])
 
 
 class Multilinear(Rule):
@@ -129,17 +130,18 @@ class Multilinear(Rule):
 
     def lumped(self, stride: int) -> Weights:
         """A coarse hat is a sum of fine ones."""
-        return _FarMultilinear(self._whole, stride * self.h, self.radius, LUMPED_FROM)
+        return _FarMultilinear(self._whole, stride * self.spacing, self.radius, LUMPED_FROM)
 
     def grid_error(self, waves: np.ndarray) -> np.ndarray:
         """That of the hole, whose jumps become a diffusion, and that of the hats, which blur the others.
 
         Each is its leading term for long waves, and levels off where the waves are shorter than the jumps.
         """
-        squares, (variance, spread), (lengths, masses) = (waves**2).sum(axis=1), self._hole_shape, self._shells
+        (variance, spread), (lengths, masses) = self._hole_shape, self._shells
+        squares = ((waves * (self.h / self.spacing)) ** 2).sum(axis=1)
         hole = variance / 2 * squares * (1 - 1 / (1 + spread * squares))
         kept = 1 / (1 + np.outer(squares, lengths**2) / 4)
-        return hole + HAT_VARIANCE / 2 * squares * ((kept**3 + FINER_FEATURES * kept) @ masses)
+        return hole + HAT_VARIANCE / 2 * (waves**2).sum(axis=1) * ((kept**3 + FINER_FEATURES * kept) @ masses)
 
     @cached_property
     def _hole_shape(self) -> tuple[float, float]:
@@ -161,7 +163,7 @@ class Multilinear(Rule):
         nodes = np.ix_(*[np.arange(2 * OCTAVE_CELLS)] * n)
         copies = math.prod(1 + (axis > 0) for axis in nodes) * (reduce(np.maximum, nodes) >= OCTAVE_CELLS)
         while OCTAVE_CELLS * stride < min(far, (self.reach or far) + edge * stride):
-            rule = _FarMultilinear(self._whole, stride * self.h, self.radius, OCTAVE_CELLS - edge - 1)
+            rule = _FarMultilinear(self._whole, stride * self.spacing, self.radius, OCTAVE_CELLS - edge - 1)
             table = np.pad(rule.block([range(2 * OCTAVE_CELLS + edge)] * n), (edge, 0), "reflect")
             for axis in range(n):
                 inner = tuple(slice(None) if a == axis else slice(edge, -edge) for a in range(n))
@@ -170,11 +172,11 @@ class Multilinear(Rule):
         return mass / 2**ROUGHNESS_ORDER
 
     def _tail(self, extent: Sequence[int]) -> float:
-        inner, outer = [e * self.h for e in extent], [(e + 1) * self.h for e in extent]
+        inner, outer = list(self.spacing * extent), list(self.spacing * np.add(extent, 1))
 
         @broadcasting
         def outer_share(*z: np.ndarray) -> np.ndarray:
-            inside = math.prod(np.clip((b - np.abs(c)) / self.h, 0, 1) for b, c in zip(outer, z))
+            inside = math.prod(np.clip((b - np.abs(c)) / h, 0, 1) for b, c, h in zip(outer, z, self.spacing))
             return self.density(*z) * (1 - inside)
 
         return self.measure.mass_outside(outer) + self.measure.mass_between(inner, outer, outer_share)
@@ -183,8 +185,8 @@ class Multilinear(Rule):
 class _FarMultilinear(Multilinear):
     """The same without the cells that lie within so many of 0 along all axes, which take most of the work."""
 
-    def __init__(self, measure: Measure, h: float, radius: float, skipped: int) -> None:
-        super().__init__(measure, h, radius)
+    def __init__(self, measure: Measure, spacing: np.ndarray, radius: float, skipped: int) -> None:
+        super().__init__(measure, spacing, radius)
         self._skipped = skipped
 
     def _tile(self, offsets: Offsets) -> np.ndarray:
@@ -211,42 +213,44 @@ class Lagrange(Rule):
 
     _exact = 0.5
 
-    def __init__(self, measure: Measure, h: float, radius: float, order: int) -> None:
+    def __init__(self, measure: Measure, spacing: Sequence[float], radius: float, order: int) -> None:
         from scipy.integrate import newton_cotes
 
         unit = order if order % 2 else order // 2
-        self._order, self._hole = order, unit * max(1, round(radius / h / unit * (1 + TIE)))
-        super().__init__(measure, h, self._hole * h * (1 - 1e-12))
+        self._order, widest = order, max(spacing)
+        half_width = widest * unit * max(1, round(radius / widest / unit * (1 + TIE)))
+        self._holes = [unit * round(half_width / h / unit) for h in spacing]
+        super().__init__(measure, spacing, float(np.multiply(spacing, self._holes).min()) * (1 - 1e-12))
         self._coefficients = newton_cotes(order, 1)[0]
-        radii = self.measure.radii(2 * order * h)[1:]
-        self._cuts = radii[np.isfinite(radii)] / h
+        radii = self.measure.radii(2 * order * widest)[1:]
+        self._cuts = radii[np.isfinite(radii)]
         self._unmapped = len(radii) > 1 and not measure.mapped  # Any panel may hold a sharp feature.
 
     def hole_moments(self) -> np.ndarray:
-        return self._whole.second_moments(self._hole * self.h, cube=True)
+        return self._whole.moments_in_box(list(self.spacing * self._holes))
 
     def _panels(self, starts: Sequence[np.ndarray], seams: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
         """For panels with these lower corners: which lie between the hole and the seams, and which are uncut."""
         farthest = np.ix_(*(np.maximum(-start, start + self._order) for start in starts))
-        used = reduce(np.logical_or, (axis > self._hole for axis in farthest))
+        used = reduce(np.logical_or, (axis > hole for axis, hole in zip(farthest, self._holes)))
         if seams:
             used = reduce(np.logical_and, (axis <= seam for axis, seam in zip(farthest, seams)), used)
         if self._unmapped or not len(self._cuts):
             return used, np.array(not self._unmapped)
-        near, far = distances(np.ix_(*(start.astype(float) for start in starts)), [self._order] * self.dimension)
+        near, far = distances(np.ix_(*map(np.multiply, starts, self.spacing)), list(self._order * self.spacing))
         return used, ~is_cut(np.array([near * (1 - TIE), far * (1 + TIE)]), self._cuts)
 
-    def _start(self, cell: np.ndarray) -> np.ndarray:
-        """Where the panel of each cell starts."""
-        return cell - (cell - self._hole) % self._order
+    def _start(self, cell: np.ndarray, hole: int | np.ndarray) -> np.ndarray:
+        """Where the panel of each cell starts, along an axis on which the hole has that half-width."""
+        return cell - (cell - hole) % self._order
 
     def _tile(self, offsets: Offsets, seams: Sequence[float] = ()) -> np.ndarray:
         nodes = [np.array(axis) for axis in offsets]
         # A node gets a coefficient from the panel on its right and, on a seam, from the one on its left.
         sides = [
-            [(self._start(k), self._coefficients[k - self._start(k)]),
-             (self._start(k - 1), self._coefficients[-1] * (k == self._start(k)))]
-            for k in nodes
+            [(self._start(k, hole), self._coefficients[k - self._start(k, hole)]),
+             (self._start(k - 1, hole), self._coefficients[-1] * (k == self._start(k, hole)))]
+            for k, hole in zip(nodes, self._holes)
         ]  # fmt: skip
         factor = np.zeros(shape_of(offsets))
         for choice in itertools.product(*sides):
@@ -254,17 +258,19 @@ class Lagrange(Rule):
             used, whole = self._panels(starts, seams)
             factor += (used & whole) * math.prod(np.ix_(*coefficients))
         result = factor * self._point_masses(offsets)
-        used, whole = self._panels([self._start(np.arange(axis.start - 1, axis.stop)) for axis in offsets], seams)
+        cells = (np.arange(axis.start - 1, axis.stop) for axis in offsets)
+        used, whole = self._panels(list(map(self._start, cells, self._holes)), seams)
         return result if whole.all() else result + self._hat_masses(offsets, used & ~whole)
 
     def _point_masses(self, offsets: Offsets) -> np.ndarray:
-        return self.h**self.dimension * self.density(*np.ix_(*(self.h * np.array(axis) for axis in offsets)))
+        return self.spacing.prod() * self.density(*np.ix_(*map(np.multiply, self.spacing, offsets)))
 
     def _tail(self, extent: Sequence[int]) -> float:
         # The mass beyond the next seams, and what the panels within them give to the nodes beyond the extent.
-        seams = [max(int(start) + self._order, self._hole) for start in self._start(np.array(extent))]
-        mass = self.measure.mass_outside([self.h * seam for seam in seams])
-        for axis in range(self.dimension if max(seams) > self._hole else 0):
+        holes = np.array(self._holes)
+        seams = np.maximum(self._start(np.array(extent), holes) + self._order, holes).tolist()
+        mass = self.measure.mass_outside(list(self.spacing * seams))
+        for axis in range(self.dimension if seams != self._holes else 0):
             slab = [range(0 if self.even else -e, e + 1) for e in (*extent[:axis], *seams[axis:])]
             slab[axis] = range(extent[axis] + 1, seams[axis] + 1)
             for tile in tiles(shape_of(slab)):
@@ -275,7 +281,8 @@ class Lagrange(Rule):
 
     def _near_block(self, offsets: Offsets, half_width: float) -> np.ndarray:
         # Ending the panels abruptly would misplace mass of order h, so they fade into point values.
-        start = max(self._exact * half_width, self._hole * self.h)
-        ramps = [np.clip((self.h * np.abs(axis) - start) / (half_width - start), 0, 1) for axis in offsets]
+        start = max(self._exact * half_width, *self.spacing * self._holes)
+        lengths = (h * np.abs(axis) for h, axis in zip(self.spacing, offsets))
+        ramps = [np.clip((length - start) / (half_width - start), 0, 1) for length in lengths]
         share = math.prod(np.ix_(*(1 - s**4 * (35 - s * (84 - s * (70 - 20 * s))) for s in ramps)))
         return share * self.block(offsets) + (1 - share) * self._point_masses(offsets)

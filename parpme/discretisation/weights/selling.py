@@ -1,37 +1,44 @@
 """Monotone stencils for tr(D D²ψ), D positive semidefinite."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
 from parpme.discretisation.weights.stencil import COMPACT, Stencil, interpolated
 
 
-def diffusion_stencil(sigma: np.ndarray, h: float, feature: float) -> Stencil:
+def diffusion_stencil(sigma: np.ndarray, spacing: Sequence[float], feature: float) -> Stencil:
     """tr(σσᵀD²): compact if it can be, and else wide, with the η for each column that balances its two errors.
 
     A wide jump spans whole cells along its main axis, so that it is interpolated along the others only. The solution
-    is expected to vary over a `feature` of that many cells.
+    is expected to vary over a `feature` of that many of the widest cells.
     """
-    if stencil := compact_stencil(sigma @ sigma.T, h):
+    h = max(spacing)
+    aspects = np.divide(spacing, h)
+    scaled = sigma / aspects[:, None]
+    if stencil := compact_stencil(scaled @ scaled.T, h, aspects):
         return stencil
     sizes = np.abs(sigma).max(axis=0)
     cells = max(2, round(feature**0.5))
-    return wide_stencil(sigma[:, sizes > 0], h, cells * h / sizes[sizes > 0])
+    return wide_stencil(sigma[:, sizes > 0], spacing, cells * h / sizes[sizes > 0])
 
 
-def wide_stencil(sigma: np.ndarray, h: float, eta: np.ndarray) -> Stencil:
+def wide_stencil(sigma: np.ndarray, spacing: Sequence[float], eta: np.ndarray) -> Stencil:
     """Interpolated second differences, from jumps of η times each column of σ. The error is O(h²/η² + η²)."""
-    return interpolated((sigma * eta / h).T, eta**-2.0)
+    return interpolated((sigma * eta).T / spacing, eta**-2.0)
 
 
-def compact_stencil(matrix: np.ndarray, h: float) -> Stencil | None:
-    """A second-order stencil from D = Σ ρ e eᵀ with ρ ≥ 0 and short integer vectors e, if one is found."""
+def compact_stencil(matrix: np.ndarray, h: float, aspects: np.ndarray | float = 1.0) -> Stencil | None:
+    """A second-order stencil from D = Σ ρ e eᵀ with ρ ≥ 0 and short integer vectors e, if one is found.
+
+    Along each axis a step is its share `aspects` of h long.
+    """
     noise = 1e-13 * np.trace(matrix)
     for decompose in (_dominant, _selling):
         vectors, shares = decompose(matrix, noise)
         stencil = Stencil(vectors, np.where(shares > noise, shares, 0) / h**2)
-        if shares.min() >= -noise and stencil.reach <= COMPACT:
+        if shares.min() >= -noise and np.abs(stencil.offsets * aspects).max(initial=0) <= COMPACT:
             return stencil
     return None
 

@@ -26,12 +26,14 @@ class FarPart(Weights):
         return max(self._whole.beyond(extent) - self._near.beyond(extent), 0.0)
 
 
-def split(weights: Weights, radius: float) -> tuple[Stencil, Weights]:
-    """The weights with |β| ≤ radius, in cells, and the others."""
-    if (2 * radius + 1) ** weights.dimension > 1e5:
-        raise InputError(f"a near part of radius {radius:.0f} cells is too large. Use a few cells, as 3*h.", "split")
-    table = weights if isinstance(weights, Stencil) else listed(weights, [int(radius + 1e-9)] * weights.dimension)
-    inside = np.linalg.norm(table.offsets, axis=1) <= radius + 1e-9
+def split(weights: Weights, radii: np.ndarray) -> tuple[Stencil, Weights]:
+    """The weights within a ball, whose radius is so many cells along each axis; and the others."""
+    if np.prod(2 * radii + 1) > 1e5:
+        raise InputError(
+            f"a near part of radius {radii.max():.0f} cells is too large. Use a few cells, as 3*h.", "split"
+        )
+    table = weights if isinstance(weights, Stencil) else listed(weights, (radii + 1e-9).astype(int).tolist())
+    inside = np.linalg.norm(table.offsets / (radii + 1e-9), axis=1) <= 1
     near = Stencil(table.offsets[inside], table.values[inside] / 2)
     if isinstance(weights, Stencil):
         return near, Stencil(table.offsets[~inside], table.values[~inside] / 2)

@@ -46,12 +46,24 @@ def _heat_piece(packed_times: bytes, piece: int) -> np.ndarray:
 
 
 class Subordinated(Weights):
-    """A Bernstein function of the discrete Laplacian; second order for every α. With a `stride`, it is `lumped`."""
+    """A Bernstein function of the discrete Laplacian; second order for every α. With a `stride`, it is `lumped`.
 
-    def __init__(self, dimension: int, h: float, alpha: float, mass: float = 0.0, stride: int = 1) -> None:
+    The cells' sides are h, or h times the `aspects`, which are at least 1.
+    """
+
+    def __init__(
+        self,
+        dimension: int,
+        h: float,
+        alpha: float,
+        mass: float = 0.0,
+        stride: int = 1,
+        aspects: tuple[float, ...] = (),
+    ) -> None:
         self.dimension, self._stride = dimension, stride
-        self._key = dimension, h, alpha, mass, stride
-        self._outside_by_extent: dict[int, np.ndarray] = {}
+        self._aspects = aspects or (1.0,) * dimension
+        self._key = dimension, h, alpha, mass, stride, self._aspects
+        self._outside_by_extent: dict[tuple[int, float], np.ndarray] = {}
         s, damping = alpha / 2, min(mass * h, HEAVY)
         logs = SPACING * np.arange(6 * NODES) - 30 - 2 * math.log(max(damping, 1))
         factors = SPACING * np.exp(-s * logs - damping**2 * np.exp(logs)) / (h**alpha * -math.gamma(-s))
@@ -85,11 +97,12 @@ class Subordinated(Weights):
 
     def _images_of_origin(self, period: Sequence[int]) -> float:
         """Their weight. For short times it is lost to rounding beside that of the origin, but few of them count."""
-        own, images = self._rows(range(1), 0)[:, 0], np.zeros(len(self._times))
-        for axis, p in enumerate(period):
-            near = self._rows(range(SHORT_REACH + 1), 0)[:, p::p].sum(axis=1) if p else 0.0
-            along = np.where(self._times < 1, 2 * near, self._rows(range(1), p)[:, 0] - own)
-            images = images * (own + along) + own**axis * along
+        staying, images = np.ones(len(self._times)), np.zeros(len(self._times))
+        for p, aspect in zip(period, self._aspects):
+            own = self._rows(range(1), 0, aspect)[:, 0]
+            near = self._rows(range(SHORT_REACH + 1), 0, aspect)[:, p::p].sum(axis=1) if p else 0.0
+            along = np.where(self._times < aspect**2, 2 * near, self._rows(range(1), p, aspect)[:, 0] - own)
+            staying, images = staying * own, images * (own + along) + staying * along
         return float(self._factors @ images)
 
     @property
@@ -97,10 +110,10 @@ class Subordinated(Weights):
         return True
 
     def lumped(self, stride: int) -> Weights:
-        return Subordinated(*self._key[:-1], stride)
+        return Subordinated(*self._key[:4], stride, self._aspects)
 
     def grid_error(self, waves: np.ndarray) -> np.ndarray:
-        exact, discrete = (waves**2).sum(axis=1), (4 * np.sin(waves / 2) ** 2).sum(axis=1)
+        exact, discrete = (((rates / self._aspects) ** 2).sum(axis=1) for rates in (waves, 2 * np.sin(waves / 2)))
         return (
             np.exp(-np.outer(discrete, self._times)) * np.expm1(np.outer(discrete - exact, self._times))
         ) @ self._factors
@@ -108,19 +121,21 @@ class Subordinated(Weights):
     def rough_mass(self, near: int, far: int) -> float:
         return 0.0
 
-    def _rows(self, offsets: range, period: int) -> np.ndarray:
+    def _rows(self, offsets: range, period: int, aspect: float) -> np.ndarray:
         """The heat kernel along one axis, for each time."""
         stride, count = self._stride, len(offsets)
-        fine = self._fine_rows(np.arange(stride * (offsets.start - 1) + 1, stride * offsets.stop), stride * period)
+        cells = np.arange(stride * (offsets.start - 1) + 1, stride * offsets.stop)
+        fine = self._fine_rows(self._times / aspect**2, cells, stride * period)
         return sum((1 - abs(j + 1 - stride) / stride) * fine[:, j::stride][:, :count] for j in range(2 * stride - 1))  # type: ignore[return-value]
 
-    def _fine_rows(self, k: np.ndarray, period: int) -> np.ndarray:
+    @staticmethod
+    def _fine_rows(times: np.ndarray, k: np.ndarray, period: int) -> np.ndarray:
         if not period:
-            return heat_rows(self._times, np.abs(k))
+            return heat_rows(times, np.abs(k))
         rates = 4 * np.sin(np.pi * np.arange(period // 2 + 1) / period) ** 2
         near = np.arange(-SHORT_REACH, SHORT_REACH + 1)
         rows = []
-        for t in self._times:
+        for t in times:
             if t < 1:  # The transform's rounding would swamp these rows, which have large factors.
                 row = np.bincount(near % period, ive(near, 2 * t), period)
             else:
@@ -129,8 +144,8 @@ class Subordinated(Weights):
         return np.array(rows)
 
     def _contract(self, offsets: Offsets, period: Sequence[int]) -> np.ndarray:
-        distinct = {axis: self._rows(*axis) for axis in set(zip(offsets, period))}
-        rows = [distinct[axis] for axis in zip(offsets, period)]
+        distinct = {axis: self._rows(*axis) for axis in set(zip(offsets, period, self._aspects))}
+        rows = [distinct[axis] for axis in zip(offsets, period, self._aspects)]
         result = np.empty(shape_of(offsets))
         last = self._factors[:, None] * rows[-1]
         if self.dimension == 1:
@@ -144,23 +159,27 @@ class Subordinated(Weights):
 
     def beyond(self, extent: Sequence[int]) -> float:
         with np.errstate(divide="ignore"):
-            log_inside = sum(np.log1p(-self._outside(e)) for e in extent if e < ENDLESS)
+            log_inside = sum(
+                np.log1p(-self._outside(e, aspect)) for e, aspect in zip(extent, self._aspects) if e < ENDLESS
+            )
         return float(self._factors @ -np.expm1(log_inside))
 
-    def _outside(self, extent: int) -> np.ndarray:
+    def _outside(self, extent: int, aspect: float) -> np.ndarray:
         """The part of each row with |k| > extent."""
-        if extent not in self._outside_by_extent:
-            stride = self._stride
-            ramp = heat_rows(self._times, stride * extent + np.arange(1, stride)) @ (np.arange(1, stride) / stride)
-            self._outside_by_extent[extent] = np.minimum(self._fine_outside(stride * (extent + 1) - 1) + 2 * ramp, 1)
-        return self._outside_by_extent[extent]
+        if (extent, aspect) not in self._outside_by_extent:
+            stride, times = self._stride, self._times / aspect**2
+            ramp = heat_rows(times, stride * extent + np.arange(1, stride)) @ (np.arange(1, stride) / stride)
+            outside = self._fine_outside(times, stride * (extent + 1) - 1)
+            self._outside_by_extent[extent, aspect] = np.minimum(outside + 2 * ramp, 1)
+        return self._outside_by_extent[extent, aspect]
 
-    def _fine_outside(self, extent: int) -> np.ndarray:
-        inside = -heat_rows(self._times, np.zeros(1, int))[:, 0]
+    @staticmethod
+    def _fine_outside(times: np.ndarray, extent: int) -> np.ndarray:
+        inside = -heat_rows(times, np.zeros(1, int))[:, 0]
         for start in range(0, extent + 1, 1024):
-            inside += 2 * heat_rows(self._times, np.arange(start, min(start + 1024, extent + 1))).sum(axis=1)
+            inside += 2 * heat_rows(times, np.arange(start, min(start + 1024, extent + 1))).sum(axis=1)
         outside = np.clip(1 - inside, 0, 1)
         # For short times the difference from 1 is lost to rounding, but a few terms give it directly.
-        short = self._times < (extent + 40) / 10
-        outside[short] = 2 * heat_rows(self._times, extent + np.arange(1, 60))[short].sum(axis=1)
+        short = times < (extent + 40) / 10
+        outside[short] = 2 * heat_rows(times, extent + np.arange(1, 60))[short].sum(axis=1)
         return outside

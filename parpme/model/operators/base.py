@@ -1,15 +1,45 @@
 """Sums and multiples of operators."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from parpme import scope
+from parpme.discretisation.bernstein import Bernstein
 from parpme.discretisation.integration import Function
+from parpme.discretisation.weights.along import along
 from parpme.discretisation.weights.base import Weights
-from parpme.errors import InputError
+from parpme.errors import InputError, choice
 from parpme.model.checks import number
-from parpme.model.grid import Grid, InH
+from parpme.model.grid import AXES, Grid, InH
 from parpme.model.phi import Phi, as_phi
+
+
+class OfLaplacian(NamedTuple):
+    """-f(-Σ c ∂²), with a factor c for each of an operator's axes."""
+
+    function: Bernstein
+    factors: Sequence[float]
+
+
+def not_of_laplacian(cause: str, key: str = "") -> InputError:
+    """The error for an operator that needs cells which are all alike."""
+    return InputError(
+        f"{cause}, but a graded, radial or unbounded grid can carry only functions of the Laplacian. Use the "
+        "Laplacian, a fractional, relativistic or tempered operator, or a plain box of equal cells.",
+        key,
+    )
+
+
+def named_axes(given: Any) -> tuple[str, ...]:
+    """Some names of axes, in their order. One may stand alone."""
+    names = [given] if isinstance(given, str) else given
+    if not (isinstance(names, Sequence) and names):
+        raise InputError(f'cannot use {given!r:.60}. List one or more axes, as ["x"].', "axes")
+    axes = tuple(choice("axes", name, list(AXES)) for name in names)
+    if list(axes) != sorted(set(axes)):
+        raise InputError("the axes are repeated or out of order. List each once, in the order x, y, z.", "axes")
+    return axes
 
 
 class LevyOperator(scope.AnswersKeywords):
@@ -68,12 +98,15 @@ class Term(LevyOperator):
         This term's own nonlinearity. By default that of the problem.
     split
         A length, or a function of h: jumps up to it are implicit, and longer ones explicit (IMEX).
+    axes
+        The axes along which it acts, as ["x"]; by default all. It is then the operator of that many dimensions.
     """
 
     coefficient: float = 1.0
     theta: float | None = None
     phi: Phi | Function | None = None
     split: InH | None = None
+    axes: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         number("coefficient", self.coefficient, least=0)
@@ -83,6 +116,8 @@ class Term(LevyOperator):
                 raise InputError("a split operator is implicit near and explicit far. Remove theta.", "theta")
         if self.phi is not None:
             object.__setattr__(self, "phi", as_phi(self.phi))
+        if self.axes is not None:
+            object.__setattr__(self, "axes", named_axes(self.axes))
 
     @property
     def terms(self) -> "tuple[Term, ...]":
@@ -95,6 +130,29 @@ class Term(LevyOperator):
     def discretise(self, grid: Grid) -> Weights:
         """The weights on the grid's lattice, without the coefficient."""
         raise NotImplementedError
+
+    def axes_on(self, grid: Grid) -> list[int]:
+        """The numbers of the grid's axes along which it acts."""
+        if absent := [name for name in self.axes or () if name in AXES[grid.dimension :]]:
+            raise InputError(f"the grid has no {absent[0]} axis. Remove it here, or add it to the grid.", "axes")
+        return [AXES.index(name) for name in self.axes or AXES[: grid.dimension]]
+
+    def section_of(self, grid: Grid) -> Grid:
+        """The grid of those axes alone, for one whose cells are alike."""
+        if len(axes := self.axes_on(grid)) == grid.dimension:
+            return grid
+        cells = [grid.cells[axis] for axis in axes]
+        return Grid([0] * len(axes), [n * grid.spacing[axis] for n, axis in zip(cells, axes)], cells)
+
+    def weights_on(self, grid: Grid) -> Weights:
+        """Its weights on all the axes of a grid's lattice, without the coefficient."""
+        if (section := self.section_of(grid)) is grid:
+            return self.discretise(grid)
+        return along(self.discretise(section), self.axes_on(grid), grid.dimension)
+
+    def as_function(self, grid: Grid) -> OfLaplacian:
+        """It as a function of second differences along its axes, which any grid can carry; without the coefficient."""
+        raise not_of_laplacian(f"{type(self).__name__} has jumps of fixed lengths")
 
     @property
     def medium(self) -> Any:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from parpme import notices
+from parpme.discretisation.bernstein import Bernstein
 from parpme.discretisation.integration import Function, broadcasting, evaluate
 from parpme.discretisation.weights.base import Weights
 from parpme.discretisation.weights.measure import Measure
@@ -20,7 +21,7 @@ from parpme.model.arguments import check_arguments
 from parpme.model.checks import integer, number
 from parpme.model.formula import Formula
 from parpme.model.grid import AXES, Grid, InH, length_at
-from parpme.model.operators.base import Term
+from parpme.model.operators.base import OfLaplacian, Term, not_of_laplacian
 from parpme.model.operators.local import Laplacian
 from parpme.model.operators.rings import warn_of_a_ring
 
@@ -86,13 +87,15 @@ class _WithDensity(Term):
     def _quadrature(self, measure: Measure, grid: Grid, alpha: float) -> Weights:
         from parpme.discretisation.weights import quadrature  # Late, so that local problems start without SciPy.
 
-        h = grid.h
-        radius = max(h, self._best_radius(grid, alpha) if self.radius is None else length_at("radius", self.radius, h))
+        spacing = grid.spacing
+        radius = self._best_radius(grid, alpha) if self.radius is None else length_at("radius", self.radius, grid.h)
+        radius = max(*spacing, radius)
         rule: quadrature.Rule
         if self.order is not None:
-            rule = quadrature.Lagrange(measure, h, radius, self.order)
+            rule = quadrature.Lagrange(measure, spacing, radius, self.order)
         else:
-            rule = (quadrature.Midpoint if self.method == "midpoint" else quadrature.Multilinear)(measure, h, radius)
+            kind = quadrature.Midpoint if self.method == "midpoint" else quadrature.Multilinear
+            rule = kind(measure, spacing, radius)
         if self.singular == "none":
             if rule.total <= 1e-9 * np.trace(rule.hole_moments()) / rule.radius**2:
                 notices.warn(
@@ -101,18 +104,17 @@ class _WithDensity(Term):
                 )
             return rule
         values, vectors = np.linalg.eigh(rule.hole_moments() / 2)
-        return combine(
-            [(1.0, rule), (1.0, diffusion_stencil(vectors * np.sqrt(np.maximum(values, 0)), h, grid.cells_per_feature))]
-        )
+        viscosity = diffusion_stencil(vectors * np.sqrt(np.maximum(values, 0)), spacing, grid.cells_per_feature)
+        return combine([(1.0, rule), (1.0, viscosity)])
 
     def _best_radius(self, grid: Grid, alpha: float) -> float:
         """Balance the viscosity's error r^(4 - α) against the rule's."""
         if self.singular == "none" or alpha <= 0:
-            return grid.h
+            return max(grid.spacing)
         # A rule of degree q - 1 errs by h^q r^(2 - α - q) on the leading term |z|² of ψ.
         q = 2 if self.order is None else self.order // 2 * 2 + 2
         cells = grid.cells_per_feature / (1 if self.order is None else 2)  # A cube reaches farther than a ball.
-        return grid.h * cells ** (2 / (q + 2))
+        return max(grid.spacing) * cells ** (2 / (q + 2))
 
 
 @dataclass(frozen=True)
@@ -145,7 +147,7 @@ class _Stable(_WithDensity):
         if self.method == "power":
             from parpme.discretisation.weights.subordinated import Subordinated  # Late, as above.
 
-            return Subordinated(n, grid.h, alpha, self._rate)
+            return Subordinated(n, grid.h, alpha, self._rate, aspects=tuple(h / grid.h for h in grid.spacing))
         radius, horizon = (
             None if given is None else length_at(key, given, grid.h)
             for key, given in (("radius", self.radius), ("horizon", self.horizon))
@@ -178,6 +180,22 @@ class _Stable(_WithDensity):
             return values * damping(np.sqrt(square)) if damping else values
 
         return density
+
+    def as_function(self, grid: Grid) -> OfLaplacian:
+        if self.alpha < 2:
+            for key in (key for key in ("radius", "horizon", "order") if getattr(self, key) is not None):
+                raise not_of_laplacian("this belongs to a quadrature on a lattice", key)
+            if self.method != type(self).method or self.singular == "none":
+                raise not_of_laplacian(
+                    "this asks for a quadrature on a lattice", "singular" if self.singular == "none" else "method"
+                )
+        axes = self.axes_on(grid)
+        dimension = len(axes) + (grid.space_dimension - grid.dimension) * (0 in axes)
+        return OfLaplacian(self._function(dimension), [1.0] * len(axes))
+
+    def _function(self, dimension: int) -> Bernstein:
+        """Its symbol, as a function of the Laplacian's."""
+        return Bernstein(self.alpha, self._rate)
 
     def as_power(self, h: float) -> tuple[float, float] | None:
         if self.method != "power":
@@ -301,6 +319,9 @@ class Tempered(_Stable):
     def _damping(self, dimension: int) -> Function | None:
         return lambda r: np.exp(-self.decay * r)
 
+    def _function(self, dimension: int) -> Bernstein:
+        return Bernstein(self.alpha, self.decay, tempered_in=dimension)
+
 
 @brief
 @with_parameters_of(_WithDensity, Term)
@@ -341,10 +362,15 @@ class Density(_WithDensity):
     def _whole_density(self, dimension: int) -> Function:
         return self.expression
 
+    def as_function(self, grid: Grid) -> OfLaplacian:
+        raise not_of_laplacian("a density is summed over a lattice")
+
     def discretise(self, grid: Grid) -> Weights:
         if grid.dimension > 1:  # A lone argument may have any name.
-            check_arguments("expression", self.expression, list(AXES[: grid.dimension]))
-        measure = survey(self.expression, grid.cells, grid.h, self._horizon(grid))
+            check_arguments("expression", self.expression, list(self.axes or AXES[: grid.dimension]))
+        h = max(grid.spacing)
+        cells = [math.ceil(n * (own / h)) for n, own in zip(grid.cells, grid.spacing)]
+        measure = survey(self.expression, cells, h, self._horizon(grid))
         if isinstance(self.expression, Formula):
             warn_of_a_ring(self.expression, measure, grid, self._horizon(grid))
         measured = measure.order(grid.h)

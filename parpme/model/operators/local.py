@@ -8,13 +8,17 @@ from typing import Any
 import numpy as np
 
 from parpme import notices
+from parpme.discretisation.bernstein import Bernstein
 from parpme.discretisation.weights.selling import diffusion_stencil, wide_stencil
 from parpme.discretisation.weights.stencil import Stencil, axis_stencil, combine, interpolated
 from parpme.errors import InputError
 from parpme.helptext import brief, with_parameters_of
 from parpme.model.checks import array
 from parpme.model.grid import Grid, InH, length_at
-from parpme.model.operators.base import Term
+from parpme.model.operators.base import OfLaplacian, Term, not_of_laplacian
+
+ALIGNED = 1e-12
+"""Entries off the diagonal that are this share of those on it are rounding."""
 
 
 @brief
@@ -47,7 +51,10 @@ class Laplacian(Term):
         return True
 
     def discretise(self, grid: Grid) -> Stencil:
-        return axis_stencil([grid.h**-2] * grid.dimension)
+        return axis_stencil([h**-2 for h in grid.spacing])
+
+    def as_function(self, grid: Grid) -> OfLaplacian:
+        return OfLaplacian(Bernstein(2.0), [1.0] * len(self.axes_on(grid)))
 
 
 @brief
@@ -87,20 +94,32 @@ class Diffusion(Term):
     def is_local(self) -> bool:
         return True
 
-    def discretise(self, grid: Grid) -> Stencil:
+    def _matrix(self, dimension: int) -> np.ndarray:
         sigma = np.atleast_1d(np.array(self.sigma, dtype=float))
-        if len(sigma) != grid.dimension:
-            raise InputError(f"σ has {len(sigma)} rows. Give one for each of the {grid.dimension} axes.", "sigma")
-        sigma = sigma.reshape(grid.dimension, -1)
+        if len(sigma) != dimension:
+            raise InputError(f"σ has {len(sigma)} rows. Give one for each of the {dimension} axes.", "sigma")
+        return sigma.reshape(dimension, -1)
+
+    def as_function(self, grid: Grid) -> OfLaplacian:
+        sigma = self._matrix(len(self.axes_on(grid)))
+        sizes = np.diag(matrix := sigma @ sigma.T)
+        if (np.abs(matrix - np.diag(sizes)) > ALIGNED * np.sqrt(np.outer(sizes, sizes))).any():
+            raise not_of_laplacian("this diffusion is oblique to the axes", "sigma")
+        if self.eta is not None:
+            raise not_of_laplacian("this asks for jumps of a fixed length", "eta")
+        return OfLaplacian(Bernstein(2.0), sizes.tolist())
+
+    def discretise(self, grid: Grid) -> Stencil:
+        sigma = self._matrix(grid.dimension)
         if self.eta is None:
-            return diffusion_stencil(sigma, grid.h, grid.cells_per_feature)
+            return diffusion_stencil(sigma, grid.spacing, grid.cells_per_feature)
         eta = length_at("eta", self.eta, grid.h)
-        if (_is_short(eta * sigma.T / grid.h) & sigma.any(axis=0)).any():
+        if (_is_short(eta * sigma.T / grid.spacing) & sigma.any(axis=0)).any():
             notices.warn(
                 "eta times a column of sigma is shorter than a cell, so interpolation makes that diffusion too fast. "
                 "Raise eta, or leave it out."
             )
-        return wide_stencil(sigma, grid.h, np.full(sigma.shape[1], eta))
+        return wide_stencil(sigma, grid.spacing, np.full(sigma.shape[1], eta))
 
 
 @brief
@@ -149,9 +168,9 @@ class Jumps(Term):
                 "offsets",
             )
         offsets = offsets.reshape(shape)
-        short = _is_short(offsets / grid.h)
-        near = diffusion_stencil(offsets[short].T * np.sqrt(weights[short]), grid.h, grid.cells_per_feature)
-        stencil = combine([(1.0, near), (1.0, interpolated(offsets / grid.h, weights * ~short))])
+        short = _is_short(offsets / grid.spacing)
+        near = diffusion_stencil(offsets[short].T * np.sqrt(weights[short]), grid.spacing, grid.cells_per_feature)
+        stencil = combine([(1.0, near), (1.0, interpolated(offsets / grid.spacing, weights * ~short))])
         assert isinstance(stencil, Stencil)
         return stencil
 

@@ -18,7 +18,7 @@ RAY = (1.0, 0.5**0.5, 0.2**0.5)
 
 def warn_of_a_ring(formula: Formula, measure: Measure, grid: Grid, horizon: float) -> None:
     """Search one ray, from far within a cell to far beyond the box."""
-    n, box = grid.dimension, grid.h * max(grid.cells)
+    n, box = grid.dimension, grid.h * grid.span
     ray = np.array(RAY[:n]) / np.linalg.norm(RAY[:n])
     edges = np.geomspace(1e-6 * min(grid.h, horizon), min(1e6 * box, horizon), 2**12)
 

@@ -50,16 +50,18 @@ class AlgebraicMultigrid(Multigrid):
     def __init__(self, operators: Sequence[Operator]) -> None:
         self._mesh = mesh = operators[0].mesh
         self._x, self._right = (mesh.vector(mesh.field()) for _ in range(2))
-        self._weights = [operator.negated_weights() for operator in operators]
+        self._weights = [operator.symmetric_weights() for operator in operators]
+        heaviest = np.max([operator.face_share() for operator in operators], axis=0, initial=1.0)
+        self._least = MULTIGRID.least_algebraic_sigma / (1.0 if mesh.masses is None else heaviest)
         self._pc = PETSc.PC()
         self._defaults = _DEFAULTS
-        if any(operator.has_medium for operator in operators):
+        if mesh.masses is not None or any(operator.has_medium for operator in operators):
             self._defaults = _DEFAULTS | _FOR_MEDIA | {"pc_type": _type_for_media(mesh.comm)}
 
     def cycle_for(self, sigma: np.ndarray, shares: Sequence[np.ndarray]) -> Cycle:
         self._coarsen(sigma, shares)
         # Undo the cap on the diagonal: on both sides for CG, and else so that x / σ stays bounded.
-        capped = np.minimum(sigma / MULTIGRID.least_algebraic_sigma, 1.0)
+        capped = np.minimum(sigma / self._least, 1.0)
         before, after = (1 / sigma, capped) if shares else (np.sqrt(capped) / sigma, np.sqrt(capped))
 
         def cycle(g: np.ndarray) -> np.ndarray:
@@ -78,7 +80,7 @@ class AlgebraicMultigrid(Multigrid):
         matrix = terms[0]
         for term in terms[1:]:
             matrix.axpy(1.0, term)
-        self._right.getArray()[:] = 1 / np.maximum(sigma, MULTIGRID.least_algebraic_sigma)
+        self._right.getArray()[:] = 1 / np.maximum(sigma, self._least)
         matrix.setDiagonal(self._right, PETSc.InsertMode.ADD_VALUES)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, len(terms) == 1)
 

@@ -13,6 +13,8 @@ class MultigridTuning:
     """Over the count of halved axes, the least eigenvalue to smooth. For the Laplacian the missed modes start at 1."""
     strong_coupling: float = 0.3
     """An axis is halved if it has this share of the strongest coupling. Halving the others leaves them a quarter."""
+    joined_coupling: float = 0.2
+    """On a graded grid, two cells are joined if their link has this share of the strongest coupling."""
     any_coupling: float = 1e-12
     """The same for an oblique stencil: any coupling above rounding."""
     largest_single_sigma: float = 1 - 1e-6

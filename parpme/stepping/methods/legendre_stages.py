@@ -128,7 +128,7 @@ class LegendreStages:
         amplified = count**2 * EPS * max(-values[0], values[1])
         return Outcome(
             low, high, total, added(by_wall(totals), system.local.by_account(totals[len(WALLS) :])),
-            rounding=rounding + ROUNDING_SPREAD * amplified * mesh.population,
+            rounding=rounding + ROUNDING_SPREAD * amplified * mesh.occupied(abs(total), max(-low, high)),
             resolution=resolution + amplified / ROUNDING_SPREAD,
         )  # fmt: skip
 
@@ -143,7 +143,7 @@ class LegendreStages:
                 seen = mesh.outside_as(values[0], u[cells], cells).clip(*values)
                 gains = [step.dt * rates for rates in local.each(seen, t, cells)]
                 self._added[cells] = sum(gains, forcing.factor * forcing.values[cells] if forcing.factor else 0.0)
-                totals += [factor * part.sum() for part in gains]
+                totals += [factor * mesh.own_total(part, cells) for part in gains]
         return replace(forcing, values=self._added, factor=factor), totals
 
 

@@ -5,7 +5,7 @@ They keep the mass balance, the sign and the bounds, but not the order of two so
 
 import numpy as np
 
-from parpme.distributed.jit import In, Kernel, load, unsigned
+from parpme.distributed.jit import NOTHING, In, Kernel, load, unsigned
 from parpme.mesh.mesh import Mesh
 from parpme.model.region import Range
 from parpme.model.settings import SOLVER_TOLERANCE
@@ -45,6 +45,7 @@ class SecondOrder(Method):
         own = _distances(
             new=trial.u, now=history.now, a=float(a), previous=previous, b=float(b), older=older,
             factor=forcing.factor, added=forcing.values, centre=centre,
+            masses=NOTHING if mesh.masses is None else mesh.masses,
         )  # fmt: skip
         surprise, norm, moved, diffused = mesh.comm.sum(*own)
         # The extrapolation's own error grows with the length of the steps before.
@@ -54,7 +55,7 @@ class SecondOrder(Method):
 
 def beyond(mesh: Mesh, u: np.ndarray, bounds: Range) -> float:
     """The total distance of a field from a range. Collective."""
-    return mesh.comm.sum(sum(mesh.own_distance(u[cells] - u[cells].clip(*bounds)) for cells in mesh.chunks()))[0]
+    return mesh.comm.sum(sum(mesh.own_distance(u[cells] - u[cells].clip(*bounds), cells) for cells in mesh.chunks()))[0]
 
 
 def negligible(plan: Plan, mesh: Mesh, state: State) -> float:
@@ -67,7 +68,7 @@ def negligible(plan: Plan, mesh: Mesh, state: State) -> float:
 
 @Kernel
 def _distances(
-    new: In, now: In, a: float, previous: In, b: float, older: In, factor: float, added: In, centre: float
+    new: In, now: In, a: float, previous: In, b: float, older: In, factor: float, added: In, centre: float, masses: In
 ) -> tuple[float, float, float, float]:
     """The L1 distances of `new` from the extrapolation, the centre, `now`, and now + factor added.
 
@@ -77,8 +78,9 @@ def _distances(
     surprise = norm = moved = diffused = 0.0
     for i in range(unsigned(len(new))):
         change, counts = new[i] - now[i], now[i] == now[i]
-        surprise += abs(change - a * (previous[i] - now[i]) - b * (older[i] - now[i])) if counts else 0.0
-        norm += abs(new[i] - centre) if counts else 0.0
-        moved += abs(change) if counts else 0.0
-        diffused += abs(change - factor * added[i]) if counts and len(added) else 0.0
+        m = masses[i] if len(masses) else 1.0
+        surprise += m * abs(change - a * (previous[i] - now[i]) - b * (older[i] - now[i])) if counts else 0.0
+        norm += m * abs(new[i] - centre) if counts else 0.0
+        moved += m * abs(change) if counts else 0.0
+        diffused += m * abs(change - factor * added[i]) if counts and len(added) else 0.0
     return surprise, norm, moved, diffused if len(added) else moved

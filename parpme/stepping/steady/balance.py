@@ -114,7 +114,8 @@ class SteadyEquation:
         self._warn_of_poor_conductors()
 
     def _warn_of_poor_conductors(self) -> None:
-        diagonals = [boundary.diagonal.relative for boundary in self._boundaries]
+        pairs = zip(self._system.implicit, self._boundaries)
+        diagonals = [boundary.diagonal.relative for term, boundary in pairs if term.operator.has_medium]
         least = min((np.min(nu, where=np.greater(nu, 0), initial=1.0) for nu in diagonals), default=1.0)
         if self._system.comm.max(least < BALANCE.faintest)[0]:
             notices.warn(f"k spans more than {1 / BALANCE.faintest:.0e}. Where it is least, u may be far from steady.")

@@ -70,4 +70,4 @@ class PseudoTime:
 
     def horizon(self, state: State) -> float:
         """The length from which a step can show that a part is steady."""
-        return PSEUDO_TIME.crossings * max(self._system.mesh.grid.cells) ** 2 * self.cell_time(state)
+        return PSEUDO_TIME.crossings * self._system.mesh.grid.span**2 * self.cell_time(state)

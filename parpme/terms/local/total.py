@@ -146,7 +146,7 @@ class LocalTerms:
                 weight = factor if where is None else factor * where[cells]
                 parts = [weight * part for part in self.each(inside, t, cells)]
                 out[cells] = _sum(parts, inside.shape)
-                totals += [part.sum() for part in parts]
+                totals += [mesh.own_total(part, cells) for part in parts]
         return self.by_account(mesh.comm.sum(*totals))
 
     def by_account(self, totals: Sequence[float]) -> Accounts:

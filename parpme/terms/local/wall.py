@@ -45,7 +45,7 @@ class WallPlace(NamedTuple):
             weights += term.spec.link_weights(mesh, axis)
         columns = [
             geometry.areas(axis, sign),
-            weights[cuts.cells] / cuts.fraction,
+            weights[cuts.cells] * geometry.nearness(geometry.step(axis, sign)),
             *geometry.frame.points(cuts.crossing),
         ]
         return Support(cuts.cells[own], [column[own] for column in columns])

@@ -86,7 +86,7 @@ class LevySum:
         region, ratios = self.region.coarsened(cells), np.divide(cells, self.region.grid.cells)
 
         def carried(weights: Weights, origin: Term) -> Weights:
-            return weights.coarsened(ratios) if isinstance(weights, Stencil) else origin.discretise(region.grid)
+            return weights.coarsened(ratios) if isinstance(weights, Stencil) else origin.weights_on(region.grid)
 
         summands = tuple(s._replace(weights=carried(s.weights, s.origin)) for s in self.summands)
         return LevySum(region, summands, self.seeds)

@@ -100,6 +100,15 @@ class BoundaryTerms:
     outlets: WallLinks | None = None
     compression: np.ndarray | None = None
     time: float = 0.0
+    masses: np.ndarray | None = None
+    """Those of the mesh."""
+
+    def _by_wall(self, links: WallLinks, rates: np.ndarray) -> np.ndarray:
+        """The total for each wall of what some links do to their cells."""
+        return links.by_wall(rates if self.masses is None else rates * self.masses[links.cells][links.slots])
+
+    def _weighted(self, field: np.ndarray) -> np.ndarray:
+        return field if self.masses is None else field * self.masses
 
     def vanish_for(self, base: float) -> bool:
         """Whether this rank's inflow b is plainly 0, if φ is measured from its value at `base`."""
@@ -112,24 +121,26 @@ class BoundaryTerms:
         if len(links.cells):
             amounts = factor * links.rates * potential(links.values)
             out[links.cells] += links.by_cell(amounts)
-            flows = links.by_wall(amounts)
+            flows = self._by_wall(links, amounts)
         for jumps in self.exterior:
             least, most = potential(np.array([jumps.low, jumps.high]))
             if least or most:
                 mean = least if jumps.mean is None else (jumps.mean - level).clip(least, most)
                 out += (amounts := factor * jumps.rates() * mean)
-                flows[OUTSIDE] += amounts.sum()
+                flows[OUTSIDE] += self._weighted(amounts).sum()
         if self.outlets and self.compression is not None:  # The level itself is carried about, in and out.
             out += factor * level * self.compression
-            flows += factor * level * (links.by_wall(links.rates) - self.outlets.by_wall(self.outlets.rates))
+            flows += (
+                factor * level * (self._by_wall(links, links.rates) - self._by_wall(self.outlets, self.outlets.rates))
+            )
         return flows
 
     def outflow(self, v: np.ndarray) -> np.ndarray:
         """What a potential v loses through each wall."""
         links = self.outlets or self.links
-        flows = links.by_wall(links.rates * v[links.cells][links.slots])
+        flows = self._by_wall(links, links.rates * v[links.cells][links.slots])
         for jumps in self.exterior:
-            flows[OUTSIDE] += jumps.rates() @ v
+            flows[OUTSIDE] += jumps.rates() @ self._weighted(v)
         return flows
 
     def exit_rates(self, size: int) -> np.ndarray:
@@ -143,6 +154,9 @@ class BoundaryTerms:
 
     def exposure(self, diagonal: float) -> float:
         """How many cells are as closely tied to the boundary as to one another, given the operator's `diagonal`."""
+        if self.masses is not None:  # Cells differ, so each is measured by its own ν.
+            shares = self.exit_rates(len(self.masses)) * self.diagonal.inverse / diagonal
+            return float(np.minimum(shares, 1) @ self.masses)
         rates = [self.links.by_cell(self.links.rates), *(jumps.rates() for jumps in self.exterior)]
         return sum(float(np.minimum(part / diagonal, 1).sum()) for part in rates)
 

@@ -1,46 +1,39 @@
-"""An operator on a domain: with walls, a shape, exterior data or a conductivity.
-
-    L v (x) = Σ ω(x, y) v(y) - ν(x) v(x) + b(x, t),    ν = Σ ω(x, y) + κ(x, t).
-
-The weights ω are symmetric and the exit rates κ nonnegative, so the paper's estimates hold as they do on the box.
-"""
+"""An operator on a lattice that is cut to a domain: with walls, a shape, exterior data or a conductivity."""
 
 import math
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, cast
 
 import numpy as np
 
-from parpme.data.kept import Kept
-from parpme.discretisation.geometry import OUTSIDE
+from parpme.discretisation.weights.along import AlongAxes
 from parpme.discretisation.weights.stencil import Stencil, combine
 from parpme.distributed.partition import Partition
 from parpme.distributed.runtime import PETSc
+from parpme.errors import InputError
 from parpme.mesh.components import Connections
 from parpme.mesh.mesh import Mesh
-from parpme.model.phi import Phi
-from parpme.model.region import BoundaryRange, Region
+from parpme.model.region import Region
 from parpme.terms.operators.backend import Backend, LevySum
-from parpme.terms.operators.boundary_terms import BoundaryTerms, Diagonal, ExteriorJumps, WallLinks
+from parpme.terms.operators.boundary_terms import BoundaryTerms
+from parpme.terms.operators.bounded import WALL_ALLOWANCE, BoundedOperator
 from parpme.terms.operators.exterior import ExteriorCoupling
 from parpme.terms.operators.far_sums import WiderBox
 from parpme.terms.operators.matrices import Product, Shell
 from parpme.terms.operators.matrix_free import MatrixFree
+from parpme.terms.operators.medium import Medium
 from parpme.terms.operators.operator import Memory, Operator
 from parpme.terms.operators.parts import Faces, Part, Scaled
 from parpme.terms.operators.sweep import Sweep
 from parpme.terms.operators.wall_sweep import WallSweep
 from parpme.terms.operators.walls import WallCoupling
 
-T = TypeVar("T")
 Boxes = Sequence[tuple[type[Backend], LevySum]]
-WALL_ALLOWANCE = 1.5 + 1e-9
-"""By how much walls may shorten the explicit step. This much is what the corner of a box takes."""
 
 
-class DomainOperator(Operator):
+class DomainOperator(BoundedOperator):
     """Operators on the box, each with its backend, cut to a domain and coupled to its boundary.
 
     Attributes
@@ -53,22 +46,12 @@ class DomainOperator(Operator):
         ν away from walls, where k is largest.
     stencil
         The weights there, if all parts have them as a list.
-    inner
-        W 1.
     """
-
-    may_lag = True
 
     def __init__(self, boxes: Boxes, mesh: Mesh) -> None:
         super().__init__(mesh)
         self._is_assembled = all(backend.is_assembled for backend, _ in boxes)
         region, comm, inside = mesh.region, mesh.comm, mesh.geometry.inside()
-        self._is_fixed = all(signal.is_fixed for signal in region.data)
-        self._transfers_change = any(c.transfer and not c.transfer.is_fixed for c in region.conditions.values())
-        self._terms: dict[tuple[float, int], BoundaryTerms] = {}
-        self._ranges: dict[tuple[float, int], BoundaryRange] = {}
-        self._jumps_outside: dict[int, tuple[Phi, Kept[list[ExteriorJumps]]]] = {}
-        self._fixed_diagonal: Diagonal | None = None
         with ExitStack() as stack:
             self.parts: list[Part] = []
             for backend, levy in boxes:
@@ -79,8 +62,9 @@ class DomainOperator(Operator):
             if all(part.box.stencil for part in self.parts):
                 self.stencil = _sum_of([(k, part.box.stencil) for k, part in zip(self._sizes, self.parts)])
 
+            local = [(p.box.levy.weights, p.medium) for p in self.parts if p.is_local]
             with comm.sharing_errors():
-                self._walls = WallCoupling(mesh, [part for part in self.parts if part.is_local])
+                self._walls = WallCoupling(mesh, cast(list[tuple[Stencil, Medium]], local))
             self._exteriors: list[ExteriorCoupling] = []
             for part in self.parts:
                 if isinstance(part, Scaled) and not part.is_local and (value := region.outside_value):
@@ -95,9 +79,7 @@ class DomainOperator(Operator):
             self.inner = np.where(
                 inner > 1e-14 * self.diagonal * any(p.box.stencil is None for p in self.parts), inner, 0
             )
-            unwalled = sum((exterior.plain for exterior in self._exteriors), self.inner.copy())
-            unwalled[self._walls.cells] += self._walls.uncut
-            self._allowed = WALL_ALLOWANCE * comm.max(unwalled.max(initial=0))[0]
+            self._allowed = WALL_ALLOWANCE * self._largest_without_walls()
             self._release = stack.pop_all().close
         self.has_medium = any(part.medium.given is not None for part in self.parts)
         self.spreads_rounding = any(part.box.spreads_rounding for part in self.parts)
@@ -130,7 +112,15 @@ class DomainOperator(Operator):
         origin, value = levy.summands[0].origin, region.outside_value
         if origin.is_local or not value or isinstance(levy.weights, Stencil):
             return None
-        return WiderBox.of(backend, levy, partition) if callable(origin.medium) or not value.is_uniform else None
+        if not callable(origin.medium) and value.is_uniform:
+            return None
+        for summand in (summand for summand in levy.summands if isinstance(summand.weights, AlongAxes)):
+            raise InputError(
+                "long jumps along some axes can meet only one value outside, and no formula for k. Give the exterior "
+                "a number or a function of t and k as cell values, or remove this key.",
+                f"{summand.key}.axes",
+            )
+        return WiderBox.of(backend, levy, partition)
 
     def _multiply(self, x: np.ndarray, y: np.ndarray) -> None:
         self.parts[0].multiply(x, y)
@@ -181,9 +171,7 @@ class DomainOperator(Operator):
     @cached_property
     def mat(self) -> Any:
         """Runs need only `jumps`, so this is built on request. Collective."""
-        with self.mesh.comm.sharing_errors():
-            links = self._walls.rates_at(0.0)
-        diagonal, inside = self._diagonal(links).relative * self.diagonal, self.mesh.geometry.inside()
+        diagonal, inside = self._first_diagonal(), self.mesh.geometry.inside()
 
         def multiply(x: np.ndarray, y: np.ndarray) -> None:
             x = np.where(inside, x, 0.0)
@@ -192,74 +180,10 @@ class DomainOperator(Operator):
 
         if not self._is_assembled:
             return self.mesh.shell(Shell(multiply))
-        mat, vector = self.jumps.mat.copy(), self.mesh.vector(-np.asarray(diagonal))
+        mat, vector = self.jumps.mat.copy(), self.mesh.vector(-diagonal)
         mat.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
         vector.destroy()
         return mat
-
-    @cached_property
-    def stiffness(self) -> float:
-        """The largest ν, but no more than walls may make it. Collective."""
-        return self._allowed if self._transfers_change else min(self._largest_rate, self._allowed)
-
-    @cached_property
-    def _largest_rate(self) -> float:
-        with self.mesh.comm.sharing_errors():
-            largest = np.max(self._diagonal(self._walls.rates_at(0.0)).relative, initial=0) * self.diagonal
-        return self.mesh.comm.max(largest)[0]
-
-    def excess(self, t: float, phi: Phi) -> float:
-        if self._transfers_change:
-            return self.mesh.comm.max(self.boundary_terms(t, phi).diagonal.excess.max(initial=1))[0]
-        return max(self._largest_rate / (self._allowed or math.inf), 1.0)
-
-    def spectral_radius(self, headroom: float) -> float:
-        """By Gershgorin's theorem: the largest ν, and the largest sum of a cell's weights."""
-        return headroom * self.stiffness + min(self.stiffness, self._allowed / WALL_ALLOWANCE)
-
-    def _diagonal(self, links: WallLinks) -> Diagonal:
-        if self._fixed_diagonal:
-            return self._fixed_diagonal
-        nu = sum((exterior.rates for exterior in self._exteriors), self.inner.copy())
-        nu[links.cells] += links.by_cell(links.rates)
-        stiff, walls = np.flatnonzero(nu > self._allowed), np.full(self.mesh.size, OUTSIDE, dtype=np.int8)
-        order = links.rates.argsort(kind="stable")  # A cell's strongest link comes last, and so counts.
-        walls[links.cells[links.slots[order]]] = links.walls[order]
-        excess = nu[stiff] / (self._allowed or 1.0)
-        nu /= self.diagonal or 1.0
-        diagonal = Diagonal(
-            nu, np.divide(1, nu, out=np.ones(len(nu)), where=nu > 0), stiff, excess, walls[stiff].astype(int)
-        )
-        self._fixed_diagonal = None if self._transfers_change else diagonal
-        return diagonal
-
-    def boundary_terms(self, t: float, phi: Phi) -> BoundaryTerms:
-        return self._terms_at(t, phi, is_checked=False)
-
-    def _terms_at(self, t: float, phi: Phi, *, is_checked: bool) -> BoundaryTerms:
-        """Local terms send no message for them, unless an error in the data `is_checked` for."""
-        key = 0.0 if self._is_fixed else t, id(phi)
-        if key not in self._terms:
-            with self.mesh.comm.sharing_errors(is_checked):
-                links = self._walls.at(t)
-            self._terms[key] = BoundaryTerms(self._diagonal(links), links, self._exterior_at(t, phi))
-        return _recalled(self._terms, key)
-
-    def _exterior_at(self, t: float, phi: Phi) -> list[ExteriorJumps]:
-        if not (self._exteriors and (value := self.mesh.region.outside_value)):
-            return []
-        self._jumps_outside.setdefault(id(phi), (phi, Kept(value, self.mesh.comm)))  # With φ, to keep its id taken.
-        _, kept = _recalled(self._jumps_outside, id(phi))
-        return kept.get(lambda: [found for coupling in self._exteriors if (found := coupling.at(t, phi))])
-
-    def boundary_range(self, t: float, phi: Phi) -> BoundaryRange:
-        key = 0.0 if self._is_fixed else t, id(phi)
-        if key not in self._ranges:
-            met = self._terms_at(t, phi, is_checked=True)
-            values = np.concatenate([met.links.values[met.links.rates > 0], *([j.low, j.high] for j in met.exterior)])
-            depth, high = self.mesh.comm.max(-values.min(initial=math.inf), values.max(initial=-math.inf))
-            self._ranges[key] = BoundaryRange(-depth, high)
-        return _recalled(self._ranges, key)
 
     def multiply(self, boundary: BoundaryTerms, v: np.ndarray, out: np.ndarray) -> np.ndarray:
         links = boundary.links
@@ -289,14 +213,6 @@ class DomainOperator(Operator):
         if "mat" in vars(self):
             super().destroy()
         self._release()
-
-
-def _recalled(cache: dict[Any, T], key: Any) -> T:
-    """An entry. Only it and the one before are kept: each try at a step asks for its start and its end."""
-    cache[key] = cache.pop(key)
-    while len(cache) > 2:
-        del cache[next(iter(cache))]
-    return cache[key]
 
 
 def _sum_of(stencils: list[tuple[float, Any]]) -> Stencil:

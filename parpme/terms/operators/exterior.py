@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parpme.discretisation.geometry import NEAREST, Cuts
+from parpme.discretisation.geometry import NEAREST, Cuts, Geometry
 from parpme.discretisation.roots import last_where
 from parpme.discretisation.weights.split import FarPart
 from parpme.mesh.mesh import Mesh
@@ -25,6 +25,12 @@ from parpme.terms.operators.parts import Scaled
 
 NEGLIGIBLE = 1e-11
 """Rates below this share of the largest may be the FFT's rounding."""
+
+
+def wall_layer(geometry: Geometry, axis: int, sign: int, alpha: float | np.ndarray) -> np.ndarray:
+    """That further rate times h^α, for the cuts in a direction."""
+    fraction, felt = geometry.cuts(geometry.step(axis, sign)).fraction, 0.5 + alpha / 4
+    return geometry.normals(axis, sign) ** (2 - alpha) * (felt - fraction) / (1 - felt + fraction)
 
 
 class ExteriorCoupling:
@@ -59,14 +65,12 @@ class ExteriorCoupling:
         """For each direction and term: the cut links, their further rates, and their offset."""
         region, geometry, found = self._region, self._mesh.geometry, []
         for summand in self.part.box.levy.summands if region.domain and region.definition == "restricted" else ():
-            power = None if isinstance(summand.weights, FarPart) else summand.origin.as_power(region.grid.h)
-            for axis, sign in geometry.directions if power else ():
-                assert power is not None
+            for axis, sign in () if isinstance(summand.weights, FarPart) else geometry.directions:
+                power = summand.origin.as_power(region.grid.spacing[axis])
+                if not (power and axis in summand.origin.axes_on(region.grid)):
+                    continue
                 (alpha, size), step = power, geometry.step(axis, sign)
-                cuts, felt = geometry.cuts(step), 0.5 + alpha / 4
-                rates = (
-                    geometry.normals(axis, sign) ** (2 - alpha) * (felt - cuts.fraction) / (1 - felt + cuts.fraction)
-                )
+                cuts, rates = geometry.cuts(step), wall_layer(geometry, axis, sign, alpha)
                 rates *= self.part.medium.links(self._inside & ~geometry.inside(step), step)[cuts.cells]
                 found.append((cuts, summand.factor * size * rates, step[:, None]))
         return found

@@ -1,13 +1,18 @@
 """Nearest-neighbour weights that differ from face to face, applied without a matrix."""
 
+import math
+from typing import Any
+
 import numpy as np
 
 from parpme.discretisation.boundaries import Slab
+from parpme.discretisation.weights.stencil import axis_stencil
 from parpme.distributed.halo import Halo
 from parpme.distributed.jit import NOTHING, In, Kernel, Out, Triple, load, unsigned
 from parpme.distributed.layout import Layout
 from parpme.distributed.timing import OPERATOR
 from parpme.terms.operators.lattice import add_ghosts
+from parpme.terms.operators.matrices import assemble
 
 PIECE = 512
 
@@ -19,11 +24,11 @@ class FaceLattice:
         load(layout.comm, _apply, _add_differences, add_ghosts)
         self._layout, self._inner, dimension = layout, upper.copy(), layout.dimension
         steps = np.eye(3, dtype=int)[::-1][:dimension]
-        wrapped = Slab([axis for axis in range(dimension) if self._wraps(upper, axis)])
+        self._wrapped = wrapped = Slab([axis for axis in range(dimension) if self._wraps(upper, axis)])
         # The halo is told each link's direction in place of its weight, which is then looked up.
         self._halo = Halo(layout, wrapped, np.vstack([steps, -steps]), np.arange(2.0 * dimension))
         rows, slots, weights, ghosts = self._halo.links
-        directions = weights.copy()
+        self._directions = directions = weights.astype(np.int8)
         for axis in range(dimension):
             with self._halo.exchange_of(upper[axis]):
                 self._last(self._inner, axis)[...] = 0.0
@@ -58,6 +63,18 @@ class FaceLattice:
                 faces=self._inner.ravel(),
             )
         add_ghosts(y=y, c=neighbours, scale=scale, links=self._halo.links)
+
+    def assembled(self) -> Any:
+        """W as an AIJ matrix, with room on its diagonal. Collective; the caller destroys it."""
+        layout, (rows, _, weights, _) = self._layout, self._halo.links
+        star = axis_stencil([1.0] * layout.dimension)
+        factors = np.zeros((len(star.offsets), layout.size))
+        for row, offset in zip(factors, star.offsets):
+            axis, is_down = int(np.abs(offset).argmax()), offset.sum() < 0
+            row[:] = np.roll(self._inner[axis], math.prod(layout.shape[3 - axis :]) * is_down)
+            leaves = self._directions == axis + layout.dimension * is_down
+            row[rows[leaves]] = weights[leaves]
+        return assemble(layout, self._wrapped, star, 0.0, factors)
 
     def add_differences(self, x: np.ndarray, y: np.ndarray) -> None:
         """y += Σ ω (x' - x) over each cell's faces. Collective.

@@ -96,12 +96,15 @@ class _Convolved(FarSums):
         self._far: FarField | None = None
         if levy.weights.reach is None or levy.weights.reach > max(self._margins):
             densities = [(s.factor, density) for s in levy.summands if (density := s.origin.density(mesh.region.grid))]
-            h, volume = mesh.region.grid.h, mesh.region.grid.cell_volume
+            spacing, volume = mesh.region.grid.spacing, mesh.region.grid.cell_volume
+
+            @broadcasting
+            def in_cells(*z: np.ndarray) -> np.ndarray | float:
+                return volume * sum(f * density(*map(np.multiply, spacing, z)) for f, density in densities)
+
             with comm.sharing_errors():
-                self._far = FarField(
-                    broadcasting(lambda *z: volume * sum(f * density(*(h * c for c in z)) for f, density in densities)),
-                    self._frame, self._margins, mesh.geometry.indices(), slice(comm.rank, None, comm.size),
-                )  # fmt: skip
+                share = slice(comm.rank, None, comm.size)
+                self._far = FarField(in_cells, self._frame, self._margins, mesh.geometry.indices(), share)
             self._far_weights = comm.sum_array(self._far.weights())
             self._rest = np.maximum(escape - self._near(lambda points: np.ones(len(points[0]))), 0)
 

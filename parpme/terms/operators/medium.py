@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from parpme.discretisation.frame import GradedFrame
 from parpme.discretisation.geometry import flat
 from parpme.discretisation.integration import evaluate
 from parpme.discretisation.weights.measure import point_text
@@ -15,7 +16,7 @@ from parpme.mesh.mesh import Mesh
 class Medium:
     """The k that a user has `given` under a case key, at the cell centres; 1 if that is None.
 
-    A link has the harmonic mean of k at its ends if the operator `is_local`, and else the geometric mean.
+    A link has the harmonic mean of k along it if the operator `is_local`, and else the geometric mean.
     Building one is collective.
     """
 
@@ -58,7 +59,18 @@ class Medium:
         if not self._is_local:
             return np.sqrt(here) * np.sqrt(there)
         least, most = np.minimum(here, there), np.maximum(here, there)
-        return 2 * least / (1 + np.divide(least, most, out=np.zeros(len(most)), where=most > 0))
+        share = self._own_share(offset)
+        share = share if isinstance(share, float) else np.where(here < there, share, 1 - share)
+        return least / (share + (1 - share) * np.divide(least, most, out=np.zeros(len(most)), where=most > 0))
+
+    def _own_share(self, offset: np.ndarray) -> np.ndarray | float:
+        """How much of each cell's link along an offset lies in the cell itself."""
+        geometry, axis = self._geometry, int(np.abs(offset).argmax())
+        if self.given is None or not isinstance(geometry.frame, GradedFrame):
+            return 0.5
+        indices = np.broadcast_arrays(*np.ix_(*geometry.indices()))[axis]
+        own, other = (geometry.frame.widths(axis, flat(indices) + step) for step in (0, offset[axis]))
+        return own / (own + other)
 
     def faces(self) -> np.ndarray:
         """The factor on each cell's upper faces, indexed [axis, cell]; 0 where a face is not within the domain."""

@@ -214,6 +214,14 @@ class Operator:
         mat.scale(-1 / stencil.total)
         return mat
 
+    def symmetric_weights(self) -> Any:
+        """The same with its rows times the cells' masses."""
+        mat = self.negated_weights()
+        if self.mesh.masses is not None:
+            mat.diagonalScale(L=(masses := self.mesh.vector(self.mesh.masses)))
+            masses.destroy()
+        return mat
+
     def faces(self) -> "list[tuple[Operator, np.ndarray]]":
         """Operators on the box that it is made of, each with the factors on the cells' upper faces [axis, cell]."""
         return [(self, Medium(self.mesh).faces())]
@@ -279,7 +287,7 @@ class OperatorSpec:
     @property
     def slowest_rate(self) -> float:
         """About the rate at which its slowest mode decays."""
-        return self.rate * ((math.pi / max(self.region.grid.cells)) ** 2 / 2)
+        return self.rate * ((math.pi / self.region.grid.span) ** 2 / 2)
 
     def link_weights(self, mesh: Mesh, axis: int) -> np.ndarray | float:
         """For each cell of a mesh, which may be a coarser one, the weight of its link along an axis up to a wall."""

@@ -65,7 +65,7 @@ def boundary_range(terms: Terms, t: float) -> BoundaryRange:
     if len(terms) == 1:
         return terms[0].operator.boundary_range(t, terms[0].phi)
     ranges = [term.operator.boundary_range(t, term.phi) for term in terms] or [BoundaryRange()]
-    return BoundaryRange(min(r.low for r in ranges), max(r.high for r in ranges))
+    return type(ranges[0])(min(r.low for r in ranges), max(r.high for r in ranges))
 
 
 def boundary_terms(terms: Terms, t: float) -> list[BoundaryTerms]:

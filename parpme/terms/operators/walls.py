@@ -15,7 +15,7 @@ from parpme.discretisation.geometry import OUTSIDE, Cuts
 from parpme.discretisation.weights.stencil import Stencil
 from parpme.mesh.mesh import Mesh
 from parpme.terms.operators.boundary_terms import WallLinks
-from parpme.terms.operators.parts import Part
+from parpme.terms.operators.medium import Medium
 
 
 class _Wall(NamedTuple):
@@ -31,7 +31,7 @@ class _Wall(NamedTuple):
 
 
 class WallCoupling:
-    """The links of some local parts to the walls that have a value.
+    """The links of some differential operators, each a stencil in a medium, to the walls that have a value.
 
     Attributes
     ----------
@@ -41,22 +41,21 @@ class WallCoupling:
         For each of them, the weights that those links would have if there were no wall.
     """
 
-    def __init__(self, mesh: Mesh, parts: Sequence[Part]) -> None:
+    def __init__(self, mesh: Mesh, parts: Sequence[tuple[Stencil, Medium]]) -> None:
         self._conditions, self._geometry = mesh.region.conditions, mesh.geometry
         self._pieces: dict[int, list[_Wall]] = defaultdict(list)
         uncut, conduction = mesh.field(), []
-        for part in parts if self._conditions else ():
-            stencil, k = part.box.levy.weights, part.medium.values(self._geometry.inside())
-            assert isinstance(stencil, Stencil)
+        for stencil, medium in parts if self._conditions else ():
+            k = medium.values(self._geometry.inside())
             conduction.append((k, stencil.star))
             for offset, weight in zip(stencil.offsets, stencil.values):
                 cuts = self._geometry.cuts(offset)
-                weights = weight * self._factors(part, k, cuts, offset)
-                uncut[cuts.cells] += weights
-                self._add(cuts, weights / cuts.fraction, np.zeros(len(weights)), is_robin=False)
+                weights = weight * self._factors(medium, k, cuts, offset)
+                uncut[cuts.cells] += weights * self._geometry.nearness(offset, without_wall=True)
+                self._add(cuts, weights * self._geometry.nearness(offset), np.zeros(len(weights)), is_robin=False)
         for axis, sign in self._geometry.directions if any(c.transfer for c in self._conditions.values()) else ():
-            cuts = self._geometry.cuts(self._geometry.step(axis, sign))
-            rates = sum(k[cuts.cells] * weights[axis] for k, weights in conduction) / cuts.fraction
+            cuts = self._geometry.cuts(step := self._geometry.step(axis, sign))
+            rates = sum(k[cuts.cells] * weights[axis] for k, weights in conduction) * self._geometry.nearness(step)
             self._add(cuts, rates, self._geometry.areas(axis, sign), is_robin=True)
         self._walls = {
             wall: _Wall(*(np.concatenate(column, axis=-1) for column in zip(*pieces)))
@@ -68,11 +67,11 @@ class WallCoupling:
         self.uncut, self._slots = uncut[self.cells], self.cells.searchsorted(cells)
         self._numbers = np.repeat(list(self._walls), [len(links.cells) for links in self._walls.values()]).astype(int)
 
-    def _factors(self, part: Part, k: np.ndarray, cuts: Cuts, offset: np.ndarray) -> np.ndarray:
+    def _factors(self, medium: Medium, k: np.ndarray, cuts: Cuts, offset: np.ndarray) -> np.ndarray:
         """Up to a wall a link has its cell's k. Without walls it is like any other."""
-        if OUTSIDE not in self._conditions or part.medium.given is None:
+        if OUTSIDE not in self._conditions or medium.given is None:
             return k[cuts.cells]
-        return part.medium.links(~self._geometry.inside(offset), offset)[cuts.cells]
+        return medium.links(~self._geometry.inside(offset), offset)[cuts.cells]
 
     def _add(self, cuts: Cuts, rates: np.ndarray, area: np.ndarray, *, is_robin: bool) -> None:
         for wall, condition in self._conditions.items():

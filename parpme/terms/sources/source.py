@@ -40,6 +40,10 @@ class Deposit(NamedTuple):
         """A multiple of it."""
         return self._replace(factor=factor * self.factor)
 
+    def own_total(self, mesh: Mesh) -> float:
+        """Its total on this rank."""
+        return self.factor * mesh.own_total(self.values, slice(None) if self.cells is None else self.cells)
+
 
 class Supply:
     """A source on a rank's block. Its methods are collective, and may postpone an error.

@@ -89,7 +89,7 @@ class Sources:
         near = values[_added_to(values, [part for _, part in fields[1:] + sparse])]
         (depth, high), totals = mesh.comm.reduce(
             maxima=(-near.min(initial=min(low, 0)), near.max(initial=max(high, 0))),
-            sums=[part.factor * part.values.sum() for _, part in sparse],
+            sums=[part.own_total(mesh) for _, part in sparse],
         )
         gains = added(gains, *({account: total} for (account, _), total in zip(sparse, totals)))
         return Forcing(values, 1.0, -depth, high, gains, hidden, size)
@@ -101,7 +101,7 @@ class Sources:
     def concentrated_rates(self, t: float) -> Accounts:
         """The totals that the concentrated ones add in a unit of time."""
         deposits = [supply.at(t) for _, supply in self._concentrated]
-        _, totals = self._mesh.comm.reduce(sums=[part.factor * part.values.sum() for part in deposits])
+        _, totals = self._mesh.comm.reduce(sums=[part.own_total(self._mesh) for part in deposits])
         return added(*({source.account: total} for (source, _), total in zip(self._concentrated, totals)))
 
     def most_concentrated(self) -> float:
