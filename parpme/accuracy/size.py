@@ -33,11 +33,12 @@ def size_of(stepper: Stepper) -> float:
     system, state, mesh, record = stepper.system, stepper.state, stepper.system.mesh, stepper.state.recall(ErrorRecord)
     centre = system.boundary_range(state.time).equilibrium(mesh.total(state.mass) / mesh.population)
     width = state.seen[1] - state.seen[0]
-    widest = mesh.integral(width * system.occupied(state))
+    widest = mesh.integral(width * system.occupied(state, width))
     largest = record.largest_norm or min(state.data_norm, widest)
     if state.maximum - state.minimum < SCALE.vanished * width:  # A source may move u as a whole.
         largest = max(largest, widest)
-    size = max(mesh.norm(stepper.u, centre), SCALE.vanished * largest)
+    distance = mesh.localised(mesh.distance(stepper.u, centre), state.maximum - state.minimum)
+    size = max(mesh.integral(distance), SCALE.vanished * largest)
     if record.largest_norm < SCALE.vanished * record.travelled:  # It has been level all the way.
         size = max(size, record.travelled)
     if system.local:
@@ -59,5 +60,5 @@ def allowed_error(stepper: Stepper) -> float:
 
 def rounding(stepper: Stepper) -> float:
     """The L1 distance between two runs that rounding may cause."""
-    system, (low, high) = stepper.system, stepper.state.seen
-    return system.mesh.integral(SIZE.roundings * EPS * max(-low, high) * system.occupied(stepper.state)) + NEGLIGIBLE
+    system, size = stepper.system, max(map(abs, stepper.state.seen))
+    return system.mesh.integral(SIZE.roundings * EPS * size * system.occupied(stepper.state, size)) + NEGLIGIBLE

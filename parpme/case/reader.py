@@ -114,7 +114,7 @@ class Reader:
                 self.grid = replace(self.grid, exterior=self._function("exterior", table["exterior"], ("x", "t")))
 
     def _grid(self, table: Document) -> Grid:
-        values = {}
+        values: dict[str, Any] = {}
         for key, value in table.items():
             with under(key):
                 values[key] = self._widths(value) if key == "widths" else self._value(Grid, key, value)

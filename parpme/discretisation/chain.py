@@ -15,7 +15,7 @@ from parpme.discretisation.axes import GridAxis
 
 CLUSTER = 1e-7
 """Modes whose rates differ by less than this share cannot be told apart one by one, and come from LAPACK."""
-NEGLIGIBLE = 1e-19
+NEGLIGIBLE = 1e-18
 """A mode has died out where it has less than this share both of its largest value and of its largest mass."""
 MIRRORED = 1e-11
 """A chain whose halves agree to this share is symmetric."""
@@ -72,6 +72,11 @@ class Chain:
         links[[0, -1]] *= np.logical_not(is_closed)
         return Chain(whole.volumes, links, slice(len(below), len(below) + len(axis)), ends[0] is End.JOINED)
 
+    @property
+    def rates(self) -> np.ndarray:
+        """Each cell's ν."""
+        return (self.links[1:] + self.links[:-1]) / self.masses
+
     def halves(self) -> "tuple[Chain, Chain] | None":
         """If it is symmetric about its middle edge: the upper half, for the even fields and for the odd ones."""
         half, is_odd = divmod(len(self.masses), 2)
@@ -111,9 +116,9 @@ class Chain:
         if (clustered := np.append(is_close, False) | np.append(False, is_close)).any():
             found = linalg.svd(factor)[2][clustered]
             vectors[clustered] = np.where(np.abs(found) > len(rates) * np.finfo(float).eps, found, 0.0)
-        vectors += (np.eye(len(rates)) - vectors @ vectors.T) @ vectors / 2  # A step of Löwdin's orthogonalisation.
         sizes = np.abs(vectors) * np.sqrt(self.masses), np.abs(vectors) / np.sqrt(self.masses)
         is_alive = np.any([size > NEGLIGIBLE * size.max(axis=1, keepdims=True) for size in sizes], axis=0)
+        vectors += (np.eye(len(rates)) - vectors @ vectors.T) @ vectors / 2  # A step of Löwdin's orthogonalisation.
         return Modes(rates, vectors * is_alive)
 
     def _cholesky(self) -> np.ndarray:

@@ -8,6 +8,8 @@ import numpy as np
 
 RADIUS = 1 / 64
 """In cells, of the circles on which a shape is probed."""
+SHORT_CELLS = 1.25
+"""From this aspect ratio on, a mask's flat runs are not trusted."""
 REACH = 5
 """How far from a cell a mask is looked at."""
 
@@ -58,4 +60,5 @@ def mask_normals(mask: np.ndarray, cells: np.ndarray, axis: int, sign: int, aspe
     for along in np.delete(units, axis, axis=0):
         runs = [[at(k * way) & ~at(k * way + sign * units[axis]) for k in range(REACH)] for way in (along, -along)]
         is_flat &= np.all(runs, axis=1).any(axis=0)
-    return np.where(is_flat, 1.0, blurred)
+    # Along short cells, such a run is no longer than a step of the staircase is high.
+    return np.where(is_flat & (aspects.max(axis=0) < SHORT_CELLS), 1.0, blurred)

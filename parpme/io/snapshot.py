@@ -172,7 +172,7 @@ def _crc(edges: Sequence[np.ndarray]) -> int:
 
 def _grid_of(table: dict[str, Any], edges: Sequence[np.ndarray], box: Sequence[Sequence[int]]) -> Grid:
     """That with a case's table and these edges, of whose cells some ranges are the user's box."""
-    keys = {key: table[key] for key in ("boundary", "radial", "reach", "growth") if key in table}
+    keys: dict[str, Any] = {key: table[key] for key in ("boundary", "radial", "reach", "growth") if key in table}
     keys |= {} if isinstance(table["exterior"], str) else {"exterior": table["exterior"]}
     own = Grid(edges=[line[start : stop + 1] for line, (start, stop) in zip(edges, box)], **keys)
     added = [(start, len(line) - 1 - stop) for line, (start, stop) in zip(edges, box)]

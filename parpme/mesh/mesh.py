@@ -14,8 +14,8 @@ from parpme.errors import InputError
 from parpme.model.region import Region
 
 _EVERYWHERE = np.zeros(0, dtype=bool)
-FILLING = 0.01
-"""A field that takes up this share of the added cells does not fade far away."""
+FILLING = 0.2
+"""A field that takes up this share of the added cells does not fade far away. Heat on a line takes a third of it."""
 BATCH = 2**14
 """Cells that are summed by themselves, which keeps the rounding of a large sum small."""
 

@@ -110,7 +110,7 @@ class Grid:
         exterior: float | Function = 0.0,
         *,
         widths: Widths | None = None,
-        edges: Sequence[Sequence[float]] | Sequence[float] | np.ndarray | None = None,
+        edges: Sequence[Sequence[float] | np.ndarray] | Sequence[float] | np.ndarray | None = None,
         radial: int | None = None,
         reach: float | None = None,
         growth: float | None = None,

@@ -87,8 +87,7 @@ class Region:
     finest
         The user's grid, if this region is a coarser copy.
     is_held_far_away
-        Whether the added cells of all of space end at the exterior value, as a steady state needs. If not, they end
-        closed, and keep the mass.
+        Whether the added cells of all of space end at the exterior value. If not, they end closed, and keep the mass.
     """
 
     grid: Grid
@@ -99,16 +98,16 @@ class Region:
     is_held_far_away: bool = False
 
     @staticmethod
-    def of(problem: Problem, *, is_steady: bool = False) -> "Region":
+    def of(problem: Problem, *, is_held_far_away: bool = False) -> "Region":
         """The region of a problem."""
-        grid, domain, is_held = problem.grid, problem.domain, is_steady and problem.grid.is_unbounded
-        boundary = BOUNDARIES["exterior" if is_held else grid.boundary]
+        grid, domain = problem.grid, problem.domain
+        boundary = BOUNDARIES["exterior" if is_held_far_away else grid.boundary]
         if domain is not None:
             wrapped = [AXES.index(axis) for axis in domain.periodic]
             boundary = BOUNDARIES["periodic"] if len(wrapped) == grid.dimension else Slab(wrapped)
         has_medium = any(term.medium is not None for term in problem.operator.terms)
         is_plain = grid.is_lattice and not (domain or has_medium or callable(grid.exterior))
-        return Region(grid, boundary, domain, is_plain, is_held_far_away=is_held)
+        return Region(grid, boundary, domain, is_plain, is_held_far_away=is_held_far_away)
 
     @property
     def own_grid(self) -> Grid:
@@ -223,8 +222,8 @@ class Region:
         value = self.outside_value
         if self.is_held_far_away and walls[0][1] != Dirichlet(self.grid.exterior):
             raise InputError(
-                "in a steady state on all of space, nonlocal jumps meet one value at the walls and far away. "
-                f"Give the walls the value {self.grid.exterior}, or give time.end a number.",
+                "in this run u is held at one value far away, and nonlocal jumps must meet the same at the walls. "
+                f"Give them the value {self.grid.exterior}; for a steady state, you can also give time.end a number.",
                 keys[0],
             )
         if self.definition == "spectral" and value:

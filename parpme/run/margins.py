@@ -9,7 +9,7 @@ from parpme.discretisation.boundaries import BOUNDARIES
 from parpme.discretisation.geometry import flat
 from parpme.discretisation.weights.stencil import axis_stencil
 from parpme.mesh.mesh import Mesh
-from parpme.model.all_space import Glance
+from parpme.model.glance import Glance
 from parpme.model.phi.base import EPS
 from parpme.stepping.stepper import Stepper
 from parpme.terms.operators.lattice import Lattice

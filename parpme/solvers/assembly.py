@@ -12,7 +12,7 @@ from parpme.model.region import BoundaryRange, Range
 from parpme.solvers.compiled import KERNELS, compiled
 from parpme.solvers.graph import Graph
 from parpme.solvers.local import KERNELS as LOCAL_KERNELS
-from parpme.solvers.local import FoldedGraph, LocalIncrement
+from parpme.solvers.local import LEAST_STORAGE_SLOPE, FoldedGraph, LocalIncrement
 from parpme.solvers.residual import Equations
 from parpme.solvers.stage import NEGLIGIBLE, Stage
 from parpme.terms.accounts import no_flows
@@ -117,7 +117,7 @@ class Assembler:
         else:
             graph = Graph(phis, factors, data.centre, data.low, data.high, weights)
         may_raise = bool(increment) or any(isinstance(term.phi, General) for term in self._terms)
-        size = mesh.localised(values.size_from(data.distance), data.high - data.low)
+        size = values.size_from(mesh.localised(data.distance, data.high - data.low))
         most = ASSEMBLY.most_added * (data.high - data.low) * mesh.occupied(size, data.high - data.low)
         equations = Equations(mesh.outside_as(data.centre, stage.rho), data.centre, size, graph, may_raise, boundaries)
         if increment:
@@ -134,6 +134,9 @@ class Assembler:
             added = sum(map(abs, inflows)) if self._is_symmetric else mesh.distance(self._right - equations.rho)
             equations = replace(equations, rho=self._right, scale=equations.scale + added, inflows=inflows)
             size += min(added, most)
+        if mesh.masses is not None and self._is_symmetric:
+            most = (data.distance + equations.scale) / (LEAST_STORAGE_SLOPE if increment else 1.0)
+            equations = replace(equations, most=2 * most)
         return equations, graph, size
 
     def _increment(self, stage: Stage, data: StageData) -> LocalIncrement | None:

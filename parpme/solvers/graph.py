@@ -140,6 +140,16 @@ class Graph:
         lowest, highest = self._typical.ends
         return float(highest - lowest)
 
+    def limit_by_mass(self, mesh: Mesh, w: np.ndarray, step: np.ndarray, most: float) -> None:
+        """Shorten a step so that no cell of w - step holds more than a total by itself.
+
+        Where φ is steep at ū, Newton's method would fill the largest cells as if nothing were stored in them.
+        """
+        for cells in mesh.chunks():
+            maps, sizes = self.at(cells), most / mesh.weighted(np.ones(len(w[cells])), cells)
+            lowest, highest = (maps.unknown(np.clip(sign * sizes, self.low, self.high)) for sign in (-1, 1))
+            step[cells].clip(w[cells] - highest, w[cells] - lowest, out=step[cells])
+
     def clip(self, mesh: Mesh, w: np.ndarray) -> np.ndarray:
         """Bring a field within the w of the bounds, in place, and return it."""
         for cells in mesh.chunks():

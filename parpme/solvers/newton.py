@@ -37,6 +37,8 @@ class NewtonTuning:
     """On a smoothed graph a step must bring this share of the fall that it promises: the textbook value."""
     armijo_trials: int = 30
     """The lengths that are tried for that. The last is 2e-9 of the step."""
+    overfilled: float = 100.0
+    """A norm of so many times all the mass there is shows that large cells have been given more than they can get."""
 
     # The forcing term, which is the relative tolerance of a linear solve
     usual_forcing: float = 1e-2
@@ -257,6 +259,10 @@ class Newton:
                 step *= 0.5
             run.last = self._residual.evaluate(run.equations, w, run.v, self._f.getArray(), step)
             run.applications += self._terms
+            if exact and not halvings and run.last.norm > NEWTON.overfilled * run.equations.most:
+                exact.limit_by_mass(self._mesh, w, step, run.equations.most)
+                run.last = self._residual.evaluate(run.equations, w, run.v, self._f.getArray(), step)
+                run.applications += self._terms
             # On an exact graph the norm often rises while a front moves, so it may.
             if exact or run.last.norm <= max((1 - NEWTON.armijo * 0.5**halvings) * run.norms[-1], run.floor):
                 break

@@ -6,6 +6,7 @@ The reference value ū is the domain's equilibrium, which u tends to as the step
 ρ includes their inflow γ b, and ν_k is a field.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -28,7 +29,8 @@ class Equations:
     `may_raise` says that the graph calls a user's function, which may fail on some ranks only. Each term has its
     `boundaries`, and `inflows` is what each wall has added to ρ. If it `has_local_terms`, they are either
     `local`, a further term of F, or folded into the graph; the rounding of u moves them by the `noise`. It
-    `has_growing_tails` if they may amplify the faintest deviations from ū, and those diffuse.
+    `has_growing_tails` if they may amplify the faintest deviations from ū, and those diffuse. The total of
+    |u - ū| is at `most` some amount, by L1 contraction.
     """
 
     rho: np.ndarray
@@ -42,6 +44,7 @@ class Equations:
     local: LocalIncrement | None = None
     noise: float = 0.0
     has_growing_tails: bool = False
+    most: float = math.inf
 
     @property
     def is_uniform(self) -> bool:

@@ -70,7 +70,9 @@ class ErrorScale:
         """A trial's estimated error over what the tolerance allows, and the run's record with that trial in it."""
         mesh, record = self._mesh, state.recall(ErrorRecord)
         centre = self._system.boundary_range(step.end).equilibrium(trial.stages[-1].total / mesh.population)
-        estimate, norm, change = map(mesh.integral, trial.method.estimate(history, step, trial, centre))
+        estimate, norm, change = trial.method.estimate(history, step, trial, centre)
+        norm = mesh.localised(norm, trial.stages[-1].high - trial.stages[-1].low)
+        estimate, norm, change = map(mesh.integral, (estimate, norm, change))
         norm = max(norm, self._local_size(step, trial))
 
         allowed = self._plan.tolerance * self._size(record, step, norm, change)
@@ -122,7 +124,7 @@ class ErrorScale:
         share = min(SCALE.noise_over_solver * self._plan.solver_tolerance, SCALE.loudest_noise)
         of_u, of_phi = (
             EPS * abs(centre) * self._mesh.population,
-            trial.stages[-1].resolution * self._system.occupied(state),
+            trial.stages[-1].resolution * self._system.occupied(state, state.maximum - state.minimum),
         )
         rounding = SCALE.roundings * (of_u + of_phi)
         return share * norm + self._mesh.integral(max(rounding, SCALE.noise_over_solver * NEGLIGIBLE))

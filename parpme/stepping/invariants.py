@@ -85,7 +85,7 @@ class Guarantees:
         """Whether a trial would break a guarantee only because it is too long for double precision."""
         sums, size = StageSums.of(trial), _magnitude(self._system.reachable(state))
         error = max(unexplained(self._mesh, state, step, trial), sums.overshoot)
-        tried = _Candidate(state, step, trial, sums, size, self._system.occupied(state))
+        tried = _Candidate(state, step, trial, sums, size, self._system.occupied(state, size))
         return error <= 2 * sums.rounding and self._is_beyond_ceiling(tried, error)
 
     def account(self, state: State, step: Step, trial: Trial, /, **changes: Any) -> State:
@@ -96,7 +96,7 @@ class Guarantees:
         before = system.bounds.with_boundary(system.reachable(state), step.end)
         bounds = trial.method.bounds((state.lower_bound, state.upper_bound), state, step)
         size = max(_magnitude(before), min(_magnitude(bounds), _magnitude((last.low, last.high))))
-        tried = _Candidate(state, step, trial, sums, size, system.occupied(state))
+        tried = _Candidate(state, step, trial, sums, size, system.occupied(state, size))
 
         self._check_overshoot(tried)
         if step.courant <= 1:
@@ -185,7 +185,7 @@ class Guarantees:
         low, high = system.bounds.with_boundary(hull(tried.state.seen, system.reachable(tried.state)), tried.step.end)
         share = max(GUARANTEES.most_lost, GUARANTEES.lost_over_solver * self._plan.solver_tolerance)
         grain = tried.noise + GUARANTEES.roundings * tried.sums.resolution + NEGLIGIBLE
-        error -= (share * (high - low) + grain) * population
+        error -= share * (high - low) * system.occupied(tried.state, high - low) + grain * population
         return error > 0 and error > share * self._brought(tried.step, (low, high))
 
     def _brought(self, step: Step, values: Range) -> float:

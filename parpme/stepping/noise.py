@@ -55,7 +55,7 @@ class NoiseFloor(Safeguard):
                     removed += self._undo(old, least + own * np.abs(old - reference), cells, step, trial)
         removed, gains = mesh.comm.sum(removed)[0], dict(last.gains)
         for wall in WALLS if self._is_spread else ():  # Rounding has left the domain, too.
-            if abs(gains.get(wall, 0.0)) < share * (high - low) * system.occupied(state):
+            if abs(gains.get(wall, 0.0)) < share * (high - low) * system.occupied(state, high - low):
                 removed += abs(gains.pop(wall, 0.0))
         return trial.amended(removed, gains=gains) if removed else trial
 

@@ -72,7 +72,7 @@ def refined(document: Document, folder: Path, level: int) -> Case:
 
 
 def _nested(cases: list[Case], comm: Communicator) -> list[Case]:
-    """The same with any cells for all of space. Each is cut in two on the next level, and all reach as the finest must."""
+    """The same with any cells for all of space. Each is halved on the next level, and all reach as the finest must."""
     if not needs_margins(cases[0].problem):
         return cases
     finest = comm.on_root(lambda: margins_for(cases[-1].problem, cases[-1].time))

@@ -12,6 +12,7 @@ from parpme.discretisation.geometry import WALLS
 from parpme.discretisation.weights.split import split
 from parpme.distributed.partition import Partition
 from parpme.errors import InputError, choice, under
+from parpme.model.all_space import is_held_far_away
 from parpme.model.grid import length_at
 from parpme.model.operators import Term
 from parpme.model.phi import General, Phi, as_phi
@@ -62,7 +63,7 @@ class Equation:
     def of(problem: Problem, time: Time, backend: str, ranks: int, fitted: frozenset[str] | None = None) -> "Equation":
         """That of a problem, whose terms have the θ of `time` unless they have their own. See `Wish`."""
         region, wish = (
-            Region.of(problem, is_steady=time.is_steady),
+            Region.of(problem, is_held_far_away=is_held_far_away(problem, time)),
             Wish(choice("solver.backend", backend, [AUTO, *BACKENDS]), fitted),
         )
         terms, local, sources = _levy_terms(problem, region, time, wish), [], []

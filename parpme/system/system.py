@@ -149,12 +149,12 @@ class System:
             epsilon=self._chords.first(self.timeline.values.enclose(lower, upper), self.sources),
         )  # fmt: skip
 
-    def occupied(self, state: State) -> float:
-        """The population in which u may be as large as it is anywhere, and so have as much rounding."""
+    def occupied(self, state: State, size: float) -> float:
+        """The population in which u may have some size, and so as much rounding or error as goes with that."""
         if not self.mesh.grid.is_unbounded:
             return self.mesh.population
         brought = state.data_norm + sum(map(abs, state.accounts.values()))  # No less than the L1 norm, as a rule.
-        return self.mesh.occupied(self.mesh.total(brought), max(-state.minimum, state.maximum))
+        return self.mesh.occupied(self.mesh.total(brought), size)
 
     # The range of u
 

@@ -26,7 +26,7 @@ WALL_ALLOWANCE = 1.5 + 1e-9
 """By how much walls may shorten the explicit step. This much is what the corner of a box takes."""
 
 
-class Exits(Protocol):
+class Exterior(Protocol):
     """Nonlocal jumps that leave the domain. Each cell has a rate of them before the correction at walls, and after."""
 
     plain: np.ndarray
@@ -42,7 +42,7 @@ class BoundedOperator(Operator):
     may_lag = True
     inner: np.ndarray
     _walls: WallCoupling
-    _exteriors: Sequence[Exits]
+    _exteriors: Sequence[Exterior]
     _allowed: float
 
     def __init__(self, mesh: Mesh) -> None:

@@ -204,7 +204,13 @@ class Operator:
             stencil = axis_stencil([scale * max(s, FAINT_AXIS * diagonal) for s in self.symbol(math.pi / 2 * ratios)])
         else:  # All its jumps leave the box.
             stencil = Stencil(np.zeros((0, layout.dimension)), np.zeros(0), diagonal)
-        fitted = stencil.fitted(layout.cells, self.boundary)  # What folds onto the cell itself is gone.
+        # What folds onto the cell itself must go, or it would slow the smoothing along the other axes.
+        is_kept = (
+            np.greater(layout.cells, 1) | np.equal(self.boundary.period(layout.cells), 0) | self.boundary.alternates
+        )
+        fitted = Stencil(stencil.offsets * is_kept, stencil.values / 2, stencil.killing).fitted(
+            layout.cells, self.boundary
+        )
         return fitted if fitted.total else Stencil(fitted.offsets, fitted.values, stencil.total * FAINT_DIAGONAL)
 
     def negated_weights(self) -> Any:

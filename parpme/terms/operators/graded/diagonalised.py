@@ -20,7 +20,7 @@ from parpme.mesh.mesh import Mesh
 from parpme.terms.operators.graded.sums import GradedSum
 from parpme.terms.operators.operator import Memory
 
-ROWS = 48
+ROWS = 64
 """Of a block of a matrix. Fewer would follow its zeros more closely, but BLAS would be slower."""
 WORK_MATRICES = 10
 """Those of a chain's size that finding its modes takes at once."""
@@ -120,7 +120,8 @@ class Diagonalised:
             self._passes.append(_Pass(modes, move, size, cells, _lines(partition, comm.rank, stored)))
             rates[axis] = modes.rates
         own = np.ix_(*(line[slice(*ends)] for line, ends in zip(rates, partition.box(comm.rank)[::-1])))
-        self._symbol = flat(-np.asarray(sum((s.rate(own) for s in levy.nonlocal_), 0 * sum(own))))
+        symbol = flat(-np.asarray(sum((summand.rate(own) for summand in levy.nonlocal_), 0 * sum(own))))
+        self._symbol = symbol[: math.prod(self._passes[-1].waves)]  # A line is on one rank only.
         largest = max(max(step.size_before, math.prod(step.waves)) for step in self._passes)
         self._rooms, self._size = np.empty((2, largest)), mesh.size
 

@@ -1,0 +1,188 @@
+"""A glance at the data of a problem on all of space, by a few samples in the box and far from it."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parpme.discretisation.integration import Function, evaluate
+from parpme.discretisation.thin import evenly
+from parpme.errors import InputError
+from parpme.model.arguments import takes
+from parpme.model.exact import ExactSolution
+from parpme.model.fields import as_field, values_at
+from parpme.model.grid import AXES, SIDES, Grid
+from parpme.model.operators import Term
+from parpme.model.phi import Linear, Phi, as_phi
+from parpme.model.problem import Problem
+from parpme.model.region import Range, Region
+from parpme.model.settings import Time
+
+NEAR_POINTS, DISTANT_POINTS, TIMES = 4096, 16, 5
+"""How many samples are taken. What they miss shows in the check at the end of the run."""
+DISTANT = 1e12
+"""In sides of the box, where data are taken to have reached their limit."""
+FADED = 1e-6
+"""Data have faded where they are within this share of their range from the far value."""
+NUDGE = 1e-6
+"""The share of the range of u over which a reaction's slope is taken."""
+LEAST_CHORD = 1e-12
+"""The share of a far value below which a chord of φ would be lost to rounding."""
+Points = list[np.ndarray]
+
+
+def open_faces(problem: Problem) -> set[str]:
+    """The faces of an unbounded box beyond which space goes on: all that have no condition of their own."""
+    grid, domain = problem.grid, problem.domain
+    faces = {f"{axis}_{side}" for axis in AXES[: grid.dimension] for side in SIDES}
+    if grid.radial:
+        faces.remove("x_lower")
+    if domain is None:
+        if grid.radial and grid.lower[0]:
+            raise InputError(
+                "all of space begins at the radius 0. Set this to 0, or give the wall here a condition in "
+                "[domain.x_lower].",
+                "grid.lower",
+            )
+        return faces
+    faces &= {name for name, (table, _) in domain.conditions(grid.dimension).items() if not table}
+    if not faces:
+        raise InputError("every face has a condition, so no side is open. Remove one, or this key.", "grid.boundary")
+    is_used = {name for name, (table, _) in domain.on(grid).items() if not table} - faces
+    if not is_used and domain.walls != replace(domain, walls=None).walls:
+        raise InputError(
+            "on all of space, only a face with a condition of its own is a wall. Put this one under a face, such as "
+            "[domain.x_lower].",
+            "domain",
+        )
+    return faces
+
+
+@dataclass(frozen=True)
+class Glance:
+    """What the samples show.
+
+    Attributes
+    ----------
+    far, fades
+        The value of u far away; and whether it has that in all directions, and no source or reaction moves it.
+    extremes, is_known
+        The least and the largest value of u; and whether those will do to judge φ.
+    growth
+        The rate at which a reaction amplifies what is near the far value.
+    """
+
+    problem: Problem
+    far: float
+    fades: bool
+    extremes: Range
+    is_known: bool
+    growth: float
+
+    @staticmethod
+    def at(problem: Problem, time: Time) -> "Glance":
+        """That at a problem whose grid is unbounded."""
+        box, (start, end), conditions = problem.grid.box, time.interval, Region.of(problem).conditions.values()
+        times = np.linspace(start, end, TIMES).tolist() if end < math.inf else [start]
+        near = [a + (b - a) * shares for a, b, shares in zip(box.lower, box.upper, evenly(box.dimension, NEAR_POINTS))]
+        distant = _distant_points(problem)
+        inner, outer = _initial_values(problem, start, near, distant)
+        far = box.exterior or _limit(outer, inner)
+        assert isinstance(far, float)
+        held = (_sampled(c.value.at(t), near, []) for c in conditions if c.value for t in times)
+        values = np.concatenate([inner, outer, [far], *held])
+        low, high = float(values.min()), float(values.max())
+        fades, growth = bool(np.abs(outer - far).max(initial=0) <= FADED * (high - low)), 0.0
+        if callable(problem.source):
+            here, there = (np.abs(_sampled(problem.source, points, times)).max(initial=0) for points in (near, distant))
+            fades &= bool(there <= FADED * here)
+        if problem.reaction is not None:
+            step = NUDGE * max(high - far, low - far, key=abs)
+            at_far, beside = (_reaction(problem.reaction, level, distant, times) for level in (far, far + step))
+            fades &= not at_far.any()
+            growth = max(float(((beside - at_far) / step).max()), 0.0) if step else 0.0
+        has_flux = any(c.flux and not c.flux.is_zero for c in conditions)
+        is_driven = problem.source is not None or has_flux or problem.terms or problem.reaction or low == high
+        is_linear = all(isinstance(as_phi(term.phi or problem.phi), Linear) for term in problem.operator.terms)
+        return Glance(problem, far, fades, (low, high), is_linear or not is_driven, growth)
+
+    def slope(self, phi: Phi, share: float) -> float:
+        """The steeper chord of φ from the far value over a share of the way to the extremes."""
+        rises = [end - self.far for end in self.extremes if end != self.far]
+        if not rises:
+            return float(isinstance(phi, Linear))
+        ends = self.far + np.copysign(np.maximum(share * np.abs(rises), LEAST_CHORD * abs(self.far)), rises)
+        try:
+            with np.errstate(all="ignore"):
+                return float(np.nan_to_num((phi(ends) - phi.at(self.far)) / (ends - self.far)).max())
+        except InputError:  # The run will say so.
+            return 0.0
+
+    def largest_k(self, term: Term) -> float:
+        """About the largest conductivity of a term in the box."""
+        with suppress(InputError):
+            if term.medium is not None:
+                values = Region.of(self.problem).sample("conductivity", term.medium, _some_cells(self.problem.grid))
+                return float(np.nan_to_num(values, posinf=0).max())
+        return 1.0
+
+
+def _some_cells(box: Grid) -> list[np.ndarray]:
+    """Along each axis, evenly spread indices, with the first and the last."""
+    count = round(NEAR_POINTS ** (1 / box.dimension))
+    return [np.unique(np.linspace(0, n - 1, count).round().astype(int)) for n in box.cells]
+
+
+def _distant_points(problem: Problem) -> Points:
+    """Some in all the directions in which space is open."""
+    box, faces = problem.grid.box, open_faces(problem)
+    side, points = max(np.subtract(box.upper, box.lower)), []
+    for name, low, high, shares in zip(AXES, box.lower, box.upper, evenly(box.dimension, DISTANT_POINTS)):
+        below, above = (DISTANT * side * (f"{name}_{end}" in faces) for end in SIDES)
+        points.append(low - below + (high - low + below + above) * shares)
+    return points
+
+
+def _initial_values(problem: Problem, start: float, near: Points, distant: Points) -> tuple[np.ndarray, np.ndarray]:
+    """Some in the box, and some far away. For cell values, those are the ones at the open faces if they agree."""
+    box, initial = problem.grid.box, problem.initial
+    if callable(initial):
+        times = [start] if isinstance(initial, ExactSolution) else []
+        return _sampled(initial, near, times), _sampled(initial, distant, times)
+    try:
+        values = values_at(as_field("initial", initial, box), box, _some_cells(box))
+    except InputError:  # They may cover the added cells too.
+        return np.zeros(0), np.zeros(0)
+    faces = (name.partition("_") for name in open_faces(problem))
+    rim = np.concatenate([values.take(-SIDES.index(side), AXES.index(axis)).ravel() for axis, _, side in faces])
+    rim = rim[np.isfinite(rim)]
+    return values[np.isfinite(values)], rim if len(rim) and not np.ptp(rim) else np.zeros(0)
+
+
+def _limit(outer: np.ndarray, inner: np.ndarray) -> float:
+    """The value that data with these samples have far away; 0 if they fade to that."""
+    middle = float(np.median(outer)) if len(outer) else 0.0
+    return middle if abs(middle) > FADED * np.abs(inner - middle).max(initial=0) else 0.0
+
+
+def _sampled(function: Function, points: Points, times: list[float]) -> np.ndarray:
+    """Its finite values, at some times if it takes one. A fault in it is left for the run to report."""
+    found = [np.zeros(0)]
+    for extra in [[t] for t in times] or [[]]:
+        with suppress(Exception):
+            found.append(evaluate(function, points, *extra))
+    values = np.concatenate(found)
+    return values[np.isfinite(values)]
+
+
+def _reaction(function: Function, level: float, points: Points, times: list[float]) -> np.ndarray:
+    """Its values at a level of u; 0 where it has none."""
+    u = np.full(len(points[0]), level)
+    try:
+        values = (
+            [evaluate(function, [u])] if takes(function, 1) else [evaluate(function, [u, *points], t) for t in times]
+        )
+    except Exception:
+        return np.zeros(1)
+    return np.nan_to_num(values, posinf=0, neginf=0)
