@@ -64,10 +64,17 @@ def follows_short_explicit_steps(solution):
     assert np.abs(solution.gather() - u).sum() < 3e-3 * u.sum()
 
 
+def spreads_as_poissons_kernel(solution):
+    x, y = solution.grid.centres
+    expected = (4 + x[:, None] ** 2 + y**2) ** -1.5 / np.pi
+    assert (np.abs(solution.gather() - expected) * solution.grid.volumes).sum() < 0.02
+
+
 # For each of a page's case files in turn, a check of its solution.
 CASES = {
     "case-file.md": [has_the_mass_of_its_data],
     "domains.md": [fills_from_its_walls],
+    "grids.md": [spreads_as_poissons_kernel],
     "modelling.md": [melts_as_neumann_found, is_dupuits_mound],
     "reactions.md": [follows_its_ordinary_equations],
     "tutorial.md": [follows_short_explicit_steps],

@@ -24,7 +24,8 @@ def abridged(item: Any) -> Any:
 
 
 def _is_ragged(item: list[Any]) -> bool:
-    return isinstance(item[0], list) and len({len(row) for row in item}) > 1
+    """Whether it holds lists of different lengths, of which some may be notes already."""
+    return len({len(row) if isinstance(row, list) else None for row in item}) > 1
 
 
 def filed(item: Any, folder: Path | None = None) -> Any:

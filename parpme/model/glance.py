@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from parpme.discretisation.geometry import EDGE
 from parpme.discretisation.integration import Function, evaluate
 from parpme.discretisation.thin import evenly
 from parpme.errors import InputError
@@ -83,7 +84,8 @@ class Glance:
     @staticmethod
     def at(problem: Problem, time: Time) -> "Glance":
         """That at a problem whose grid is unbounded."""
-        box, (start, end), conditions = problem.grid.box, time.interval, Region.of(problem).conditions.values()
+        box, (start, end), region = problem.grid.box, time.interval, Region.of(problem)
+        conditions = region.conditions.values()
         times = np.linspace(start, end, TIMES).tolist() if end < math.inf else [start]
         near = [a + (b - a) * shares for a, b, shares in zip(box.lower, box.upper, evenly(box.dimension, NEAR_POINTS))]
         distant = _distant_points(problem)
@@ -102,6 +104,7 @@ class Glance:
             at_far, beside = (_reaction(problem.reaction, level, distant, times) for level in (far, far + step))
             fades &= not at_far.any()
             growth = max(float(((beside - at_far) / step).max()), 0.0) if step else 0.0
+        fades &= all(_fades_along(problem, wall, far, high - low, near, times) for wall in region.walls)
         has_flux = any(c.flux and not c.flux.is_zero for c in conditions)
         is_driven = problem.source is not None or has_flux or problem.terms or problem.reaction or low == high
         is_linear = all(isinstance(as_phi(term.phi or problem.phi), Linear) for term in problem.operator.terms)
@@ -142,6 +145,24 @@ def _distant_points(problem: Problem) -> Points:
         below, above = (DISTANT * side * (f"{name}_{end}" in faces) for end in SIDES)
         points.append(low - below + (high - low + below + above) * shares)
     return points
+
+
+def _fades_along(problem: Problem, wall: int, far: float, spread: float, near: Points, times: list[float]) -> bool:
+    """Whether a wall, far along it, leaves u at the far value. One that does not go on so far does."""
+    axis, side = divmod(wall, 2)
+    if wall == EDGE or all(face[0] == AXES[axis] for face in open_faces(problem)):
+        return True
+    (value, flux, _), box = Region.of(problem).conditions[wall], problem.grid.box
+    if (data := value or flux) is None:
+        return True
+
+    def on_wall(points: Points) -> np.ndarray:
+        moved = [*points[:axis], np.full_like(points[axis], (box.lower, box.upper)[side][axis]), *points[axis + 1 :]]
+        return np.concatenate([_sampled(data.at(t), moved, []) for t in times])
+
+    here, there = on_wall(near), on_wall(_distant_points(problem))
+    level, size = (far, spread) if value else (0.0, np.abs(here).max(initial=0))
+    return bool(np.abs(there - level).max(initial=0) <= FADED * size)
 
 
 def _initial_values(problem: Problem, start: float, near: Points, distant: Points) -> tuple[np.ndarray, np.ndarray]:

@@ -142,7 +142,7 @@ def warnings(stepper: Stepper, *, has_failed: bool = False) -> list[str]:
     problem = stepper.plan.problem
     if cost := _box_warning(stepper, has_failed):
         found.append(
-            f"{cost} If it stands for all of space, use a larger box."
+            f'{cost} If it stands for all of space, set grid.boundary = "unbounded", or use a larger box.'
             + " If its faces are walls, say so with [domain]; without it, they are only first order."
             * bool(problem.operator.is_local)
         )

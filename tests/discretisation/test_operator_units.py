@@ -137,7 +137,7 @@ def test_weak_damping_cuts_a_slow_tail(decay):
 
 def test_a_box_far_from_the_origin():
     assert pm.Grid((1e9, 0), (1e9 + 0.1, 0.2), (10, 20)).h == pytest.approx(0.01, rel=1e-5)
-    with pytest.raises(pm.InputError, match="all axes need the same"):
-        pm.Grid((1e9, 0), (1e9 + 0.1, 0.2001), (10, 20))
+    assert pm.Grid((1e9, 0), (1e9 + 0.1, 0.2), (10, 20)).is_cubic
+    assert pm.Grid((1e9, 0), (1e9 + 0.1, 0.2001), (10, 20)).spacing[1] == pytest.approx(0.010005, rel=1e-12)
     with pytest.raises(pm.InputError, match="too far from 0"):
         pm.Grid(1e15, 1e15 + 1, 100)

@@ -148,6 +148,19 @@ def test_what_the_samples_cannot_see_is_found_by_the_check():
     assert "give that axis walls" in warnings(front, end=0.1)
 
 
+def test_a_heater_on_a_half_space():
+    """A disc of radius 1 with the flux 1 ends at u = 1 in its centre. A wall that heats everywhere has no such end."""
+    grid = pm.Grid((0, 0), 2, 32, "unbounded", radial=2)
+
+    def heated(flux):
+        return pm.Problem(grid=grid, domain=pm.Domain(y_lower=pm.Neumann(flux)), operator=pm.Laplacian(), initial=0)
+
+    solution = pm.solve(heated(lambda x, y: x < 1), end="steady")
+    assert solution.gather()[0, 0] == pytest.approx(np.hypot(1, 1 / 32) - 1 / 32, rel=2e-3)
+    assert not solution.summary["warnings"] and not warnings(heated(lambda x, y: x < 1), end=1)
+    assert "give that axis walls" in warnings(heated(1), end=1)
+
+
 def test_the_mass_balance_can_still_fail(monkeypatch):
     """The empty cells are 10²⁰ times the box, and must not excuse a loss in it."""
     advance = ThetaMethod.advance
