@@ -73,12 +73,12 @@ class NewtonSolver:
         fields = Newton.fields(terms) + 2 * bool(local)
         if all(term.spec.is_uniform for term in terms):
             return fields
-        graded = [term.spec.levy for term in terms if isinstance(term.spec, GradedSpec)]
-        if graded:
-            cycle = GradedMultigrid.fields(graded[0].frame, [part for levy in graded for part in levy.summands])
-        else:
-            cycle = AggregationMultigrid.fields(terms[0].spec.region.grid.dimension)
-        return fields + 2 + cycle - GeometricMultigrid.fields(1)
+        dimension, others = terms[0].spec.region.grid.dimension, fields + 2 - GeometricMultigrid.fields(1)
+        if not (graded := [term.spec.levy for term in terms if isinstance(term.spec, GradedSpec)]):
+            return others + AggregationMultigrid.fields(dimension)
+        fields = others + GradedMultigrid.fields(graded[0].frame, [part for levy in graded for part in levy.summands])
+        # Fronts cross many narrow cells in a step, and so need all that once more on each coarser grid.
+        return fields if any(levy.nonlocal_ for levy in graded) else (fields + dimension + 5) / (1 - 0.5**dimension)
 
     def solve(self, stage: Stage, guess: Guess, u: np.ndarray) -> StageResult:
         """Put the solution in `u`, which may be one of the fields of the guess."""

@@ -55,7 +55,7 @@ class GradedMultigrid(FaceMultigrid):
         while math.prod(frame.cells) > MULTIGRID.coarsest_cells:
             frame = _coarser(frame, parts)
             cells += math.prod(frame.cells)
-        return 3 + (7 + len(frame.cells)) * cells / size
+        return 7 + (7 + len(frame.cells)) * cells / size
 
 
 def _coarser(frame: GradedFrame, summands: Sequence[GradedSummand]) -> GradedFrame:
