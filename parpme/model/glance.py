@@ -26,6 +26,8 @@ DISTANT = 1e12
 """In sides of the box, where data are taken to have reached their limit."""
 FADED = 1e-6
 """Data have faded where they are within this share of their range from the far value."""
+RIM, LEVEL = 0.1, 0.1
+"""Cell values level off if, in the first share of the box at its open faces, they vary by the second of their size."""
 NUDGE = 1e-6
 """The share of the range of u over which a reaction's slope is taken."""
 LEAST_CHORD = 1e-12
@@ -87,17 +89,16 @@ class Glance:
         box, (start, end), region = problem.grid.box, time.interval, Region.of(problem)
         conditions = region.conditions.values()
         times = np.linspace(start, end, TIMES).tolist() if end < math.inf else [start]
-        near = [a + (b - a) * shares for a, b, shares in zip(box.lower, box.upper, evenly(box.dimension, NEAR_POINTS))]
-        distant = _distant_points(problem)
+        near, distant = points_around(problem, np.zeros(NEAR_POINTS)), _distant_points(problem)
         inner, outer = _initial_values(problem, start, near, distant)
         far = box.exterior or _limit(outer, inner)
         assert isinstance(far, float)
-        held = (_sampled(c.value.at(t), near, []) for c in conditions if c.value for t in times)
+        held = (sampled(c.value.at(t), near, []) for c in conditions if c.value for t in times)
         values = np.concatenate([inner, outer, [far], *held])
         low, high = float(values.min()), float(values.max())
         fades, growth = bool(np.abs(outer - far).max(initial=0) <= FADED * (high - low)), 0.0
         if callable(problem.source):
-            here, there = (np.abs(_sampled(problem.source, points, times)).max(initial=0) for points in (near, distant))
+            here, there = (np.abs(sampled(problem.source, points, times)).max(initial=0) for points in (near, distant))
             fades &= bool(there <= FADED * here)
         if problem.reaction is not None:
             step = NUDGE * max(high - far, low - far, key=abs)
@@ -137,14 +138,19 @@ def _some_cells(box: Grid) -> list[np.ndarray]:
     return [np.unique(np.linspace(0, n - 1, count).round().astype(int)) for n in box.cells]
 
 
-def _distant_points(problem: Problem) -> Points:
-    """Some in all the directions in which space is open."""
-    box, faces = problem.grid.box, open_faces(problem)
-    side, points = max(np.subtract(box.upper, box.lower)), []
-    for name, low, high, shares in zip(AXES, box.lower, box.upper, evenly(box.dimension, DISTANT_POINTS)):
-        below, above = (DISTANT * side * (f"{name}_{end}" in faces) for end in SIDES)
+def points_around(problem: Problem, distances: np.ndarray) -> Points:
+    """One point for each distance, somewhere in the box with its open faces moved out by that."""
+    box, faces, points = problem.grid.box, open_faces(problem), []
+    for name, low, high, shares in zip(AXES, box.lower, box.upper, evenly(box.dimension, len(distances))):
+        below, above = (distances * (f"{name}_{end}" in faces) for end in SIDES)
         points.append(low - below + (high - low + below + above) * shares)
     return points
+
+
+def _distant_points(problem: Problem) -> Points:
+    """Some in all the directions in which space is open."""
+    side = max(np.subtract(problem.grid.upper, problem.grid.lower))
+    return points_around(problem, np.full(DISTANT_POINTS, DISTANT * side))
 
 
 def _fades_along(problem: Problem, wall: int, far: float, spread: float, near: Points, times: list[float]) -> bool:
@@ -158,7 +164,7 @@ def _fades_along(problem: Problem, wall: int, far: float, spread: float, near: P
 
     def on_wall(points: Points) -> np.ndarray:
         moved = [*points[:axis], np.full_like(points[axis], (box.lower, box.upper)[side][axis]), *points[axis + 1 :]]
-        return np.concatenate([_sampled(data.at(t), moved, []) for t in times])
+        return np.concatenate([sampled(data.at(t), moved, []) for t in times])
 
     here, there = on_wall(near), on_wall(_distant_points(problem))
     level, size = (far, spread) if value else (0.0, np.abs(here).max(initial=0))
@@ -166,19 +172,30 @@ def _fades_along(problem: Problem, wall: int, far: float, spread: float, near: P
 
 
 def _initial_values(problem: Problem, start: float, near: Points, distant: Points) -> tuple[np.ndarray, np.ndarray]:
-    """Some in the box, and some far away. For cell values, those are the ones at the open faces if they agree."""
+    """Some in the box, and some far away. Cell values go on as they are at the open faces, if they level off there."""
     box, initial = problem.grid.box, problem.initial
     if callable(initial):
         times = [start] if isinstance(initial, ExactSolution) else []
-        return _sampled(initial, near, times), _sampled(initial, distant, times)
+        return sampled(initial, near, times), sampled(initial, distant, times)
+    values, rim = cell_values(problem, RIM)
+    if box.exterior or not len(rim) or np.ptp(rim) > LEVEL * abs(np.median(rim)):
+        return values, np.zeros(0)
+    return values, np.median(cell_values(problem)[1], keepdims=True)
+
+
+def cell_values(problem: Problem, depth: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """Samples of initial data that cover the box alone: all, and those within a share of it from its open faces."""
+    box = problem.grid.box
     try:
-        values = values_at(as_field("initial", initial, box), box, _some_cells(box))
+        values = values_at(as_field("initial", problem.initial, box), box, _some_cells(box))
     except InputError:  # They may cover the added cells too.
         return np.zeros(0), np.zeros(0)
-    faces = (name.partition("_") for name in open_faces(problem))
-    rim = np.concatenate([values.take(-SIDES.index(side), AXES.index(axis)).ravel() for axis, _, side in faces])
-    rim = rim[np.isfinite(rim)]
-    return values[np.isfinite(values)], rim if len(rim) and not np.ptp(rim) else np.zeros(0)
+    layers = []
+    for name, _, side in (face.partition("_") for face in open_faces(problem)):
+        inwards = np.moveaxis(values, AXES.index(name), 0)[:: -1 if SIDES.index(side) else 1]
+        layers.append(inwards[: max(round(depth * len(inwards)), 1)].ravel())
+    rim = np.concatenate(layers)
+    return values[np.isfinite(values)], rim[np.isfinite(rim)]
 
 
 def _limit(outer: np.ndarray, inner: np.ndarray) -> float:
@@ -187,7 +204,7 @@ def _limit(outer: np.ndarray, inner: np.ndarray) -> float:
     return middle if abs(middle) > FADED * np.abs(inner - middle).max(initial=0) else 0.0
 
 
-def _sampled(function: Function, points: Points, times: list[float]) -> np.ndarray:
+def sampled(function: Function, points: Points, times: list[float]) -> np.ndarray:
     """Its finite values, at some times if it takes one. A fault in it is left for the run to report."""
     found = [np.zeros(0)]
     for extra in [[t] for t in times] or [[]]:

@@ -14,10 +14,15 @@ from parpme.io import snapshot
 from parpme.io.directory import Directory
 from parpme.model.all_space import Margins, extended, margins_for, needs_margins
 from parpme.model.extension import functions_in
+from parpme.model.grid import Grid
+from parpme.model.left_out import warn_of_data_left_out
 from parpme.model.problem import Problem
 from parpme.stepping.plan import Plan
 from parpme.stepping.planning import plan_for
 from parpme.terms.operators.spec import AUTO
+
+SPARE_REACH = 4.0
+"""The reach that a run chooses is about so many times what it cannot do without."""
 
 
 def agreed_plan(case: Case, comm: Communicator, fitted: frozenset[str] | None = None) -> Plan:
@@ -41,19 +46,30 @@ def with_margins(case: Case, comm: Communicator, resumed: Path | None = None) ->
         return case
 
     def choose() -> Margins:
-        margins, grid = margins_for(case.problem, case.time), case.problem.grid
-        for path in (
-            (p for folder in ("snapshots", "checkpoints") for p in Directory(resumed).listing(folder))
-            if resumed
-            else ()
-        ):
-            with suppress(snapshot.Damaged):
-                stored = snapshot.read_header(path).grid
-                own = (getattr(grid, key) or getattr(stored, key) or value for key, value in margins._asdict().items())
-                return Margins(*own)
+        suitable, grid = margins_for(case.problem, case.time), case.problem.grid
+        margins = suitable
+        if resumed and (stored := _stored_grid(resumed)):
+            margins = Margins(
+                *(getattr(grid, key) or getattr(stored, key) or v for key, v in suitable._asdict().items())
+            )
+        if SPARE_REACH * margins.reach < suitable.reach:
+            notices.warn(
+                f"a resumed run keeps its cells, which reach {margins.reach:.3g} from the box, but a run to this end "
+                f"would choose {suitable.reach:.3g}. If they prove too few, start a new run."
+            )
+        warn_of_data_left_out(case.problem, case.time, margins.reach, margins.exterior)
         return margins
 
     return replace(case, problem=extended(case.problem, case.time, comm.on_root(choose)))
+
+
+def _stored_grid(folder: Path) -> Grid | None:
+    """That of a run's first sound snapshot or checkpoint."""
+    for kind in ("snapshots", "checkpoints"):
+        for path in Directory(folder).listing(kind):
+            with suppress(snapshot.Damaged):
+                return snapshot.read_header(path).grid
+    return None
 
 
 def resumed_plan(plan: Plan, case: Case, comm: Communicator, fitted: frozenset[str] | None) -> Plan:

@@ -28,6 +28,9 @@ class MarginChecks:
     """The share of its range by which a steady state may differ from the far value there."""
     unresolved: float = 0.02
     """The share of the solution by which its curvature may show across the added cells. A power law has half of it."""
+    sharp, sharp_least = 2.0, 0.03
+    """A front is unresolved if its second difference, as a share of the range of u, is above the first times the square
+    of the growth rate, which a Gaussian of any width is not, and above the second, where its speed is some 3% off."""
     roundings: float = 64.0
     """The roundings of the far value that each cell may hold."""
 
@@ -57,7 +60,7 @@ def _change_by_operators(stepper: Stepper, far: float) -> np.ndarray:
 def _reach_warning(stepper: Stepper, *, fades: bool) -> str | None:
     mesh, state, grid = stepper.system.mesh, stepper.state, stepper.system.mesh.grid
     assert grid.reach and grid.growth and isinstance(far := grid.exterior, float)
-    is_outer, longer = _beyond(mesh, grid.reach / 2), f"raise grid.reach from {grid.reach:.3g}."
+    is_outer, longer = _beyond(mesh, grid.reach / 2), f"raise grid.reach from {grid.reach:.3g} in a new run."
     allowed = min(max(CHECKS.near_the_end * math.log(grid.growth) ** 2, CHECKS.least), CHECKS.most)
     if fades and not stepper.plan.time.is_steady:
         (outer,) = mesh.comm.sum(mesh.own_distance(stepper.u[is_outer] - far, is_outer))
@@ -83,13 +86,32 @@ def _reach_warning(stepper: Stepper, *, fades: bool) -> str | None:
     )
 
 
-def _growth_warning(stepper: Stepper) -> str | None:
-    """A cell's mean differs from the value at its centre by a 24th of the second difference, and so does the error."""
-    mesh, u, grid = stepper.system.mesh, stepper.u, stepper.system.mesh.grid
+def _second_differences(mesh: Mesh, u: np.ndarray) -> np.ndarray:
+    """Their sum over the axes, from cell to cell whatever the widths."""
     mirror = BOUNDARIES["reflect"]
     lattice = Lattice(mesh, mirror, axis_stencil([1.0] * mesh.dimension).fitted(mesh.cells, mirror))
     lattice.apply(u, curvature := mesh.field(), own=-lattice.diagonal, neighbours=1.0)
-    curvature, is_added = np.nan_to_num(curvature) / 24, _beyond(mesh, 0.0)
+    return np.nan_to_num(curvature)
+
+
+def _front_warning(stepper: Stepper) -> str | None:
+    """Diffusion alone puts a front where its mass belongs. One that a reaction drives has the speed of its cells."""
+    mesh, state, grid = stepper.system.mesh, stepper.state, stepper.system.mesh.grid
+    assert grid.growth
+    (sharpest,) = mesh.comm.max(np.abs(_second_differences(mesh, stepper.u)[_beyond(mesh, 0.0)]).max(initial=0))
+    share = max(CHECKS.sharp * math.log(grid.growth) ** 2, CHECKS.sharp_least)
+    if sharpest <= share * (state.seen[1] - state.seen[0]) + CHECKS.roundings * EPS * max(map(abs, state.seen)):
+        return None
+    return (
+        "a front has left the box, and the growing cells there are too coarse for it. A reaction then moves it at a "
+        "wrong speed, or not at all. Enlarge the box to hold it until the end."
+    )
+
+
+def _growth_warning(stepper: Stepper) -> str | None:
+    """A cell's mean differs from the value at its centre by a 24th of the second difference, and so does the error."""
+    mesh, u, grid = stepper.system.mesh, stepper.u, stepper.system.mesh.grid
+    curvature, is_added = _second_differences(mesh, u) / 24, _beyond(mesh, 0.0)
     outside, inside = mesh.comm.sum(*(mesh.own_distance(curvature[cells], cells) for cells in (is_added, ~is_added)))
     whole = mesh.distance(u, mesh.total(stepper.state.mass) / mesh.population) / 2
     noise = CHECKS.roundings * EPS * abs(stepper.state.mass) / mesh.integral(1.0)
@@ -97,7 +119,7 @@ def _growth_warning(stepper: Stepper) -> str | None:
         return None
     return (
         f"the growing cells beyond the box are too coarse for the solution there, and may err by {outside / whole:.0%} "
-        f"of it. Enlarge the box, or lower grid.growth from {grid.growth:.3g} towards 1."
+        f"of it or more. Enlarge the box, or lower grid.growth from {grid.growth:.3g} towards 1."
     )
 
 
@@ -106,5 +128,6 @@ def margin_warnings(stepper: Stepper) -> list[str]:
     plan = stepper.plan
     fades = stepper.system.comm.on_root(lambda: Glance.at(plan.problem, plan.time).fades)
     is_spread = not fades or plan.time.is_steady  # Then u has no finite mass to measure errors by.
-    found = _reach_warning(stepper, fades=fades), None if is_spread else _growth_warning(stepper)
+    front = _front_warning(stepper) if plan.problem.reaction or plan.problem.terms else None
+    found = _reach_warning(stepper, fades=fades), front or (None if is_spread else _growth_warning(stepper))
     return [text for text in found if text]

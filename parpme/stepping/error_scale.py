@@ -78,7 +78,11 @@ class ErrorScale:
         allowed = self._plan.tolerance * self._size(record, step, norm, change)
         if not history.gaps and self._plan.step_order > 1:
             allowed *= SCALE.first_step
-        floors = self._from_boundary(step), self._from_sources(step, norm), self._noise(state, trial, norm, centre)
+        floors = (
+            self._from_boundary(step, centre),
+            self._from_sources(step, norm),
+            self._noise(state, trial, norm, centre),
+        )
         error = estimate / max(allowed, *floors)
 
         counted, (total, squares) = min(error, SCALE.largest_error), record.local_errors
@@ -101,10 +105,10 @@ class ErrorScale:
         ahead = math.sqrt(self._duration / (step.end - self._start))  # As if it spread like √t.
         return min(size, SCALE.moving * (record.travelled + change) * ahead)
 
-    def _from_boundary(self, step: Step) -> float:
+    def _from_boundary(self, step: Step, centre: float) -> float:
         """The error allowed by what the boundary will bring to the cells next to it, so that a run can leave rest."""
         system = self._system
-        low, high = system.timeline.values.enclose(*system.boundary_range(step.end))
+        low, high = system.timeline.values.enclose(*system.boundary_range(step.end).enclose(centre, centre))
         if not low < high:
             return 0.0
         return self._mesh.integral(self._plan.tolerance * (high - low) * system.exposure(step.end))

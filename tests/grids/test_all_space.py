@@ -183,3 +183,52 @@ def test_cell_values_may_cover_the_box_or_all_cells():
     second = pm.solve(pm.Problem(grid=first.grid, initial=first.gather(), **problem), end=0.01, step=0.01)
     both = pm.solve(pm.Problem(grid=first.grid, initial=values, **problem), end=0.02, step=0.01)
     np.testing.assert_allclose(second.gather(), both.gather(), atol=1e-7)
+
+
+@pytest.mark.parametrize("method", ["bdf2", "rkl2", "theta"])
+def test_a_wall_heats_a_half_space_from_zero(method):
+    grid, wall = pm.Grid(0, 1, 40, "unbounded"), pm.Domain(x_lower=pm.Dirichlet(1))
+    problem = pm.Problem(grid=grid, domain=wall, operator=pm.Laplacian(), initial=0)
+    solution = pm.solve(problem, end=1, method=method, accuracy=2e-3, wall_time=60)
+    np.testing.assert_allclose(solution.gather(), special.erfc(solution.grid.centres[0] / 2), atol=4e-3)
+
+
+def test_measured_values_go_on_at_their_level_despite_noise():
+    grid = pm.Grid(-4.1, 4.1, 41, "unbounded")
+    pulse, noise = np.exp(-(grid.centres[0] ** 2)), np.random.default_rng(0).standard_normal(41)
+
+    def spread(values):
+        solution = pm.solve(pm.Problem(grid=grid, operator=pm.Laplacian(), initial=values), end=100, method="bdf2")
+        return solution.gather().max(), " ".join(solution.summary["warnings"])
+
+    assert spread(20 + pulse + 1e-5 * noise) == (pytest.approx(20 + 401**-0.5, abs=1e-3), "")
+    assert spread(pulse) == (pytest.approx(401**-0.5, abs=1e-3), "")
+    top, text = spread(20 + pulse + 0.1 * noise)
+    assert top == pytest.approx(20, abs=0.3) and "set grid.exterior" in text
+    assert "taken to be 0 beyond them" in spread(noise)[1]
+
+
+@pytest.mark.parametrize("reaction", [lambda u: u * (1 - u), lambda u: 4 * u * (1 - u) * (u - 0.3)])
+def test_a_reaction_front_that_leaves_the_box_is_told(reaction):
+    def told(half):
+        grid = pm.Grid(-half, half, 8 * half + 1, "unbounded")
+        problem = pm.Problem(grid=grid, operator=pm.Laplacian(), reaction=reaction, initial=lambda x: abs(x) < 4)
+        return warnings(problem, end=40, method="bdf2", step=0.1, error_estimate=False)
+
+    assert "a front has left the box" in told(5) and not told(100)
+
+
+def test_a_smooth_tail_with_a_reaction_is_no_front():
+    problem = pm.Problem(grid=space(40, 1), operator=pm.Laplacian(), reaction=lambda u: 0.05 * u, initial=bump)
+    assert not warnings(problem, end=100, method="bdf2", accuracy=1e-2)
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_data_beyond_the_reach_are_told(dimension):
+    def pair(x, *others):
+        return (np.exp(-(x**2)) + np.exp(-((x - 60) ** 2))) * np.exp(-sum(y * y for y in others))
+
+    empty = {"grid": space(8, dimension), "operator": pm.Laplacian()}
+    assert "a part of the initial data lies beyond" in warnings(pm.Problem(initial=pair, **empty), end=0.1)
+    source = pm.Problem(initial=0, source=lambda *place: pair(*place[:-1]), **empty)
+    assert "a part of the source lies beyond" in warnings(source, end=0.1)

@@ -45,6 +45,7 @@ def test_a_run_goes_on_to_a_later_end_on_other_ranks_with_its_own_cells(space, t
     space.write_text(SPACE)
     far = pm.solve(space, output=tmp_path / "out", resume=True, end=100, step=50, every=50)
     assert far.grid.cells == first.grid.cells != pm.solve(space, end=100, step=50, every=50).grid.cells
+    assert any("keeps its cells" in text for text in far.summary["warnings"])
 
 
 def test_files_show_true_positions(space, tmp_path):
