@@ -29,7 +29,7 @@ _ALTERNATIVES = [
     {"flux", "transfer"},
     *({source, column} for source in ("expression", "file") for column in ("u", "phi", "diffusivity")),
 ]
-_FILE_KEYS = {"file", "dataset", "columns", "time_index", "resample"}
+_FILE_KEYS = {"file", "dataset", "columns", "time_index", "resample", "labels", "order", "binary"}
 
 
 def _loads(text: str) -> Document:

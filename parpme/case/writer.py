@@ -139,8 +139,8 @@ def _data(item: Any, grid: Grid, *time: float) -> Document:
     if isinstance(item, ExactSolution):
         return _named(item, "solution", SOLUTIONS, grid)
     if isinstance(item, FieldFile):  # Without defaults, so that runs stored before a key existed still resume.
-        columns = item.columns and list(item.columns)
-        return _present(vars(item) | {"file": str(item.file), "columns": columns, "resample": item.resample or None})
+        lists = {"columns": item.columns and list(item.columns), "labels": item.labels and item.labels.as_given()}
+        return _present(vars(item) | lists | {"file": str(item.file), "resample": item.resample or None})
     if callable(item):
         return {"expression": _function(item, _probes(grid, False), *time)}
     return {"expression": f"<Python array, sample {_sample(np.asarray(item))}>" if np.ndim(item) else str(item)}

@@ -53,6 +53,8 @@ class Axis:
     """Where the cells begin and end: one more than the values."""
     slack: float = 1e-3
     """By what share of their spacing coordinates may be off, beyond the rounding of their type."""
+    is_reversed: bool = False
+    """Without coordinates: whether the first value lies at the upper end."""
 
     @property
     def coordinates(self) -> np.ndarray | None:

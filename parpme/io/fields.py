@@ -17,10 +17,12 @@ import numpy as np
 from parpme import notices
 from parpme.errors import InputError
 from parpme.helptext import brief
-from parpme.io import containers, snapshot
+from parpme.io import containers, images, snapshot
 from parpme.io.arrays import Index, StoredArray, in_memory, require_real
+from parpme.io.bare import as_order, as_type, bare_field
 from parpme.io.delimited import Column, as_columns
 from parpme.io.formats import refuse_foreign
+from parpme.io.labels import Labels
 from parpme.io.netcdf import netcdf_arrays
 from parpme.io.placement import Extent, Placement, explain, place
 from parpme.io.resampling import Overlaps, average
@@ -37,6 +39,7 @@ if TYPE_CHECKING:  # Files can be read without starting MPI.
     from parpme.distributed.communicator import Communicator
 
 SLAB = 2**20  # Values of the file that are in memory at a time.
+_SELF_DESCRIBED = b"\x93NUMPY", b"PK\3\4", b"\x89HDF", b"CDF\1", b"CDF\2", b"CDF\5", b"MATLAB"
 
 
 @brief
@@ -45,7 +48,8 @@ class FieldFile:
     """A file of cell values, and how to read it.
 
     It serves as initial data, as a domain's mask or as a conductivity. It may be NumPy's .npy or .npz, netCDF, HDF5,
-    a snapshot, MATLAB's .mat, CSV or an ESRI ASCII grid. Without coordinates or names of axes, it is indexed [x, y, z].
+    a snapshot, MATLAB's .mat, CSV, an ESRI ASCII grid, PNG, TIFF or bare numbers. Without coordinates or names of
+    axes, an array is indexed [x, y, z]. An image lies as it is seen, with y up, and z rises with its pages.
 
     Parameters
     ----------
@@ -60,6 +64,13 @@ class FieldFile:
         Which of several times to read, counted from 0; -1 is the last.
     resample
         Average values on other cells of the same box over the grid's cells. This keeps their mass and bounds.
+    labels
+        Whole numbers in the file, or colours as "#ff0000". Those in a list become 1, and all others 0.
+        A dict gives each its value.
+    order
+        For bare numbers, one for each cell: the axes from the fastest to the slowest, as "x y -z". With -z, z falls.
+    binary
+        The type of bare numbers that are not text, as "uint8", or ">f4" if the high byte comes first.
 
     Examples
     --------
@@ -77,6 +88,9 @@ class FieldFile:
     columns: tuple[Column, ...] | None = None
     time_index: int | None = None
     resample: bool = False
+    labels: Labels | None = None
+    order: str | None = None
+    binary: str | None = None
 
     def __init__(
         self,
@@ -86,6 +100,9 @@ class FieldFile:
         columns: Sequence[Column] | Column | None = None,
         time_index: int | None = None,
         resample: bool = False,
+        labels: Any = None,
+        order: str | None = None,
+        binary: Any = None,
     ) -> None:
         if not isinstance(file, str | os.PathLike):
             raise InputError(f"{file!r:.60} is not a path. Save the values with numpy.save, and give the path.", "file")
@@ -93,12 +110,17 @@ class FieldFile:
             raise InputError(f"cannot use {resample!r:.60}. Write true or false.", "resample")
         if isinstance(time_index, bool) or not isinstance(time_index, Integral | None):
             raise InputError(f"cannot use {time_index!r:.60}. Give a whole number.", "time_index")
+        if binary is not None and order is None:
+            raise InputError('it is missing. List the axes of the numbers, the fastest first, as "x y z".', "order")
         vars(self).update(
             file=Path(file).absolute(),
             dataset=None if dataset is None else str(dataset),
             columns=None if columns is None else as_columns(columns),
             time_index=None if time_index is None else int(time_index),
             resample=resample,
+            labels=None if labels is None else Labels.of(labels),
+            order=None if order is None else as_order(order),
+            binary=None if binary is None else as_type(binary),
         )
 
     def pieces(self, grid: Grid, block: Sequence[slice]) -> Iterator[tuple[Index, np.ndarray]]:
@@ -163,13 +185,30 @@ def files_of(problem: Problem) -> dict[str, FieldFile]:
 
 
 def _open(source: FieldFile, grid: Grid, stack: ExitStack) -> StoredArray:
+    array = _stored(source, grid, stack)
+    return source.labels.applied_to(array) if source.labels else array
+
+
+def _stored(source: FieldFile, grid: Grid, stack: ExitStack) -> StoredArray:
     """The format goes by the content, not the name."""
     path = source.file
-    refuse_foreign(path)
+    if path.is_dir():
+        refuse_foreign(path)
     file = stack.enter_context(path.open("rb"))
     magic = file.read(8)
     file.seek(0)
-    if magic.startswith(b"\x93NUMPY"):
+    is_image = magic.startswith(images.SIGNATURES)
+    if not (is_image or source.binary):  # Bare bytes may begin like anything.
+        refuse_foreign(path)
+    if source.labels and source.labels.are_colours and not is_image:
+        raise InputError("only an image has colours. Give the labels as whole numbers.", "labels")
+    if source.order and (is_image or magic.startswith(_SELF_DESCRIBED)):
+        raise InputError("the file itself tells how it is stored. Remove the key.", "order")
+    if source.order:
+        array = bare_field(file, grid, source.order, source.binary, source.dataset)
+    elif is_image:
+        array = images.image_field(path, source.labels, stack)
+    elif magic.startswith(b"\x93NUMPY"):
         array = replace(containers.npy_array(file, is_stream=False), description="NumPy array")
     elif magic.startswith((b"PK\3\4", b"PK\5\6")):
         array = find_field(containers.npz_arrays(path, stack), source.dataset, "NumPy archive")

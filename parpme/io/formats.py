@@ -7,10 +7,8 @@ from pathlib import Path
 from parpme.errors import InputError
 
 _GDAL = "Convert it with 'gdal_translate -of netCDF IN out.nc'."
-_PICTURE = (
-    "Convert it with numpy.save('u.npy', numpy.asarray(PIL.Image.open(IN).convert('F'))[::-1].T), "
-    "scaling the grey levels to values."
-)
+_PICTURE = "Convert it with PIL.Image.open(IN).save('out.png')."
+_NO_TABLE = "That can be a field, but no table. Give the numbers as CSV."
 _VTK = "Open it in ParaView, apply Cell Centers to cell data, and save it as CSV; choose columns with 'columns'."
 _SHEET = "Export the sheet as CSV."
 _XARRAY = "Convert it with xarray.open_zarr(IN).to_netcdf('out.nc')."
@@ -18,8 +16,8 @@ _NUMPY = "Load it with {}, and save the array with numpy.save, or a table with n
 
 # How a file begins, what it is, and the remedy. The first match counts.
 _SIGNATURES = [
-    (rb"II[*+]\0|MM\0[*+]", "a TIFF or GeoTIFF image", _GDAL),
-    (rb"\x89PNG", "a PNG image", _PICTURE),
+    (rb"II[*+]\0|MM\0[*+]", "a TIFF image", _NO_TABLE),
+    (rb"\x89PNG", "a PNG image", _NO_TABLE),
     (rb"\xff\xd8\xff", "a JPEG image", _PICTURE),
     (rb"GIF8[79]a", "a GIF image", _PICTURE),
     (rb"BM.{4}\0{4}", "a BMP image", _PICTURE),

@@ -1,6 +1,7 @@
 """Where a stored array lies on the grid: which of its axes is which, which way each runs, and where its cells end."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -116,7 +117,7 @@ def _follows_roles(roles: list[int | None], targets: list[int], dimension: int) 
 
 def _span(array: StoredArray, grid: Grid, stored: int, target: int) -> Extent:
     axis, count, cells = array.axes[stored], array.shape[stored], grid.cells[target]
-    given, descending = axis.coordinates, False
+    given, descending = axis.coordinates, axis.is_reversed
     edges: np.ndarray | None = None
     if given is not None and len(given) > 1:
         steps = np.diff(given)
@@ -127,7 +128,7 @@ def _span(array: StoredArray, grid: Grid, stored: int, target: int) -> Extent:
             )
         descending, edges = bool(steps[0] < 0), _edges_on(axis, given, grid, target)
     elif count == cells:  # No need for an array as long as the axis.
-        return Extent(stored, target, False, np.empty(0), False)
+        return Extent(stored, target, descending, np.empty(0), False)
     else:
         edges = _counted(np.arange(count + 1) * cells / count, grid, target)
     return Extent(stored, target, descending, edges, edges is None or not np.array_equal(edges, np.arange(cells + 1)))
@@ -263,6 +264,12 @@ def _misfit(array: StoredArray, grid: Grid, nearest: Placement | None, resample:
         remedy = "It looks transposed: index it [x, y, z]."
     else:
         remedy = "Make them equal." if resample is None else f"Make them equal, or {RESAMPLE}."
+    if (
+        math.prod(array.shape) == math.prod(grid.cells)
+        and resample is not None
+        and array.description.startswith("text")
+    ):
+        remedy += " If they are bare numbers, one for each cell, state their 'order'."
     names = f" along ({', '.join(axis.name for axis in array.axes)})" if any(a.name for a in array.axes) else ""
     return InputError(f"the array has shape {array.shape}{names}, but the grid has {grid.cells} cells. {remedy}")
 

@@ -39,8 +39,8 @@ def read_text(path: Path, limit: int) -> str:
     text = text.rstrip("\0\x1a").replace("\ufeff", "")
     if "\0" in text:
         raise InputError(
-            f"{path} is not a text file. Save it as plain text; a field of raw binary numbers can be loaded "
-            "with numpy.fromfile and saved with numpy.save."
+            f"{path} is not a text file. Save it as plain text; for a field of raw binary numbers, give "
+            "the keys 'order' and 'binary'. Other formats are not read."
         )
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 

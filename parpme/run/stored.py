@@ -1,6 +1,7 @@
 """Open a run directory. This needs neither MPI nor PETSc."""
 
 import bisect
+import importlib.util
 import json
 import warnings
 from collections.abc import Mapping, Sequence
@@ -137,6 +138,20 @@ class Run:
         except (OSError, ValueError):  # Saved again by a spreadsheet, perhaps.
             names, rows = read_table(self._directory.history)
         return dict(zip(names, rows.T)) if len(rows) else {}
+
+    def to_xarray(self) -> Any:
+        """The whole run, lazily: only what is used of a field is read. This needs xarray.
+
+        Returns
+        -------
+        xarray.Dataset
+            `u` over time, x, y and z, with the cells' `volume` and bounds; and the history's columns over `step`.
+        """
+        if importlib.util.find_spec("xarray") is None:
+            raise InputError("to_xarray needs xarray. Install it with: pip install xarray")
+        from parpme.run.dataset import dataset
+
+        return dataset(self._files[: len(self)], self.times, self.grid, self.history)
 
     def plot(
         self,

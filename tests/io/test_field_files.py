@@ -347,9 +347,7 @@ def archive(member):
 
 
 FOREIGN = {
-    "GeoTIFF.*gdal_translate -of netCDF field ": picture("TIFF"),
-    "PNG.*numpy.save": picture("PNG"),
-    "JPEG": picture("JPEG"),
+    "JPEG.*out.png": picture("JPEG"),
     "GRIB.*cdo": b"GRIB\0\0\0\2" + bytes(20),
     "VTK.*ParaView": b"# vtk DataFile Version 3.0\nu\nASCII\n1 2\n3 4\n",
     "VTK": b'<?xml version="1.0"?>\n<VTKFile type="ImageData">',
@@ -360,7 +358,7 @@ FOREIGN = {
     "zip archive.*unzip": archive("u.csv"),
     "gzip.*gunzip": gzip.compress(b"1,2"),
     "JSON": b"[[1, 2], [3, 4]]",
-    "numpy.fromfile": U.tobytes(),
+    "'order' and 'binary'": U.tobytes(),
 }
 
 
