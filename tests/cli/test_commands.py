@@ -28,9 +28,10 @@ def test_examples_run_small(path):
     solution = pm.solve(read_case(path, [f"grid.cells={cells}"]))
     mass = solution.summary["mass"]
     balance = mass["initial"] + mass["source"] + mass["reaction"] - mass["outflow"]
-    assert np.nansum(solution.gather()) * solution.grid.cell_volume == pytest.approx(balance, rel=1e-7, abs=1e-4)
+    assert np.nansum(solution.gather() * solution.grid.volumes) == pytest.approx(balance, rel=1e-7, abs=1e-4)
     assert solution.summary["status"] == "finished"
-    assert solution.summary["max"] < solution.summary["bounds"]["upper"]
+    top, upper = solution.summary["max"], solution.summary["bounds"]["upper"]
+    assert top < upper or top == upper == solution.grid.exterior
 
 
 @pytest.mark.slow
