@@ -194,7 +194,7 @@ def _stored(source: FieldFile, grid: Grid, stack: ExitStack) -> StoredArray:
     path = source.file
     if path.is_dir():
         refuse_foreign(path)
-    file = stack.enter_context(path.open("rb"))
+    file = stack.enter_context(path.open("rb", buffering=0))
     magic = file.read(8)
     file.seek(0)
     is_image = magic.startswith(images.SIGNATURES)

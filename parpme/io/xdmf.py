@@ -15,7 +15,7 @@ def _numbers(parent: ElementTree.Element, count: int, form: str, text: str) -> N
 def _even_geometry(frame: ElementTree.Element, grid: Grid, file: str) -> None:
     geometry = SubElement(frame, "Geometry", GeometryType="ORIGIN_DXDYDZ")
     for values, missing in ((grid.lower, -grid.h / 2), (grid.spacing, grid.h)):
-        _numbers(geometry, 3, "XML", " ".join(map(repr, [missing] * (3 - grid.dimension) + [*reversed(values)])))
+        _numbers(geometry, 3, "XML", " ".join(map(str, [missing] * (3 - grid.dimension) + [*reversed(values)])))
 
 
 def _listed_geometry(frame: ElementTree.Element, grid: Grid, file: str) -> None:
@@ -24,7 +24,7 @@ def _listed_geometry(frame: ElementTree.Element, grid: Grid, file: str) -> None:
     for name, count in zip(AXES, grid.cells):
         _numbers(geometry, count + 1, "HDF", f"{file}:/{EDGES.format(name)}")
     for _ in range(3 - grid.dimension):
-        _numbers(geometry, 2, "XML", f"{-grid.h / 2!r} {grid.h / 2!r}")
+        _numbers(geometry, 2, "XML", f"{-grid.h / 2} {grid.h / 2}")
 
 
 def xdmf(grid: Grid, times: Mapping[str, float]) -> str:
@@ -39,7 +39,7 @@ def xdmf(grid: Grid, times: Mapping[str, float]) -> str:
     )
     for name, time in times.items():
         frame = SubElement(series, "Grid", Name="box", GridType="Uniform")
-        SubElement(frame, "Time", Value=repr(time))
+        SubElement(frame, "Time", Value=str(time))
         topology = "3DCoRectMesh" if grid.is_lattice else "3DRectMesh"
         SubElement(frame, "Topology", TopologyType=topology, Dimensions=" ".join(map(str, points)))
         (_even_geometry if grid.is_lattice else _listed_geometry)(frame, grid, name)

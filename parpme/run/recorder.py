@@ -279,7 +279,7 @@ class Recorder:
         if (rows := self._directory.rows) and state.step != self._row_step:
             try:
                 with writing(self._directory.history):
-                    rows.write(",".join(repr(column(state)) for column in self._columns.values()) + "\n")
+                    rows.write(",".join(str(column(state)) for column in self._columns.values()) + "\n")
                     self._row_step = state.step
                     if (now := time.monotonic()) > self._last_flush + 1:
                         rows.flush()
