@@ -143,7 +143,7 @@ class FieldFile:
             with ExitStack() as stack, _naming(self):
                 array = _open(self, grid.box, stack)
                 axes = [(axis.coordinates, count) for axis, count in zip(array.axes, array.shape) if count > 1]
-            side = max(np.subtract(grid.upper, grid.lower))
+            side = grid.longest_side
             is_wider = any(places is not None and np.ptp(places) > 2 * side for places, _ in axes)
             return is_wider or sorted(count for _, count in axes) == sorted(n for n in grid.cells if n > 1)
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parpme import notices
 from parpme.errors import InputError, under
 from parpme.model.glance import Glance, open_faces
 from parpme.model.grid import AXES, ExtendedGrid, Grid
@@ -80,12 +79,11 @@ def extended(problem: Problem, time: Time, margins: Margins | None = None) -> Pr
     return replace(problem, grid=ExtendedGrid.around(box, open_faces(problem)))
 
 
-def margins_for(problem: Problem, time: Time) -> Margins:
-    """Those that suit a run, where its grid does not give them."""
+def margins_for(problem: Problem, time: Time, data: Glance | None = None) -> Margins:
+    """Those that suit a run, where its grid does not give them. A glance at its `data` may be at hand."""
     grid, (start, end) = problem.grid, time.interval
-    with notices.collecting([]):  # The run itself tells of the data's faults.
-        data = Glance.at(problem, time)
-    rate, side = math.log(grid.growth) if grid.growth else growth_rate(grid), max(np.subtract(grid.upper, grid.lower))
+    data = data or Glance.at(problem, time)
+    rate, side = math.log(grid.growth) if grid.growth else growth_rate(grid), grid.longest_side
     longest = 10 ** (MARGINS.most_decades / grid.space_dimension)
     if grid.reach and grid.reach / side > longest**2:
         raise InputError(f"cells so far away are too large to count. Give at most {side * longest:.0e}.", "grid.reach")
@@ -131,14 +129,14 @@ def _escape_exponent(problem: Problem, term: Term) -> float:
     if grid.exterior or not 0 < fainter < faint:
         return 0.0
     axes = [axis for axis in term.axes_on(grid) if any(face[0] == AXES[axis] for face in faces)]
-    n, alpha = len(axes) + ((grid.radial or 1) - 1) * (0 in axes), 2.0 if function.damping else function.alpha
+    n, alpha = grid.space_dimension_of(axes), 2.0 if function.damping else function.alpha
     return max((n - alpha) / (math.log(faint / fainter) / math.log(FAINT[0] / FAINT[1])) - n, 0.0)
 
 
 def _least_reach(problem: Problem, term: Term, duration: float, data: Glance, lost: float) -> tuple[float, float]:
     """In sides of the box: how far a term spreads the solution, and how far its tail holds the share `lost`."""
     grid, phi = problem.grid, as_phi(term.phi or problem.phi)
-    side, (function, factors) = max(np.subtract(grid.upper, grid.lower)), term.as_function(grid)
+    side, (function, factors) = grid.longest_side, term.as_function(grid)
     reaches = 2.0 ** np.arange(math.log2(10) * MARGINS.most_decades / grid.space_dimension)
     strength = term.coefficient * duration * data.largest_k(term)
     exponent = min(data.growth * duration, MARGINS.most_growth)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from parpme import notices
 from parpme.discretisation.geometry import EDGE
 from parpme.discretisation.integration import Function, evaluate
 from parpme.discretisation.thin import evenly
@@ -74,6 +75,10 @@ class Glance:
         The least and the largest value of u; and whether those will do to judge φ.
     growth
         The rate at which a reaction amplifies what is near the far value.
+    times
+        Those at which the data were sampled.
+    inner, at_faces
+        Some initial values in the box; and if they are cell values, those at its open faces.
     """
 
     problem: Problem
@@ -82,15 +87,23 @@ class Glance:
     extremes: Range
     is_known: bool
     growth: float
+    times: list[float]
+    inner: np.ndarray
+    at_faces: np.ndarray
 
     @staticmethod
     def at(problem: Problem, time: Time) -> "Glance":
-        """That at a problem whose grid is unbounded."""
+        """That at a problem whose grid is unbounded. It leaves the data's faults for the run to tell."""
+        with notices.collecting([]):
+            return Glance._taken(problem, time)
+
+    @staticmethod
+    def _taken(problem: Problem, time: Time) -> "Glance":
         box, (start, end), region = problem.grid.box, time.interval, Region.of(problem)
         conditions = region.conditions.values()
         times = np.linspace(start, end, TIMES).tolist() if end < math.inf else [start]
         near, distant = points_around(problem, np.zeros(NEAR_POINTS)), _distant_points(problem)
-        inner, outer = _initial_values(problem, start, near, distant)
+        inner, at_faces, outer = _initial_values(problem, start, near, distant)
         far = box.exterior or _limit(outer, inner)
         assert isinstance(far, float)
         held = (sampled(c.value.at(t), near, []) for c in conditions if c.value for t in times)
@@ -109,7 +122,7 @@ class Glance:
         has_flux = any(c.flux and not c.flux.is_zero for c in conditions)
         is_driven = problem.source is not None or has_flux or problem.terms or problem.reaction or low == high
         is_linear = all(isinstance(as_phi(term.phi or problem.phi), Linear) for term in problem.operator.terms)
-        return Glance(problem, far, fades, (low, high), is_linear or not is_driven, growth)
+        return Glance(problem, far, fades, (low, high), is_linear or not is_driven, growth, times, inner, at_faces)
 
     def slope(self, phi: Phi, share: float) -> float:
         """The steeper chord of φ from the far value over a share of the way to the extremes."""
@@ -149,7 +162,7 @@ def points_around(problem: Problem, distances: np.ndarray) -> Points:
 
 def _distant_points(problem: Problem) -> Points:
     """Some in all the directions in which space is open."""
-    side = max(np.subtract(problem.grid.upper, problem.grid.lower))
+    side = problem.grid.longest_side
     return points_around(problem, np.full(DISTANT_POINTS, DISTANT * side))
 
 
@@ -171,31 +184,32 @@ def _fades_along(problem: Problem, wall: int, far: float, spread: float, near: P
     return bool(np.abs(there - level).max(initial=0) <= FADED * size)
 
 
-def _initial_values(problem: Problem, start: float, near: Points, distant: Points) -> tuple[np.ndarray, np.ndarray]:
-    """Some in the box, and some far away. Cell values go on as they are at the open faces, if they level off there."""
-    box, initial = problem.grid.box, problem.initial
+def _initial_values(problem: Problem, start: float, near: Points, distant: Points) -> tuple[np.ndarray, ...]:
+    """Some in the box, any cell values at its open faces, and some far away.
+
+    Cell values go on as they are at those faces, if they level off there.
+    """
+    box, initial, none = problem.grid.box, problem.initial, np.zeros(0)
     if callable(initial):
         times = [start] if isinstance(initial, ExactSolution) else []
-        return sampled(initial, near, times), sampled(initial, distant, times)
-    values, rim = cell_values(problem, RIM)
-    if box.exterior or not len(rim) or np.ptp(rim) > LEVEL * abs(np.median(rim)):
-        return values, np.zeros(0)
-    return values, np.median(cell_values(problem)[1], keepdims=True)
-
-
-def cell_values(problem: Problem, depth: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-    """Samples of initial data that cover the box alone: all, and those within a share of it from its open faces."""
-    box = problem.grid.box
+        return sampled(initial, near, times), none, sampled(initial, distant, times)
     try:
-        values = values_at(as_field("initial", problem.initial, box), box, _some_cells(box))
+        values = values_at(as_field("initial", initial, box), box, _some_cells(box))
     except InputError:  # They may cover the added cells too.
-        return np.zeros(0), np.zeros(0)
+        return none, none, none
+    rim, at_faces = (_near_faces(values, open_faces(problem), depth) for depth in (RIM, 0.0))
+    goes_on = not box.exterior and len(rim) and np.ptp(rim) <= LEVEL * abs(np.median(rim))
+    return values[np.isfinite(values)], at_faces, np.median(at_faces, keepdims=True) if goes_on else none
+
+
+def _near_faces(values: np.ndarray, faces: set[str], depth: float) -> np.ndarray:
+    """The finite ones within a share of the box from some faces, and at least those in the last layer."""
     layers = []
-    for name, _, side in (face.partition("_") for face in open_faces(problem)):
+    for name, _, side in (face.partition("_") for face in faces):
         inwards = np.moveaxis(values, AXES.index(name), 0)[:: -1 if SIDES.index(side) else 1]
         layers.append(inwards[: max(round(depth * len(inwards)), 1)].ravel())
     rim = np.concatenate(layers)
-    return values[np.isfinite(values)], rim[np.isfinite(rim)]
+    return rim[np.isfinite(rim)]
 
 
 def _limit(outer: np.ndarray, inner: np.ndarray) -> float:

@@ -201,7 +201,16 @@ class Grid:
     @property
     def space_dimension(self) -> int:
         """That of the body which the grid stands for. It is more than the number of axes if x is a radius."""
-        return self.dimension + (self.radial or 1) - 1
+        return self.space_dimension_of(range(self.dimension))
+
+    def space_dimension_of(self, axes: Collection[int]) -> int:
+        """The same for the axes with these numbers alone."""
+        return len(axes) + ((self.radial or 1) - 1) * (0 in axes)
+
+    @property
+    def longest_side(self) -> float:
+        """That of the box, without any added cells."""
+        return max(high - low for low, high in zip(self.lower, self.upper))
 
     @cached_property
     def spacing(self) -> tuple[float, ...]:

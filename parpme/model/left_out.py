@@ -4,9 +4,8 @@ import numpy as np
 
 from parpme import notices
 from parpme.model.exact import ExactSolution
-from parpme.model.glance import NEAR_POINTS, TIMES, Glance, cell_values, points_around, sampled
+from parpme.model.glance import NEAR_POINTS, Glance, points_around, sampled
 from parpme.model.problem import Problem
-from parpme.model.settings import Time
 
 NOTICEABLE = 0.01
 """The share of the data's range from which a loss is told."""
@@ -14,15 +13,12 @@ FAR_POINTS, FURTHEST = 2**16, 100.0
 """So many samples are taken, out to so many times the reach."""
 
 
-def warn_of_data_left_out(problem: Problem, time: Time, reach: float, far: float) -> None:
+def warn_of_data_left_out(data: Glance, reach: float, far: float) -> None:
     """For cells that end at a `reach`, and take u to be `far` wherever the data do not tell."""
-    start, end = time.interval
+    problem, times, rim = data.problem, data.times, data.at_faces
     with notices.collecting([]):  # The run itself tells of the data's faults.
-        data = Glance.at(problem, time)
-        values, rim = (np.zeros(0), np.zeros(0)) if callable(problem.initial) else cell_values(problem)
-        times = [start] if time.is_steady else np.linspace(start, end, TIMES).tolist()
         formulas = {
-            "the initial data": (problem.initial, [start] * isinstance(problem.initial, ExactSolution), far),
+            "the initial data": (problem.initial, times[:1] * isinstance(problem.initial, ExactSolution), far),
             "the source": (problem.source, times, 0.0),
         }
         near, distant = points_around(problem, np.zeros(NEAR_POINTS)), _points_beyond(problem, reach)
@@ -36,7 +32,7 @@ def warn_of_data_left_out(problem: Problem, time: Time, reach: float, far: float
             f"a part of {name} lies beyond the last of the added cells, {reach:.3g} from the box, and is left out. "
             "Enlarge the box to hold it, or raise grid.reach if it is smooth."
         )
-    if len(rim) and not problem.grid.exterior and np.abs(rim - far).max() > NOTICEABLE * np.ptp(values):
+    if len(rim) and not problem.grid.exterior and np.abs(rim - far).max() > NOTICEABLE * np.ptp(data.inner):
         notices.warn(
             f"the initial values at the box's open faces lie between {rim.min():.6g} and {rim.max():.6g}, and u is "
             f"taken to be {far:.6g} beyond them. If it is not, set grid.exterior, or give data on a larger box."

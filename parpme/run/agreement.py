@@ -14,6 +14,7 @@ from parpme.io import snapshot
 from parpme.io.directory import Directory
 from parpme.model.all_space import Margins, extended, margins_for, needs_margins
 from parpme.model.extension import functions_in
+from parpme.model.glance import Glance
 from parpme.model.grid import Grid
 from parpme.model.left_out import warn_of_data_left_out
 from parpme.model.problem import Problem
@@ -46,8 +47,8 @@ def with_margins(case: Case, comm: Communicator, resumed: Path | None = None) ->
         return case
 
     def choose() -> Margins:
-        suitable, grid = margins_for(case.problem, case.time), case.problem.grid
-        margins = suitable
+        data, grid = Glance.at(case.problem, case.time), case.problem.grid
+        margins = suitable = margins_for(case.problem, case.time, data)
         if resumed and (stored := _stored_grid(resumed)):
             margins = Margins(
                 *(getattr(grid, key) or getattr(stored, key) or v for key, v in suitable._asdict().items())
@@ -57,7 +58,7 @@ def with_margins(case: Case, comm: Communicator, resumed: Path | None = None) ->
                 f"a resumed run keeps its cells, which reach {margins.reach:.3g} from the box, but a run to this end "
                 f"would choose {suitable.reach:.3g}. If they prove too few, start a new run."
             )
-        warn_of_data_left_out(case.problem, case.time, margins.reach, margins.exterior)
+        warn_of_data_left_out(data, margins.reach, margins.exterior)
         return margins
 
     return replace(case, problem=extended(case.problem, case.time, comm.on_root(choose)))

@@ -190,8 +190,7 @@ class _Stable(_WithDensity):
                     "this asks for a quadrature on a lattice", "singular" if self.singular == "none" else "method"
                 )
         axes = self.axes_on(grid)
-        dimension = len(axes) + (grid.space_dimension - grid.dimension) * (0 in axes)
-        return OfLaplacian(self._function(dimension), [1.0] * len(axes))
+        return OfLaplacian(self._function(grid.space_dimension_of(axes)), [1.0] * len(axes))
 
     def _function(self, dimension: int) -> Bernstein:
         """Its symbol, as a function of the Laplacian's."""

@@ -62,7 +62,7 @@ class GradedSpec(OperatorSpec):
     def slowest_rate(self) -> float:
         """That of the longest wave in the user's box."""
         box = self.region.own_grid.box
-        rate = (math.pi / max(np.subtract(box.upper, box.lower))) ** 2
+        rate = (math.pi / box.longest_side) ** 2
         return float(sum(summand.rate([rate] * box.dimension) for summand in self.levy.summands))
 
     def link_weights(self, mesh: Mesh, axis: int) -> np.ndarray | float:

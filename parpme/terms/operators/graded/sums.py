@@ -119,7 +119,7 @@ class GradedSum:
     def chains(self) -> dict[int, Chain]:
         """Those of the axes along which nonlocal summands act."""
         box, axes = self.region.own_grid.box, self.frame.axes
-        length, extent = max(np.subtract(box.upper, box.lower)), max(float(np.ptp(line.edges)) for line in axes)
+        length, extent = box.longest_side, max(float(np.ptp(line.edges)) for line in axes)
         rate = growth_rate(box) * max(self.region.own_grid.cells) / max(self.frame.cells)
         used = np.flatnonzero(sum(summand.along for summand in self.nonlocal_)).tolist()
         return {axis: Chain.of(axes[axis], self.ends(axis), rate, length, extent) for axis in used}
