@@ -25,7 +25,7 @@ def main() -> None:
             f"operator={{kind='fractional', alpha={alpha}, method='midpoint', singular='none'}}",
             "grid.cells=128",
         ]
-        rows = converge(read_document(CASE, changes), CASE.parent, 7, Communicator.of())
+        rows = converge(read_document(CASE, changes), CASE.parent, 7, Communicator.of()).errors
         for axes, norm, label in zip(panels, ("l1", "linf"), ("L1", "L∞")):
             axes.loglog([row["h"] for row in rows], [row[norm] for row in rows], "o-", label=f"α = {alpha:g}")
             axes.set(xlabel="h", title=f"{label} error at t = 1")

@@ -79,7 +79,7 @@ CASES = {
 
 def study(name: str, levels: int) -> list[dict[str, Any]]:
     """The rows of `parpme converge`."""
-    return converge(CASES[name][0], Path(), levels, Communicator.of())
+    return converge(CASES[name][0], Path(), levels, Communicator.of()).errors
 
 
 def main() -> None:

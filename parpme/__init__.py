@@ -25,8 +25,10 @@ if TYPE_CHECKING:
     from parpme import exact
     from parpme.errors import InputError, RunError
     from parpme.io.fields import FieldFile
+    from parpme.io.series import Series
     from parpme.model.domain import Domain
     from parpme.model.grid import Grid
+    from parpme.model.monitor import Monitor
     from parpme.model.operators import (
         Density,
         Diffusion,
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
         Tempered,
     )  # fmt: skip
     from parpme.model.phi import Diffusivity, Linear, Power, Stefan, Table
+    from parpme.model.points import PointSource
     from parpme.model.problem import Problem
     from parpme.model.walls import Dirichlet, Neumann, Robin
     from parpme.run.matrix import matrix
@@ -46,15 +49,18 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Density", "Diffusion", "Diffusivity", "Dirichlet", "Domain", "FieldFile", "FractionalLaplacian", "Grid",
-    "InputError", "Jumps", "Laplacian", "Linear", "Neumann", "Power", "Problem", "Relativistic", "Robin", "Run",
-    "RunError", "Simulation", "Solution", "Stefan", "Table", "Tempered", "__version__", "exact", "load", "matrix",
-    "solve",
+    "InputError", "Jumps", "Laplacian", "Linear", "Monitor", "Neumann", "PointSource", "Power", "Problem",
+    "Relativistic", "Robin", "Run", "RunError", "Series", "Simulation", "Solution", "Stefan", "Table", "Tempered",
+    "__version__", "exact", "load", "matrix", "solve",
 ]  # fmt: skip
 
 _HOMES = {
     "errors": "InputError RunError",
     "io.fields": "FieldFile",
+    "io.series": "Series",
     "model.domain": "Domain",
+    "model.monitor": "Monitor",
+    "model.points": "PointSource",
     "model.grid": "Grid",
     "model.operators": "Density Diffusion FractionalLaplacian Jumps Laplacian Relativistic Tempered",
     "model.phi": "Diffusivity Linear Power Stefan Table",

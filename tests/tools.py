@@ -62,3 +62,10 @@ def apply(operator, grid, values, backend="auto"):
 def initial_field(grid, initial):
     with pm.Simulation(pm.Problem(grid=grid, operator=pm.Laplacian(), initial=initial), end=1, theta=0) as simulation:
         return simulation.solution.gather()
+
+
+def write_case(folder, text, name="case.toml"):
+    """A case file, with the Laplacian unless the text has an operator."""
+    path = folder / name
+    path.write_text(text + '\n[[operator]]\nkind = "laplacian"\n' * ("[[operator]]" not in text), encoding="utf-8")
+    return path

@@ -22,7 +22,7 @@ from parpme.stepping.history import History
 from parpme.stepping.imex import IMEX
 from parpme.stepping.method import ErrorRecord, Method, Trial
 from parpme.stepping.plan import Plan
-from parpme.stepping.scheme import around_jumps
+from parpme.stepping.scheme import landings
 from parpme.stepping.step import Step
 from parpme.stepping.stepper import Stepper
 from parpme.system.equation import STABLE_THETA
@@ -106,7 +106,7 @@ class Twins:
         self._run, self._steps, self._start, self._check = run, steps, start, check
         self._system, self._plan = run.system, run.plan
         self._time = replace(run.plan.time, step="auto", grid=None, end=run.state.time)
-        self._landings = [*around_jumps(run.plan, run.system), *run.plan.problem.source_times]
+        self._landings = landings(run.plan, run.system)
 
     @property
     def parts(self) -> int:

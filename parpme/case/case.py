@@ -11,6 +11,7 @@ import numpy as np
 
 from parpme.errors import InputError, under
 from parpme.model.checks import array, integer, number
+from parpme.model.monitor import Monitor, checked_monitors
 from parpme.model.problem import Problem
 from parpme.model.settings import Solver, Time
 from parpme.stopping import duration
@@ -81,8 +82,10 @@ class Case:
     solver: Solver = field(default_factory=Solver)
     output: Output = field(default_factory=Output)
     parameters: Mapping[str, Any] = field(default_factory=dict)
+    monitors: Sequence[Monitor] = ()
 
     def __post_init__(self) -> None:
+        vars(self)["monitors"] = checked_monitors(self.monitors, self.problem.grid, self.time)
         (start, end), output = self.time.interval, self.output
         if self.time.is_steady:
             return
@@ -91,6 +94,12 @@ class Case:
             raise InputError(f"this asks for over {MAX_SNAPSHOTS:,} snapshots. Write fewer.", key)
         if output.times and not start <= output.times[0] <= output.times[-1] <= end:
             raise InputError(f"some lie outside the run, from {start:g} to {end:g}. Remove them.", "output.times")
+
+    @property
+    def points(self) -> dict[str, Sequence[float]]:
+        """Those of its sources and monitors, by their case keys."""
+        lists: dict[str, Any] = {"point_source": self.problem.point_sources, "monitor": self.monitors}
+        return {f"{name}.{k}.at": item.at for name in lists for k, item in enumerate(lists[name]) if item.at}
 
     @property
     def output_times(self) -> list[float]:

@@ -25,11 +25,14 @@ _ALTERNATIVES = [
     {"every", "times"},
     *({"edges", key} for key in ("lower", "upper", "cells", "widths")),
     {"inside", "file"},
+    *({"file", key} for key in ("points", "values")),
+    {"at", "maximum", "minimum", "integral"},
+    {"above", "below"},
     {"flux", "value"},
     {"flux", "transfer"},
     *({source, column} for source in ("expression", "file") for column in ("u", "phi", "diffusivity")),
 ]
-_FILE_KEYS = {"file", "dataset", "columns", "time_index", "resample", "labels", "order", "binary"}
+_FILE_KEYS = {"file", "dataset", "columns", "time_index", "resample", "labels", "order", "binary", "dates"}
 
 
 def _loads(text: str) -> Document:
@@ -61,7 +64,7 @@ def read_document(path: Path, changes: Iterable[str] = ()) -> Document:
     declared = set(_parameters(document))
     for change in changes:
         apply_change(document, change)
-    if unused := set(_parameters(document)) - declared - _names(document):
+    if unused := set(_parameters(document)) - declared - names_used(document):
         advice = suggest(min(unused), declared) if declared else "Remove it."
         if answer := scope.for_key(min(unused)):
             advice += f" If it is meant as part of the equation: {answer}"
@@ -69,15 +72,23 @@ def read_document(path: Path, changes: Iterable[str] = ()) -> Document:
     return document
 
 
+def path_in(folder: Path, value: Any) -> Path:
+    """The file that the value of a key names, in a case that lies in a folder."""
+    if not isinstance(value, str) or "\0" in value:
+        raise InputError(f"{value!r:.60} is not a path. Put one in quotes.")
+    path = folder / (Path(value).expanduser() if value.startswith("~/") else value)
+    return path if path.exists() else folder / value.strip().replace("\\", "/") if "\\" in value else path
+
+
 def _parameters(document: Document) -> Document:
     table = document.get("parameters")
     return table if isinstance(table, dict) else {}
 
 
-def _names(value: Any) -> set[str]:
+def names_used(value: Any) -> set[str]:
     """The names in all the formulas of a document."""
     if isinstance(value, dict | list):
-        return set().union(*map(_names, value.values() if isinstance(value, dict) else value))
+        return set().union(*map(names_used, value.values() if isinstance(value, dict) else value))
     return names_in(value) if isinstance(value, str) else set()
 
 
@@ -90,7 +101,10 @@ def _lowered(value: Any) -> Any:
     for key, item in value.items():
         if (name := key.strip().lower()) in result:
             raise InputError("it is given twice, in different letter case. Remove one.", name)
-        result[name] = _respelt(item) if name == "parameters" else _lowered(item)
+        if name == "parts" and isinstance(item, dict):  # Their names are the user's own.
+            result[name] = {part: _lowered(table) for part, table in item.items()}
+        else:
+            result[name] = _respelt(item) if name == "parameters" else _lowered(item)
     return result
 
 
@@ -117,6 +131,9 @@ def apply_change(document: Document, change: str) -> None:
             table_name.lower(),
             *map(parameter_name if table_name.lower() == "parameters" else str.lower, names),
         )
+    if path[:2] == ["domain", "parts"]:
+        words = ["domain", "parts", names[1], *[*path, last][3:]]  # Its name keeps its letter case.
+        path, last = words[:-1], words[-1]
     try:
         (value,) = _loads(f"value = {text}").values()
         value = value if [*path, last] == ["parameters"] else _lowered(value)

@@ -1,6 +1,5 @@
 """Build a Case from a document. A table's keys are the fields of the class that it describes."""
 
-import keyword
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,42 +8,52 @@ from dataclasses import MISSING, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from parpme import scope
+from parpme import notices, scope
 from parpme.case.case import Case, Output
-from parpme.case.document import Document, read_document
+from parpme.case.document import Document, names_used, path_in, read_document
 from parpme.case.kinds import TERMS, kinds_of_wall, wall_keys
+from parpme.case.named_tables import SERIES_KEYS, check_name, check_origins, named_tables
+from parpme.case.tables import replace_lost_series
 from parpme.errors import InputError, choice, suggest, under
 from parpme.io.delimited import as_columns
 from parpme.io.fields import FieldFile
+from parpme.io.series import Series
 from parpme.io.tables import read_diffusivity_table, read_phi_table
+from parpme.model.cell_field import CellField
 from parpme.model.domain import PLACES, Domain
 from parpme.model.exact import SOLUTIONS
 from parpme.model.extension import ExtraTerm, variables_of
-from parpme.model.formula import RESERVED, Formula
+from parpme.model.formula import Formula, limits_of_series
 from parpme.model.grid import AXES, Grid
+from parpme.model.monitor import Monitor
 from parpme.model.operators import OPERATORS, Term
 from parpme.model.operators.base import Sum, named_axes
 from parpme.model.phi import PHIS, Diffusivity, Phi, Table
+from parpme.model.points import PointSource
 from parpme.model.problem import Problem
 from parpme.model.settings import Solver, Time
 from parpme.model.walls import Wall
 
 _TABLES = (
     "parameters",
+    "series",
+    "field",
     "grid",
     "domain",
     "operator",
     "phi",
     "initial",
     "source",
+    "point_source",
     "reaction",
     "exact",
+    "monitor",
     "time",
     "solver",
     "output",
 )
-_WORDS = {"boundary", "method", "singular", "backend", "checkpoint", "axes"}
-_SWITCHES = {"monotone", "picture", "resample", "error_estimate"}
+_WORDS = {"boundary", "method", "singular", "backend", "checkpoint", "axes", "name"}
+_SWITCHES = {"monotone", "picture", "resample", "error_estimate", "stop"}
 _IN_H = {"step", "radius", "eta", "horizon", "split", "epsilon"}
 _FILE_KEYS = tuple(field.name for field in fields(FieldFile))
 _HOMES = {"grid": Grid, "time": Time, "solver": Solver, "output": Output}
@@ -52,14 +61,16 @@ _HOMES = {"grid": Grid, "time": Time, "solver": Solver, "output": Output}
 
 @dataclass(frozen=True)
 class CaseFromFile(Case):
-    """A case, with a line on how each of its φ tables was read."""
+    """A case, with a heading and a line on how each of its tables was read."""
 
-    readings: tuple[str, ...] = ()
+    readings: tuple[tuple[str, str], ...] = ()
 
 
-def read_case(path: Path, changes: Iterable[str] = ()) -> Case:
-    """The case in a file, after changes of the form KEY=VALUE."""
-    return Reader(read_document(path, changes), path.absolute().parent).case()
+def read_case(path: Path, changes: Iterable[str] = (), resumed: Path | None = None) -> Case:
+    """The case in a file, after changes of the form KEY=VALUE. A `resumed` run supplies series that are gone."""
+    document, folder = read_document(path, changes), path.absolute().parent
+    replace_lost_series(document, folder, resumed)
+    return Reader(document, folder).case()
 
 
 def _keys_of(kind: Any) -> list[str]:
@@ -95,23 +106,49 @@ class Reader:
     def __init__(self, document: Document, folder: Path, grid: Grid | None = None) -> None:
         self._document, self._folder = _check_keys(document, [*_TABLES, *TERMS]), folder
         _refuse_systems(document)
-        self._constants: dict[str, float] = {}
-        self._readings: list[str] = []
+        self._constants: dict[str, Any] = {}
+        self._readings: list[tuple[str, str]] = []
         with under("parameters"):
             table = document.get("parameters", {})
             for name, value in _check_keys(table, list(table) if isinstance(table, dict) else []).items():
-                if name in RESERVED or not name.isidentifier() or (keyword.iskeyword(name) and name != "lambda"):
-                    raise InputError("formulas cannot use this name. Choose another.", name)
+                check_name(name)
                 with under(name):
                     self._constants[name] = self._scalar(value)
         self._parameters = dict(self._constants)
+        self._read_series()
         with under("grid"):
             table = {} if grid else _check_keys(self._required("grid"), _keys_of(Grid))
             self.grid: Grid = grid or self._grid({key: value for key, value in table.items() if key != "exterior"})
             self._constants["h"] = self.grid.h
             self._axes = list(AXES[: self.grid.dimension])
-            if "exterior" in table:
+        for name, keys in named_tables(document, "field", self._taken):
+            with under(f"field.{name}"):
+                self._constants[name] = CellField(f"field.{name}", self._file(keys), self.grid)
+        if "exterior" in table:
+            with under("grid"):
                 self.grid = replace(self.grid, exterior=self._function("exterior", table["exterior"], ("x", "t")))
+
+    @property
+    def _taken(self) -> set[str]:
+        return {name.lower() for name in self._constants}
+
+    def _read_series(self) -> None:
+        found, have_origins = {}, set()
+        for name, table in named_tables(self._document, "series", self._taken):
+            with under(f"series.{name}"):
+                keys = dict(_check_keys(table, SERIES_KEYS))
+                if "file" in keys:
+                    keys["file"] = self._path(keys["file"])
+                elif not {"points", "values"} <= set(keys):
+                    raise InputError("it is missing. Name the file, or give points and values.", "file")
+                for key in {"points", "values", "missing"} & set(keys):
+                    with under(key):
+                        keys[key] = self._numbers(keys[key], 1)
+                found[name] = Series(**keys)
+            have_origins |= {name} if "origin" in keys else set()
+            self._readings.append(("series", f"{name}: {found[name].description}"))
+        check_origins(found, have_origins)
+        self._constants |= found
 
     def _grid(self, table: Document) -> Grid:
         values: dict[str, Any] = {}
@@ -141,9 +178,7 @@ class Reader:
         times = []
         if "source" in self._document:
             with under("source"):
-                table = _check_keys(self._document["source"], ["expression", "times"])
-                is_for_walls = list(table) == ["times"] and ("domain" in self._document or callable(self.grid.exterior))
-                source = None if is_for_walls else self._formula(table, [*self._axes, "t"])
+                source = self._source(table := self._document["source"])
                 with under("times"):
                     times = self._numbers(table.get("times", []), 1)
         if "reaction" in self._document:
@@ -159,13 +194,38 @@ class Reader:
             phi=phi,
             initial=initial,
             source=source,
+            point_sources=self._listed("point_source", PointSource),
             source_times=times,
             reaction=reaction,
             terms=self._extra_terms(),
             exact=exact,
             within=within,
         )
-        return CaseFromFile(problem, parameters=self._parameters, readings=tuple(self._readings), **settings)
+        monitors = self._listed("monitor", Monitor)
+        used = names_used({key: table for key, table in self._document.items() if key not in ("series", "field")})
+        for name, item in self._constants.items():
+            if name not in used and not isinstance(item, float):
+                notices.warn(f"no formula uses the {'field' if isinstance(item, CellField) else 'series'} '{name}'.")
+        return CaseFromFile(
+            problem, parameters=self._parameters, monitors=monitors, readings=tuple(self._readings), **settings
+        )
+
+    def _source(self, table: Any) -> Any:
+        keys = {k: v for k, v in _check_keys(table, ["expression", "times", *_FILE_KEYS]).items() if k != "times"}
+        if "file" in keys and "expression" in keys:
+            raise InputError("there is also an expression. Keep one of the two, or use a named [field].", "file")
+        if set(keys) - {"expression"}:
+            return self._file({key: value for key, value in keys.items() if key != "expression"})
+        has_other_data = {"domain", "point_source"} & set(self._document) or callable(self.grid.exterior)
+        return None if list(table) == ["times"] and has_other_data else self._formula(keys, [*self._axes, "t"])
+
+    def _listed(self, name: str, kind: Any) -> list[Any]:
+        """What the tables [[name]] describe."""
+        tables, found = self._document.get(name, []), []
+        for index, table in enumerate(tables if isinstance(tables, list) else [tables]):
+            with under(f"{name}.{index}"):
+                found.append(self._build(kind, table))
+        return found
 
     def phi(self) -> Phi:
         """The problem's nonlinearity."""
@@ -182,6 +242,10 @@ class Reader:
         table = self._document.get("domain", {})
         return self._formula(table, self._axes, key="inside") if "inside" in table else None
 
+    def where(self, table: Document) -> Formula:
+        """That of the table of a part of the walls."""
+        return self._formula(table, self._axes, key="where")
+
     def _required(self, name: str) -> Any:
         if not self._document.get(name):
             raise InputError(f"it is missing. Add the table [{name}]; 'parpme example' prints whole cases.")
@@ -191,7 +255,7 @@ class Reader:
         if "domain" not in self._document:
             return None
         with under("domain"):
-            known = ["inside", *_FILE_KEYS, "periodic", "nonlocal", *wall_keys(), *PLACES]
+            known = ["inside", *_FILE_KEYS, "periodic", "nonlocal", *wall_keys(), *PLACES, "parts"]
             table = _check_keys(self._document["domain"], known)
             given: dict[str, Any] = {}
             if "inside" in table and "file" in table:
@@ -203,11 +267,26 @@ class Reader:
             for place in PLACES:
                 if place in table:
                     with under(place):
-                        given[place] = self._wall(_check_keys(table[place], wall_keys()))
-                        if given[place] is None:
-                            raise InputError("it is empty. Give it a value, a flux, or a transfer and a value.")
+                        given[place] = self._own_wall(_check_keys(table[place], wall_keys()))
+            with under("parts"):
+                given["parts"] = self._parts(table.get("parts", {}))
             periodic, definition = table.get("periodic", ()), table.get("nonlocal", "restricted")
             return Domain(**given, walls=self._wall(table), periodic=periodic, nonlocal_=definition)
+
+    def _parts(self, tables: Any) -> dict[str, tuple[Formula, Wall]]:
+        if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
+            raise InputError("each part needs a name. Head its table as [domain.parts.heater].")
+        parts = {}
+        for name, table in tables.items():
+            with under(name):
+                _check_keys(table, ["where", *wall_keys()])
+                parts[name] = self.where(table), self._own_wall(table)
+        return parts
+
+    def _own_wall(self, table: Document) -> Wall:
+        if (wall := self._wall(table)) is None:
+            raise InputError("it is empty. Give it a value, a flux, or a transfer and a value.")
+        return wall
 
     def _wall(self, table: Document) -> Wall | None:
         own = {key: value for key, value in table.items() if key in wall_keys()}
@@ -227,6 +306,8 @@ class Reader:
             return tuple(self._function(key, item, variables) for item in value)
         names = [name for variable in variables for name in (self._axes if variable == "x" else [variable])]
         formula = self._formula({key: value}, names, key=key)
+        if "phi" in formula.uses and "phi" in self._parameters:
+            raise InputError("'phi' may be φ(u) or the parameter of that name. Rename the parameter.", key)
         with under(key):
             return formula if formula.uses else self._scalar(formula.text)
 
@@ -271,7 +352,7 @@ class Reader:
         try:
             read = read_phi_table if kind is Table else read_diffusivity_table
             u, values, reading = read(self._path(table["file"]), columns)
-            self._readings.append(reading)
+            self._readings.append(("φ table", reading))
             return Table(u, values) if kind is Table else Diffusivity(u=u, diffusivity=values)
         except InputError as error:
             error.key = error.key or "file"
@@ -322,6 +403,8 @@ class Reader:
                 values[key] = self._function(key, value, functions[key], may_be_list=issubclass(kind, ExtraTerm))
             elif key == "expression":
                 values[key] = self._formula(table, variables)
+                if values[key].fields:  # Its x is a jump.
+                    raise InputError("this does not depend on the position, and so cannot use a field.", key)
             elif key == "conductivity" and not isinstance(value, dict):
                 values[key] = self._function(key, value, ("x",))
             else:
@@ -354,7 +437,9 @@ class Reader:
     def _scalar(self, value: Any) -> float:
         """A number, which may be in quotes or a formula in the parameters."""
         if isinstance(value, str):
-            value = float(Formula(value, (), self._constants)())
+            value = float((formula := Formula(value, (), self._constants))())
+            if math.isnan(value) and formula.series:
+                raise InputError(f"{formula.text!r:.60} has no value.{limits_of_series(formula)}")
         if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e308 or math.isnan(value):
             raise InputError(f"{value!r:.60} is not a finite number. Give one.")
         return float(value)
@@ -379,7 +464,4 @@ class Reader:
             return Formula(text, variables, self._constants | constants)
 
     def _path(self, value: Any) -> Path:
-        if not isinstance(value, str) or "\0" in value:
-            raise InputError(f"{value!r:.60} is not a path. Put one in quotes.")
-        path = self._folder / (Path(value).expanduser() if value.startswith("~/") else value)
-        return path if path.exists() else self._folder / value.strip().replace("\\", "/") if "\\" in value else path
+        return path_in(self._folder, value)

@@ -1,6 +1,7 @@
 """A Case as a document, with every default filled in."""
 
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
@@ -14,18 +15,21 @@ from parpme.case.kinds import TERMS
 from parpme.discretisation.integration import evaluate
 from parpme.io.fields import FieldFile
 from parpme.io.text import MARK
-from parpme.model.arguments import takes
+from parpme.model.arguments import lacks_time, takes
 from parpme.model.domain import Domain
 from parpme.model.exact import SOLUTIONS, ExactSolution
 from parpme.model.extension import ExtraTerm, variables_of
 from parpme.model.formula import Formula, names_in
 from parpme.model.grid import Grid
+from parpme.model.named_data import fields_in, series_in
 from parpme.model.operators import OPERATORS
 from parpme.model.phi import PHIS, Phi
+from parpme.model.points import PointSource
+from parpme.model.series import Interpolant
 from parpme.model.settings import SOLVER_TOLERANCE, STEP_TOLERANCE
 
-_MAY_CHANGE = ("parameters", "exact", "time", "solver", "output")
-"""The tables that are not part of the equation. Parameters count where it uses them."""
+_MAY_CHANGE = ("parameters", "series", "exact", "time", "solver", "output")
+"""The tables that are not part of the equation. Parameters count where it uses them, and series by their rows."""
 
 
 def describe(case: Case) -> Document:
@@ -35,15 +39,19 @@ def describe(case: Case) -> Document:
     moments = _present({"times": list(problem.source_times) or None})
     document = {
         "parameters": dict(case.parameters) or None,
+        "series": {name: _rows(series) for name, series in series_in(case).items()} or None,
+        "field": {name: _data(field.source, grid) for name, field in fields_in(case).items()} or None,
         "grid": _grid(grid.box),
         "domain": problem.domain and _domain(problem.domain, grid),
         "operator": [_named(term, "kind", OPERATORS, grid) for term in problem.operator.terms],
         "phi": _named(problem.phi, "kind", PHIS, grid),
         "initial": _data(problem.initial, grid),
-        "source": (_data(problem.source, grid, start + 0.37) if problem.source else {}) | moments or None,
+        "source": _source(problem.source, grid, start + 0.37) | moments or None,
+        "point_source": [_point_source(source, start + 0.37) for source in problem.point_sources] or None,
         "reaction": problem.reaction and {"expression": _reaction(problem.reaction, grid, start + 0.37)},
         **_extra_terms(problem.terms, grid),
         "exact": problem.exact and _data(problem.exact, grid, start + 0.37) | _present({"within": problem.within}),
+        "monitor": [_table(monitor, grid) for monitor in case.monitors] or None,
         **{name: _table(getattr(case, name), grid) for name in ("time", "solver", "output")},
     }
     if case.time.accuracy is None:  # Otherwise they follow from it.
@@ -94,6 +102,22 @@ def _grid(grid: Grid) -> Document:
     return {"edges": [edges.tolist() for edges in grid.edges]} | rest
 
 
+def _rows(series: Interpolant) -> Document:
+    """Its gaps have been told of already."""
+    return {"points": series.points.tolist(), "values": series.values.tolist(), "gaps": "linear"}
+
+
+def _source(source: Any, grid: Grid, time: float) -> Document:
+    if source is None:
+        return {}
+    return _data(source, grid) if callable(source) and lacks_time(source, grid.dimension) else _data(source, grid, time)
+
+
+def _point_source(source: PointSource, time: float) -> Document:
+    rate = source.rate
+    return {"at": list(source.at), "rate": _function(rate, [], time) if callable(rate) else rate}
+
+
 def _extra_terms(terms: Sequence[ExtraTerm], grid: Grid) -> Document:
     """Each under its table's name. One that has none gets its class's, which no case file can have."""
     tables: dict[str, list[Document]] = {}
@@ -112,12 +136,16 @@ def _given(item: Any, grid: Grid, variables: Sequence[str]) -> Any:
 
 def _domain(domain: Domain, grid: Grid) -> Document:
     shape = {} if domain.inside is None else _inline(domain.inside, grid)
+    parts = {
+        name: {"where": _inline(where, grid), **_table(wall, grid)} for name, (where, wall) in domain.parts.items()
+    }
     return {
         **(shape if isinstance(shape, dict) else {"inside": shape}),
         **_table(domain.walls, grid),
         "periodic": list(domain.periodic),
         "nonlocal": domain.nonlocal_,
         **{place: _table(getattr(domain, place), grid) for place in domain.given()},
+        **({"parts": parts} if parts else {}),
     }
 
 
@@ -155,8 +183,11 @@ def _function(function: Any, points: list[np.ndarray], *time: float) -> str:
     """The sample lets a restart notice that a function has changed."""
     if isinstance(function, Formula):
         return function.text
+    if isinstance(function, Interpolant):
+        return "<Python series>"
     try:
-        return f"<Python function, sample {_sample(evaluate(function, points, *time))}>"
+        values = evaluate(function, points, *time) if points else np.asarray([function(*time)])
+        return f"<Python function, sample {_sample(values)}>"
     except Exception:  # The run may never ask for these points; if it does, the error is raised there.
         return "<Python function>"
 
@@ -182,6 +213,9 @@ def _equation(document: Document) -> Document:
     # Files may have been moved; snapshots hold fingerprints of their content.
     flat |= {key: "a file" for key in flat if key.endswith(".file")}
     flat.pop("source.times", None)  # They guide the steps, which may change.
+    flat = {key: leaf for key, leaf in flat.items() if not re.fullmatch(r"monitor\.\d+\.stop", key)}
+    if parts := document.get("domain", {}).get("parts"):
+        flat["domain.parts"] = list(parts)  # Their order counts.
     texts = (text for value in flat.values() for text in (value if isinstance(value, list) else [value]))
     words = {word for text in texts if isinstance(text, str) for word in names_in(text)}
     used = {f"parameters.{name}": value for name, value in document.get("parameters", {}).items() if name in words}

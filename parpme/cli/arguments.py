@@ -113,7 +113,7 @@ def _parser() -> _Parser:
             help="of each rank, for predicted times (default: 200MB/s beyond this machine's cores)",
         )
 
-    plot = command("plot", "draw a run's field and history", case=False)
+    plot = command("plot", "draw a run's field, history and monitors", case=False)
     plot.add_argument("directory", type=Path, metavar="DIR")
     plot.add_argument("--field", choices=("u", "phi", "exact", "error"), default="u")
     plot.add_argument("--time", type=float, metavar="T", help="default: the last stored state")
@@ -128,6 +128,12 @@ def _parser() -> _Parser:
     )
     plot.add_argument("--animate", action="store_true", help="also write a GIF")
     plot.add_argument("--output", type=Path, metavar="DIR", help="default: the run's directory")
+
+    plot.add_argument("--loglog", action="store_true", help="monitors on log-log axes, with a fitted slope")
+    plot.add_argument("--fit", type=_limits, metavar="FROM,TO", help="the times of that fit (default: the last decade)")
+
+    for following in (converge, plot):
+        following.add_argument("--monitor", action="append", metavar="NAME", help="only this one; may be repeated")
 
     for drawing in (converge, scale, plot):
         drawing.add_argument("--format", choices=("png", "pdf", "svg"), default="png", help="of pictures")
@@ -149,7 +155,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         parser.print_help(sys.stderr)
         parser.exit(2)
     for i in reversed(range(len(ours) - 1)):
-        if ours[i] in ("--limits", "--time"):  # Or a value such as -1e-3 would be taken for a flag.
+        if ours[i] in ("--limits", "--time", "--fit"):  # Or a value such as -1e-3 would be taken for a flag.
             ours[i : i + 2] = [f"{ours[i]}={ours[i + 1]}"]
     arguments = parser.parse_args(ours)
     arguments.petsc = petsc

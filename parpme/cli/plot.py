@@ -20,6 +20,9 @@ def main(arguments: Namespace) -> int:
     try:
         style = Style(arguments.log, arguments.limits, arguments.cmap)
         figures = {still: picture(run._scene(arguments.field, arguments.time, arguments.beyond), arguments.cut, style)}
+        if run.monitors or arguments.monitor or arguments.loglog or arguments.fit:
+            choices = {"monitor": arguments.monitor, "loglog": arguments.loglog, "fit": arguments.fit}
+            figures[still.with_stem("monitors")] = run.plot_monitors(**choices)
     except InputError as error:
         error.key = f"--{error.key}" if error.key in vars(arguments) else error.key
         raise

@@ -17,10 +17,12 @@ from parpme.discretisation.thin import evenly
 from parpme.discretisation.weights.measure import point_text
 from parpme.errors import InputError, under
 from parpme.mesh.mesh import Mesh
+from parpme.model.cell_field import INSET
+from parpme.model.formula import limits_of_series
 from parpme.model.grid import Grid
 from parpme.model.phi.base import EPS
 from parpme.model.region import Region
-from parpme.model.searched import searched
+from parpme.model.searched import Searched, searched, sketched
 from parpme.model.signal import Signal
 
 UNDERFLOW = 1e-290
@@ -74,9 +76,21 @@ def check_function(key: str, function: Function, region: Region) -> None:
     """Try a function of space: better to hear of a fault in it before the run than after."""
     grid = region.grid
     with under(key):
-        share = (~np.isfinite(evaluate(function, some_centres(grid, 1e4)))).mean()
+        share = (~np.isfinite(evaluate(sketched(function), some_centres(grid, 1e4)))).mean()
         if share == 1 if region.has_shape else share > 0.1 + 1 / grid.size:
             raise InputError("the value is not finite in much of the box. Define it there.")
+
+
+def _cube_means(
+    key: str, function: Searchable, lower: np.ndarray, side: float, tolerance: Tolerance, depth: int
+) -> np.ndarray:
+    """Those over cubes with these corners, each of which is searched."""
+    means, is_short = search.means(
+        function, lower, side, absolute=tolerance.absolute, relative=tolerance.relative, depth=depth
+    )
+    if is_short:
+        notices.warn(search.TOO_NARROW.format(key))
+    return means
 
 
 class Averager:
@@ -107,7 +121,7 @@ class Averager:
         They avoid the centres, where a tall and narrow peak is likely to sit.
         """
         beside = some_centres(self.grid, 1e5, 0.1 * np.sqrt([2, 3, 7]))
-        return Tolerance.of(*(evaluate(function, x) for x in (beside, scattered(self.grid, 256))))
+        return Tolerance.of(*(evaluate(sketched(function), x) for x in (beside, scattered(self.grid, 256))))
 
     def is_smooth(self, signal: Signal, start: float, end: float, tolerance: Tolerance) -> bool:
         """Whether a signal is known to need no search in this block between two times."""
@@ -129,11 +143,16 @@ class Averager:
             return cell_means(function, edges, h, **vars(tolerance), depth=depth, wanted=wanted)[0]
         means = cell_means(function, edges, h, **vars(tolerance), depth=depth, wanted=wanted & ~rough)[0]
         lower = np.array([edge[i] for edge, i in zip(edges, np.nonzero(rough))])
-        means[rough], is_short = search.means(
-            function, lower, h, absolute=tolerance.absolute, relative=tolerance.relative, depth=depth
-        )
-        if is_short:
-            notices.warn(search.TOO_NARROW.format(key))
+        means[rough] = _cube_means(key, function, lower, h, tolerance, depth)
+        return means
+
+    def _inner_means(self, key: str, function: Searchable, tile: Tile, tolerance: Tolerance, depth: int) -> np.ndarray:
+        """For a function that jumps at the cells' faces, which the samples then keep clear of."""
+        edges, h = self._edges(tile), self._chart.h
+        means = np.zeros([len(edge) - 1 for edge in edges])
+        if (wanted := np.broadcast_to(self._whole(tile), means.shape)).any():
+            lower = np.array([edge[i] for edge, i in zip(edges, np.nonzero(wanted))])
+            means[wanted] = _cube_means(key, function, lower + INSET * h, (1 - 2 * INSET) * h, tolerance, depth)
         return means
 
     def _sampled_means(self, function: Function, tile: Tile, tolerance: Tolerance, depth: int) -> np.ndarray:
@@ -155,7 +174,12 @@ class Averager:
         """The averages over one tile, halving rough cells at `most` that many times. Warnings name the `key`."""
         chart, whole, depth = self._chart, self._whole(tile), min(most, self._depth)
         on_cubes = chart.pulled_back(function := searched(function))
-        if search.is_searchable(on_cubes):
+        formula = function.formula if isinstance(function, Searched) else None
+        if formula and formula.is_constant_in_cells:
+            means = np.where(whole, evaluate(function, self.centres(tile)), 0.0)
+        elif search.is_searchable(on_cubes) and formula and formula.fields:
+            means = self._inner_means(key, on_cubes, tile, tolerance, depth)
+        elif search.is_searchable(on_cubes):
             means = self._searched_means(key, on_cubes, tile, tolerance, depth)
         elif most and self.grid.dimension > 1:
             means = self._sampled_means(on_cubes, tile, tolerance, depth)
@@ -169,7 +193,7 @@ class Averager:
             at = [x.flat[i] for x, i in zip(self.centres(tile), np.argwhere(~finite)[0])]
             raise InputError(
                 f"the value is not finite in the cell at {point_text(at)}. "
-                "Define it there, for example with where(condition, value, 0)."
+                "Define it there, for example with where(condition, value, 0)." + limits_of_series(formula)
             )
         return means
 

@@ -39,7 +39,7 @@ def _refuse_if_varying(signal: Signal, points: Sequence[np.ndarray], mesh: Mesh,
 def refuse_varying(uses: Iterable[Use], mesh: Mesh, start: float) -> None:
     """Refuse signals that change where they act. Collective."""
     for use in uses:
-        if use.signal.varies and len((points := probes(use, mesh, start + _DELAYS))[0]):
+        if use.signal.varies and not use.has_survey and len((points := probes(use, mesh, start + _DELAYS))[0]):
             _refuse_if_varying(use.signal, points, mesh, start)
 
 

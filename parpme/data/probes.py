@@ -22,7 +22,7 @@ class Use:
     Attributes
     ----------
     wall
-        The wall on which it acts, by its index in `WALLS`; or None for the volume.
+        The wall on which it acts, by its number; or None for the volume.
     cells
         The only cells of the volume in which it does, as places in this rank's field.
     reaches_outside
@@ -31,6 +31,8 @@ class Use:
         Whether it is a value that u meets.
     is_integrated
         Whether steps take its integral, and not its values at their ends.
+    has_survey
+        Whether that follows it in time, and leaves only the rows of its series to the timeline.
     """
 
     signal: Signal
@@ -39,6 +41,12 @@ class Use:
     reaches_outside: bool = False
     is_value: bool = False
     is_integrated: bool = False
+    has_survey: bool = False
+
+    @property
+    def watched(self) -> Signal:
+        """The signal for looks at it. Those in the volume go all over the box."""
+        return self.signal.sketch if self.wall is None else self.signal
 
     def box(self, grid: Grid) -> Box:
         """One that holds all the points where it is looked at."""
@@ -56,7 +64,7 @@ def probes(use: Use, mesh: Mesh, times: np.ndarray, pulses: Iterable[np.ndarray]
     If scattered probes show no change at these times, all the places where it acts are searched for one.
     Each of the `pulses`, as times before, within and after it, adds the place where it is strongest.
     """
-    signal, comm, frame = use.signal, mesh.comm, mesh.geometry.frame
+    signal, comm, frame = use.watched, mesh.comm, mesh.geometry.frame
     own, shared = _own_places(use, mesh), _shared_points(use, mesh.grid)
 
     def is_still(points: Points) -> bool:
@@ -83,8 +91,9 @@ def _own_places(use: Use, mesh: Mesh) -> np.ndarray:
     if use.wall is None:
         return geometry.indices_of(np.zeros(0, dtype=int) if use.cells is None else use.cells)
     with mesh.comm.sharing_errors():
-        cuts = [geometry.cuts(geometry.step(*direction)) for direction in geometry.directions]
-    return np.hstack([cut.crossing[:, (cut.walls == use.wall) | (use.wall == OUTSIDE)] for cut in cuts])
+        steps = [geometry.step(*direction) for direction in geometry.directions]
+        chosen = [(mesh.shares.of(step, use.wall) > 0) | (use.wall == OUTSIDE) for step in steps]
+    return np.hstack([geometry.cuts(step).crossing[:, flags] for step, flags in zip(steps, chosen)])
 
 
 def _shared_points(use: Use, grid: Grid) -> Points:

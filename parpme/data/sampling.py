@@ -46,12 +46,13 @@ WINDOWS = round(1 / BRIEF)
 
 def look(signal: Signal, points: Sequence[np.ndarray], times: Iterable[float]) -> np.ndarray:
     """The values [time, point], with NaN where there are none. The run may never get there; if it does, it says so."""
-    times = list(times)
+    times = np.fromiter(times, float)
     values = np.full((len(times), len(points[0])), math.nan)
+    batch = SAMPLING.most_scanned // max(len(points[0]), 1) + 1 if signal.is_searchable else 1
     with notices.collecting([]):
-        for row, t in zip(values, times):
+        for k in range(0, len(times), batch):
             try:
-                row[:] = signal.unchecked(points, float(t))
+                values[k : k + batch] = signal.at_times(points, times[k : k + batch])
             except Exception:
                 continue
     return np.where(np.isfinite(values), values, math.nan)

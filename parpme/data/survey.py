@@ -58,7 +58,7 @@ class Survey:
     peak
         Its least and largest value.
     breakpoints
-        Those of the source.
+        Those of the source, with the kinks of its series.
     typical
         A few times at which it acts: where it is strongest, and others across the run.
     """
@@ -71,12 +71,16 @@ class Survey:
         given: Iterable[float],
         agree: Callable[[Any], Any] = lambda figures: figures,
     ) -> None:
-        self._source, (start, end) = source, interval
+        self._source = source = source.sketch
+        start, end = interval
         count = 1 if not source.varies else SAMPLING.product_looks if source.factors else SAMPLING.looks
         even, moments = uneven_times(start, end, count), np.array([t for t in given if start <= t <= end])
         self.breakpoints = source.breakpoints((grid.lower, grid.upper), interval)
         brief = at_most(max(count // 3, 1), pulses(self.breakpoints, interval))
-        self._times = times = survey_times(interval, moments, brief, count)
+        kinks = source.kinks(scattered(grid, 1), interval)[1:-1]
+        seen = kinks if source.factors else at_most(count, kinks)
+        self._times = times = np.union1d(survey_times(interval, moments, brief, count), seen)
+        self.breakpoints = np.union1d(self.breakpoints, kinks)
         moments = np.union1d(moments, self.breakpoints)
         scan = scattered(grid, min(16 * grid.size + 256, SAMPLING.most_scanned))
         if source.factors or not source.varies:

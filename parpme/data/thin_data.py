@@ -14,9 +14,8 @@ import numpy as np
 from parpme import notices
 from parpme.discretisation import far_field, search
 from parpme.discretisation.chart import Chart
-from parpme.discretisation.geometry import EDGE, OUTSIDE, WALLS, Geometry, flat
+from parpme.discretisation.geometry import EDGE, OUTSIDE, Geometry, flat
 from parpme.discretisation.integration import Function, tiles
-from parpme.discretisation.patches import Patches
 from parpme.discretisation.thin import Thin, evenly
 from parpme.discretisation.weights.measure import point_text
 from parpme.distributed.communicator import Communicator
@@ -130,12 +129,12 @@ def _on_wall(data: Signal, wall: int, mesh: Mesh, grid: Grid, times: Sequence[fl
     On a face of the box, the data count only there. At a shape's edge, they count within half a cell of it.
     """
     with mesh.comm.sharing_errors():
-        patches = Patches.of(mesh.geometry, wall)
+        patches = mesh.shares.patches(wall)
         patches = patches[patches.are_curved(mesh.geometry)] if if_curved else patches
     total = mesh.comm.sum(len(patches.cells))[0] * (4 if data.varies else 1)
     with mesh.comm.sharing_errors():
         for profile in data.profiles(times):
-            if wall == EDGE:
+            if wall >= EDGE:
                 thin = _on_cells(profile, chart := grid.chart())
                 lower = np.array(chart.at(patches.frame.folded([*patches.middles]))) - chart.h / 2
                 if (found := _first(thin, _in_cells(thin, lower, total))) is not None:
@@ -154,7 +153,7 @@ def _warn_of_wall(condition: Condition, wall: int, mesh: Mesh, grid: Grid, times
             "and is taken at only one point of each cell's wall, so the feature is missed or overrated. "
             "Widen it, or refine the grid.",
         )  # fmt: skip
-    if wall == EDGE and (flux := condition.flux) and not flux.is_uniform:
+    if wall >= EDGE and (flux := condition.flux) and not flux.is_uniform:
         _report(
             mesh.comm, _on_wall(flux, wall, mesh, grid, times, if_curved=True), flux.key,
             "where the wall is curved. It is integrated over tangent planes, which may miss part of the feature. "
@@ -217,18 +216,22 @@ def _warn_of_local(signal: Signal, grid: Grid, mesh: Mesh, times: Sequence[float
 
 
 def warn_of_idle_walls(region: Region, mesh: Mesh) -> None:
-    """Warn of a wall that has been given a condition of its own, and touches no cell. Collective."""
-    if region.domain is None or not region.has_shape:
+    """Warn of a wall or a part that has been given a condition of its own, and touches no cell. Collective."""
+    if (domain := region.domain) is None or not (region.has_shape or domain.parts):
         return
+    tables = {domain.number(name): table for name, (table, _) in domain.on(region.grid).items()}
     with mesh.comm.sharing_errors():
-        walls = np.concatenate([mesh.geometry.cuts(mesh.geometry.step(*way)).walls for way in mesh.geometry.directions])
-    counts = mesh.comm.sum_array(np.bincount(walls, minlength=len(WALLS)))
-    tables = {name: table for name, (table, _) in region.domain.on(region.grid).items()}
-    for table in region.domain.given():
-        if not any(counts[WALLS.index(name)] for name in tables if tables[name] == table):
-            notices.warn(
-                f"domain.{table} has no effect, as no cell lies at that wall. Check the shape against the box."
-            )
+        steps = list(itertools.starmap(mesh.geometry.step, mesh.geometry.directions))
+        own = [sum(mesh.shares.of(step, wall).sum() for step in steps) for wall in tables]
+    is_used = {table for table, count in zip(tables.values(), mesh.comm.sum(*own)) if count}
+    for table in (table for table in domain.given() if table not in is_used):
+        advice = "Check the shape against the box" + ", and the parts" * bool(domain.parts)
+        notices.warn(f"domain.{table} has no effect, as no cell lies at that wall. {advice}.")
+    for name in (name for name in domain.parts if f"parts.{name}" not in is_used):
+        notices.warn(
+            f"domain.parts.{name} has no effect: its `where` holds on no wall, or only where an earlier part does. "
+            "Let it reach over the wall."
+        )
 
 
 def warn_of_thin_data(

@@ -4,12 +4,16 @@ import bisect
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from parpme import notices
+from parpme.data.averages import scattered
 from parpme.data.probes import Use, probes
+from parpme.data.salient import salient
 from parpme.data.sampling import SAMPLING, WINDOWS, Points, at_most, look, pulses, survey_times, uneven_times
+from parpme.data.step_means import StepEnd
 from parpme.discretisation.roots import Bracket, multisect, steepest
 from parpme.mesh.mesh import Mesh
 from parpme.model.region import BoundaryRange
@@ -40,12 +44,23 @@ class JumpSearch:
 
 
 JUMPS = JumpSearch()
+MOST_VALUES = 2**21
+"""Of a series at its probes. A long one is watched at fewer of them."""
+
+
+class Watch(NamedTuple):
+    """A use, the `kinks` of its series if it has any, and the `points` at which it is watched."""
+
+    use: Use
+    kinks: np.ndarray
+    points: Points
 
 
 class Timeline:
     """The run, cut into pieces on each of which all data are straight in t to within √tolerance of their ranges.
 
-    They are looked at closely around the listed `moments`. Building it is collective.
+    They are looked at closely around the listed `moments`. Series need no pieces where steps take their integrals,
+    as those of a method that `takes_means` of the walls' data do. Building it is collective.
 
     Attributes
     ----------
@@ -61,10 +76,21 @@ class Timeline:
         Those of all the signals; and those with the edges.
     times
         A few at which the data are worth a closer look in space.
+    landings
+        The kinks of series that automatic steps land on.
+    brief
+        If the series have more rows than steps can follow, the length of step that is enough for them; else 0.
+    passed_over
+        The share of their range by which the series may stray within such a step.
     """
 
-    def __init__(self, uses: Sequence[Use], mesh: Mesh, time: Time, moments: np.ndarray, tolerance: float) -> None:
+    def __init__(
+        self, uses: Sequence[Use], mesh: Mesh, time: Time, moments: np.ndarray, tolerance: float, *,
+        takes_means: bool = False,
+    ) -> None:  # fmt: skip
         self._time, self._h, self._share = time, mesh.grid.h, math.sqrt(tolerance)
+        self._takes_means, self._averaged_kinks = takes_means, np.zeros(0)
+        self.landings, self.brief, self.passed_over = list[float](), 0.0, 0.0
         self.interval, self.is_steady, self.moments = time.interval, time.is_steady, moments
         self.edges, self.jumps, self.values = [*time.interval], list[float](), BoundaryRange()
         self.breakpoints, self.times = np.zeros(0), [time.interval[0]]
@@ -73,37 +99,64 @@ class Timeline:
         self.cuts = np.union1d(self.edges, self.breakpoints)
 
     def _follow(self, uses: Sequence[Use], mesh: Mesh) -> None:
-        interval, moments = self.interval, self.moments
-        for use in uses:
+        interval, moments, points = self.interval, self.moments, scattered(mesh.grid, 1)
+        rows = mesh.comm.on_root(lambda: [use.signal.kinks(points, interval) for use in uses]) if uses else []
+        pairs = [(use, kinks) for use, kinks in zip(uses, rows) if len(kinks) or not use.has_survey]
+        for use, _ in pairs:
             self.breakpoints = np.union1d(self.breakpoints, use.signal.breakpoints(use.box(mesh.grid), interval))
         brief = pulses(self.breakpoints, interval)
         if len(brief) > SAMPLING.most_pulses:
             notices.warn("the walls' data or the reaction have too many brief pulses to follow. Give their mean.")
             brief = at_most(SAMPLING.most_pulses, brief)
-        found = [(use, probes(use, mesh, _search_times(interval, moments), at_most(WINDOWS, brief))) for use in uses]
-        if watched := [(use, points) for use, points in found if len(points[0])]:
-            self.edges, self.jumps, self.values = mesh.comm.on_root(lambda: self._pieces(watched, brief))
+        found = [
+            Watch(use, kinks, probes(use, mesh, _search_times(interval, moments, kinks), at_most(WINDOWS, brief)))
+            for use, kinks in pairs
+        ]
+        if watched := [watch for watch in found if len(watch.points[0])]:
+            self.edges, self.jumps, self.values, self.landings, self.passed_over = mesh.comm.on_root(
+                lambda: self._pieces(watched, brief)
+            )
+        for use, kinks, _ in watched:
+            self.breakpoints = np.union1d(self.breakpoints, kinks[1:-1])
+            self._averaged_kinks = np.union1d(self._averaged_kinks, kinks[1:-1] if self._is_averaged(use) else [])
+            if len(kinks) > WINDOWS / self._share:
+                self.brief = self._share * (interval[1] - interval[0]) / WINDOWS
         for some in (uneven_times(*interval, 3), brief[:, 1], (moments[1:] + moments[:-1]) / 2, moments):
             self.times += [t for t in at_most(4, some).tolist() if interval[0] < t < interval[1]]
 
+    def _is_averaged(self, use: Use) -> bool:
+        return self._takes_means and use.wall is not None and not (use.reaches_outside or use.is_integrated)
+
     def _pieces(
-        self, watched: Sequence[tuple[Use, Points]], brief: np.ndarray
-    ) -> tuple[list[float], list[float], BoundaryRange]:
-        """The edges, the jumps and the range of the values, from looks at the probes: across the run, and in pulses."""
-        times = np.union1d(survey_times(self.interval, self.moments, brief, SAMPLING.looks), self.interval)
-        curves, jumps, low, high = [np.zeros((len(times), 0))], set[float](), math.inf, -math.inf
-        for use, points in watched:
-            signal, values = use.signal, look(use.signal, points, times)
+        self, watched: Sequence[Watch], brief: np.ndarray
+    ) -> tuple[list[float], list[float], BoundaryRange, list[float], float]:
+        """Its attributes, from looks at the probes: across the run, in pulses, and at the rows of series."""
+        usual = np.union1d(survey_times(self.interval, self.moments, brief, SAMPLING.looks), self.interval)
+        curves, jumps, low, high = [np.zeros((len(usual), 0))], set[float](), math.inf, -math.inf
+        edges, landings, passed_over = set[float](), set[float](), 0.0
+        for use, kinks, points in watched:
+            signal, times = use.watched, np.union1d(usual, kinks)
+            if len(kinks):
+                points = [at_most(1 if signal.is_uniform else MOST_VALUES // len(times) + 1, x) for x in points]
+            values = look(signal, points, times)
             least, most = np.fmin.reduce(values), np.fmax.reduce(values)
             if (swing := np.fmax.reduce(most - least)) > 0:
                 # In the volume each probe has a scale of its own, as it may have a u of its own.
                 sizes = np.fmax(most - least, 1e-300) if use.wall is None else swing
-                curves.append(np.nan_to_num((values - least) / sizes))
-                if not use.is_integrated:
-                    jumps.update(_jumps(signal, points, times, curves[-1], self._share))
-                    _warn_if_stepped_over(self._time, self._h, signal.key, times, curves[-1])
-            elif use.is_integrated and signal.is_searchable:  # It may act between the probes, and is found there.
-                curves.append(np.isin(times, brief[:, 1])[:, None] * 1.0)
+                curve = np.nan_to_num((values - least) / sizes)
+                is_met = bool(len(kinks)) and (use.is_integrated or self._is_averaged(use))
+                if not use.is_integrated and len(kinks) < SAMPLING.looks:
+                    jumps.update(_jumps(signal, points, times, curve, self._share))
+                if not (use.is_integrated or is_met):
+                    _warn_if_stepped_over(self._time, self._h, signal.key, times, curve)
+                if len(kinks):
+                    corners, rest = salient(times, curve, self._share, round(WINDOWS / self._share))
+                    landings.update(_nearest(kinks, corners).tolist())
+                    edges.update(() if is_met else _straight_pieces(times, curve, self._share))
+                    passed_over, curve = max(passed_over, rest * is_met), np.zeros((len(usual), 1))
+                curves.append(curve)
+            elif len(kinks) or (use.is_integrated and signal.is_searchable):  # It may act between the probes.
+                curves.append(np.isin(usual, brief[:, 1])[:, None] * 1.0)
             elif signal.is_searchable or np.fmin.reduce(least) == np.fmax.reduce(most):
                 notices.warn(
                     f"{signal.key} takes t, but was the same whenever it was sampled. "
@@ -111,8 +164,15 @@ class Timeline:
                 )
             if use.is_value:
                 low, high = np.fmin.reduce(least, initial=low), np.fmax.reduce(most, initial=high)
-        edges = _straight_pieces(times, np.hstack(curves), self._share)
-        return edges, sorted(jumps), BoundaryRange(float(low), float(high))
+        edges.update(_straight_pieces(usual, np.hstack(curves), self._share))
+        return sorted(edges), sorted(jumps), BoundaryRange(float(low), float(high)), sorted(landings), passed_over
+
+    def end_of(self, start: float, end: float) -> float:
+        """The end of a step. It is a `StepEnd` if the walls' data are to be averaged over the step."""
+        if not len(kinks := self._averaged_kinks):
+            return end
+        within = kinks[kinks.searchsorted(start, "right") : kinks.searchsorted(end, "right")]
+        return StepEnd.of(start, end, within) if len(within) else end
 
     def longest(self, t: float) -> float:
         """The longest step from t that hides nothing: to the end of its piece, or as far as the next is long."""
@@ -142,11 +202,16 @@ def _warn_if_stepped_over(time: Time, h: float, key: str, times: np.ndarray, cur
         )
 
 
-def _search_times(interval: tuple[float, float], moments: Sequence[float] | np.ndarray) -> np.ndarray:
+def _search_times(interval: tuple[float, float], moments: np.ndarray, kinks: np.ndarray) -> np.ndarray:
     """Times that meet whatever lasts 1/`WINDOWS` of the run; and some of the moments, with the times between them."""
-    (start, end), listed = interval, np.array(moments[:: len(moments) // WINDOWS + 1])
+    (start, end), listed = interval, np.union1d(at_most(WINDOWS, moments), at_most(WINDOWS, kinks))
     listed = np.concatenate([listed, (listed[1:] + listed[:-1]) / 2])
     return np.append(uneven_times(start, end, 3 * WINDOWS // 2), listed[(start <= listed) & (listed <= end)])
+
+
+def _nearest(kinks: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """For each time, the kink that is nearest to it."""
+    return kinks[((kinks[1:] + kinks[:-1]) / 2).searchsorted(times)]
 
 
 def _halved(signal: Signal, points: Points, probe: int, gap: np.ndarray) -> Iterator[Bracket]:

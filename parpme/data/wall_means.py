@@ -11,7 +11,7 @@ from parpme.data.averages import UNDERFLOW
 from parpme.data.second_look import Cells, look_again
 from parpme.discretisation import search
 from parpme.discretisation.integration import Function, gauss, integrate
-from parpme.discretisation.patches import Patches
+from parpme.discretisation.patches import DEPTHS, Patches
 from parpme.distributed.communicator import Communicator
 from parpme.errors import under
 from parpme.model.signal import Signal
@@ -20,8 +20,6 @@ ACCURACY = 1e-5
 """How far the two rules may differ on a patch, over the largest mean. Their mixture is far better than either."""
 NARROW = 100
 """A patch on which they differ by this many times more is rough."""
-DEPTHS = {1: 16, 2: 4}
-"""By the wall's dimension, how often a rough patch may be halved."""
 
 
 @functools.cache

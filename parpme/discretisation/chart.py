@@ -1,6 +1,6 @@
 """Coordinates in which the cells of a grid are equal cubes, so that what averages and searches cubes serves any."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,8 @@ import numpy as np
 from parpme.discretisation.axes import GridAxis
 from parpme.discretisation.integration import Function, evaluate
 from parpme.discretisation.search import Searchable, is_searchable
+
+Mapping = Callable[[Sequence[np.ndarray]], list[np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -41,26 +43,29 @@ class Chart:
 
     def pulled_back(self, function: Function) -> Function:
         """A function of space in its coordinates. It can be searched if that can."""
-        return (_SearchableOnChart if is_searchable(function) else _OnChart)(self, function) if self.axes else function
+        return composed(function, self.points) if self.axes else function
+
+
+def composed(function: Function, mapping: Mapping) -> Function:
+    """A function of the points that a mapping gives, which takes boxes to boxes. It can be searched if that can."""
+    return (_SearchableComposed if is_searchable(function) else _Composed)(mapping, function)
 
 
 @dataclass(frozen=True)
-class _OnChart:
-    chart: Chart
+class _Composed:
+    mapping: Mapping
     function: Function
     broadcasts = True
 
     def __call__(self, *own: np.ndarray) -> Any:
-        return evaluate(self.function, self.chart.points(own))
+        return evaluate(self.function, self.mapping(own))
 
 
-class _SearchableOnChart(_OnChart):
-    """A chart takes boxes to boxes."""
-
+class _SearchableComposed(_Composed):
     function: Searchable
 
     def roughness(self, lows: Sequence[np.ndarray], highs: Sequence[np.ndarray], *, jumps: bool = True) -> np.ndarray:
-        return self.function.roughness(self.chart.points(lows), self.chart.points(highs), jumps=jumps)
+        return self.function.roughness(self.mapping(lows), self.mapping(highs), jumps=jumps)
 
     def switches(self, lows: Sequence[np.ndarray], highs: Sequence[np.ndarray]) -> np.ndarray:
-        return self.function.switches(self.chart.points(lows), self.chart.points(highs))
+        return self.function.switches(self.mapping(lows), self.mapping(highs))

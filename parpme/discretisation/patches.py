@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from parpme.discretisation.frame import Frame
-from parpme.discretisation.geometry import EDGE, Geometry
+from parpme.discretisation.geometry import Geometry
 from parpme.discretisation.integration import Function, corners, evaluate
 from parpme.discretisation.search import Searchable, is_searchable
 
@@ -20,13 +20,15 @@ STRIDE = 16
 """The distance from one patch to the next. Each may be continued halfway."""
 FLAT = 1e-5
 """How far from a flat wall a patch may be, in cells."""
+DEPTHS = {1: 16, 2: 4}
+"""By the wall's dimension, how often a quadrature may halve a rough patch."""
 STEEPEST = 4.0
 """Steeper patches would stray far from a curved wall. Their links have little of its area."""
 
 
 @dataclass(frozen=True)
 class Patches:
-    """Those of one wall in a block.
+    """Some in a block.
 
     Attributes
     ----------
@@ -38,6 +40,8 @@ class Patches:
         The vectors that span them, in cells (side, axis, patch).
     tilts
         The cosine between each one's normal and its link.
+    links
+        Those links (axis, patch), which point out of the domain.
     """
 
     frame: Frame
@@ -46,27 +50,36 @@ class Patches:
     middles: np.ndarray
     sides: np.ndarray
     tilts: np.ndarray
+    links: np.ndarray
 
     @staticmethod
-    def of(geometry: Geometry, wall: int) -> "Patches":
-        """Those of a wall, which is given by its index in `WALLS`."""
-        columns, frame, units = [], geometry.frame, np.eye(len(geometry.frame.cells))
-        for axis, sign in geometry.directions:
-            cuts, slopes = geometry.cuts(geometry.step(axis, sign)), geometry.slopes(axis, sign)
-            slopes = slopes.clip(-STEEPEST, STEEPEST)
-            if not frame.wraps[axis]:  # A patch that would leave the box is tilted less.
-                room = frame.cells[axis] - np.abs(2 * cuts.crossing[axis] + 1 - frame.cells[axis])
-                slopes *= room / np.maximum(np.abs(slopes).sum(axis=0), room + 1e-300)
-            sides = np.delete(units[:, :, None] + units[axis][:, None] * slopes[:, None], axis, axis=0)
-            sides *= ~geometry.is_hole(axis, sign)  # A plane is no likeness of a small hole, so it has its points.
-            found = cuts.cells, geometry.areas(axis, sign), cuts.crossing, sides, geometry.normals(axis, sign)
-            columns.append([column[..., cuts.walls == wall] for column in found])
-        frame = frame if wall == EDGE else frame.for_means()  # That would move the points of an edge off it.
-        return Patches(frame, *(np.concatenate(column, axis=-1) for column in zip(*columns)))
+    def along(geometry: Geometry, axis: int, sign: int) -> "Patches":
+        """Those of all the cuts in a direction."""
+        frame, units, step = geometry.frame, np.eye(len(geometry.frame.cells)), geometry.step(axis, sign)
+        cuts, slopes = geometry.cuts(step), geometry.slopes(axis, sign).clip(-STEEPEST, STEEPEST)
+        if not frame.wraps[axis]:  # A patch that would leave the box is tilted less.
+            room = frame.cells[axis] - np.abs(2 * cuts.crossing[axis] + 1 - frame.cells[axis])
+            slopes *= room / np.maximum(np.abs(slopes).sum(axis=0), room + 1e-300)
+        sides = np.delete(units[:, :, None] + units[axis][:, None] * slopes[:, None], axis, axis=0)
+        sides *= ~geometry.is_hole(axis, sign)  # A plane is no likeness of a small hole, so it has its points.
+        areas, tilts = geometry.areas(axis, sign), geometry.normals(axis, sign)
+        return Patches(frame, cuts.cells, areas, cuts.crossing, sides, tilts, np.outer(step, np.ones(len(tilts))))
+
+    @staticmethod
+    def joined(frame: Frame, parts: "Sequence[Patches]") -> "Patches":
+        """Some lists of them as one."""
+        return Patches(frame, *(np.concatenate(column, axis=-1) for column in zip(*(part._columns for part in parts))))
+
+    @property
+    def _columns(self) -> tuple[np.ndarray, ...]:
+        return self.cells, self.areas, self.middles, self.sides, self.tilts, self.links
 
     def __getitem__(self, chosen: np.ndarray) -> "Patches":
-        parts = self.cells, self.areas, self.middles, self.sides, self.tilts
-        return Patches(self.frame, *(part[..., chosen] for part in parts))
+        return Patches(self.frame, *(column[..., chosen] for column in self._columns))
+
+    def moved(self, share: float) -> "Patches":
+        """The same, by a share of their links further out."""
+        return replace(self, middles=self.middles + share * self.links)
 
     @property
     def lower(self) -> np.ndarray:

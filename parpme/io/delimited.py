@@ -42,6 +42,11 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell))
 
 
+def is_missing(cell: str) -> bool:
+    """Whether a cell says that it has no value."""
+    return not cell.strip("-?") or bool(_MISSING.fullmatch(cell))
+
+
 def as_columns(value: Any) -> tuple[Column, ...]:
     """The value of a key `columns`, checked."""
     items = tuple(value) if isinstance(value, list | tuple) else (value,)

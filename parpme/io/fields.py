@@ -32,6 +32,7 @@ from parpme.io.tiling import Pick, StoredAxis, Tiling
 from parpme.io.variables import find_field
 from parpme.model.fields import grid_for
 from parpme.model.grid import AXES, Grid
+from parpme.model.named_data import fields_in
 from parpme.model.operators.base import Sum
 from parpme.model.problem import Problem
 
@@ -47,9 +48,9 @@ _SELF_DESCRIBED = b"\x93NUMPY", b"PK\3\4", b"\x89HDF", b"CDF\1", b"CDF\2", b"CDF
 class FieldFile:
     """A file of cell values, and how to read it.
 
-    It serves as initial data, as a domain's mask or as a conductivity. It may be NumPy's .npy or .npz, netCDF, HDF5,
-    a snapshot, MATLAB's .mat, CSV, an ESRI ASCII grid, PNG, TIFF or bare numbers. Without coordinates or names of
-    axes, an array is indexed [x, y, z]. An image lies as it is seen, with y up, and z rises with its pages.
+    It serves as initial data, a source, a domain's mask or a conductivity. It may be NumPy's .npy or .npz, netCDF,
+    HDF5, a snapshot, MATLAB's .mat, CSV, an ESRI ASCII grid, PNG, TIFF or bare numbers. Without coordinates or names
+    of axes, an array is indexed [x, y, z]. An image lies as it is seen, with y up, and z rises with its pages.
 
     Parameters
     ----------
@@ -174,12 +175,13 @@ def with_files(problem: Problem) -> Problem:
         terms = tuple(t if t.medium is None else replace(t, conductivity=as_source(t.medium)) for t in terms)  # type: ignore[call-arg]
         problem = replace(problem, operator=Sum(terms))
     domain = problem.domain and replace(problem.domain, inside=as_source(problem.domain.inside))
-    return replace(problem, initial=as_source(problem.initial), domain=domain)
+    return replace(problem, initial=as_source(problem.initial), source=as_source(problem.source), domain=domain)
 
 
-def files_of(problem: Problem) -> dict[str, FieldFile]:
-    """The files of a problem's fields, by the case keys of their tables."""
-    fields = {"initial": problem.initial, "domain": problem.domain and problem.domain.inside}
+def files_of(problem: Problem, monitors: Sequence[Any] = ()) -> dict[str, FieldFile]:
+    """The files of the fields of a problem and its monitors, by the case keys of their tables."""
+    fields = {"initial": problem.initial, "source": problem.source, "domain": problem.domain and problem.domain.inside}
+    fields |= {field.key: field.source for field in fields_in([problem, monitors]).values()}
     fields |= {f"operator.{index}.conductivity": term.medium for index, term in enumerate(problem.operator.terms)}
     return {key: field for key, field in fields.items() if isinstance(field, FieldFile)}
 

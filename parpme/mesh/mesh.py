@@ -1,6 +1,9 @@
 """One rank's cells of a region: which of them lie inside, their mass, and the integrals and norms over them."""
 
 import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,6 +23,23 @@ BATCH = 2**14
 """Cells that are summed by themselves, which keeps the rounding of a large sum small."""
 
 
+Figures = tuple[list[float], list[float]]
+"""Some maxima, and some sums."""
+
+
+@dataclass
+class Gauge:
+    """Figures of a `field` that cost no reduction of their own. A function gives this rank's `own`.
+
+    It ends with those of all ranks, from the last time that the field's range and `total` were taken.
+    """
+
+    field: np.ndarray
+    own: Callable[[np.ndarray], Figures]
+    total: float | None = None
+    figures: Figures = ([], [])
+
+
 class Mesh(Layout):
     """A block of a region's cells. Building it is collective, as are the methods that speak of all ranks.
 
@@ -28,8 +48,8 @@ class Mesh(Layout):
 
     Attributes
     ----------
-    region, grid, geometry
-        What it discretises, and the walls in this block.
+    region, grid, geometry, shares
+        What it discretises; the walls in this block, and their named parts.
     inside
         If the region has a shape, which of this rank's cells lie in it. The others hold NaN in u, and count in no sum.
     masses
@@ -46,9 +66,13 @@ class Mesh(Layout):
         self._cell_mass = region.grid.cell_volume if masses is None else frame.least_volume
         self._sampled: dict[str, np.ndarray] = {}
         load(comm, _extremes, _distance)
+        self._gauge: Gauge | None = None
+        for field in region.fields:
+            field.hold(region.grid, self.slices, comm)
         with comm.sharing_errors(region.has_shape):
             self.geometry: Geometry = region.geometry(self.slices, comm)
             self.inside = self.geometry.inside() if region.has_shape else None
+        self.shares = region.wall_shares(self.geometry)
         self.population: float = self.count
         if self.inside is not None or self.masses is not None:
             (self.population,) = comm.sum(self.own_total(self.geometry.inside()))
@@ -119,8 +143,27 @@ class Mesh(Layout):
         low, high, total = _extremes(field=field, inside=_EVERYWHERE if self.inside is None else self.inside)
         if self.masses is not None:
             total = sum(self.own_total(self.outside_as(0.0, field[cells], cells), cells) for cells in self.chunks())
-        (depth, high), (total,) = self.comm.reduce(maxima=(-low, high), sums=(total,))
+        (depth, high), (total,) = self.reduce_for(field, maxima=(-low, high), sums=(total,))
         return (math.nan, math.nan, total) if math.isnan(total) else (-depth, high, total)
+
+    def reduce_for(self, field: np.ndarray, *, maxima: Sequence[float], sums: Sequence[float]) -> Figures:
+        """The reduction that tells the range of a field, and first of the `sums` its total. It takes a gauge along."""
+        gauge = self._gauge
+        if gauge is None or field is not gauge.field:
+            return self.comm.reduce(maxima=maxima, sums=sums)
+        own_maxima, own_sums = gauge.own(field)
+        largest, totals = self.comm.reduce(maxima=[*maxima, *own_maxima], sums=[*sums, *own_sums])
+        gauge.total, gauge.figures = totals[0], (largest[len(maxima) :], totals[len(sums) :])
+        return largest[: len(maxima)], totals[: len(sums)]
+
+    @contextmanager
+    def carrying(self, gauge: Gauge) -> Iterator[None]:
+        """Let `reduce_for` take a gauge along."""
+        self._gauge = gauge
+        try:
+            yield
+        finally:
+            self._gauge = None
 
     def own_distance(self, values: np.ndarray, cells: slice | np.ndarray = slice(None)) -> float:
         """The total of the sizes of some cells' values, but for the NaN outside the domain."""

@@ -131,6 +131,17 @@ def check_reaction(function: Any, axes: list[str]) -> None:
         )
 
 
+def lacks_time(function: Any, dimension: int) -> bool:
+    """Whether a function is meant for the coordinates alone, and could not be given t after them."""
+    if isinstance(function, Formula | np.ufunc) or not takes(function, dimension):
+        return takes(function, dimension)
+    try:
+        inspect.signature(function).bind(*range(dimension + 1))
+    except TypeError:
+        return True
+    return False
+
+
 def takes(function: Any, count: int) -> bool:
     """Whether a function is meant for just this many arguments, none of which is t."""
     if isinstance(function, Formula):

@@ -1,9 +1,11 @@
 """Walls and a shape, as users describe them."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+from parpme.discretisation.geometry import WALLS
+from parpme.discretisation.integration import Function
 from parpme.errors import InputError, choice
 from parpme.helptext import brief
 from parpme.model.grid import AXES, SIDES, Grid
@@ -11,6 +13,8 @@ from parpme.model.walls import Dirichlet, Neumann, Wall
 
 PLACES = ("x", "x_lower", "x_upper", "y", "y_lower", "y_upper", "z", "z_lower", "z_upper", "edge")
 """What can have a condition of its own."""
+MOST_PARTS = 100
+"""Each adds a number to every reduction."""
 DEFINITIONS = ("restricted", "regional", "spectral")
 
 
@@ -33,6 +37,9 @@ class Domain:
         That on both faces of an axis.
     edge
         That on the edge of the shape.
+    parts
+        Named parts of the walls, as {"heater": (where, condition)}. `where` is a function of (x, ...) that returns
+        booleans. A part takes the place of any wall's condition there, and has an account of its own.
     periodic
         The axes that have no walls, as ["z"].
     nonlocal_
@@ -62,6 +69,7 @@ class Domain:
     z_lower: Wall | None = None
     z_upper: Wall | None = None
     edge: Wall | None = None
+    parts: Mapping[str, tuple[Function, Wall]] = field(default_factory=dict)
     periodic: Sequence[str] = ()
     nonlocal_: str = "restricted"
 
@@ -76,6 +84,7 @@ class Domain:
                 raise InputError(
                     f"{values[key]!r:.60} is not a condition. Give a pm.Dirichlet, pm.Neumann or pm.Robin.", key
                 )
+        values["parts"] = _as_parts(self.parts)
         if self.walls is None:
             values["walls"] = Neumann() if self.nonlocal_ == "regional" else Dirichlet()
         for key in self.given():
@@ -95,15 +104,36 @@ class Domain:
                 raise InputError(f"the grid has no {axis} axis. Remove it here, or add it to the grid.", key)
 
     def conditions(self, dimension: int) -> dict[str, tuple[str, Wall]]:
-        """For each wall, by name: the table that gives its condition ("" for the domain's own), and that condition."""
+        """For each wall and part: the table that gives its condition ("" for the domain's own), and that condition."""
         faces = [f"{axis}_{side}" for axis in AXES[:dimension] if axis not in self.periodic for side in SIDES]
         given, found = set(self.given()), {}
         for name in faces + ["edge"] * (self.inside is not None):
             key = name if name in given else name[0] if name[0] in given else ""
             found[name] = key, getattr(self, key or "walls")
-        return found
+        return found | {name: (f"parts.{name}", wall) for name, (_, wall) in self.parts.items()}
+
+    def number(self, name: str) -> int:
+        """That of a wall or a part."""
+        return [*WALLS, *self.parts].index(name)
 
     def on(self, grid: Grid) -> dict[str, tuple[str, Wall]]:
         """Its `conditions` for the walls that it has on a grid."""
         absent = grid.faces_without_walls
         return {name: found for name, found in self.conditions(grid.dimension).items() if name not in absent}
+
+
+def _as_parts(given: Any) -> dict[str, tuple[Function, Wall]]:
+    if not isinstance(given, Mapping) or len(given) > MOST_PARTS:
+        raise InputError(
+            f"cannot use {given!r:.60}. Give up to {MOST_PARTS}, as {{name: (where, condition)}}.", "parts"
+        )
+    for name, part in given.items():
+        if not (isinstance(name, str) and name.strip() and name.isprintable()) or name.lower() in WALLS:
+            raise InputError(f"{name!r:.60} cannot name a part. Give it a name that no wall has.", "parts")
+        if not (isinstance(part, tuple | list) and len(part) == 2 and callable(part[0]) and isinstance(part[1], Wall)):
+            raise InputError(
+                f"cannot use {part!r:.60}. Give a function of the position and a condition, as "
+                "(lambda x, y: y > 0, pm.Neumann(1)).",
+                f"parts.{name}",
+            )
+    return {name: (where, wall) for name, (where, wall) in given.items()}

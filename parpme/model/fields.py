@@ -1,14 +1,11 @@
-"""Data that users give as a number, a function or cell values, behind one way of asking for them."""
+"""Cell values in an array or in a file, behind one way of asking for them."""
 
 from collections.abc import Sequence
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from parpme.discretisation.integration import Function
-from parpme.errors import InputError
-from parpme.model.arguments import check_arguments, check_interpolant
-from parpme.model.grid import AXES, Grid
+from parpme.model.grid import Grid
 
 
 @runtime_checkable
@@ -44,20 +41,3 @@ def values_at(field: Any, grid: Grid, picks: Sequence[np.ndarray], comm: Any = N
         return field[np.ix_(*picks)].astype(float)
     distinct, places = zip(*(np.unique(pick, return_inverse=True) for pick in picks))
     return field.values_at(grid, distinct, comm)[np.ix_(*places)]
-
-
-def as_field(key: str, given: Any, grid: Grid) -> Function | StoredField | np.ndarray:
-    """A function of position, a file, or an array of the grid's shape. A number becomes such an array."""
-    if isinstance(given, StoredField):
-        return given
-    if callable(given):
-        check_arguments(key, given, list(AXES[: grid.dimension]))
-        check_interpolant(key, given, grid)
-        return given
-    values = np.ma.filled(given.astype(float), np.nan) if np.ma.isMaskedArray(given) else np.asarray(given)
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"cannot use {given!r:.60}. Give a function, an array of numbers or a file.", key)
-    grid = grid_for(values, grid)
-    if values.ndim and values.shape != grid.cells:
-        raise InputError(f"the array has shape {values.shape}. Give one of {grid.cells}, indexed [x, y, z].", key)
-    return np.broadcast_to(values, grid.cells)

@@ -5,14 +5,16 @@ import functools
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from parpme import scope
 from parpme.errors import InputError, suggest
+from parpme.model.cell_field import CellField
 from parpme.model.grid import AXES
+from parpme.model.series import Interpolant
 from parpme.model.typography import plain_formula
 
 MAX_LENGTH = 10_000
@@ -76,17 +78,25 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 class Formula:
     """A formula that is called with one argument for each of its `variables`.
 
-    Where the variables include coordinates, `r` is the distance from the origin.
+    Where the variables include coordinates, `r` is the distance from the origin. Among the `constants` may be series,
+    which it can call, and fields, which are functions of the coordinates.
+
+    Attributes
+    ----------
+    uses, series, fields
+        The variables, the series and the fields that it depends on.
     """
 
     broadcasts = True
 
-    def __init__(self, text: str, variables: Sequence[str] = (), constants: Mapping[str, float] | None = None) -> None:
+    def __init__(self, text: str, variables: Sequence[str] = (), constants: Mapping[str, Any] | None = None) -> None:
         self.text = text
         self.variables = tuple(variables)
         self._constants = {"pi": np.pi, "e": np.e, **(constants or {})}
         self._axes = [name for name in self.variables if name in AXES]
         self.uses: set[str] = set()
+        self.series: dict[str, Interpolant] = {}
+        self.fields: dict[str, CellField] = {}
         self._tree = _parse(text)
         self._evaluate = self._compile(self._tree, 0)
 
@@ -118,9 +128,47 @@ class Formula:
         rest = _pruned(self._tree, lambda factor: name not in self._uses_of(factor))
         return self._part(of_name, [name]), self._part(rest, [other for other in self.variables if other != name])
 
-    def _part(self, tree: ast.expr | None, variables: Sequence[str]) -> "Formula":
+    def of(self, variables: Sequence[str]) -> "Formula":
+        """The same as a function of more variables."""
+        return self._part(self._tree, variables)
+
+    def summands(self, name: str) -> "list[Formula]":
+        """Formulas whose sum this is. Of the terms in `name` alone there is one, and of those without it one."""
+        groups: dict[object, ast.expr] = {}
+        for term in _terms(self._tree):
+            uses = self._uses_of(term)
+            kind = "without" if name not in uses else "alone" if len(uses) == 1 else term
+            groups[kind] = ast.BinOp(groups[kind], ast.Add(), term) if kind in groups else term
+        return [self._part(tree, self.variables) for tree in groups.values()]
+
+    def calls_in(self, name: str) -> "Iterator[tuple[str, Interpolant, Formula]]":
+        """Its calls of series whose arguments are formulas in `name` alone: the series' name, it, and that formula."""
+        for node in (node for node in ast.walk(self._tree) if isinstance(node, ast.Call)):
+            if (called := self._named(_name(node.func), Interpolant)) and self._uses_of(node.args[0]) == {name}:
+                yield called, self.series[called], self._part(node.args[0], [name])
+
+    @functools.cached_property
+    def is_constant_in_cells(self) -> bool:
+        """Whether it depends on the position only through its fields."""
+        names = [_name(node) for node in ast.walk(self._tree) if isinstance(node, ast.Name)]
+        return bool(self.fields) and not any(name.lower() in (*AXES, "r") for name in names)
+
+    @functools.cached_property
+    def sketch(self) -> "Formula":
+        """The same with the sketches of its fields."""
+        sketches = {name: field.sketch for name, field in self.fields.items()}
+        return self._part(self._tree, self.variables, sketches) if sketches else self
+
+    def _named(self, written: str, kind: type) -> str | None:
+        """The name of a series or a field, if that is what is meant."""
+        name = written if written in self._constants else written.lower()
+        return name if isinstance(self._constants.get(name), kind) else None
+
+    def _part(
+        self, tree: ast.expr | None, variables: Sequence[str], constants: Mapping[str, Any] | None = None
+    ) -> "Formula":
         """The formula of some of this one's nodes, or 1. It keeps the text of the whole, for messages."""
-        part = Formula("1", variables, self._constants)
+        part = Formula("1", variables, {**self._constants, **(constants or {})})
         part.text, part._tree = self.text, tree or part._tree
         part._evaluate = part._compile(part._tree, 0)
         return part
@@ -163,9 +211,7 @@ class Formula:
             case ast.IfExp():
                 return apply(np.where, node.test, node.body, node.orelse)
             case ast.Call(func=ast.Name() | ast.Attribute(), keywords=[]):
-                if (name := _name(node.func)).lower() not in FUNCTIONS:
-                    raise self._unknown(name, f"'{name}' is not a function. {suggest(name, FUNCTIONS)}")
-                return apply(_function(name, len(node.args)), *node.args)
+                return apply(self._function(_name(node.func), len(node.args)), *node.args)
             case ast.Tuple():
                 raise InputError(
                     f"{self.text!r:.80} has a stray comma. Write decimals with a point, and lists as [1, 2]."
@@ -174,12 +220,39 @@ class Formula:
             f"part of {self.text!r:.80} is not mathematics. Use numbers, arithmetic, comparisons and functions."
         )
 
+    def _function(self, name: str, count: int) -> Callable[..., Any]:
+        function: Callable[..., Any]
+        wanted: int | None
+        if called := self._named(name, Interpolant):
+            function, wanted = self.series.setdefault(called, self._constants[called]).where_known, 1
+        elif name.lower() in FUNCTIONS:
+            function, wanted = FUNCTIONS[name.lower()]
+        elif self._named(name, CellField):
+            raise InputError(f"'{name}' is a field, and takes no arguments. Write its name alone.")
+        else:
+            known = [*FUNCTIONS, *(other for other in self._constants if self._named(other, Interpolant))]
+            raise self._unknown(name, f"'{name}' is not a function. {suggest(name, known)}")
+        if count != (wanted or max(count, 2)):
+            raise InputError(f"{name} takes {wanted or 'two or more'} argument(s). Give that many, not {count}.")
+        return function
+
+    def _field(self, name: str) -> Evaluator:
+        if not self._axes:
+            raise InputError(f"the field '{name}' depends on the position, and this formula may not. Remove it.")
+        field = self.fields[name] = self._constants[name]
+        self.uses.update(self._axes)
+        return lambda names: field(*(names[axis] for axis in self._axes))
+
     def _lookup(self, written: str) -> Evaluator:
         variables = [*self.variables, *(["r"] if self._axes else [])]
         for name in (written, written.lower()):
             if name in variables:
                 self.uses.add(name)
                 return lambda names, name=name: names[name]  # type: ignore[misc]
+            if isinstance(self._constants.get(name), Interpolant):
+                raise InputError(f"'{written}' is a series. Give it an argument, as {written}(t).")
+            if isinstance(self._constants.get(name), CellField):
+                return self._field(name)
             if name in self._constants:
                 return _constant(self._constants[name])
             if written in ("T", "R", "H", "U", "E"):  # Likelier a parameter that was left undefined.
@@ -197,6 +270,12 @@ class Formula:
         error = scope.UnknownNames(message)
         error.names = (name, *(other for other in names if not {other, other.lower()} & known))
         return error
+
+
+def limits_of_series(function: Any) -> str:
+    """What to add to an error about a value that is not finite, if the function is a formula with series."""
+    series = function.series if isinstance(function, Formula) else {}
+    return "".join(f" The series '{name}' has values {table.extent} only." for name, table in series.items())
 
 
 def names_in(text: str) -> set[str]:
@@ -234,6 +313,16 @@ def _factors(node: ast.expr) -> list[ast.expr]:
             return _factors(node.left) + _factors(node.right)
         case ast.BinOp(op=ast.Div()):
             return [*_factors(node.left), node.right]
+    return [node]
+
+
+def _terms(node: ast.expr) -> list[ast.expr]:
+    """Those of a sum, with their signs."""
+    match node:
+        case ast.BinOp(op=ast.Add()):
+            return _terms(node.left) + _terms(node.right)
+        case ast.BinOp(op=ast.Sub()):
+            return _terms(node.left) + [ast.BinOp(ast.Constant(-1), ast.Mult(), term) for term in _terms(node.right)]
     return [node]
 
 
@@ -284,10 +373,3 @@ def _name(node: ast.expr) -> str:
         case ast.Attribute(value=ast.Name(id="np" | "numpy" | "math")):
             return node.attr
     raise InputError("a formula cannot reach into objects. Write plain names, as in exp(x).")
-
-
-def _function(name: str, count: int) -> Callable[..., Any]:
-    function, wanted = FUNCTIONS[name.lower()]
-    if count != (wanted or max(count, 2)):
-        raise InputError(f"{name} takes {wanted or 'two or more'} argument(s). Give that many, not {count}.")
-    return function

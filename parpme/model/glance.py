@@ -13,13 +13,16 @@ from parpme.discretisation.thin import evenly
 from parpme.errors import InputError
 from parpme.model.arguments import takes
 from parpme.model.exact import ExactSolution
-from parpme.model.fields import as_field, values_at
+from parpme.model.field_forms import as_field
+from parpme.model.fields import values_at
 from parpme.model.grid import AXES, SIDES, Grid
 from parpme.model.operators import Term
 from parpme.model.phi import Linear, Phi, as_phi
 from parpme.model.problem import Problem
 from parpme.model.region import Range, Region
+from parpme.model.searched import sketched
 from parpme.model.settings import Time
+from parpme.model.signal import Signal
 
 NEAR_POINTS, DISTANT_POINTS, TIMES = 4096, 16, 5
 """How many samples are taken. What they miss shows in the check at the end of the run."""
@@ -110,8 +113,8 @@ class Glance:
         values = np.concatenate([inner, outer, [far], *held])
         low, high = float(values.min()), float(values.max())
         fades, growth = bool(np.abs(outer - far).max(initial=0) <= FADED * (high - low)), 0.0
-        if callable(problem.source):
-            here, there = (np.abs(sampled(problem.source, points, times)).max(initial=0) for points in (near, distant))
+        if source := problem.source_signal:
+            here, there = (np.abs(sampled_signal(source, x, times)).max(initial=0) for x in (near, distant))
             fades &= bool(there <= FADED * here)
         if problem.reaction is not None:
             step = NUDGE * max(high - far, low - far, key=abs)
@@ -120,7 +123,7 @@ class Glance:
             growth = max(float(((beside - at_far) / step).max()), 0.0) if step else 0.0
         fades &= all(_fades_along(problem, wall, far, high - low, near, times) for wall in region.walls)
         has_flux = any(c.flux and not c.flux.is_zero for c in conditions)
-        is_driven = problem.source is not None or has_flux or problem.terms or problem.reaction or low == high
+        is_driven = source or problem.point_sources or has_flux or problem.terms or problem.reaction or low == high
         is_linear = all(isinstance(as_phi(term.phi or problem.phi), Linear) for term in problem.operator.terms)
         return Glance(problem, far, fades, (low, high), is_linear or not is_driven, growth, times, inner, at_faces)
 
@@ -169,17 +172,19 @@ def _distant_points(problem: Problem) -> Points:
 def _fades_along(problem: Problem, wall: int, far: float, spread: float, near: Points, times: list[float]) -> bool:
     """Whether a wall, far along it, leaves u at the far value. One that does not go on so far does."""
     axis, side = divmod(wall, 2)
-    if wall == EDGE or all(face[0] == AXES[axis] for face in open_faces(problem)):
+    if wall >= EDGE or all(face[0] == AXES[axis] for face in open_faces(problem)):
         return True
     (value, flux, _), box = Region.of(problem).conditions[wall], problem.grid.box
     if (data := value or flux) is None:
         return True
 
-    def on_wall(points: Points) -> np.ndarray:
-        moved = [*points[:axis], np.full_like(points[axis], (box.lower, box.upper)[side][axis]), *points[axis + 1 :]]
-        return np.concatenate([sampled(data.at(t), moved, []) for t in times])
+    def on_wall(points: Points) -> Points:
+        return [*points[:axis], np.full_like(points[axis], (box.lower, box.upper)[side][axis]), *points[axis + 1 :]]
 
-    here, there = on_wall(near), on_wall(_distant_points(problem))
+    distant = on_wall(_distant_points(problem))
+    if problem.domain and any(sampled(where, distant, []).any() for where, _ in problem.domain.parts.values()):
+        return False
+    here, there = (sampled_signal(data, points, times) for points in (on_wall(near), distant))
     level, size = (far, spread) if value else (0.0, np.abs(here).max(initial=0))
     return bool(np.abs(there - level).max(initial=0) <= FADED * size)
 
@@ -223,9 +228,14 @@ def sampled(function: Function, points: Points, times: list[float]) -> np.ndarra
     found = [np.zeros(0)]
     for extra in [[t] for t in times] or [[]]:
         with suppress(Exception):
-            found.append(evaluate(function, points, *extra))
+            found.append(evaluate(sketched(function), points, *extra))
     values = np.concatenate(found)
     return values[np.isfinite(values)]
+
+
+def sampled_signal(signal: Signal, points: Points, times: list[float]) -> np.ndarray:
+    """The same for a signal."""
+    return np.concatenate([sampled(signal.at(t), points, []) for t in times])
 
 
 def _reaction(function: Function, level: float, points: Points, times: list[float]) -> np.ndarray:
@@ -233,7 +243,9 @@ def _reaction(function: Function, level: float, points: Points, times: list[floa
     u = np.full(len(points[0]), level)
     try:
         values = (
-            [evaluate(function, [u])] if takes(function, 1) else [evaluate(function, [u, *points], t) for t in times]
+            [evaluate(function, [u])]
+            if takes(function, 1)
+            else [evaluate(sketched(function), [u, *points], t) for t in times]
         )
     except Exception:
         return np.zeros(1)

@@ -15,8 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from parpme.model.cell_field import CellField
 from parpme.model.formula import FUNCTIONS, Formula, _name
 from parpme.model.grid import AXES
+from parpme.model.series import Interpolant
 
 STEEP = 16.0
 """Samples show a function while its argument moves by less than this, or, near a pole, by less than this factor."""
@@ -373,6 +375,20 @@ def _call(name: str, parts: Sequence[_Node]) -> _Node:
     return _paired(functools.partial(_applied, _RULES[name]), parts)
 
 
+def _series(series: Interpolant, argument: _Node) -> _Node:
+    """What a series of t alone does in time is known from its rows, so that needs no search."""
+    if argument.uses != {"t"}:
+        return _applied(lambda a: series.range_over(a.low, a.high), argument)
+    return _Node(lambda boxes: Interval(*series.range_over(*argument.enclose(boxes)[:2])[:2]), frozenset(["rows"]))
+
+
+def _field(field: CellField, axes: Sequence[str]) -> _Node:
+    """It has no roughness, as it changes only from cell to cell."""
+    return _Node(
+        lambda boxes: Interval(*field.range_over(*zip(*(boxes.ranges[axis][:2] for axis in axes)))), frozenset(axes)
+    )
+
+
 def _compile(node: ast.expr, formula: Formula) -> _Node:
     """The node for a part of a formula, which has been found valid."""
 
@@ -380,6 +396,10 @@ def _compile(node: ast.expr, formula: Formula) -> _Node:
         return [_compile(child, formula) for child in nodes]
 
     match node:
+        case ast.Name() if field_name := formula._named(_name(node), CellField):
+            return _field(formula.fields[field_name], formula._axes)
+        case ast.Call() if series_name := formula._named(_name(node.func), Interpolant):
+            result = _series(formula.series[series_name], *parts(*node.args))
         case ast.Constant() | ast.Name() | ast.Attribute():
             meanings = {name: _variable(name) for name in formula.variables}
             if axes := [meanings[name] for name in formula.variables if name in AXES]:

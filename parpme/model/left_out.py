@@ -16,10 +16,11 @@ FAR_POINTS, FURTHEST = 2**16, 100.0
 def warn_of_data_left_out(data: Glance, reach: float, far: float) -> None:
     """For cells that end at a `reach`, and take u to be `far` wherever the data do not tell."""
     problem, times, rim = data.problem, data.times, data.at_faces
+    source = problem.source_signal
     with notices.collecting([]):  # The run itself tells of the data's faults.
         formulas = {
             "the initial data": (problem.initial, times[:1] * isinstance(problem.initial, ExactSolution), far),
-            "the source": (problem.source, times, 0.0),
+            "the source": (source and (lambda *x: source.sketch.unchecked(x[:-1], x[-1])), times, 0.0),
         }
         near, distant = points_around(problem, np.zeros(NEAR_POINTS)), _points_beyond(problem, reach)
         lost = []

@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, field, is_dataclass
+from functools import cached_property
 from os import PathLike
 from typing import Any
 
@@ -12,15 +13,27 @@ from parpme import scope
 from parpme.discretisation.integration import Function
 from parpme.errors import InputError, under
 from parpme.helptext import brief
-from parpme.model.arguments import check_arguments, check_interpolant, check_reaction
+from parpme.model.arguments import (
+    check_arguments,
+    check_function_at_an_end,
+    check_interpolant,
+    check_reaction,
+    lacks_time,
+)
+from parpme.model.cell_field import CellField
 from parpme.model.checks import array, number
 from parpme.model.domain import Domain
 from parpme.model.exact import ExactSolution
 from parpme.model.extension import ExtraTerm
+from parpme.model.field_forms import as_field
+from parpme.model.fields import StoredField
 from parpme.model.formula import Formula
 from parpme.model.grid import AXES, Grid
 from parpme.model.operators import LevyOperator
 from parpme.model.phi import Linear, Phi, as_phi
+from parpme.model.points import PointSource, check_in_box
+from parpme.model.series import Interpolant
+from parpme.model.signal import Signal
 
 
 @brief
@@ -43,7 +56,9 @@ class Problem(scope.AnswersKeywords):
         A function of (x, ...) or an exact solution, whose cell averages are taken; or the cell values,
         as a number, an array indexed [x, y, z], the path of a file, or a `FieldFile`.
     source
-        f(x, ..., t), averaged over each cell and step; or a number.
+        f(x, ..., t) or f(x, ...), averaged over each cell and step; a `Series` of t; or cell values, as for `initial`.
+    point_sources
+        A list of `PointSource`s.
     source_times
         Moments at which the source, or a wall, acts. What happens around each is resolved, however brief it is.
     reaction
@@ -73,7 +88,8 @@ class Problem(scope.AnswersKeywords):
     domain: Domain | None = None
     phi: Phi | Function = field(default_factory=Linear)
     initial: Function | np.ndarray | float | str | PathLike[str] | Any
-    source: Function | float | None = None
+    source: Function | np.ndarray | float | str | PathLike[str] | Any = None
+    point_sources: Sequence[PointSource] = ()
     source_times: Sequence[float] | np.ndarray = ()
     reaction: Function | None = None
     terms: Sequence[ExtraTerm] = ()
@@ -108,12 +124,35 @@ class Problem(scope.AnswersKeywords):
             object.__setattr__(self, "source", Formula(repr(number("source", self.source)), [*axes, "t"]))
         listed = not isinstance(self.source_times, Sequence | np.ndarray) or len(np.atleast_1d(self.source_times))
         times = np.unique(array("source_times", self.source_times, 1)).tolist() if listed else []
-        if times and self.source is None and self.domain is None and not callable(self.grid.exterior):
+        self._check_point_sources()
+        if times and self.source is None and not (self.point_sources or self.domain or callable(self.grid.exterior)):
             raise InputError("there is no source to act at these times. Give one, or remove them.", "source_times")
         object.__setattr__(self, "source_times", tuple(times))
         check_functions(self)
         if self.within is not None and not self.within >= self.grid.h:
             raise InputError(f"{self.within:g} leaves no cells. Give at least h.", "within")
+
+    @cached_property
+    def source_signal(self) -> Signal | None:
+        """The source, in whatever form it was given. Cell values are 0 beyond the box."""
+        source, dimension = self.source, self.grid.dimension
+        if source is None:
+            return None
+        if callable(source):
+            is_timed = isinstance(source, Interpolant) or not lacks_time(source, dimension)
+            return Signal("source", source, dimension, takes_time=is_timed)
+        field = CellField("source", as_field("source", source, self.grid.box), self.grid, beyond=0.0)
+        return Signal(
+            "source", Formula("given", [*AXES[:dimension], "t"], {"given": field}), dimension, takes_time=True
+        )
+
+    def _check_point_sources(self) -> None:
+        sources = self.point_sources
+        if not (isinstance(sources, Sequence) and all(isinstance(source, PointSource) for source in sources)):
+            raise InputError(f"cannot use {sources!r:.60}. Give a list of pm.PointSource.", "point_sources")
+        object.__setattr__(self, "point_sources", tuple(sources))
+        for index, source in enumerate(sources):
+            check_in_box(f"point_source.{index}.at", source.at, self.grid)
 
     def _check_domain(self) -> None:
         if self.domain is None:
@@ -145,6 +184,17 @@ def check_functions(problem: Problem) -> None:
         check_interpolant("initial", problem.initial, problem.grid)
     if problem.reaction is not None:
         check_reaction(problem.reaction, axes)
-    for key in ("source", "exact"):
-        if getattr(problem, key) is not None:
-            check_arguments(key, getattr(problem, key), [*axes, "t"])
+    if problem.exact is not None:
+        check_arguments("exact", problem.exact, [*axes, "t"])
+    if isinstance(source := problem.source, list | tuple | np.ndarray):
+        as_field("source", source, problem.grid.box)
+    elif source is not None and not isinstance(source, Interpolant | StoredField | str | PathLike):
+        if not (callable(source) and lacks_time(source, len(axes))):
+            check_arguments("source", source, [*axes, "t"])
+        elif len(axes) == 1 and not isinstance(source, Formula):
+            scope.refuse_arguments("source", scope.required_arguments(source))
+            check_function_at_an_end("source", source)
+        else:
+            check_arguments("source", source, axes)
+    for name, (where, _) in problem.domain.parts.items() if problem.domain else ():
+        check_arguments(f"domain.parts.{name}.where", where, axes)

@@ -12,13 +12,18 @@ from parpme.discretisation.boundaries import BOUNDARIES, Boundary, Slab
 from parpme.discretisation.frame import Frame, GradedFrame
 from parpme.discretisation.geometry import OUTSIDE, WALLS, Geometry, Mask, Shape, surroundings
 from parpme.discretisation.integration import evaluate
+from parpme.discretisation.wall_shares import WallShares
 from parpme.discretisation.weights.base import Weights
 from parpme.discretisation.weights.measure import point_text
 from parpme.errors import InputError, under
+from parpme.model.cell_field import CellField
 from parpme.model.domain import Domain
-from parpme.model.fields import as_field, values_at
+from parpme.model.field_forms import as_field
+from parpme.model.fields import values_at
 from parpme.model.grid import AXES, ExtendedGrid, Grid
+from parpme.model.named_data import fields_in
 from parpme.model.problem import Problem
+from parpme.model.searched import searched
 from parpme.model.signal import Signal
 from parpme.model.walls import Dirichlet
 
@@ -67,6 +72,11 @@ class Condition(NamedTuple):
     flux: Signal | None = None
     transfer: Signal | None = None
 
+    @property
+    def is_held(self) -> bool:
+        """Whether u has a given value there."""
+        return bool(self.value and not self.transfer)
+
 
 @dataclass(frozen=True)
 class Region:
@@ -88,6 +98,10 @@ class Region:
         The user's grid, if this region is a coarser copy.
     is_held_far_away
         Whether the added cells of all of space end at the exterior value. If not, they end closed, and keep the mass.
+    start
+        The time at which the run starts. Data need not be defined before it.
+    fields
+        Those that the problem's formulas use. A mesh holds its part of them.
     """
 
     grid: Grid
@@ -96,9 +110,11 @@ class Region:
     is_plain: bool = True
     finest: Grid | None = None
     is_held_far_away: bool = False
+    start: float = 0.0
+    fields: tuple[CellField, ...] = ()
 
     @staticmethod
-    def of(problem: Problem, *, is_held_far_away: bool = False) -> "Region":
+    def of(problem: Problem, *, is_held_far_away: bool = False, start: float = 0.0) -> "Region":
         """The region of a problem."""
         grid, domain = problem.grid, problem.domain
         boundary = BOUNDARIES["exterior" if is_held_far_away else grid.boundary]
@@ -107,7 +123,8 @@ class Region:
             boundary = BOUNDARIES["periodic"] if len(wrapped) == grid.dimension else Slab(wrapped)
         has_medium = any(term.medium is not None for term in problem.operator.terms)
         is_plain = grid.is_lattice and not (domain or has_medium or callable(grid.exterior))
-        return Region(grid, boundary, domain, is_plain, is_held_far_away=is_held_far_away)
+        fields = tuple(fields_in([problem, problem.source_signal]).values())
+        return Region(grid, boundary, domain, is_plain, None, is_held_far_away, start, fields)
 
     @property
     def own_grid(self) -> Grid:
@@ -145,7 +162,7 @@ class Region:
 
     @cached_property
     def conditions(self) -> dict[int, Condition]:
-        """By the walls' indices in `WALLS`. A window on the lattice has one, that of the whole outside."""
+        """By the numbers of the walls and of their parts. A window on the lattice has one, for the whole outside."""
         dimension = self.grid.dimension
         exterior = Condition(Signal("grid.exterior", self.grid.exterior, dimension))
         if self.domain is None:
@@ -158,15 +175,20 @@ class Region:
             }
             if "transfer" in data:
                 data["transfer"] = replace(data["transfer"], least=0.0)
-            found[WALLS.index(name)] = Condition(**data)
+            found[self.domain.number(name)] = Condition(**data)
         if isinstance(grid := self.own_grid, ExtendedGrid) and self.is_held_far_away:
             found |= {WALLS.index(name): exterior for name in sorted(grid.open_faces)}
         return found
 
     @property
     def walls(self) -> list[int]:
-        """Those of its domain, by their indices in `WALLS`."""
-        return [WALLS.index(name) for name in self.domain.on(self.own_grid)] if self.domain else []
+        """The numbers of its domain's walls and of their parts."""
+        return [self.domain.number(name) for name in self.domain.on(self.own_grid)] if self.domain else []
+
+    @cached_property
+    def wall_count(self) -> int:
+        """How many numbers walls and parts may have."""
+        return len(WALLS) + (len(self.domain.parts) if self.domain else 0)
 
     @property
     def data(self) -> list[Signal]:
@@ -251,7 +273,7 @@ class Region:
         """A region of that many cells, with weights for twice the spacing. It covers the same shape and data."""
         grid = self.grid
         coarse = Grid([0] * grid.dimension, 2 * np.multiply(grid.spacing, cells), cells, grid.boundary, grid.exterior)
-        return replace(self, grid=coarse, finest=self.finest or grid)
+        return replace(self, grid=coarse, finest=self.finest or grid, fields=())
 
     @cached_property
     def frame(self) -> Frame:
@@ -280,6 +302,12 @@ class Region:
     def geometry(self, block: Sequence[slice], comm: Any = None) -> Geometry:
         """The shape and the walls in a block of cells. For a `comm`, see `sample`."""
         return Geometry(self.frame, block, self._shape(block, comm), has_walls=self.domain is not None)
+
+    def wall_shares(self, geometry: Geometry) -> WallShares:
+        """How the links that leave a block are shared among the walls and their parts."""
+        parts = self.domain.parts.items() if self.domain else ()
+        wheres = [(f"domain.parts.{name}.where", searched(where)) for name, (where, _) in parts]
+        return WallShares(geometry, wheres, self.walls, (self.own_grid.lower, self.own_grid.upper))
 
     def _shape(self, block: Sequence[slice], comm: Any) -> Shape | Mask | None:
         if self.domain is None or self.domain.inside is None:

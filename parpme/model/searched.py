@@ -1,7 +1,7 @@
 """Formulas as functions that can be searched: in space for narrow features, and in time for brief ones."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,11 @@ class Searched:
             return self.formula(*self.first, *points, self.rule[0][0])
         return sum(weight * self.formula(*self.first, *points, t) for t, weight in self.rule)
 
+    @property
+    def sketch(self) -> "Searched":
+        """The same with the sketches of its fields."""
+        return replace(self, formula=self.formula.sketch)
+
     def _with_times(self, ends: Sequence[np.ndarray]) -> list[Any]:
         """The ends of some boxes, and the times along a further, last axis."""
         return [*self.first, *(np.asarray(end)[..., None] for end in ends), np.array([t for t, _ in self.rule])]
@@ -75,6 +80,17 @@ def is_smooth(formula: Formula, lows: Sequence[Any], highs: Sequence[Any], least
 def searched(function: Function) -> Function:
     """A function of space; if it is a formula, one that can be searched."""
     return Searched(function) if isinstance(function, Formula) else function
+
+
+def has_gates(formula: Formula) -> bool:
+    """Whether something in it that depends on t may switch."""
+    everywhere = np.full(len(formula.variables), 1e300)
+    return any(np.any(gate.low < gate.high) for gate in enclose(formula, list(-everywhere), list(everywhere))[1].gates)
+
+
+def sketched(function: Function) -> Function:
+    """A function for looks all over the box, which then read no more of its fields."""
+    return function.sketch if isinstance(function, Formula | Searched) else function
 
 
 def breakpoints(key: str, formula: Formula, box: Box, span: tuple[float, float]) -> np.ndarray:

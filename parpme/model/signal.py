@@ -2,10 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,9 +14,11 @@ from parpme.discretisation.weights.measure import point_text
 from parpme.errors import InputError, under
 from parpme.model import captured, searched
 from parpme.model.arguments import check_arguments, check_function_at_an_end, takes
-from parpme.model.formula import Formula
+from parpme.model.formula import Formula, limits_of_series
 from parpme.model.grid import AXES
+from parpme.model.kinks import SeriesCall, calls_of_formula, calls_of_function
 from parpme.model.searched import Box, Rule, Searched
+from parpme.model.series import Interpolant
 from parpme.model.walls import Data
 
 
@@ -24,7 +26,8 @@ from parpme.model.walls import Data
 class Signal:
     """A number, or a function of position and perhaps of t, under its case key. It may not be below `least`.
 
-    Unless `takes_time` says whether a function is called with t, its arguments tell, and their names are checked.
+    A series is one of t. Unless `takes_time` says whether a function is called with t, its arguments tell,
+    and their names are checked.
     """
 
     key: str
@@ -34,6 +37,8 @@ class Signal:
     takes_time: bool | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.given, Interpolant):
+            vars(self)["given"] = Formula("given(t)", [*AXES[: self.dimension], "t"], {"given": self.given})
         if not callable(self.given) or self._formula or self.takes_time is not None:
             return
         if self.dimension == 1 and not self._is_timed:
@@ -94,6 +99,55 @@ class Signal:
         found = self._formula.separate("t") if self._formula and self.varies else None
         return (found[0], replace(self, given=found[1], takes_time=False)) if found else None
 
+    @property
+    def summands(self) -> "list[Signal]":
+        """Signals whose sum it is. A sum with series is split into products, which take many rows at little cost."""
+        if not (self._formula and self._formula.series and self.varies and not self.factors):
+            return [self]
+        return [replace(self, given=part) for part in self._formula.summands("t")]
+
+    @property
+    def has_fields(self) -> bool:
+        """Whether it jumps at the faces of the cells."""
+        return bool(self._formula and self._formula.fields)
+
+    @cached_property
+    def may_switch_by_cell(self) -> bool:
+        """Whether it may jump in time in whole cells, each at a time of its own, as `t > onset` does for a field."""
+        return self._formula is not None and self.has_fields and searched.has_gates(self._formula)
+
+    @cached_property
+    def sketch(self) -> Self:
+        """The same for looks all over the box, which then read no more of its fields."""
+        return replace(self, given=self._formula.sketch) if self._formula and self.has_fields else self
+
+    def kinks(self, points: Sequence[np.ndarray], span: tuple[float, float]) -> np.ndarray:
+        """If it calls series of t at some points, the times at which it meets their rows, and the ends of the span."""
+        return np.unique(np.concatenate([np.zeros(0), *(call.kinks() for call in self._series_calls(points, span))]))
+
+    def check_series(self, points: Sequence[np.ndarray], span: tuple[float, float]) -> None:
+        """Refuse a span in which it needs values, at some points, that its series lack."""
+        for call in self._series_calls(points, span):
+            call.warn_of_other_units(self.key)
+            times = call.times_beyond()
+            if self._formula and len(times):  # Another factor may mask them.
+                times = times[np.isnan(self.sketch.at_times(points, times)).any(axis=1)]
+            if len(times):
+                t = times[np.abs(call.argument(times) - call.series.points.mean()).argmax()]
+                raise InputError(
+                    f"{call.name} runs {call.series.extent}, but at t = {t:.12g} the run needs its value at "
+                    f"{float(call.argument(t)):.12g}. Extend the table, or shorten the run. To keep its last value, "
+                    f"give it an argument such as min(t, {call.series.points[-1]:.12g}).",
+                    self.key,
+                )
+
+    def _series_calls(self, points: Sequence[np.ndarray], span: tuple[float, float]) -> Iterable[SeriesCall]:
+        if not (self.varies and span[1] < math.inf):
+            return ()
+        if self._formula:
+            return calls_of_formula(self._formula, span)
+        return calls_of_function(lambda t: self.unchecked(points, t), span)
+
     def breakpoints(self, box: Box, span: tuple[float, float]) -> np.ndarray:
         """The times at which it is known to jump somewhere in a box, and those that cut its brief pulses into parts."""
         return searched.breakpoints(self.key, self._formula, box, span) if self._formula else np.zeros(0)
@@ -110,14 +164,35 @@ class Signal:
             if (bad := ~(np.isfinite(values) & (values >= self.least))).any():
                 at = point_text([x[bad][0] for x in points]) + f", t = {t:g}" * self.varies
                 wanted = "a finite number" + " that is not negative" * (self.least == 0)
-                raise InputError(f"the value at {at} is {values[bad][0]:g}. Make it {wanted} there.")
+                raise InputError(
+                    f"the value at {at} is {values[bad][0]:g}. Make it {wanted} there." + limits_of_series(self.given)
+                )
         return values
 
     def unchecked(self, points: Sequence[np.ndarray], t: float) -> np.ndarray:
         """The values at some points, finite or not."""
         if not callable(self.given) or not np.size(points[0]):
             return np.full(np.shape(points[0]), 0.0 if callable(self.given) else self.given)
-        return evaluate(self.given, points, *[t] * self._is_timed)
+        return evaluate(self.given, self._arguments(points), *[t] * self._is_timed)
+
+    def at_times(self, points: Sequence[np.ndarray], times: np.ndarray) -> np.ndarray:
+        """The values [time, point] at a list of points, finite or not."""
+        shape = len(times), len(points[0])
+        if self._formula:
+            return np.broadcast_to(self._formula(*self._arguments(points), times[:, None]), shape)
+        return np.reshape([self.unchecked(points, t) for t in times.tolist()], shape)
+
+    def checked_at_times(self, points: Sequence[np.ndarray], times: np.ndarray) -> np.ndarray:
+        """The same, and they must be valid."""
+        with under(self.key):
+            values = self.at_times(points, times)
+        for t in times[~(np.isfinite(values) & (values >= self.least)).all(axis=1)].tolist():
+            self(points, t)
+        return values
+
+    def _arguments(self, points: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+        """Those before t."""
+        return points
 
     def at(self, t: float) -> Function:
         """Its values at a time, finite or not, as a function of space."""
@@ -148,6 +223,9 @@ class SignalOfU(Signal):
         """That of such a function, or of one of u alone."""
         return SignalOfU(key, function, dimension, takes_time=not takes(function, 1))
 
+    def __post_init__(self) -> None:
+        """A series is one of u."""
+
     @property
     def _before_time(self) -> int:
         return self.dimension + 1
@@ -159,8 +237,8 @@ class SignalOfU(Signal):
     def breakpoints(self, box: Box, span: tuple[float, float]) -> np.ndarray:
         return super().breakpoints(([-math.inf, *box[0]], [math.inf, *box[1]]), span)
 
-    def unchecked(self, points: Sequence[np.ndarray], t: float) -> np.ndarray:
-        return super().unchecked([np.resize(_LEVELS, np.shape(points[0])), *points], t)
+    def _arguments(self, points: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+        return [np.resize(_LEVELS, np.shape(points[0])), *points]
 
     def profiles(self, times: Sequence[float]) -> list[Function]:
         times = times if self.varies else times[:1]
@@ -169,4 +247,4 @@ class SignalOfU(Signal):
     def _at_level(self, u: float, t: float) -> Function:
         if self._formula:
             return Searched(self._formula, [(t, 1.0)], first=[u])
-        return lambda *x: Signal.unchecked(self, [np.full(x[0].shape, u), *x], t)
+        return lambda *x: evaluate(self.given, [np.full(x[0].shape, u), *x], *[t] * self._is_timed)  # type: ignore[arg-type]

@@ -3,6 +3,7 @@
 from parpme.observers.blow_up import BlowUp
 from parpme.observers.checks import Elementwise, Underflow, WideChords
 from parpme.observers.escape import Escape
+from parpme.observers.monitors import Monitors
 from parpme.observers.pace import Pace
 from parpme.stepping.observer import Observer
 from parpme.stepping.plan import Plan
@@ -11,7 +12,7 @@ from parpme.stepping.plan import Plan
 def standard_observers(plan: Plan) -> list[Observer]:
     """New ones, as far as they concern a plan."""
     equation, interval = plan.equation, plan.time.interval
-    observers = [Underflow(), Pace(interval[1]), WideChords(plan.chord_narrowing)]
+    observers: list[Observer] = [Underflow(), Pace(interval[1]), WideChords(plan.chord_narrowing)]
     if equation.local:
         observers += [BlowUp(interval), Elementwise(), *[Escape()] * equation.region.is_window]
-    return observers
+    return observers + [Monitors(plan)] * bool(plan.monitors)

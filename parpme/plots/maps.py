@@ -98,17 +98,13 @@ def _draw(axes: Any, scene: Scene, panel: Panel, scale: Scale) -> tuple[Any, dic
 
 def _walls(axes: Any, scene: Scene, panel: Panel) -> dict[str, str]:
     """Draw the faces that part the domain's cells from the rest, each in the colour of its wall."""
-    edges, inside = scene.edges(panel), ~np.isnan(panel.u)
-    marks = {}
-    for k, (axis, draw) in enumerate(zip(panel.axes, (axes.vlines, axes.hlines))):
-        faces = np.diff(np.moveaxis(inside, k, 0), axis=0, prepend=False, append=False)
-        across, along = np.nonzero(faces)
-        is_lower, is_upper = across == 0, across == len(faces) - 1
-        places = {f"{AXES[axis]}_lower": is_lower, f"{AXES[axis]}_upper": is_upper, "edge": ~(is_lower | is_upper)}
-        for name, picks in places.items():
-            if (kind := scene.physics.walls.get(name)) and picks.any():
-                ends = edges[1 - k][along[picks]], edges[1 - k][along[picks] + 1]
-                look = {"linewidths": 2, "capstyle": "projecting", "clip_on": False, "zorder": 3}
-                draw(edges[k][across[picks]], *ends, colors=WALLS[kind], **look)
-                marks[f"{kind} wall"] = WALLS[kind]
+    edges, marks = scene.edges(panel), {}
+    for k, draw in enumerate((axes.vlines, axes.hlines)):
+        kinds, across, along = scene.wall_kinds(panel, k)
+        for kind in filter(None, dict.fromkeys(kinds)):
+            picks = kinds == kind
+            ends = edges[1 - k][along[picks]], edges[1 - k][along[picks] + 1]
+            look = {"linewidths": 2, "capstyle": "projecting", "clip_on": False, "zorder": 3}
+            draw(edges[k][across[picks]], *ends, colors=WALLS[kind], **look)
+            marks[f"{kind} wall"] = WALLS[kind]
     return marks

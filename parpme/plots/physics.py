@@ -1,15 +1,18 @@
 """What a picture needs to know of the equation, from a problem or from a stored case."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from parpme.case import tables
-from parpme.case.document import Document
+from parpme.case.document import Document, names_used
 from parpme.case.kinds import kinds_of_wall
 from parpme.case.reader import Reader
-from parpme.discretisation.integration import Function
+from parpme.discretisation.integration import Function, evaluate
 from parpme.errors import InputError
 from parpme.model.domain import PLACES, Domain
 from parpme.model.grid import Grid
@@ -34,6 +37,8 @@ class Physics:
         Whether all do, and are differential operators. Only then can the support have an edge.
     walls
         The kind of each wall, by its name.
+    parts
+        For each named part whose place is known, that as a function, and its kind.
     """
 
     phi: Phi | None
@@ -43,6 +48,14 @@ class Physics:
     uses_phi: bool
     is_local: bool
     walls: Mapping[str, str]
+    parts: Sequence[tuple[Function, str]] = ()
+
+    def kinds_at(self, wall: str, points: Sequence[np.ndarray]) -> np.ndarray:
+        """The kind of a wall at some points on it, or just beyond; "" if there is none."""
+        kinds = np.full(np.broadcast(*points).shape, self.walls.get(wall, ""), dtype=object)
+        for where, kind in reversed(self.parts) if wall in self.walls else ():
+            kinds[evaluate(where, points) != 0] = kind
+        return kinds
 
     @staticmethod
     def of(problem: Problem) -> "Physics":
@@ -56,6 +69,7 @@ class Physics:
             uses_phi=any(shares),
             is_local=all(shares) and problem.operator.is_local,
             walls=_kinds(domain, problem.grid) if domain else {},
+            parts=[(where, type(wall).__name__) for where, wall in domain.parts.values()] if domain else [],
         )
 
     @staticmethod
@@ -64,6 +78,9 @@ class Physics:
         parts = {key: value for key, value in case.items() if key in ("parameters", "phi", "exact", "domain")}
         if isinstance(case["phi"].get("u"), str):
             parts["phi"] = tables.filed(case["phi"])
+        used = names_used(parts)
+        parts["series"] = {name: tables.filed(table) for name, table in case.get("series", {}).items() if name in used}
+        parts["series"] = {name: t for name, t in parts["series"].items() if (folder / t.get("file", "")).exists()}
         reader = Reader(parts, folder, grid)
         found: dict[str, Any] = dict.fromkeys(("phi", "exact", "shape"))
         missing = {} if "exact" in case else {"exact": _NO_EXACT}
@@ -77,7 +94,12 @@ class Physics:
         shares = ["phi" not in term for term in terms]
         is_local = all(term["kind"] in ("laplacian", "diffusion") or term.get("alpha") == 2 for term in terms)
         walls = _stored_kinds(case["domain"], grid) if "domain" in case else {}
-        return Physics(**found, missing=missing, uses_phi=any(shares), is_local=all(shares) and is_local, walls=walls)
+        places = []
+        for table in case.get("domain", {}).get("parts", {}).values():
+            with suppress(InputError):  # A Python function, or a formula with a field.
+                places.append((reader.where(table), _stored_kind(table)))
+        is_local = all(shares) and is_local
+        return Physics(**found, missing=missing, uses_phi=any(shares), is_local=is_local, walls=walls, parts=places)
 
 
 def _kinds(domain: Domain, grid: Grid) -> dict[str, str]:
@@ -89,4 +111,8 @@ def _stored_kinds(table: Document, grid: Grid) -> dict[str, str]:
     places: dict[str, Any] = {place: Wall() for place in PLACES if place in table}
     outline = Domain(inside=table.get("inside", table.get("file")), periodic=table["periodic"], **places)
     keys = {name: table[place] if place else table for name, (place, _) in outline.on(grid).items()}
-    return {name: next((kind.__name__ for kind in kinds_of_wall(own)), "Other") for name, own in keys.items()}
+    return {name: _stored_kind(own) for name, own in keys.items()}
+
+
+def _stored_kind(table: Document) -> str:
+    return next((kind.__name__ for kind in kinds_of_wall(table)), "Other")

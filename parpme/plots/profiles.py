@@ -35,15 +35,10 @@ def draw_profiles(axes: Any, samples: Samples) -> None:
 
 def _walls(axes: Any, scene: Scene, panel: Panel) -> None:
     """Shade what lies outside the domain, and mark where it ends."""
-    (axis,), inside = panel.axes, ~np.isnan(panel.u)
-    edges = scene.edges(panel)[0]
+    inside, edges = ~np.isnan(panel.u), scene.edges(panel)[0]
     for start, stop in np.flatnonzero(np.diff(~inside, prepend=False, append=False)).reshape(-1, 2):
         axes.axvspan(edges[start], edges[stop], color=OUTSIDE, linewidth=0)
-    names = {0: f"{AXES[axis]}_lower", len(inside): f"{AXES[axis]}_upper"}
-    places: dict[str, list[float]] = {}
-    for face in np.flatnonzero(np.diff(inside, prepend=False, append=False)).tolist():
-        if kind := scene.physics.walls.get(names.get(face, "edge")):
-            places.setdefault(kind, []).append(edges[face])
-    for kind, found in places.items():
+    kinds, faces = scene.wall_kinds(panel, 0)
+    for kind in filter(None, dict.fromkeys(kinds)):
         look = {"transform": axes.get_xaxis_transform(), "linewidths": 2, "clip_on": False, "zorder": 3}
-        axes.vlines(found, 0, 1, colors=WALLS[kind], label=f"{kind} wall", **look)
+        axes.vlines(edges[faces[kinds == kind]], 0, 1, colors=WALLS[kind], label=f"{kind} wall", **look)

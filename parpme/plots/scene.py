@@ -58,6 +58,8 @@ class Panel:
         The values of u on free boundaries, if these belong to what is shown.
     when, where, thinning
         Texts for a title. The last is empty if no cell has been left out.
+    held
+        The coordinates along the other axes.
     """
 
     axes: tuple[int, ...]
@@ -68,6 +70,7 @@ class Panel:
     when: str
     where: str
     thinning: str
+    held: Mapping[int, float]
 
     @property
     def title(self) -> str:
@@ -122,7 +125,23 @@ class Scene:
         most = max(steps[axis] for axis in axes)
         fronts = self.fronts(frame) if self.field in ("u", "phi") else []
         thinning = f" (1 cell in {most} is shown)" * (most > 1)
-        return Panel(axes, tuple(points[axis] for axis in axes), u, values, fronts, frame.label, where, thinning)
+        held = {axis: float(points[axis][0]) for axis in cut}
+        return Panel(axes, tuple(points[axis] for axis in axes), u, values, fronts, frame.label, where, thinning, held)
+
+    def wall_kinds(self, panel: Panel, k: int) -> tuple[np.ndarray, ...]:
+        """Of the faces across a panel's k-th axis that part the domain from the rest: their kinds and indices."""
+        inside, edges, axis = np.moveaxis(~np.isnan(panel.u), k, 0), self.edges(panel)[k], panel.axes[k]
+        across, *along = np.nonzero(np.diff(inside, axis=0, prepend=False, append=False))
+        is_lower, is_upper = across == 0, across == len(inside)
+        is_edge, cell = ~(is_lower | is_upper), np.minimum(across, len(inside) - 1)
+        beyond = panel.coordinates[k][cell - inside[(cell, *along)]]  # The centre outside the shape.
+        points = {other: np.full(len(across), x) for other, x in panel.held.items()}
+        points |= {axis: np.where(is_edge, beyond, edges[across])}
+        points |= {panel.axes[1 - k]: panel.coordinates[1 - k][along[0]]} if along else {}
+        kinds = np.empty(len(across), dtype=object)
+        for name, picks in {f"{AXES[axis]}_lower": is_lower, f"{AXES[axis]}_upper": is_upper, "edge": is_edge}.items():
+            kinds[picks] = self.physics.kinds_at(name, [x[picks] for _, x in sorted(points.items())])
+        return kinds, across, *along
 
     def edges(self, panel: Panel) -> list[np.ndarray]:
         """Along a panel's axes, those of the stretches that its points stand for."""

@@ -12,6 +12,7 @@ from parpme.case.case import Case
 from parpme.distributed.communicator import Communicator
 from parpme.io import snapshot
 from parpme.io.directory import Directory
+from parpme.mesh.points import Spot
 from parpme.model.all_space import Margins, extended, margins_for, needs_margins
 from parpme.model.extension import functions_in
 from parpme.model.glance import Glance
@@ -33,12 +34,20 @@ def agreed_plan(case: Case, comm: Communicator, fitted: frozenset[str] | None = 
     """
     with comm.sharing_errors():
         plan = plan_for(case.problem, case.time, case.solver, comm.size, fitted)
+    if plan.equation.region.has_shape and case.points:
+        comm.on_root(lambda: check_points(case, plan))
     own = tuple(signal.varies for signal in plan.equation.signals), plan.equation.fitted
     varying, fits = map(set, zip(*comm.mpi.allgather(own)))
-    if len(varying) == len(fits) == 1:
-        return plan
-    problem = case.problem if len(varying) == 1 else _opaque(case.problem)
-    return plan_for(problem, case.time, case.solver, comm.size, frozenset.intersection(*fits))
+    if not len(varying) == len(fits) == 1:
+        problem = case.problem if len(varying) == 1 else _opaque(case.problem)
+        plan = plan_for(problem, case.time, case.solver, comm.size, frozenset.intersection(*fits))
+    return replace(plan, monitors=case.monitors)
+
+
+def check_points(case: Case, plan: Plan) -> None:
+    """Refuse those of a case that lie outside its shape."""
+    for key, point in case.points.items():
+        Spot.of(plan.equation.region, point).check(key)
 
 
 def with_margins(case: Case, comm: Communicator, resumed: Path | None = None) -> Case:
@@ -97,9 +106,11 @@ def _opaque(problem: Problem) -> Problem:
         functions = {key: given for key in keys if isinstance(given := getattr(item, key, None), FunctionType)}
         return replace(item, **{key: wrapped(given) for key, given in functions.items()}) if functions else item
 
+    def hidden_in(wall: Any) -> Any:
+        return hidden(wall, *(key for key, _, _ in functions_in(wall)))
+
     if domain := problem.domain:
         walls = {place: getattr(domain, place) for place in ("walls", *domain.given())}
-        domain = replace(
-            domain, **{p: hidden(wall, *(key for key, _, _ in functions_in(wall))) for p, wall in walls.items()}
-        )
+        parts = {name: (where, hidden_in(wall)) for name, (where, wall) in domain.parts.items()}
+        domain = replace(domain, parts=parts, **{place: hidden_in(wall) for place, wall in walls.items()})
     return hidden(replace(problem, grid=hidden(problem.grid, "exterior"), domain=domain), "source", "reaction")

@@ -11,7 +11,7 @@ from parpme import scope
 from parpme.case.case import Case, Output
 from parpme.case.document import Document, apply_change, read_document
 from parpme.case.reader import Reader, read_case
-from parpme.case.tables import abridged
+from parpme.case.tables import abridged, replace_lost_series
 from parpme.case.writer import describe
 from parpme.errors import InputError, suggest, under
 from parpme.io.fields import files_of, with_files
@@ -73,6 +73,8 @@ class Options(TypedDict, total=False):
         Continue the run in `output`, on any number of ranks, if there is one.
     overwrite
         Replace the run in `output`. Without this or `resume`, an earlier run is never touched.
+    monitors
+        A list of `Monitor`s, each of which is a column of the history. They replace those of a case file.
     observers
         Objects of your own making that measure the run as it goes, into its history and the summary's "observed".
     comm
@@ -100,6 +102,7 @@ class Options(TypedDict, total=False):
     output: str | PathLike[str]
     resume: bool
     overwrite: bool
+    monitors: Sequence[Any]
     observers: Sequence[Any]
     comm: Any
 
@@ -129,14 +132,28 @@ _TABLES: dict[str, Any] = {"time": Time, "solver": Solver, "output": Output}
 # Case key: the argument of Problem that stands for it.
 _ARGUMENTS = {
     **{f"{name}.expression": name for name in ("initial", "source", "reaction", "exact", "phi")},
-    **{"initial.file": "initial", "exact.within": "within", "source.times": "source_times"},
+    **{"initial.file": "initial", "source.file": "source", "exact.within": "within", "source.times": "source_times"},
 }
 
 
 def interpret(subject: Subject, options: Options) -> tuple[Case, Wording]:
     """The case with these options, and the words in which its author should hear about it."""
+    case, wording = _interpreted(subject, options)
+    if "monitors" not in options:
+        return case, wording
+    with wording.errors():
+        return replace(case, monitors=() if options["monitors"] is None else options["monitors"]), wording
+
+
+def resumed_from(options: Options) -> Path | None:
+    """The directory of the run that is to be continued, if any."""
+    return Path(output) if (output := options.get("output")) is not None and options.get("resume") else None
+
+
+def _interpreted(subject: Subject, options: Options) -> tuple[Case, Wording]:
+    resumed = resumed_from(options)
     if isinstance(subject, Command):
-        return read_case(subject.path, subject.changes), Wording()
+        return read_case(subject.path, subject.changes, resumed), Wording()
     _check(options)
     changes = {_KEYS[name]: value for name, value in options.items() if name in _KEYS}
     paths = [Path(output).absolute()] if (output := options.get("output")) is not None else []
@@ -150,6 +167,7 @@ def interpret(subject: Subject, options: Options) -> tuple[Case, Wording]:
         with wording.errors():
             return _changed(subject, changes), wording
     document, folder = read_document(Path(subject)), Path(subject).absolute().parent
+    replace_lost_series(document, folder, resumed)
     written = _leaves(document)
     files = [folder / value for key, value in written.items() if key.endswith(".file") and isinstance(value, str)]
     names = {key: name for key, name in _OPTIONS.items() if key in changes or key not in written}
@@ -160,7 +178,9 @@ def interpret(subject: Subject, options: Options) -> tuple[Case, Wording]:
 
 def digests(case: Case, *, from_file: bool) -> dict[str, object]:
     """What all ranks must agree on: a glance at each data file, and what a case file and its tables came to."""
-    found: dict[str, object] = {f"{key}.file": file.fingerprint(2**12) for key, file in files_of(case.problem).items()}
+    found: dict[str, object] = {
+        f"{key}.file": file.fingerprint(2**12) for key, file in files_of(case.problem, case.monitors).items()
+    }
     return (_leaves(abridged(describe(case))) if from_file else {}) | found
 
 

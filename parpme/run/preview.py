@@ -23,6 +23,8 @@ from parpme.mesh.mesh import Mesh
 from parpme.model.all_space import extended
 from parpme.model.grid import AXES, Grid
 from parpme.model.region import Range, Region
+from parpme.run.agreement import check_points
+from parpme.run.columns import columns_of
 from parpme.run.initial import averaged, initial_function
 from parpme.run.time_error import twin_fields
 from parpme.stepping.clock import Clock
@@ -104,11 +106,13 @@ def _on_domain(plan: Plan) -> tuple[Range, list[float], str]:
 def _files(case: Case) -> list[tuple[str, str]]:
     """How each data file was read."""
     lines = []
-    for key, source in files_of(case.problem).items():
-        name = {"initial": "initial file", "domain": "mask file"}.get(key, "k file")
+    for key, source in files_of(case.problem, case.monitors).items():
+        name = (
+            "k file" if key.startswith("operator") else "mask file" if key == "domain" else f"{key.split('.')[0]} file"
+        )
         with under(key):
             lines += [("" if i else name, line) for i, line in enumerate(describe_field(source, case.problem.grid))]
-    return lines + [("φ table", line) for line in (case.readings if isinstance(case, CaseFromFile) else ())]
+    return lines + list(case.readings if isinstance(case, CaseFromFile) else ())
 
 
 def _describe(term: PlannedTerm, plan: Plan) -> str:
@@ -148,12 +152,16 @@ def aligned(lines: Iterable[tuple[str, str]]) -> str:
 def preview(case: Case, ranks: int) -> str:
     """The report of `parpme check`. Raises what a run would raise before its first step."""
     case = replace(case, problem=extended(case.problem, case.time))
-    plan = plan_for(case.problem, case.time, case.solver, ranks)
+    plan = replace(plan_for(case.problem, case.time, case.solver, ranks), monitors=case.monitors)
+    columns_of(plan)
+    check_points(case, plan)
     problem, time, grid, (start, end) = plan.problem, plan.time, plan.problem.grid, plan.time.interval
     refuse_if_too_large(plan, 1, resources.available())
-    for key, function in (("source", problem.source), ("exact", problem.exact)):
-        if callable(function):
-            check_function(key, at_time(function, min((start + end) / 2, 1e30)), plan.equation.region)
+    middle = min((start + end) / 2, 1e30)
+    if problem.source_signal:
+        check_function("source", problem.source_signal.at(middle), plan.equation.region)
+    if problem.exact:
+        check_function("exact", at_time(problem.exact, middle), plan.equation.region)
     (low, high), rates, walls = _in_box(case, plan) if plan.equation.region.is_plain else _on_domain(plan)
     is_function = callable(initial_function(problem.initial, start))
     is_sampled = is_function and grid.size > SAMPLE if plan.equation.region.is_plain else grid.size > DOMAIN_SAMPLE

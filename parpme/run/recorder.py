@@ -23,11 +23,13 @@ from parpme.errors import InputError, RunError
 from parpme.io import parallel_io, snapshot
 from parpme.io.directory import Directory, log
 from parpme.io.fields import files_of
+from parpme.io.history import heading_line, read_history
 from parpme.io.text import write_text, writing
 from parpme.io.visibility import require_shared
 from parpme.io.xdmf import xdmf
 from parpme.mesh.mesh import Mesh
 from parpme.model.settings import Time
+from parpme.observers.monitors import Readings
 from parpme.run import fingerprints
 from parpme.run.columns import COLUMNS, Column
 from parpme.run.warning_log import WarningLog
@@ -94,10 +96,10 @@ class Recorder:
         self.save_seconds, self._seconds = 0.0, seconds
         try:
             self._inputs = comm.on_root(
-                lambda: {key: file.fingerprint() for key, file in files_of(case.problem).items()}
+                lambda: {key: file.fingerprint() for key, file in files_of(case.problem, case.monitors).items()}
             )
             self._origin = self._inputs.pop("initial", None)
-            self._fingerprints = fingerprints.of_files_and_arrays(case.problem, comm)
+            self._fingerprints = fingerprints.of_files_and_arrays(case.problem, comm) | fingerprints.of_rows(case)
             comm.on_root(lambda: self._claim(resume or overwrite))
             require_shared(comm, path)
             self._newest = comm.on_root(self._find_newest) if resume else None
@@ -108,7 +110,7 @@ class Recorder:
     def _claim(self, reuse: bool) -> None:
         self._directory.claim(reuse)
         own = [path.resolve() for path in self._directory.own_files()]
-        for key, source in files_of(self._case.problem).items():
+        for key, source in files_of(self._case.problem, self._case.monitors).items():
             if not self._resume and source.file.resolve() in own:
                 raise InputError("--overwrite would delete this file. Choose another --output.", f"{key}.file")
 
@@ -145,6 +147,7 @@ class Recorder:
                 f"{self._extra_columns or 'nothing more'}. Give it the same, or start anew with another --output.",
                 "observers",
             )
+        fingerprints.refuse_changed_rows(header.inputs, self._case)
         fingerprints.refuse_changes(header.inputs, self._fingerprints_at(State.of(header.state)))
         if header.state["time"] > self._case.time.interval[1]:
             raise InputError(f"the run has reached t = {header.state['time']:g} already. Give a later end.", "time.end")
@@ -247,9 +250,9 @@ class Recorder:
             directory.history.unlink(missing_ok=True)
         elif not directory.cut_history(state.step):
             log.warning(f"{directory.history} lacks rows up to step {state.step}. They stay missing.")
-        directory.rows = directory.history.open("a")
+        directory.rows = directory.history.open("a", encoding="utf-8")
         if not directory.rows.tell():
-            directory.rows.write(",".join(self._columns) + "\n")
+            directory.rows.write(heading_line(self._columns))
 
     @property
     def needs_attention(self) -> bool:
@@ -352,10 +355,25 @@ class Recorder:
             columns = [list(COLUMNS).index(name) for name in ("step", "time", "newton_iterations")]
             with suppress(OSError, ValueError), warnings.catch_warnings(action="ignore"):
                 rows = np.loadtxt(
-                    self._directory.history, delimiter=",", skiprows=1, usecols=columns, max_rows=count + 1
+                    self._directory.history,
+                    delimiter=",",
+                    encoding="utf-8",
+                    skiprows=1,
+                    usecols=columns,
+                    max_rows=count + 1,
                 )
                 return rows.tolist() if np.array_equal(np.atleast_2d(rows)[:, 0], np.arange(count + 1)) else None
             return None
+
+        return self._comm.on_root(read)
+
+    def rows(self) -> dict[str, np.ndarray]:
+        """The columns of the history so far, if it can be read."""
+
+        def read() -> dict[str, np.ndarray]:
+            with suppress(InputError):
+                return read_history(self._directory.history)
+            return {}
 
         return self._comm.on_root(read)
 
@@ -374,7 +392,11 @@ class Recorder:
 
         Such are those of other steps, or at an earlier job's end. If there is none, it is the start.
         """
-        own = {*self._output_times, self._case.time.interval[1]}
+        own = {
+            *self._output_times,
+            self._case.time.interval[1],
+            *{state.time} & {*state.recall(Readings).monitor_events},
+        }
         others = (t for t in self._times.values() if t not in own or t <= state.recall(Attempt).kept_until)
         return self._comm.on_root(lambda: max(others, default=self._case.time.interval[0]))
 

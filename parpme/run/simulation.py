@@ -26,7 +26,8 @@ from parpme.model.problem import Problem
 from parpme.run.agreement import agreed_plan, resumed_plan, with_margins
 from parpme.run.attempts import Attempts
 from parpme.run.columns import columns_of, observed
-from parpme.run.options import Options, Subject, digests, interpret
+from parpme.run.history_log import HistoryLog
+from parpme.run.options import Command, Options, Subject, digests, interpret, resumed_from
 from parpme.run.progress import Progress
 from parpme.run.recorder import Recorder
 from parpme.run.solution import Solution
@@ -85,7 +86,7 @@ class Simulation:
                 lambda found: digests(found[0], from_file=not isinstance(problem, Problem | Case)),
             )
             with self._warning_log.wording.errors(), comm.sharing_errors(), explaining_shortage():
-                self._set_up(options, stack, is_watched)
+                self._set_up(options, stack, is_watched, keeps_history=not isinstance(problem, Command))
             self._cleanup = stack.pop_all()
         self._warning_log.tell(self._warning_log.gather())
         written = timing.seconds["output"] - written
@@ -94,13 +95,12 @@ class Simulation:
         self._seconds["output"] += written
         self._profile, self._cells = dict.fromkeys(timing.seconds, 0.0), 0
 
-    def _set_up(self, options: Options, stack: ExitStack, is_watched: bool) -> None:
+    def _set_up(self, options: Options, stack: ExitStack, is_watched: bool, *, keeps_history: bool) -> None:
         comm, output = self._comm, options.get("output")
-        resumed = Path(output) if output is not None and options.get("resume") else None
-        self._case = case = with_margins(self._case, comm, resumed)
+        self._case = case = with_margins(self._case, comm, resumed_from(options))
         plan = agreed_plan(case, comm)
         self._observers = options.get("observers") or ()
-        columns = columns_of(plan.equation, self._observers)
+        columns = columns_of(plan, self._observers)
         if output is not None:
             resume, overwrite = options.get("resume", False), options.get("overwrite", False)
             self._recorder = Recorder(
@@ -121,7 +121,10 @@ class Simulation:
             plan, case.output_times, comm, self._recorder, self._observers, self._must_stop if is_watched else None
         )
         stack.callback(self._attempts.destroy)
-        self._recorded_step = self._stepper.state.step
+        self._recorded_step, self._history = self._stepper.state.step, None
+        if keeps_history:
+            self._history = HistoryLog(columns, self._recorder.rows() if self._recorder and self._recorded_step else {})
+            self._history.add(self._stepper.state)
 
     @property
     def _stepper(self) -> Stepper:
@@ -165,6 +168,7 @@ class Simulation:
             state.step,
             self._summary,
             self.finished and not self._stopped,
+            self._history,
         )
 
     @property
@@ -215,6 +219,8 @@ class Simulation:
         began, before, cells = time.perf_counter(), dict(timing.seconds), timing.work["cells"]
         self._attempts.undoable.step(keep_copy)
         self._attempts.watch.note_step()
+        if self._history:
+            self._history.add(self._stepper.state)
         self._cells += timing.work["cells"] - cells
         for name in self._profile:
             self._profile[name] += timing.seconds[name] - before[name]
@@ -276,6 +282,8 @@ class Simulation:
         with warning_log.wording.errors(), warning_log.collecting(), comm.sharing_errors(), explaining_shortage():
             repeats = self._attempts.repeat_if_missed(seconds, self._must_stop)
         self._recorded_step = self._stepper.state.step
+        if repeats and self._history:
+            self._history.add(self._stepper.state)
         self._count_estimate(began)
         return repeats
 

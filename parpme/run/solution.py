@@ -1,6 +1,7 @@
 """The result of a run, spread over the ranks."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from os import PathLike
 from typing import Any
 
@@ -10,6 +11,7 @@ from parpme.distributed.redistribution import Redistribution
 from parpme.mesh.mesh import Mesh
 from parpme.model.problem import Problem
 from parpme.run.frames import LiveFrame, time_label
+from parpme.run.history_log import HistoryLog
 
 
 class Solution:
@@ -31,7 +33,7 @@ class Solution:
         Whether that time is the end of the run.
     summary
         The content of summary.json once the run has ended, and empty before. Among its keys are "status", "steps",
-        "min", "max", "mass", "time_error_estimate", "error", "walls", "warnings" and "seconds".
+        "min", "max", "mass", "time_error_estimate", "error", "walls", "monitors", "events" and "warnings".
 
     Examples
     --------
@@ -53,11 +55,17 @@ class Solution:
         step: int,
         summary: dict[str, Any],
         finished: bool,
+        log: HistoryLog | None = None,
     ) -> None:
         self._problem, self._mesh, self._field = problem, mesh, field
         self.grid, self.time, self.step, self.summary = problem.grid, time, step, summary
         self.local, self.slices = mesh.view(field), mesh.slices
-        self.finished = finished
+        self.finished, self._log = finished, log
+
+    @cached_property
+    def history(self) -> dict[str, np.ndarray]:
+        """The columns of history.csv up to this step, with one for each monitor. It needs no `output`."""
+        return self._log.up_to(self.step) if self._log else {}
 
     def __repr__(self) -> str:
         return f"<Solution at t = {self.time:g} on {' × '.join(map(str, self.grid.cells))} cells>"

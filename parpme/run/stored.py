@@ -3,7 +3,6 @@
 import bisect
 import importlib.util
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from os import PathLike
@@ -15,8 +14,9 @@ import numpy as np
 from parpme.errors import InputError, RunError
 from parpme.io import snapshot
 from parpme.io.directory import Directory, log
-from parpme.io.tables import read_table
+from parpme.io.history import read_history
 from parpme.model.checks import number
+from parpme.model.monitor import chosen_monitors
 from parpme.model.region import Range
 from parpme.run.frames import StoredFrame, time_label
 
@@ -129,15 +129,7 @@ class Run:
     @cached_property
     def history(self) -> dict[str, np.ndarray]:
         """The columns of history.csv."""
-        try:
-            with self._directory.history.open() as file:
-                names = file.readline().strip().split(",")
-                # The last line may be half written.
-                with warnings.catch_warnings(action="ignore"):  # Of a file with no rows yet.
-                    rows = np.loadtxt((line for line in file if line.endswith("\n")), delimiter=",", ndmin=2)
-        except (OSError, ValueError):  # Saved again by a spreadsheet, perhaps.
-            names, rows = read_table(self._directory.history)
-        return dict(zip(names, rows.T)) if len(rows) else {}
+        return read_history(self._directory.history)
 
     def to_xarray(self) -> Any:
         """The whole run, lazily: only what is used of a field is read. This needs xarray.
@@ -234,6 +226,54 @@ class Run:
             raise InputError(f"{self._directory.history} has no values of {missing[0]}. Restore the file.")
         chart = history_chart(self.history, self._scene("u"), quantity, cut, ax, is_steady=self._is_steady)
         return _saved(chart, path)
+
+    @property
+    def monitors(self) -> list[str]:
+        """The names of the run's monitors, each of which is a column of `history`."""
+        return [table["name"] for table in self._case.get("monitor", ())]
+
+    def plot_monitors(
+        self,
+        path: str | PathLike[str] | None = None,
+        *,
+        monitor: str | Sequence[str] | None = None,
+        loglog: bool = False,
+        fit: Sequence[float | None] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw monitors against time, with their levels and events.
+
+        Parameters
+        ----------
+        path
+            A file to save the figure in. Its ending chooses the format, such as .png, .pdf or .svg.
+        monitor
+            A name, or a list of names. By default all.
+        loglog
+            Draw their sizes on logarithmic axes, each with the power of t that fits it best.
+        fit
+            The first and the last time of that fit, of which one may be None. By default the last decade.
+        ax
+            Matplotlib axes to draw one monitor on, in place of a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It shows itself in a notebook.
+        """
+        from parpme.plots.monitors import Curve, monitor_chart
+
+        if not (names := chosen_monitors(monitor, self.monitors, "monitor")):
+            raise InputError("the run has no monitors. Add a [[monitor]] to the case, and run it anew.")
+        if missing := [name for name in ("time", *names) if name not in self.history]:
+            raise InputError(f"{self._directory.history} has no values of {missing[0]}. Restore the file.")
+        tables, events = {table["name"]: table for table in self._case["monitor"]}, self.summary.get("events", {})
+        curves = [
+            Curve(name, self.history[name], tables[name].get("above", tables[name].get("below")), events.get(name))
+            for name in names
+        ]
+        label = "step" if self._is_steady else "time"
+        return _saved(monitor_chart(self.history[label], label, curves, ax, loglog=loglog or bool(fit), fit=fit), path)
 
     def _scene(self, field: str, time: float | None = None, beyond: float = 0.0) -> Any:
         from parpme.plots.physics import Physics

@@ -17,11 +17,12 @@ from parpme.errors import under
 from parpme.model.formula import Formula
 from parpme.model.phi.base import EPS
 from parpme.observers.escape import Escaped
+from parpme.observers.monitors import results
 from parpme.run.margins import margin_warnings
 from parpme.stepping.methods.legendre import StabilisedSteps
 from parpme.stepping.steady.settling import settling
 from parpme.stepping.stepper import Stepper
-from parpme.terms.accounts import REACTION, SOURCE, in_volume
+from parpme.terms.accounts import REACTION, SOURCE, account_of, in_volume
 from parpme.terms.operators.fft.engine import best_engine
 from parpme.version import __version__
 
@@ -156,7 +157,7 @@ def warnings(stepper: Stepper, *, has_failed: bool = False) -> list[str]:
     source = problem.source
     is_number = isinstance(source, Formula) and not source.uses
     if (
-        source is not None
+        callable(source)
         and not is_number
         and stepper.finished
         and not (state.source_size or state.accounts.get(SOURCE))
@@ -180,11 +181,14 @@ def walls(stepper: Stepper, *, with_rates: bool) -> dict[str, dict[str, float | 
     if (domain := stepper.plan.problem.domain) is None:
         return {}
     has_local_part = any(term.is_local for term in stepper.plan.problem.operator.terms)
-    faces = domain.on(system.mesh.grid)
-    names = [name for name in faces if has_local_part or state.accounts.get(name)]
-    names += ["outside"] * (not stepper.plan.problem.operator.is_local)
-    rates = dict.fromkeys(names, 0.0) | dict(system.rates(stepper.u, state)) if with_rates else {}
-    return {name: {"inflow": state.accounts.get(name, 0.0), "rate": rates.get(name)} for name in names}
+    names = [*domain.on(system.mesh.grid), *["outside"] * (not stepper.plan.problem.operator.is_local)]
+    accounts = {name: account_of(domain.number(name)) for name in names}
+    rates = system.rates(stepper.u, state) if with_rates else None
+    return {
+        name: {"inflow": state.accounts.get(account, 0.0), "rate": None if rates is None else rates.get(account, 0.0)}
+        for name, account in accounts.items()
+        if has_local_part or name == "outside" or state.accounts.get(account)
+    }
 
 
 def _method_note(stepper: Stepper) -> str | None:
@@ -230,6 +234,7 @@ def summarise(stepper: Stepper, status: str, time_error: TimeError) -> dict[str,
             "defect": state.mass_defect,
         },
         "walls": walls(stepper, with_rates=status != "failed"),
+        **results(plan.monitors, state),
         "outflow_share": state.outflow_share,
         "solver_error_bound": state.solver_error_bound,
         "error": None if status == "failed" else exact_error(stepper),
@@ -265,6 +270,10 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
             f"  {name:<7} inflow {wall['inflow']:.6g}"
             + ("" if wall["rate"] is None else f", now at the rate {wall['rate']:.6g}"),
         )
+    for name, value in summary.get("monitors", {}).items():
+        event = summary["events"].get(name, math.nan)
+        passed = "; its level was not passed" if event is None else f"; event at t = {event:.8g}" * (event == event)
+        lines.append(f"  monitor {name} = {math.nan if value is None else value:.8g}{passed}")
     if summary["method_note"]:
         lines.append(f"  method  {summary['method_note']}")
     if summary["time_error_estimate"] is not None:

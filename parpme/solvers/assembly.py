@@ -159,7 +159,7 @@ class Assembler:
         self, stage: Stage, centre: float, boundaries: list[BoundaryTerms], phis: list[Phi], graph: Graph
     ) -> list[float]:
         """Add γ b to the right side, and return its sum for each wall."""
-        flows = no_flows()
+        flows = no_flows(self._mesh.region.wall_count)
         with self._mesh.comm.sharing_errors():
             for term, terms, phi, shifted in zip(self._terms, boundaries, phis, graph.phis):
                 flows += (terms if stage.moving is None else terms.restricted_to(stage.moving)).add_inflow(

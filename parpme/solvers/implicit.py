@@ -5,11 +5,11 @@ that is not enough, with smoothing.
 """
 
 import math
-import operator
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 
@@ -199,7 +199,7 @@ class NewtonSolver:
         overshoot = max(0.0, data.low - low, high - data.high)
         if overshoot:
             low, high, total = self._mesh.extremes(u.clip(data.low, data.high, out=u))
-        flows = by_wall(map(operator.sub, result.equations.inflows, result.last.outflows))
+        flows = by_wall(a - b for a, b in zip_longest(result.equations.inflows, result.last.outflows, fillvalue=0.0))
         return Outcome(
             low, high, total, added(flows, self._local_accounts(result.last.local_total, stage, u)), overshoot,
             residual=result.last.norm, rounding=result.floor, resolution=result.equations.graph.resolution,

@@ -17,7 +17,6 @@ from parpme.distributed.jit import NOTHING, In, Kernel, Out, load, unsigned
 from parpme.solvers.graph import Graph
 from parpme.solvers.local import LocalIncrement
 from parpme.solvers.smoothed_graph import SmoothedGraph
-from parpme.terms.accounts import no_flows
 from parpme.terms.operators.boundary_terms import BoundaryTerms
 from parpme.terms.operators.term import Terms
 
@@ -39,7 +38,7 @@ class Equations:
     graph: Graph | SmoothedGraph
     may_raise: bool
     boundaries: Sequence[BoundaryTerms]
-    inflows: Sequence[float] = tuple(no_flows().tolist())
+    inflows: Sequence[float] = ()
     has_local_terms: bool = False
     local: LocalIncrement | None = None
     noise: float = 0.0

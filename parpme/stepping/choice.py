@@ -8,7 +8,7 @@ from typing import NamedTuple
 from parpme.data.sampling import WINDOWS
 from parpme.errors import RunError
 from parpme.stepping.clock import Clock, cfl_refusal, is_within, shortest_step
-from parpme.stepping.error_scale import most_hidden
+from parpme.stepping.error_scale import SCALE, most_hidden
 from parpme.stepping.imex import blow_up, split_for
 from parpme.stepping.method import Method
 from parpme.stepping.methods.explicit import EXPLICIT
@@ -31,6 +31,9 @@ class ChoiceTuning:
     jump_share: float = 1e-13
     jump_ulps: float = 256.0
     """A source that is unresolved within this share of the run, or these roundings of t, jumps there."""
+    leeway_share: float = 1 / 8
+    """Steps that pass over rows of a series are at most this share of the time to the next snapshot. Diffusion has then
+    damped what they have missed."""
     narrowing: float = 4.0
     """Given steps narrow their chords by powers of this, so that φ^h seldom changes."""
     narrowest: float = 1e6
@@ -97,6 +100,11 @@ class StepChooser:
             limit = found
         return found
 
+    def brief(self, t: float) -> float:
+        """The length up to which a step from t need not follow the rows of a dense series; 0 if there is none."""
+        brief = self.method.system.timeline.brief
+        return brief and min(brief, CHOICE.leeway_share * self.clock.leeway(t))
+
     @property
     def _duration(self) -> float:
         start, end = self.clock.time.interval
@@ -119,11 +127,13 @@ class StepChooser:
         So much of what the sources do may be `hidden` in it. The `cfl` condition without them may be known.
         """
         time, sources, t = self.clock.time, self.method.system.sources, state.time
-        end = self.clock.target(t, limit.longest)
+        end = self.method.system.timeline.end_of(t, self.clock.target(t, limit.longest))
         if not (dt := end - t) > 0:
             raise RunError(f"the step at t = {t:g} is too short to change t. Raise time.tolerance, or use theta = 1.")
         if dt < max(CHOICE.jump_share * self._duration, CHOICE.jump_ulps * math.ulp(t)):
             hidden = math.inf
+        elif dt <= self.brief(t):
+            hidden /= SCALE.hidden_share
         forcing = sources.over(t, end, hidden, self.forcing_accuracy)
         if forcing.hidden > hidden:
             return Limit(dt / 2, Cause.SOURCE)

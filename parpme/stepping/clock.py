@@ -52,10 +52,11 @@ def cfl_refusal(step: float, limit: float, time: Time, at: float) -> InputError:
 
 
 class Clock:
-    """Given or automatic steps, which land exactly on the stops."""
+    """Given or automatic steps, which land exactly on the stops: where the field is `wanted`, and some `landings`."""
 
-    def __init__(self, time: Time, h: float, stops: Sequence[float]) -> None:
-        self._stops = sorted({*time.interval, *stops})
+    def __init__(self, time: Time, h: float, wanted: Sequence[float], landings: Sequence[float] = ()) -> None:
+        self._wanted, self._h = sorted({*time.interval, *wanted}), h
+        self._stops = sorted({*self._wanted, *landings})
         self.time, self._step = time, time.fixed_step(h)
         self._grid = None if time.grid is None else list(time.grid)
         self.is_given = time.step != "auto"
@@ -63,6 +64,14 @@ class Clock:
     def next_stop(self, t: float) -> float:
         """The first stop after t."""
         return self._stops[bisect.bisect_right(self._stops, t)]
+
+    def leeway(self, t: float) -> float:
+        """How far t is from the start, or from the next time at which the field is wanted."""
+        return min(t - self._wanted[0], self._wanted[bisect.bisect_right(self._wanted, t)] - t)
+
+    def with_stop(self, t: float) -> "Clock":
+        """Another, which lands on one more time."""
+        return Clock(self.time, self._h, self._wanted, [*self._stops, t])
 
     def add_stop(self, t: float) -> None:
         """Land on one more time."""

@@ -1,7 +1,7 @@
 """Whether a step is accepted, and how long the next may be. Controllers keep what they learn in the run's state."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from parpme.stepping.choice import StepChooser
@@ -92,6 +92,10 @@ class Controller:
         """The step to try, of at most that length."""
         raise NotImplementedError
 
+    def shortened(self, state: State, end: float) -> Step:
+        """The step to a time that lies within one that it has accepted."""
+        raise NotImplementedError
+
     def review(
         self, history: History, state: State, step: Step, trial: Trial, proposal: float, retried: bool
     ) -> Verdict:
@@ -119,6 +123,9 @@ class StepController(Controller):
 
     def choose(self, state: State, proposal: float) -> Step:
         return self._chooser.choose(state, proposal)
+
+    def shortened(self, state: State, end: float) -> Step:
+        return replace(self._chooser, clock=self.clock.with_stop(end)).choose(state, math.inf)
 
     def review(
         self, history: History, state: State, step: Step, trial: Trial, proposal: float, retried: bool
@@ -149,6 +156,11 @@ class AdaptiveController(StepController):
         self, history: History, state: State, step: Step, trial: Trial, proposal: float, retried: bool
     ) -> Verdict:
         error, record = self._scale.measure(history, state, step, trial)
+        if brief := self._chooser.brief(state.time):
+            # The errors that a rough series causes alternate, and do not add up. So each may be as large as the run's.
+            error = min(
+                error, max(error * math.sqrt(self._plan.tolerance), (step.dt / brief) ** (self._method.order + 1))
+            )
         following = step.dt * on_rung(_factor(error, self._method.order), CONTROL.rungs)
         if error > 1 and step.dt > 2 * shortest_step(state.time):
             return Verdict(False, following)

@@ -39,6 +39,11 @@ class History:
         """The fields before it that outlast a step."""
         return self.fields[1 : 1 + min(len(self.gaps), self._depth)]
 
+    @property
+    def spare(self) -> np.ndarray:
+        """The field that the next will be computed into."""
+        return self.fields[-1]
+
     def lagrange(self, dt: float, count: int) -> Guess:
         """The prediction for a step ahead from that many fields."""
         times = list(accumulate(self.gaps[: count - 1], sub, initial=0.0))
@@ -52,7 +57,7 @@ class History:
     def release_spare(self) -> np.ndarray:
         """Give up the oldest field, so that the next may be computed into it."""
         self.gaps = self.gaps[: self._depth]
-        return self.fields[-1]
+        return self.spare
 
     def push(self, field: np.ndarray, dt: float) -> None:
         """Make a field the present one. If it is that already, a step has been taken in place."""

@@ -112,6 +112,11 @@ class Method:
         return True
 
     @classmethod
+    def takes_means(cls, equation: Equation) -> bool:
+        """Whether it takes the walls' data at the end of a step only, and so can be given their means over it."""
+        return False
+
+    @classmethod
     def fields(cls, plan: Plan) -> float:
         """How many fields it takes besides the solver's. By default its history, and a right side."""
         return cls.depth + 3

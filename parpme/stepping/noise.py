@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parpme.discretisation.geometry import WALLS
 from parpme.distributed.jit import In, Kernel, load, unsigned
 from parpme.model.phi.base import EPS
 from parpme.stepping.method import Trial
@@ -18,6 +17,7 @@ from parpme.stepping.safeguard import Safeguard
 from parpme.stepping.step import Step
 from parpme.system.state import State
 from parpme.system.system import System
+from parpme.terms.accounts import is_of_wall
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class NoiseFloor(Safeguard):
                 if _has_faint_change(old=old, new=trial.u[cells], reference=reference, share=own, least=least):
                     removed += self._undo(old, least + own * np.abs(old - reference), cells, step, trial)
         removed, gains = mesh.comm.sum(removed)[0], dict(last.gains)
-        for wall in WALLS if self._is_spread else ():  # Rounding has left the domain, too.
+        for wall in [*filter(is_of_wall, gains)] if self._is_spread else ():  # Rounding has left the domain, too.
             if abs(gains.get(wall, 0.0)) < share * (high - low) * system.occupied(state, high - low):
                 removed += abs(gains.pop(wall, 0.0))
         return trial.amended(removed, gains=gains) if removed else trial

@@ -1,9 +1,11 @@
 """What may watch a run's steps."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from parpme.stepping.method import Trial
 from parpme.stepping.step import Cause, Step
 from parpme.system.state import State
 from parpme.system.system import System
@@ -48,3 +50,25 @@ class Observer:
 
     def observe(self, view: View) -> Any:
         """Look at a step. The mesh has the integrals and norms over all ranks."""
+
+
+class Steering(Observer):
+    """An observer that looks at a step before it is accepted, and may shorten it, or end the run."""
+
+    def longest(self, state: State) -> float:
+        """How long an adaptive step from a state may be."""
+        raise NotImplementedError
+
+    def watched(self, state: State, step: Step, field: np.ndarray, take: Callable[[], Trial]) -> Trial:
+        """The trial that a function takes into a field, with any memos added."""
+        raise NotImplementedError
+
+    def settled(
+        self, state: State, step: Step, trial: Trial, retake: Callable[[float], tuple[Step, Trial]]
+    ) -> tuple[Step, Trial]:
+        """A step that the controller has accepted; or else the last one that it has had retaken to an earlier end."""
+        raise NotImplementedError
+
+    def has_ended(self, state: State) -> bool:
+        """Whether the run is finished in a state."""
+        raise NotImplementedError

@@ -1,9 +1,11 @@
 """A problem as it will be solved."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from parpme.model.monitor import Monitor
 from parpme.model.problem import Problem
 from parpme.model.settings import SOLVER_TOLERANCE, STEP_TOLERANCE, Solver, Time
 from parpme.system.equation import Equation
@@ -36,6 +38,8 @@ class Plan:
         That of the error at the end: it goes like Δt^order.
     step_order
         That of the method's estimate: it takes a step's error to go like Δt^(step_order + 1).
+    monitors
+        What is measured after each step.
     """
 
     equation: Equation
@@ -44,6 +48,7 @@ class Plan:
     tolerance: float
     order: int
     step_order: int
+    monitors: Sequence[Monitor] = ()
 
     @property
     def problem(self) -> Problem:
@@ -58,6 +63,11 @@ class Plan:
         # A differential operator's CFL limit is short enough for accuracy as well; a milder one's is not.
         is_limited = self.problem.operator.is_local and not (self.equation.implicit or self.equation.local)
         return bool(self.time.accuracy) or not is_limited
+
+    @property
+    def may_repeat_steps(self) -> bool:
+        """Whether a step may have to be taken again, shorter, and so must not overwrite the field."""
+        return self.adaptive or any(monitor.stop for monitor in self.monitors)
 
     @cached_property
     def solver_tolerance(self) -> float:

@@ -6,6 +6,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from parpme.data.timeline import JUMPS
 from parpme.distributed.communicator import Communicator
 from parpme.solvers.cropping import CroppingSolver, Workspace
@@ -27,11 +29,18 @@ JUMP_WIDTH = 2.0
 """The step across a jump, over the width to which `Timeline` has located it."""
 
 
-def around_jumps(plan: Plan, system: System) -> list[float]:
-    """The times just before and just after each jump of the data, so that no method takes a step on the wrong side."""
-    start, end = plan.time.interval
-    before = (t - JUMP_WIDTH * JUMPS.width(t, end - start) for t in system.timeline.jumps)
-    return sorted(t for t in {*before, *system.timeline.jumps} if start < t < end)
+def landings(plan: Plan, system: System, stops: Sequence[float] = ()) -> list[float]:
+    """Where the data have automatic steps land, besides some `stops`.
+
+    They land just before and just after each jump, so that no method takes a step on its wrong side.
+    """
+    (start, end), timeline = plan.time.interval, system.timeline
+    before = (t - JUMP_WIDTH * JUMPS.width(t, end - start) for t in timeline.jumps)
+    times = {*before, *timeline.jumps, *plan.problem.source_times}
+    taken = np.array([*times, *stops, start, end])
+    # A kink may be one of those but for rounding.
+    times |= {t for t in timeline.landings if np.abs(taken - t).min() > JUMPS.finest_ulps * math.ulp(t)}
+    return sorted(t for t in times if start < t < end)
 
 
 def controller_of(plan: Plan) -> type[Controller]:
@@ -58,9 +67,11 @@ class Scheme:
     @staticmethod
     def of(plan: Plan, comm: Communicator, stops: Sequence[float] = ()) -> "Scheme":
         """That of a plan, whose steps land on the `stops`. The caller destroys it."""
-        time, (start, end) = plan.time, plan.time.interval
+        time = plan.time
         with ExitStack() as until_built:
-            system = System(plan.equation, comm, time, plan.tolerance)
+            system = System(
+                plan.equation, comm, time, plan.tolerance, takes_means=method_of(plan).takes_means(plan.equation)
+            )
             until_built.callback(system.destroy)
             has_newton = needs_newton(plan) and system.implicit
             solver = (
@@ -69,14 +80,9 @@ class Scheme:
                 else PointwiseSolver(system.local)
             )
             until_built.callback(solver.destroy)
-            if time.step == "auto" and end < math.inf:
-                stops = [
-                    *stops,
-                    *(t for t in plan.problem.source_times if start < t < end),
-                    *around_jumps(plan, system),
-                ]
+            marks = landings(plan, system, stops) if time.step == "auto" and time.interval[1] < math.inf else []
             method = method_of(plan)(plan, system, solver)
-            controller = controller_of(plan)(plan, system, method, Clock(time, system.mesh.grid.h, stops))
+            controller = controller_of(plan)(plan, system, method, Clock(time, system.mesh.grid.h, stops, marks))
             scheme = Scheme(plan, system, solver, method, controller, [NoiseFloor(system), DormantParts(plan, system)])
             until_built.pop_all()
         return scheme

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from parpme.stepping.controller import Verdict
 from parpme.stepping.history import History
 from parpme.stepping.method import Trial
-from parpme.stepping.observer import Observer, View
+from parpme.stepping.observer import Observer, Steering, View
 from parpme.stepping.plan import Plan
 from parpme.stepping.scheme import Scheme
 from parpme.stepping.step import Cause, Step
@@ -35,6 +36,7 @@ class Stepper:
         observers: Sequence[Observer] = (),
     ) -> None:  # fmt: skip
         self.scheme, self.observers, self.intact = scheme, observers, True
+        self._steering = [observer for observer in observers if isinstance(observer, Steering)]
         self.state = state = state or scheme.system.initial_state(u)
         gaps = [state.last_step, state.step_before]
         self._history = History(scheme.system.mesh, [u, *past[: scheme.kept]], gaps, scheme.method.depth)
@@ -67,12 +69,14 @@ class Stepper:
     @property
     def finished(self) -> bool:
         """Whether the end has been reached."""
-        return self.scheme.controller.is_finished(self.state)
+        return self.scheme.controller.is_finished(self.state) or any(s.has_ended(self.state) for s in self._steering)
 
     def step(self) -> None:
         """Take one step."""
         controller, failures = self.scheme.controller, 0
         proposal = controller.proposal(self.state)
+        for steering in self._steering if controller.is_adaptive else ():
+            proposal = min(proposal, steering.longest(self.state))
         while True:
             step, trial = self._try(controller.choose(self.state, proposal))
             if trial.stages:
@@ -80,6 +84,8 @@ class Stepper:
             else:
                 verdict, failures = Verdict(accepted=False, proposal=step.dt / 2), failures + 1
             if verdict.accepted:
+                for steering in self._steering:
+                    step, trial = steering.settled(self.state, step, trial, self._retake)
                 return self._accept(step, trial, verdict)
             has_diverged = not trial.stages and trial.method.is_implicit(self.plan.equation)
             self.state = replace(
@@ -95,10 +101,19 @@ class Stepper:
         for safeguard in scheme.safeguards:
             step = safeguard.before(self.u, self.state, step)
         self.intact = not scheme.method.in_place
-        trial = scheme.method.advance(self._history, self.state, step)
-        for safeguard in scheme.safeguards if trial.stages else ():
+        take, field = partial(self._take, step), self.u if scheme.method.in_place else self._history.spare
+        for steering in self._steering:
+            take = partial(steering.watched, self.state, step, field, take)
+        return step, take()
+
+    def _take(self, step: Step) -> Trial:
+        trial = self.scheme.method.advance(self._history, self.state, step)
+        for safeguard in self.scheme.safeguards if trial.stages else ():
             trial = safeguard.after(self.u, self.state, step, trial)
-        return step, trial
+        return trial
+
+    def _retake(self, end: float) -> tuple[Step, Trial]:
+        return self._try(self.scheme.controller.shortened(self.state, end))
 
     def _accept(self, step: Step, trial: Trial, verdict: Verdict) -> None:
         before, scheme = self.state, self.scheme

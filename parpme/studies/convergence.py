@@ -6,7 +6,7 @@ import math
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from parpme.io.fields import files_of
 from parpme.model.all_space import extended, growth_rate, margins_for, needs_margins
 from parpme.model.grid import ExtendedGrid
 from parpme.model.settings import STEP_TOLERANCE
+from parpme.observers.monitors import results
 from parpme.run.agreement import agreed_plan
 from parpme.run.attempts import rehearsed_tolerance, scheme_for, started
 from parpme.run.summary import Norms, exact_error, warnings
@@ -29,6 +30,7 @@ from parpme.stepping.methods.registry import METHODS
 from parpme.stepping.plan import Plan
 from parpme.stepping.planning import check_fit
 from parpme.stepping.stepper import Stepper
+from parpme.studies.extrapolation import followed
 
 NORMS = {"max_l1": "largest L1 over time", "l1": "L1", "l2": "L2", "linf": "L∞"}
 STALLED, HIGHEST = 0.2, 2.5
@@ -50,7 +52,7 @@ def refined(document: Document, folder: Path, level: int) -> Case:
     if grid.growth:
         table["growth"] = grid.growth ** (1 / 2**level)
     case = Reader(document, folder).case()
-    for key, source in files_of(case.problem).items():
+    for key, source in files_of(case.problem, case.monitors).items():
         if not source.resample:
             raise InputError(
                 f"its values fit one grid only. Set {key}.resample = true to use them on all.", f"{key}.file"
@@ -104,7 +106,7 @@ def _against_exact(stepper: Stepper) -> list[dict[str, float]]:
         if stepper.finished or end < math.inf and (stepper.state.step <= 20 or stepper.state.time >= due):
             errors.append(exact_error(stepper) or {})
             due = stepper.state.time + 0.0099 * (end - start)
-    return errors
+    return errors or [exact_error(stepper) or {}]
 
 
 def _difference(coarse: Stepper, fine: Stepper) -> dict[str, float]:
@@ -127,20 +129,19 @@ def _difference(coarse: Stepper, fine: Stepper) -> dict[str, float]:
 def _against_finer(steppers: list[Stepper]) -> list[list[dict[str, float]]]:
     """Differences between neighbouring levels, which all land on the coarsest one's times."""
     errors: list[list[dict[str, float]]] = [[] for _ in steppers[1:]]
-    if steppers[0].plan.time.is_steady:
-        for stepper in steppers:
-            while not stepper.finished:
-                stepper.step()
-        return [[_difference(coarse, fine)] for coarse, fine in zip(steppers, steppers[1:])]
-    while not steppers[0].finished:
+    while not any(stepper.finished for stepper in steppers) and not steppers[0].plan.time.is_steady:
         steppers[0].step()
         for stepper in steppers[1:]:
             stepper.scheme.controller.clock.add_stop(steppers[0].state.time)
-            while stepper.state.time < steppers[0].state.time:
+            while stepper.state.time < steppers[0].state.time and not stepper.finished:
                 stepper.step()
-        for found, coarse, fine in zip(errors, steppers, steppers[1:]):
-            found.append(_difference(coarse, fine))
-    return errors
+        if len({stepper.state.time for stepper in steppers}) == 1:  # Events end the levels at different times.
+            for found, coarse, fine in zip(errors, steppers, steppers[1:]):
+                found.append(_difference(coarse, fine))
+    for stepper in steppers:
+        while not stepper.finished:
+            stepper.step()
+    return [found or [_difference(coarse, fine)] for found, coarse, fine in zip(errors, steppers, steppers[1:])]
 
 
 def _halvings(rows: list[dict[str, Any]], name: str) -> list[float]:
@@ -209,34 +210,46 @@ def _alike(cases: list[Case], comm: Communicator) -> list[Plan]:
     return plans
 
 
-def converge(document: Document, folder: Path, levels: int, comm: Communicator) -> list[dict[str, Any]]:
-    """A row for each level that has a reference: the exact solution, or else the next level."""
+def _level(stepper: Stepper) -> dict[str, Any]:
+    grid, state = stepper.system.mesh.grid, stepper.state
+    return {"cells": "x".join(map(str, grid.cells)), "h": min(grid.spacing), "steps": state.step}
+
+
+class Convergence(NamedTuple):
+    """Rows for the `errors` of the levels that have a reference, and for the `monitors` on all."""
+
+    errors: list[dict[str, Any]]
+    monitors: list[dict[str, Any]]
+
+
+def converge(document: Document, folder: Path, levels: int, comm: Communicator) -> Convergence:
+    """A level's reference is the exact solution, or else the next level."""
     Reader(document, folder).case()
     cases = _nested([refined(document, folder, level) for level in range(levels)], comm)
     plans = _alike(cases, comm)
     check_fit(plans[-1], comm)
-    stops, results = cases[0].output_times, []
+    stops, found, ends = cases[0].output_times, [], []
     if cases[0].problem.exact is not None:
         for plan in plans:
             with ExitStack() as stack:
                 stepper = _started(stack, plan, comm, stops)
-                results.append((_against_exact(stepper), stepper.system.mesh.grid, stepper.state.step))
-                doubts = warnings(stepper) + _cost_of_box(stepper, results[-1][0][-1]["l1"])
+                found.append(_against_exact(stepper))
+                ends.append((_level(stepper), results(plan.monitors, stepper.state)))
+                doubts = warnings(stepper) + _cost_of_box(stepper, found[-1][-1]["l1"])
     else:
         with ExitStack() as stack:
             steppers = [_started(stack, plan, comm, stops) for plan in plans]
-            results = [
-                (errors, s.system.mesh.grid, s.state.step) for errors, s in zip(_against_finer(steppers), steppers)
-            ]
+            found = _against_finer(steppers)
+            ends = [(_level(stepper), results(stepper.plan.monitors, stepper.state)) for stepper in steppers]
             doubts = warnings(steppers[-1])
     for doubt in doubts:
         notices.warn(f"on the finest grid, {doubt}")
     rows: list[dict[str, Any]] = []
-    for errors, grid, steps in results:
-        row: dict[str, Any] = {"cells": "x".join(map(str, grid.cells)), "h": min(grid.spacing), "steps": steps}
+    for errors, (level, _) in zip(found, ends):
+        row = dict(level)
         for name, value in {"max_l1": max(error["l1"] for error in errors), **errors[-1]}.items():
             row[name] = value
             row[f"{name}_order"] = math.log2(rows[-1][name] / value) if rows and rows[-1][name] and value else None
         rows.append(row)
     _warn(rows, cases[-1])
-    return rows
+    return Convergence(rows, followed([level | monitors for level, monitors in ends]))

@@ -14,7 +14,8 @@ from parpme import notices
 from parpme.distributed import timing
 from parpme.distributed.communicator import Communicator
 from parpme.distributed.runtime import MPI
-from parpme.model.fields import StoredField, as_field
+from parpme.model.field_forms import as_field
+from parpme.model.fields import StoredField
 from parpme.model.grid import Grid
 from parpme.model.operators.base import Sum
 from parpme.model.problem import Problem
@@ -103,7 +104,7 @@ class Miniatures:
         return values.reshape(np.column_stack([cells, counts]).ravel()).mean(axis=tuple(range(1, 2 * len(cells), 2)))
 
     def on(self, grid: Grid, initial: Any) -> Problem:
-        """The problem on a grid, with other initial data. Its shape and its conductivities are squeezed into that."""
+        """The problem on a grid, with other initial data. Its cell values and points are squeezed into that."""
         problem, terms = self.problem, list(self.problem.operator.terms)
         if grid is problem.grid:
             return replace(problem, initial=initial, exact=None, within=None)
@@ -113,8 +114,17 @@ class Miniatures:
             if term.medium is not None:
                 values = self.sampled(f"operator.{index}.conductivity", term.medium, grid.cells)
                 terms[index] = replace(term, **dict[str, Any](conductivity=values))
-        operator = Sum(tuple(terms))
-        return replace(problem, grid=grid, domain=domain, operator=operator, initial=initial, exact=None, within=None)
+        source = problem.source
+        if not (source is None or callable(source)):
+            source = np.nan_to_num(self.sampled("source", source, grid.cells))
+        sides = list(zip(zip(problem.grid.lower, problem.grid.upper), zip(grid.lower, grid.upper)))
+        points = [
+            replace(p, at=[float(np.interp(x, *ends)) for x, ends in zip(p.at, sides)]) for p in problem.point_sources
+        ]
+        return replace(
+            problem, grid=grid, domain=domain, operator=Sum(tuple(terms)), source=source, point_sources=points,
+            initial=initial, exact=None, within=None,
+        )  # fmt: skip
 
 
 class TimedStep(NamedTuple):

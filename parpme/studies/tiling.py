@@ -20,6 +20,8 @@ from parpme.model.domain import PLACES
 from parpme.model.exact import ExactSolution
 from parpme.model.formula import substituted
 from parpme.model.grid import AXES, Grid
+from parpme.model.named_data import fields_in
+from parpme.model.points import ON_FACE
 
 
 def _factorisations(count: int, dimension: int) -> list[tuple[int, ...]]:
@@ -58,7 +60,8 @@ def _formulas(document: Document, *, with_walls: bool) -> Iterator[tuple[Documen
     yield from ((table, "conductivity") for table in document["operator"])
     yield (domain := document.get("domain", {})), "inside"
     if with_walls:
-        yield from itertools.product([domain, *(domain.get(place, {}) for place in PLACES)], wall_keys())
+        walls = [domain, *(domain.get(place, {}) for place in PLACES), *domain.get("parts", {}).values()]
+        yield from itertools.product(walls, [*wall_keys(), "where"])
     for tables in (document[name] for name in TERMS if name in document):
         yield from ((table, key) for table in (tables if isinstance(tables, list) else [tables]) for key in table)
 
@@ -72,6 +75,16 @@ def _folding(grid: Grid, cells: Sequence[int]) -> dict[str, str]:
     return folded | {"r": f"sqrt({' + '.join(f'({text})^2' for text in folded.values())})"}
 
 
+def _images(point: Sequence[float], grid: Grid, upper: Sequence[float]) -> Iterator[list[float]]:
+    """A point in each of the copies that reach to an `upper` corner."""
+    axes = []
+    for x, low, high, end in zip(point, grid.lower, grid.upper, upper):
+        starts = (low + k * (high - low) for k in range(math.ceil(round((end - low) / (high - low), 9))))
+        places = (start + (high - x if k % 2 else x - low) for k, start in enumerate(starts))
+        axes.append([place for place in places if place <= end + ON_FACE * (high - low)])
+    return map(list, itertools.product(*axes))
+
+
 def tiled(case: Case, copies: Sequence[float]) -> Document:
     """The tables of a case with so many copies along each axis. The first lies where the case does.
 
@@ -80,6 +93,8 @@ def tiled(case: Case, copies: Sequence[float]) -> Document:
     problem, grid, document = case.problem, case.problem.grid, copy.deepcopy(describe(case))
     if not grid.is_lattice:
         raise InputError("a weak study repeats the box, which needs equal cells. Study strong scaling.", "grid")
+    for key in (field.key for field in fields_in(case).values()):
+        raise InputError("a weak study cannot repeat a field. Give a formula, or study strong scaling.", key)
     for key, source in files_of(problem).items():
         if key == "initial":
             raise InputError("a weak study repeats the data. Give an expression or a solution.", "initial.file")
@@ -97,6 +112,8 @@ def tiled(case: Case, copies: Sequence[float]) -> Document:
     upper = [low + (high - low) * more / n for low, high, n, more in zip(grid.lower, grid.upper, grid.cells, cells)]
     rest = {key: value for key, value in document["grid"].items() if key not in ("edges", "widths")}
     document["grid"] = rest | {"lower": list(grid.lower), "upper": upper, "cells": cells}
+    if sources := document.get("point_source"):
+        document["point_source"] = [table | {"at": at} for table in sources for at in _images(table["at"], grid, upper)]
     folding = _folding(grid, cells)
 
     def repeated(value: Any) -> Any:

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from parpme.discretisation.geometry import WALLS
+from parpme.data.averages import scattered
+from parpme.data.sampling import SAMPLING
 from parpme.discretisation.weights.split import split
 from parpme.distributed.partition import Partition
 from parpme.errors import InputError, choice, under
@@ -30,6 +31,7 @@ from parpme.terms.operators.operator import Memory, OperatorSpec
 from parpme.terms.operators.spec import AUTO, BACKENDS, Wish, spec_of
 from parpme.terms.operators.term import PlannedTerm, explicit_part, implicit_part
 from parpme.terms.sources.flux import WallFlux
+from parpme.terms.sources.point import AtPoint
 from parpme.terms.sources.source import Source
 from parpme.terms.sources.total import Sources
 from parpme.terms.sources.volume import VolumeSource
@@ -63,7 +65,7 @@ class Equation:
     def of(problem: Problem, time: Time, backend: str, ranks: int, fitted: frozenset[str] | None = None) -> "Equation":
         """That of a problem, whose terms have the θ of `time` unless they have their own. See `Wish`."""
         region, wish = (
-            Region.of(problem, is_held_far_away=is_held_far_away(problem, time)),
+            Region.of(problem, is_held_far_away=is_held_far_away(problem, time), start=time.interval[0]),
             Wish(choice("solver.backend", backend, [AUTO, *BACKENDS]), fitted),
         )
         terms, local, sources = _levy_terms(problem, region, time, wish), [], []
@@ -79,7 +81,10 @@ class Equation:
                 raise InputError(f"{part!r:.60} is not a term. Give a LocalTerm, a Source or a PlannedTerm.", "terms")
         pencils = any(term.spec.uses_pencils for term in terms)
         partition = Partition.choose(problem.grid.cells, ranks, pencils=pencils)
-        return Equation(problem, region, terms, local, sources, partition)
+        equation = Equation(problem, region, terms, local, sources, partition)
+        for signal in equation.signals:
+            signal.check_series(scattered(problem.grid, SAMPLING.probes), time.interval)
+        return equation
 
     @property
     def implicit(self) -> list[PlannedTerm]:
@@ -125,15 +130,17 @@ class Equation:
 
 def _further_terms(problem: Problem, region: Region, levy: Sequence[PlannedTerm]) -> Iterator[object]:
     """What the source, the reaction, the walls and the extra terms add to the Lévy operators."""
-    if problem.source is not None:
-        yield VolumeSource(Signal("source", problem.source, problem.grid.dimension, takes_time=True))
+    if problem.source_signal:
+        yield from map(VolumeSource, problem.source_signal.summands)
+    for index, source in enumerate(problem.point_sources):
+        yield AtPoint(source, f"point_source.{index}", problem.grid.dimension)
     for index, condition in region.conditions.items():
         if condition.flux and not condition.flux.is_zero:
-            yield WallFlux(condition.flux, index)
+            yield from (WallFlux(part, index) for part in condition.flux.summands)
     if problem.reaction is not None:
         yield Reaction(problem.reaction, problem.grid.dimension)
-    for name, (table, wall) in problem.domain.on(problem.grid).items() if problem.domain else ():
-        yield from wall.discretise(WallPlace(region, WALLS.index(name), f"domain.{table}".rstrip("."), levy))
+    for number, (table, wall) in zip(region.walls, problem.domain.on(problem.grid).values() if problem.domain else ()):
+        yield from wall.discretise(WallPlace(region, number, f"domain.{table}".rstrip("."), levy))
     for term in problem.terms:
         yield from term.discretise(region)
 

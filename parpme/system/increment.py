@@ -88,7 +88,7 @@ class Increment:
 
     def add(self, u: np.ndarray, out: np.ndarray, task: Task) -> Sums:
         """Carry out a task. For Euler's step, `out` is `u`. Collective."""
-        boundaries, inflows = boundary_terms(self._terms, task.time), no_flows()
+        boundaries, inflows = boundary_terms(self._terms, task.time), no_flows(self._mesh.region.wall_count)
         if self._sweep:
             statistics = self._sweep.run(u, out, self._update(self._sweep, u, task), boundaries[0], inflows)
         else:

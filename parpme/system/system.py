@@ -89,7 +89,7 @@ def _unforeseen(equation: Equation) -> list[str]:
 class System:
     """An equation on the ranks of a communicator, for a run over some `time` with steps of some `tolerance`.
 
-    Its methods are collective, and change nothing.
+    Its methods are collective, and change nothing. For `takes_means`, see `Timeline`.
 
     Attributes
     ----------
@@ -105,7 +105,9 @@ class System:
         What the terms can do to the range of u.
     """
 
-    def __init__(self, equation: Equation, comm: Communicator, time: Time, tolerance: float) -> None:
+    def __init__(
+        self, equation: Equation, comm: Communicator, time: Time, tolerance: float, *, takes_means: bool = False
+    ) -> None:
         self.equation, self.comm, self._start = equation, comm, time.interval[0]
         self.mesh = mesh = Mesh(comm, equation.partition, equation.region)
         problem, uses = equation.problem, _uses(equation, mesh)
@@ -113,7 +115,9 @@ class System:
             refuse_varying(uses, mesh, self._start)
             if unforeseen := _unforeseen(equation):
                 raise varying(unforeseen[0])
-        self.timeline = Timeline(uses, mesh, time, np.array(problem.source_times, dtype=float), tolerance)
+        self.timeline = Timeline(
+            uses, mesh, time, np.array(problem.source_times, dtype=float), tolerance, takes_means=takes_means
+        )
         warn_of_idle_walls(equation.region, mesh)
         at_centres = [use.signal for use in uses if use.wall is None and use.cells is None and not use.is_integrated]
         warn_of_thin_data(problem, mesh, [term.spec.reach for term in equation.terms], at_centres, self.timeline.times)
@@ -227,7 +231,7 @@ class System:
 
     def rates(self, u: np.ndarray, state: State) -> Accounts:
         """The rates at which the walls and the local terms add mass."""
-        mesh, t, flows = self.mesh, state.time, no_flows()
+        mesh, t, flows = self.mesh, state.time, no_flows(self.mesh.region.wall_count)
         base = self.boundary_range(t).equilibrium(state.minimum)
         for term, boundary in zip(self.terms, boundary_terms(self.terms, t)):
             v = self.potential(term.phi, u, base, mesh.field())

@@ -11,7 +11,7 @@ from parpme.discretisation.integration import Function
 from parpme.errors import InputError
 from parpme.helptext import brief
 from parpme.model.checks import array
-from parpme.model.formula import Formula
+from parpme.model.formula import Formula, limits_of_series
 from parpme.model.peaks import missed_peak
 from parpme.model.phi.base import EPS, Phi
 from parpme.model.phi.general import General
@@ -128,7 +128,7 @@ class Diffusivity(General):
         hint = "; for negative u, write for example abs(u)^m" * (u < 0)
         raise InputError(
             f"D({u:g}) {cause}, and u can take that value: its range is {low:g} to {high:g}. "
-            f"Make the diffusivity finite and not negative there{hint}.",
+            f"Make the diffusivity finite and not negative there{hint}." + limits_of_series(self.expression),
             "phi",
         )
 

@@ -9,6 +9,7 @@ import numpy as np
 from parpme.discretisation.integration import Function, evaluate
 from parpme.errors import InputError
 from parpme.helptext import brief
+from parpme.model.formula import limits_of_series
 from parpme.model.phi.base import Elementwise, Phi
 from parpme.model.phi.sampled import Sampled
 
@@ -34,7 +35,8 @@ class General(Phi):
         if not (finite := np.isfinite(values)).all():
             raise InputError(
                 f"φ({u[~finite].flat[0]:g}) is not finite, and u can take that value. "
-                "Define φ there; for negative u, write for example sign(u)*abs(u)^m.",
+                "Define φ there; for negative u, write for example sign(u)*abs(u)^m."
+                + limits_of_series(self.expression),
                 "phi",
             )
         return values

@@ -20,6 +20,7 @@ from parpme.stepping.methods.second_order import SecondOrder, beyond, negligible
 from parpme.stepping.methods.theta import ThetaMethod
 from parpme.stepping.plan import Plan
 from parpme.stepping.step import Step
+from parpme.system.equation import Equation
 from parpme.system.state import State
 from parpme.system.system import System
 from parpme.terms.accounts import scaled
@@ -48,6 +49,10 @@ class Bdf2(SecondOrder):
         super().__init__(plan, system, solver)
         self._euler = ThetaMethod(plan, system, solver, may_overwrite=False)
         self._forcings: dict[tuple[float, float], Forcing] = {}
+
+    @classmethod
+    def takes_means(cls, equation: Equation) -> bool:
+        return True
 
     @classmethod
     def fields(cls, plan: Plan) -> float:

@@ -59,8 +59,8 @@ class ExplicitStage:
         self._active_set = self._increment.active_set(base, before, self._active_set if self._is_alone else None)
         task = Task(terms, t, base, dt, forcing, bounds, active_set=self._active_set, headroom=_headroom(courant))
         own, inflows, excess = self._increment.add(u, u, task)
-        (depth, high), (total, excess, *flows) = self._system.comm.reduce(
-            maxima=(-own.low, own.high), sums=(own.total, excess, *inflows.tolist())
+        (depth, high), (total, excess, *flows) = self._system.mesh.reduce_for(
+            u, maxima=(-own.low, own.high), sums=(own.total, excess, *inflows.tolist())
         )
         rounding, resolution = task.roundings(excess, before)
         return Outcome(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from parpme.data.step_means import StepEnd
 from parpme.errors import InputError
 from parpme.solvers.stage import StageSolver, Work
 from parpme.stepping.history import History
@@ -90,9 +91,14 @@ class Fastest(Rkl2OrBdf2):
         super().__init__(plan, system, solver)
         self._costs, self._were_implicit = Costs.of(plan.equation), were_implicit
 
+    @classmethod
+    def takes_means(cls, equation: Equation) -> bool:
+        """Such steps are BDF2's."""
+        return True
+
     def advance(self, history: History, state: State, step: Step) -> Trial:
         wasted = Work()
-        if self.plan.equation.is_symmetric and not _has_steep_sink(step):
+        if self.plan.equation.is_symmetric and not (_has_steep_sink(step) or isinstance(step.end, StepEnd)):
             stiffness = self._rkl2.stiffness(state, step)
             if self._prefers_rkl2(stiffness.limits, state, step):
                 if (trial := self._rkl2.advance_with(stiffness, history, state, step)).stages:

@@ -15,7 +15,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parpme.discretisation.geometry import WALLS
 from parpme.distributed.jit import In, Kernel, Out, load, unsigned
 from parpme.model.phi.base import EPS
 from parpme.model.region import Range
@@ -120,14 +119,14 @@ class LegendreStages:
         self, new: np.ndarray, count: int, flows: np.ndarray, excess: float, whole: Task, values: Range
     ) -> Outcome:
         """That of so many stages of a `whole` step, from this rank's `flows` and the `excess` of F(Y_0)."""
-        system, mesh = self._system, self._system.mesh
+        system, mesh, walls = self._system, self._system.mesh, self._system.mesh.region.wall_count
         mesh.blank(new)
         low, high, total = mesh.extremes(new)
         excess, *totals = system.comm.sum(excess, *flows)
         rounding, resolution = whole.roundings(count**2 * excess, values)
         amplified = count**2 * EPS * max(-values[0], values[1])
         return Outcome(
-            low, high, total, added(by_wall(totals), system.local.by_account(totals[len(WALLS) :])),
+            low, high, total, added(by_wall(totals[:walls]), system.local.by_account(totals[walls:])),
             rounding=rounding + ROUNDING_SPREAD * amplified * mesh.occupied(abs(total), max(-low, high)),
             resolution=resolution + amplified / ROUNDING_SPREAD,
         )  # fmt: skip

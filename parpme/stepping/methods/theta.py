@@ -39,7 +39,7 @@ class ThetaMethod(Method):
 
     def __init__(self, plan: Plan, system: System, solver: StageSolver, *, may_overwrite: bool = True) -> None:
         super().__init__(plan, system, solver)
-        self.in_place = may_overwrite and not (system.implicit or plan.adaptive or system.local)
+        self.in_place = may_overwrite and not (system.implicit or plan.may_repeat_steps or system.local)
         self.explicit_share = 1 - plan.time.theta
         self._has_first_stage = bool(system.explicit or system.sources or not system.implicit)
         self._explicit = (
@@ -52,9 +52,13 @@ class ThetaMethod(Method):
         return 2 if all(term.weight == STABLE_THETA for term in equation.terms) else 1
 
     @classmethod
+    def takes_means(cls, equation: Equation) -> bool:
+        return not equation.explicit
+
+    @classmethod
     def fields(cls, plan: Plan) -> float:
         equation = plan.equation
-        history = cls.depth + 2 if equation.implicit or plan.adaptive or equation.local else 1
+        history = cls.depth + 2 if equation.implicit or plan.may_repeat_steps or equation.local else 1
         rho = bool(equation.implicit and (equation.explicit or equation.source_fields))
         return history + Increment.fields(equation.explicit) + rho + bool(equation.local)
 

@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parpme.errors import InputError
+from parpme.errors import InputError, add_sentence
 from parpme.mesh.mesh import Mesh
+from parpme.model.formula import limits_of_series
 from parpme.model.region import Range
 from parpme.terms.accounts import Accounts, added
 from parpme.terms.local.placement import Cells, PlacedTerm, placed
@@ -95,7 +96,10 @@ class LocalTerms:
         found = [self.mesh.outside_as(0.0, term.in_cells(u, cells, t), cells) for term in self._placed]
         for term, values in zip(self.terms, found):
             if not math.isfinite(values.sum()) and not (finite := np.isfinite(values)).all():
-                raise not_finite(term.key, float(u[~finite][0]))
+                error = not_finite(term.key, float(u[~finite][0]))
+                if limits := "".join(limits_of_series(signal.given) for signal in term.signals):
+                    add_sentence(error, limits.strip())
+                raise error
         return found
 
     def rates(self, u: np.ndarray, t: float, cells: Cells) -> np.ndarray:

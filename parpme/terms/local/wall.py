@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from parpme.discretisation.geometry import EDGE, WALLS
+from parpme.discretisation.geometry import EDGE
 from parpme.model.region import Region
+from parpme.terms.accounts import account_of
 from parpme.terms.local.term import Support
 
 if TYPE_CHECKING:
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class WallPlace(NamedTuple):
-    """A region's wall: its `number` in `WALLS`, the case `key` of its condition, and the Lévy `terms` at it."""
+    """A region's wall: its `number`, the case `key` of its condition, and the Lévy `terms` at it."""
 
     region: Region
     number: int
@@ -23,13 +24,13 @@ class WallPlace(NamedTuple):
     @property
     def account(self) -> str:
         """The name of the wall's account."""
-        return WALLS[self.number]
+        return account_of(self.number)
 
     @property
     def directions(self) -> list[tuple[int, int]]:
         """The axes and signs along which links meet it. A cell has at most one such link in each."""
         every = [(axis, sign) for axis in range(self.region.grid.dimension) for sign in (-1, 1)]
-        return every if self.number == EDGE else [every[self.number]]
+        return every if self.number >= EDGE else [every[self.number]]
 
     def support(self, mesh: "Mesh", axis: int, sign: int) -> Support:
         """The cells whose link in a direction meets the wall.
@@ -39,13 +40,14 @@ class WallPlace(NamedTuple):
         """
         geometry = mesh.geometry
         cuts = geometry.cuts(geometry.step(axis, sign))
-        own = cuts.walls == self.number
+        shares = mesh.shares.of(geometry.step(axis, sign), self.number)
+        own = shares > 0
         weights = mesh.field()
         for term in self.terms:
             weights += term.spec.link_weights(mesh, axis)
         columns = [
-            geometry.areas(axis, sign),
-            weights[cuts.cells] * geometry.nearness(geometry.step(axis, sign)),
+            shares * geometry.areas(axis, sign),
+            shares * weights[cuts.cells] * geometry.nearness(geometry.step(axis, sign)),
             *geometry.frame.points(cuts.crossing),
         ]
         return Support(cuts.cells[own], [column[own] for column in columns])

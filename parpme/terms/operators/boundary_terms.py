@@ -41,10 +41,6 @@ class WallLinks(NamedTuple):
         """Something for each link, summed for each of the cells."""
         return np.bincount(self.slots, amounts, len(self.cells)).astype(float, copy=False)
 
-    def by_wall(self, amounts: np.ndarray) -> np.ndarray:
-        """The same for each wall."""
-        return np.bincount(self.walls, amounts, len(WALLS)).astype(float, copy=False)
-
 
 class ExteriorJumps(NamedTuple):
     """Jumps from all cells to values from `low` to `high`. Their rates are found only if they are needed.
@@ -101,11 +97,13 @@ class BoundaryTerms:
     compression: np.ndarray | None = None
     time: float = 0.0
     masses: np.ndarray | None = None
-    """Those of the mesh."""
+    wall_count: int = len(WALLS)
+    """Those of the mesh, and that of its region."""
 
     def _by_wall(self, links: WallLinks, rates: np.ndarray) -> np.ndarray:
         """The total for each wall of what some links do to their cells."""
-        return links.by_wall(rates if self.masses is None else rates * self.masses[links.cells][links.slots])
+        amounts = rates if self.masses is None else rates * self.masses[links.cells][links.slots]
+        return np.bincount(links.walls, amounts, self.wall_count).astype(float, copy=False)
 
     def _weighted(self, field: np.ndarray) -> np.ndarray:
         return field if self.masses is None else field * self.masses
@@ -117,7 +115,7 @@ class BoundaryTerms:
 
     def add_inflow(self, potential: Elementwise, level: float, factor: float, out: np.ndarray) -> np.ndarray:
         """Add factor b to a field, for the `potential` φ - level. Returns what that adds up to for each wall."""
-        links, flows = self.links, no_flows()
+        links, flows = self.links, no_flows(self.wall_count)
         if len(links.cells):
             amounts = factor * links.rates * potential(links.values)
             out[links.cells] += links.by_cell(amounts)

@@ -6,13 +6,14 @@ The weights m(x) ω(x, y) are symmetric and the exit rates κ nonnegative, so th
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from parpme.data.kept import Kept
+from parpme.data.step_means import StepEnd
 from parpme.discretisation.geometry import OUTSIDE
 from parpme.mesh.mesh import Mesh
 from parpme.model.phi import Phi
@@ -50,8 +51,8 @@ class BoundedOperator(Operator):
         region = mesh.region
         self._is_fixed = all(signal.is_fixed for signal in region.data)
         self._transfers_change = any(c.transfer and not c.transfer.is_fixed for c in region.conditions.values())
-        self._terms: dict[tuple[float, int], BoundaryTerms] = {}
-        self._ranges: dict[tuple[float, int], BoundaryRange] = {}
+        self._terms: dict[Hashable, BoundaryTerms] = {}
+        self._ranges: dict[Hashable, BoundaryRange] = {}
         self._jumps_outside: dict[int, tuple[Phi, Kept[list[ExteriorJumps]]]] = {}
         self._fixed_diagonal: Diagonal | None = None
 
@@ -65,9 +66,9 @@ class BoundedOperator(Operator):
         return self.mesh.comm.max(self._first_diagonal().max(initial=0))[0]
 
     def _first_diagonal(self) -> np.ndarray:
-        """A field of ν at t = 0. Collective."""
+        """A field of ν at the start. Collective."""
         with self.mesh.comm.sharing_errors():
-            return np.asarray(self._diagonal(self._walls.rates_at(0.0)).relative * self.diagonal)
+            return np.asarray(self._diagonal(self._walls.rates_at(self.mesh.region.start)).relative * self.diagonal)
 
     def _largest_without_walls(self) -> float:
         """The largest ν if no wall were nearer than the next centre. Collective."""
@@ -103,14 +104,20 @@ class BoundedOperator(Operator):
     def boundary_terms(self, t: float, phi: Phi) -> BoundaryTerms:
         return self._terms_at(t, phi, is_checked=False)
 
+    def _key(self, t: float, phi: Phi) -> Hashable:
+        return (0.0 if self._is_fixed else t), (t.start if isinstance(t, StepEnd) else None), id(phi)
+
     def _terms_at(self, t: float, phi: Phi, *, is_checked: bool) -> BoundaryTerms:
         """Local terms send no message for them, unless an error in the data `is_checked` for."""
-        key = 0.0 if self._is_fixed else t, id(phi)
-        if key not in self._terms:
+        if (key := self._key(t, phi)) not in self._terms:
             with self.mesh.comm.sharing_errors(is_checked):
-                links = self._walls.at(t)
+                links = self._walls.over(t, phi) if isinstance(t, StepEnd) else self._walls.at(t)
             self._terms[key] = BoundaryTerms(
-                self._diagonal(links), links, self._exterior_at(t, phi), masses=self.mesh.masses
+                self._diagonal(links),
+                links,
+                self._exterior_at(t, phi),
+                masses=self.mesh.masses,
+                wall_count=self.mesh.region.wall_count,
             )
         return _recalled(self._terms, key)
 
@@ -122,8 +129,7 @@ class BoundedOperator(Operator):
         return kept.get(lambda: [found for coupling in self._exteriors if (found := coupling.at(t, phi))])
 
     def boundary_range(self, t: float, phi: Phi) -> BoundaryRange:
-        key = 0.0 if self._is_fixed else t, id(phi)
-        if key not in self._ranges:
+        if (key := self._key(t, phi)) not in self._ranges:
             met = self._terms_at(t, phi, is_checked=True)
             values = np.concatenate([met.links.values[met.links.rates > 0], *([j.low, j.high] for j in met.exterior)])
             depth, high = self.mesh.comm.max(-values.min(initial=math.inf), values.max(initial=-math.inf))

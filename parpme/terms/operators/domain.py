@@ -39,7 +39,7 @@ class DomainOperator(BoundedOperator):
     Attributes
     ----------
     mat
-        W - ν at t = 0. Its rows and columns for cells outside are 0.
+        W - ν at the start. Its rows and columns for cells outside are 0.
     jumps
         W alone, for fields that vanish outside.
     diagonal
@@ -83,7 +83,7 @@ class DomainOperator(BoundedOperator):
             self._release = stack.pop_all().close
         self.has_medium = any(part.medium.given is not None for part in self.parts)
         self.spreads_rounding = any(part.box.spreads_rounding for part in self.parts)
-        is_held = all(condition.value and not condition.transfer for condition in region.conditions.values())
+        is_held = all(condition.is_held for condition in region.conditions.values())
         self.is_masked_box = is_held and region.definition != "spectral" and not self.has_medium
         self.has_single = self.is_masked_box and len(self.parts) == 1 and self.parts[0].box.has_single
         if not self._allowed:  # No jump joins anything.

@@ -103,7 +103,7 @@ class Operator:
 
     def multiply(self, boundary: BoundaryTerms, v: np.ndarray, out: np.ndarray) -> np.ndarray:
         """out = A v, with these boundary terms. Returns this rank's share of what leaves through each wall."""
-        flows = no_flows()
+        flows = no_flows(self.mesh.region.wall_count)
         flows[OUTSIDE] = self.outflow(v)
         self.apply(v, out)
         return flows

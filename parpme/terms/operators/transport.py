@@ -63,9 +63,8 @@ class Transport(Operator):
         values = inlets.values[inlets.rates > 0]
         depth, high = mesh.comm.max(-values.min(initial=math.inf), values.max(initial=-math.inf))
         diagonal = Diagonal(nu / self.diagonal, np.divide(self.diagonal, nu, out=np.ones(mesh.size), where=nu > 0))
-        return BoundaryTerms(diagonal, inlets, (), outlets, compression, t, mesh.masses), mesh.region.range_of(
-            -depth, high
-        )
+        terms = BoundaryTerms(diagonal, inlets, (), outlets, compression, t, mesh.masses, mesh.region.wall_count)
+        return terms, mesh.region.range_of(-depth, high)
 
     def boundary_terms(self, t: float, phi: Phi) -> BoundaryTerms:
         return self._at(t)[0]

@@ -5,17 +5,24 @@ This is the symmetric, second order rule of Gibou, Fedkiw, Cheng and Kang (2002)
 transfer and the conduction from the cell's centre act in series. A wall with a flux just has no links.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from parpme.data.step_means import QUARTERS, StepEnd, rise_to_end, value_with
 from parpme.discretisation.geometry import OUTSIDE, Cuts
 from parpme.discretisation.weights.stencil import Stencil
 from parpme.mesh.mesh import Mesh
+from parpme.model.cell_field import INSET
+from parpme.model.phi import Phi
 from parpme.terms.operators.boundary_terms import WallLinks
 from parpme.terms.operators.medium import Medium
+
+MOST_VALUES = 2**18
+"""Of a wall's data within a step, so many are held at once."""
 
 
 class _Wall(NamedTuple):
@@ -28,6 +35,11 @@ class _Wall(NamedTuple):
     crossing: np.ndarray
     rates: np.ndarray
     area: np.ndarray
+
+    def in_series(self, transfer: np.ndarray) -> np.ndarray:
+        """Their rates if the wall has this transfer."""
+        through = self.area * transfer
+        return through / (1 + through / self.rates)
 
 
 class WallCoupling:
@@ -42,7 +54,7 @@ class WallCoupling:
     """
 
     def __init__(self, mesh: Mesh, parts: Sequence[tuple[Stencil, Medium]]) -> None:
-        self._conditions, self._geometry = mesh.region.conditions, mesh.geometry
+        self._conditions, self._geometry, self._shares = mesh.region.conditions, mesh.geometry, mesh.shares
         self._pieces: dict[int, list[_Wall]] = defaultdict(list)
         uncut, conduction = mesh.field(), []
         for stencil, medium in parts if self._conditions else ():
@@ -52,11 +64,11 @@ class WallCoupling:
                 cuts = self._geometry.cuts(offset)
                 weights = weight * self._factors(medium, k, cuts, offset)
                 uncut[cuts.cells] += weights * self._geometry.nearness(offset, without_wall=True)
-                self._add(cuts, weights * self._geometry.nearness(offset), np.zeros(len(weights)), is_robin=False)
+                self._add(offset, weights * self._geometry.nearness(offset), np.zeros(len(weights)), is_robin=False)
         for axis, sign in self._geometry.directions if any(c.transfer for c in self._conditions.values()) else ():
             cuts = self._geometry.cuts(step := self._geometry.step(axis, sign))
             rates = sum(k[cuts.cells] * weights[axis] for k, weights in conduction) * self._geometry.nearness(step)
-            self._add(cuts, rates, self._geometry.areas(axis, sign), is_robin=True)
+            self._add(step, rates, self._geometry.areas(axis, sign), is_robin=True)
         self._walls = {
             wall: _Wall(*(np.concatenate(column, axis=-1) for column in zip(*pieces)))
             for wall, pieces in sorted(self._pieces.items())
@@ -73,26 +85,60 @@ class WallCoupling:
             return k[cuts.cells]
         return medium.links(~self._geometry.inside(offset), offset)[cuts.cells]
 
-    def _add(self, cuts: Cuts, rates: np.ndarray, area: np.ndarray, *, is_robin: bool) -> None:
-        for wall, condition in self._conditions.items():
-            chosen = (cuts.walls == wall) & (rates > 0)
-            if condition.value and bool(condition.transfer) == is_robin and chosen.any():
+    def _add(self, offset: np.ndarray, rates: np.ndarray, area: np.ndarray, *, is_robin: bool) -> None:
+        cuts = self._geometry.cuts(offset)
+        for wall, (value, _, transfer) in self._conditions.items():
+            shares = self._shares.of(offset, wall)
+            if value and bool(transfer) == is_robin and (chosen := shares * rates > 0).any():
+                # A field jumps at the wall, and its value within the domain is meant.
+                inset = INSET * (value.has_fields or bool(transfer and transfer.has_fields))
+                crossing = cuts.crossing[:, chosen] - inset * offset[:, None]
                 self._pieces[wall].append(
-                    _Wall(cuts.cells[chosen], cuts.crossing[:, chosen], rates[chosen], area[chosen])
+                    _Wall(cuts.cells[chosen], crossing, (shares * rates)[chosen], (shares * area)[chosen])
                 )
+
+    def _links(self, rates: Sequence[np.ndarray], values: Sequence[np.ndarray]) -> WallLinks:
+        columns = (np.concatenate([np.zeros(0), *column]) for column in (rates, values))
+        return WallLinks(self.cells, self.uncut, self._slots, self._numbers, *columns)
+
+    def _rates(self, wall: int, t: float) -> np.ndarray:
+        links, transfer = self._walls[wall], self._conditions[wall].transfer
+        return links.in_series(transfer(self._points[wall], t)) if transfer else links.rates
+
+    def _values(self, wall: int, t: float) -> np.ndarray:
+        value = self._conditions[wall].value
+        assert value
+        return value(self._points[wall], t)
 
     def rates_at(self, t: float) -> WallLinks:
         """The links with their rates at a time, and no values."""
-        rates = [np.zeros(0)]
-        for wall, links in self._walls.items():
-            rates.append(links.rates)
-            if transfer := self._conditions[wall].transfer:
-                through = links.area * transfer(self._points[wall], t)
-                rates[-1] = through / (1 + through / links.rates)
-        return WallLinks(self.cells, self.uncut, self._slots, self._numbers, np.concatenate(rates), rates[0])
+        return self._links([self._rates(wall, t) for wall in self._walls], [])
 
     def at(self, t: float) -> WallLinks:
         """The links with their rates and values at a time."""
-        data = ((self._conditions[wall].value, points) for wall, points in self._points.items())
-        values = [value(points, t) for value, points in data if value]
-        return self.rates_at(t)._replace(values=np.concatenate([np.zeros(0), *values]))
+        return self._links(*([find(wall, t) for wall in self._walls] for find in (self._rates, self._values)))
+
+    def over(self, end: StepEnd, phi: Phi) -> WallLinks:
+        """The links with the rates and the values that stand for a whole step."""
+        found = [self._means(wall, end, phi) for wall in self._walls]
+        return self._links([rates for rates, _ in found], [values for _, values in found])
+
+    def _means(self, wall: int, end: StepEnd, phi: Phi) -> tuple[np.ndarray, np.ndarray]:
+        """What comes in is the rate times φ(g), so that is averaged, and not g itself."""
+        (value, _, transfer), links, points = self._conditions[wall], self._walls[wall], self._points[wall]
+        assert value
+        if not (value.varies or (transfer and transfer.varies)):
+            return self._rates(wall, end), self._values(wall, end)
+        last = self._values(wall, math.nextafter(end, end.start))
+        low, high, level, sums = last, last, phi(last), np.zeros((3, QUARTERS, len(last)))
+        for times, weights in end.rules(MOST_VALUES // len(last) + 1):
+            g = value.checked_at_times(points, times)
+            rates = links.in_series(transfer.checked_at_times(points, times)) if transfer else links.rates + 0 * g
+            sums += weights @ np.array([rates, rates * (phi(g.ravel()).reshape(g.shape) - level), g - last])
+            low, high = np.minimum(low, g.min(axis=0)), np.maximum(high, g.max(axis=0))
+        rates, inflows, changes = sums
+        rate, potentials = rates.mean(axis=0), np.divide(inflows, rates, out=np.zeros_like(rates), where=rates > 0)
+        potential = np.divide(inflows.mean(axis=0), rate, out=np.zeros_like(rate), where=rate > 0)
+        guess = (last + changes.mean(axis=0) + rise_to_end(changes)).clip(low, high)
+        values = value_with(phi, level + potential + rise_to_end(potentials), guess, (low, high))
+        return np.clip(rate + rise_to_end(rates), 0, links.rates), values

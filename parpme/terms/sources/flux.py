@@ -11,10 +11,12 @@ from parpme.data.quadrature import GAUSS, GAUSS_LESS_SIMPSON, PanelErrors, Refin
 from parpme.data.sampling import between
 from parpme.data.timeline import Timeline
 from parpme.data.wall_means import WallMeans
-from parpme.discretisation.geometry import EDGE, WALLS
+from parpme.discretisation.geometry import EDGE
 from parpme.discretisation.patches import Patches
 from parpme.mesh.mesh import Mesh
+from parpme.model.cell_field import INSET
 from parpme.model.signal import Signal
+from parpme.terms.accounts import account_of
 from parpme.terms.sources.separable import Constant, Separable
 from parpme.terms.sources.source import Deposit, Source, Supply
 
@@ -30,13 +32,13 @@ UNRESOLVED = "a wall's flux changes too fast in t for its integral over a step. 
 
 
 class WallFlux(Source):
-    """A signal that is averaged over the patches of a wall, given by its index in `WALLS`."""
+    """A signal that is averaged over the patches of a wall, given by its number."""
 
     is_concentrated = True
 
     def __init__(self, signal: Signal, wall: int) -> None:
         self._signal, self._wall = signal, wall
-        self.signals, self.key, self.account = [signal], signal.key, WALLS[wall]
+        self.signals, self.key, self.account = [signal], signal.key, account_of(wall)
 
     def uses(self) -> list[Use]:
         return [Use(self._signal, self._wall, is_integrated=True)]
@@ -44,21 +46,23 @@ class WallFlux(Source):
     def supply(self, mesh: Mesh, timeline: Timeline) -> Supply:
         signal, start = self._signal, timeline.interval[0]
         with mesh.comm.sharing_errors():
-            patches = Patches.of(mesh.geometry, self._wall)
+            patches = mesh.shares.patches(self._wall).moved(-INSET * signal.has_fields)
         means = WallMeans(signal.factors[1] if signal.factors else signal, patches, mesh.comm)
 
         def profile(t: float, is_checked: bool) -> Deposit:
             return Deposit(patches.areas * (means.checked(t) if is_checked else means.at([t])[0][0]), patches.cells)
 
         if signal.factors:
-            return Separable(signal, profile(start, True), timeline, timeline.breakpoints, UNRESOLVED)
+            return Separable(
+                signal.key, signal.factors[0], profile(start, True), timeline, timeline.breakpoints, UNRESOLVED
+            )
         if not signal.varies:
             return Constant(signal, profile, mesh.comm, start)
         for t in () if signal.is_searchable else timeline.times:
             with suppress(Exception):  # The run may never get there; if it does, that step says so.
                 means.checked(t)
         # The search shows all that a formula does on a face of the box.
-        cuts = timeline.breakpoints if signal.is_searchable and self._wall != EDGE else timeline.cuts
+        cuts = timeline.breakpoints if signal.is_searchable and self._wall < EDGE else timeline.cuts
         return _General(means, patches, mesh, cuts)
 
 

@@ -41,14 +41,16 @@ class Constant(Supply):
 
 
 class Separable(Supply):
-    """The factor g of a signal, times a `profile`. Integrals are cut at the `breakpoints`, and give a `warning`."""
+    """The factor `g` of the signal under a key, times a `profile`.
+
+    Integrals are cut at the `breakpoints`, and may give a `warning`.
+    """
 
     def __init__(
-        self, signal: Signal, profile: Deposit, timeline: Timeline, breakpoints: np.ndarray, warning: str,
+        self, key: str, g: Function, profile: Deposit, timeline: Timeline, breakpoints: np.ndarray, warning: str,
         survey: Survey | None = None,
     ) -> None:  # fmt: skip
-        assert signal.factors
-        self._key, self._g, self._deposit, self.survey = signal.key, signal.factors[0], profile, survey
+        self._key, self._g, self._deposit, self.survey = key, g, profile, survey
         self._timeline, self._breakpoints, self._warning = timeline, breakpoints, warning
         self.profile = profile.values if profile.cells is None else None
 

@@ -25,7 +25,7 @@ class Sources:
     is_concentrated
         Whether some are.
     survey
-        That of the source in the volume, if there is one.
+        That of the first source in the volume, if there is one.
     profile
         The `values` that their forcings will have, if those can be told now.
     """
@@ -96,7 +96,7 @@ class Sources:
 
     def coming(self, t: float) -> float:
         """The most that sources which vary add to a point in one of the run's `WINDOWS`, at a time or soon after."""
-        return self.survey.coming(t) if self.survey else 0.0
+        return sum((supply.survey.coming(t) for supply in self._supplies if supply.survey), 0.0)
 
     def concentrated_rates(self, t: float) -> Accounts:
         """The totals that the concentrated ones add in a unit of time."""

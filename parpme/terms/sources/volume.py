@@ -43,7 +43,7 @@ class VolumeSource(Source):
         self.fields = 2 if signal.varies and not signal.factors else 1
 
     def uses(self) -> list[Use]:
-        return []  # It has a survey of its own.
+        return [Use(self.signal, is_integrated=True, has_survey=True)]
 
     def supply(self, mesh: Mesh, timeline: Timeline) -> Supply:
         signal, interval, averager = self.signal, timeline.interval, Averager(mesh.grid, mesh)
@@ -52,7 +52,7 @@ class VolumeSource(Source):
         survey = Survey(signal, mesh.grid, interval, timeline.moments, mesh.comm.mpi.bcast)
         if signal.factors:
             profile = _averaged(signal.factors[1], averager, interval[0], is_checked=True)
-            return Separable(signal, profile, timeline, survey.breakpoints, UNRESOLVED, survey)
+            return Separable(signal.key, signal.factors[0], profile, timeline, survey.breakpoints, UNRESOLVED, survey)
         if signal.varies:
             return _General(signal, averager, survey, timeline.moments)
         return _Constant(signal, averager, survey, interval[0])
@@ -161,7 +161,7 @@ class _General(Supply):
         size, rest = comm.sum(*sums)
         hidden, peak, anywhere = comm.max(hidden, peak, aliased)
         # Where f is smooth, the error is the term of degree 6, and so about the square of that of degree 3.
-        error = rest * min(1.0, rest / size) / 10 if rest > UNDERFLOW else 0.0
+        error = rest * (1.0 if signal.may_switch_by_cell else min(1.0, rest / size)) / 10 if rest > UNDERFLOW else 0.0
         return _Panel(width, times[1:-1], tolerance, size, error, hidden, peak, bool(anywhere), is_smooth)
 
     def _add(self, panel: _Panel, values: np.ndarray) -> None:

@@ -1,0 +1,190 @@
+"""u at a point, to second order: from the centres round it, and from the walls between those.
+
+A centre that lies outside the domain gets a value by extrapolation through the wall, so that one multilinear
+interpolation serves everywhere. Each rank adds up the cells and the pieces of wall that it has.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from parpme.discretisation.geometry import EDGE, OUTSIDE
+from parpme.discretisation.integration import corners
+from parpme.mesh.points import Spot
+from parpme.model.cell_field import INSET
+from parpme.model.monitor import Monitor
+from parpme.model.phi import Phi
+from parpme.model.region import Condition
+from parpme.observers.quantities import Measurand
+from parpme.observers.wall_values import WallValue
+from parpme.system.system import System
+
+ON_WALL = 1e-6
+"""A point is on a wall if it is within this share of the least width of a cell."""
+SHORT = 0.25
+"""Extrapolation along a link that is cut before this fraction magnifies errors."""
+
+
+class _Cut(NamedTuple):
+    """Where a wall with some `number` cuts the link from a `corner` along an `axis`, after a `fraction` of it."""
+
+    corner: int
+    axis: int
+    number: int
+    fraction: float
+    point: list[float]
+    is_bound: bool = False
+    """Whether it stands only for the value that is given there, which bounds the extrapolation."""
+
+
+Weights = Callable[[int], Sequence[np.ndarray]]
+"""For an axis, a field for each of the operators: the weight of each cell's link along it."""
+
+
+def link_weights(system: System) -> Weights:
+    """Those of a system. The first call for each axis is collective."""
+    mesh, terms = system.mesh, system.equation.terms
+    return cache(lambda axis: [mesh.field() + term.spec.link_weights(mesh, axis) for term in terms])
+
+
+class Probe:
+    """That of a monitor with some index. Building it is collective."""
+
+    def __init__(self, monitor: Monitor, index: int, system: System, phi: Phi, weights: Weights) -> None:
+        assert monitor.at
+        self._system, self._phi, self._weights_along = system, phi, weights
+        self._function = monitor.function and Measurand(monitor, index)
+        mesh, self._spot = system.mesh, Spot.of(system.mesh.region, monitor.at)
+        self._places = places = self._spot.places(mesh)
+        along = [sum(weights(axis), mesh.field()) for axis in range(mesh.dimension)]
+        with mesh.comm.sharing_errors():
+            own = {corner: [k[place] for k in along] for corner, place in enumerate(places.tolist()) if place >= 0}
+            mine = [cut for corner in own for axis in range(mesh.dimension) if (cut := self._cut(corner, axis))]
+        found = mesh.comm.mpi.allgather((own, mine))
+        inside = dict(sorted(item for some, _ in found for item in some.items()))
+        cuts = sorted(cut for _, some in found for cut in some)
+        if held := mesh.comm.on_root(lambda: self._held_wall(cuts)):
+            inside, cuts, shares = {}, [held._replace(point=list(monitor.at))], np.ones(1)
+        else:
+            shares = self._spot.weights(self._conductivities(inside)) @ _extrapolation(list(inside), cuts, len(places))
+        heated = {cut.axis for cut in cuts if (c := self._condition(cut)) and c.flux and not c.flux.is_zero}
+        self._is_bounded = len(heated) < 2 or min(cut.fraction for cut in cuts) < SHORT
+        bounds = [] if held else list(self._bounds(cuts))
+        cuts, shares = [*cuts, *bounds], np.append(shares, np.zeros(len(bounds)))
+        self._cells = [int(places[corner]) for corner in inside if corner in own]
+        self._walls = [(int(places[cut.corner]), self._wall_value(cut)) for cut in cuts if cut.corner in own]
+        owners = [*inside, *(cut.corner for cut in cuts)]
+        self._shares = [float(share) for share, corner in zip(shares, owners) if corner in own]
+        on_walls = np.reshape([cut.point for cut in cuts if cut.corner in own], (-1, mesh.dimension)).T
+        self._points = [np.append(*x) for x in zip(mesh.centres(np.array(self._cells, dtype=int)), on_walls)]
+        del self._weights_along
+
+    def own(self, field: np.ndarray, t: float) -> tuple[float, float, float]:
+        """This rank's part of the interpolation; and of the range that it is kept in, as -least and largest.
+
+        That is the range of what it is made of, but for a corner between two fluxes, which nothing bounds.
+        """
+        values = [field.item(cell) for cell in self._cells]
+        values += [wall.at(field.item(cell), t) for cell, wall in self._walls]
+        if self._function and values:
+            u = np.array(values)
+            values = self._function(u, partial(self._phi, u), self._points, t).tolist()
+        part = sum(share * value for share, value in zip(self._shares, values))
+        if not self._is_bounded:
+            return part, math.inf, math.inf
+        return part, -min(values, default=math.inf), max(values, default=-math.inf)
+
+    def _step(self, corner: int, axis: int) -> np.ndarray:
+        """From a corner to the next along an axis."""
+        mesh = self._system.mesh
+        return mesh.geometry.step(axis, -1 if corners(mesh.dimension)[corner, axis] else 1)
+
+    def _row(self, corner: int, axis: int) -> int | None:
+        """The place of that link among the geometry's cuts, if it is cut."""
+        (rows,) = np.nonzero(self._system.mesh.geometry.cuts(self._step(corner, axis)).cells == self._places[corner])
+        return int(rows[0]) if len(rows) else None
+
+    def _cut(self, corner: int, axis: int) -> _Cut | None:
+        if (row := self._row(corner, axis)) is None:
+            return None
+        mesh, step = self._system.mesh, self._step(corner, axis)
+        cuts = mesh.geometry.cuts(step)
+        number = max([int(cuts.walls[row]), *mesh.region.walls], key=lambda wall: mesh.shares.of(step, wall)[row])
+        point = mesh.geometry.frame.points(cuts.crossing[:, row] - INSET * step * bool(mesh.region.fields))
+        return _Cut(corner, axis, number, float(cuts.fraction[row]), [float(x) for x in point])
+
+    def _wall_value(self, cut: _Cut) -> WallValue:
+        system, step, row = self._system, self._step(cut.corner, cut.axis), self._row(cut.corner, cut.axis)
+        geometry, condition = system.mesh.geometry, self._condition(cut)
+        condition = Condition(condition.value) if condition and cut.is_bound else condition
+        conduction = []
+        if condition and not condition.is_held:
+            nearness = geometry.nearness(step)[row] / geometry.areas(cut.axis, int(step.sum()))[row]
+            weights = (field[self._places[cut.corner]] for field in self._weights_along(cut.axis))
+            conduction = [(float(nearness * weight), term.phi) for weight, term in zip(weights, system.equation.terms)]
+        return WallValue(condition, cut.point, conduction)
+
+    def _condition(self, cut: _Cut) -> Condition | None:
+        return self._system.mesh.region.conditions.get(cut.number)
+
+    def _nearest(self, cuts: Sequence[_Cut]) -> Iterator[_Cut]:
+        """Of those along each axis, the one that is nearest to the point."""
+        for axis in sorted({cut.axis for cut in cuts}):
+            yield min((cut for cut in cuts if cut.axis == axis), key=lambda cut: math.dist(cut.point, self._spot.point))
+
+    def _held_wall(self, cuts: Sequence[_Cut]) -> _Cut | None:
+        """The nearest cut of a wall that has a given value, if the point lies on one."""
+        spot = self._spot
+        for cut in self._nearest(cuts):
+            shifts = np.outer(np.arange(len(spot.low)) == cut.axis, [-1, 1]) * ON_WALL * spot.region.grid.h
+            if cut.number != OUTSIDE and (c := self._condition(cut)) and c.is_held and not spot.holds(shifts).all():
+                return cut
+        return None
+
+    def _bounds(self, cuts: Sequence[_Cut]) -> Iterator[_Cut]:
+        """The values that the nearest walls are given; on a face of the box, right beside the point."""
+        for cut in (cut for cut in self._nearest(cuts) if (c := self._condition(cut)) and c.value):
+            beside = [cut.point[axis] if axis == cut.axis else x for axis, x in enumerate(self._spot.point)]
+            yield cut._replace(point=beside if cut.number < EDGE else cut.point, is_bound=True)
+
+    def _conductivities(self, inside: dict[int, list[float]]) -> np.ndarray:
+        """Those [axis, side] on the lines through the nearest centre in the domain."""
+        weights, bits = self._spot.weights(), corners(len(self._spot.low))
+        nearest = max(inside, key=lambda corner: weights[corner])
+        found = np.array([inside[nearest]] * 2).T
+        for axis in range(len(found)):
+            found[axis, 1 - int(bits[nearest, axis])] = inside.get(_beside(nearest, axis, len(found)), found[:, 0])[
+                axis
+            ]
+        return found
+
+
+def _beside(corner: int, axis: int, dimension: int) -> int:
+    """The corner that differs from another along one axis."""
+    return corner ^ (1 << (dimension - 1 - axis))
+
+
+def _extrapolation(inside: Sequence[int], cuts: Sequence[_Cut], count: int) -> np.ndarray:
+    """The matrix from the values at the corners inside, and at the cuts, to those at all corners."""
+    dimension, units = count.bit_length() - 1, np.eye(len(inside) + len(cuts))
+    known, beside = dict(zip(inside, units)), partial(_beside, dimension=dimension)
+    for ghost in sorted({beside(cut.corner, cut.axis) for cut in cuts} - set(inside)):
+        lines = [(cut, unit) for cut, unit in zip(cuts, units[len(inside) :]) if beside(cut.corner, cut.axis) == ghost]
+        # Each counts by its fraction, as a short link magnifies errors.
+        total = sum(unit - (1 - cut.fraction) * known[cut.corner] for cut, unit in lines)
+        known[ghost] = total / sum(cut.fraction for cut, _ in lines)
+    while len(known) < count:  # The others complete a parallelogram.
+        found = {}
+        for ghost in set(range(count)) - set(known):
+            triples = (
+                (beside(ghost, a), beside(ghost, b), beside(beside(ghost, a), b))
+                for a, b in itertools.combinations(range(dimension), 2)
+            )
+            if rows := [known[a] + known[b] - known[c] for a, b, c in triples if {a, b, c} <= set(known)]:
+                found[ghost] = np.mean(rows, axis=0)
+        known |= found
+    return np.array([known[corner] for corner in range(count)])
