@@ -70,11 +70,21 @@ def spreads_as_poissons_kernel(solution):
     assert (np.abs(solution.gather() - expected) * solution.grid.volumes).sum() < 0.02
 
 
+def gains_its_rain_and_loses_its_pumping(solution):
+    assert solution.gather().mean() == pytest.approx(30 + 1e-7 * 86400 - 0.1 * 84600 / 2e4, abs=1e-6)
+
+
+def is_nafems_t4(solution):
+    assert solution.summary["monitors"]["E"] == pytest.approx(18.25, abs=0.015)
+
+
 # For each of a page's case files in turn, a check of its solution.
 CASES = {
     "case-file.md": [has_the_mass_of_its_data],
     "domains.md": [fills_from_its_walls],
     "grids.md": [spreads_as_poissons_kernel],
+    "measured-data.md": [gains_its_rain_and_loses_its_pumping],
+    "monitors.md": [is_nafems_t4],
     "modelling.md": [melts_as_neumann_found, is_dupuits_mound],
     "reactions.md": [follows_its_ordinary_equations],
     "tutorial.md": [follows_short_explicit_steps],

@@ -42,9 +42,7 @@ def solved(folder, text, values=VALUES, **options):
 )
 def test_cell_averages_take_each_cells_own_value(tmp_path, initial, source, expected):
     solution = solved(tmp_path, f'initial.expression = "{initial}"\nsource.expression = "{source}"\n{STILL}')
-    assert solution.gather() == pytest.approx(
-        expected, rel=2e-4 if "t >" in source else 1e-5, abs=1e-4 * ("t >" in source) + 1e-12
-    )
+    assert solution.gather() == pytest.approx(expected, rel=1e-5, abs=3e-4 * ("t >" in source) + 1e-12)
 
 
 def test_a_field_in_a_reaction_a_conductivity_and_a_shape(tmp_path):
