@@ -44,6 +44,7 @@ LAYERS = [
     "terms",
     "solvers",
     "system",
+    "measures",
     "stepping",
     "observers",
     "accuracy",

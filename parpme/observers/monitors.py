@@ -10,13 +10,13 @@ import numpy as np
 
 from parpme import notices
 from parpme.data.sampling import between
+from parpme.measures.probes import Probe, link_weights
+from parpme.measures.quantities import OverCells
 from parpme.mesh.mesh import Figures, Gauge
 from parpme.model.formula import limits_of_series
 from parpme.model.monitor import Monitor
 from parpme.model.named_data import fields_in
 from parpme.model.phi import as_phi
-from parpme.observers.probes import Probe, link_weights
-from parpme.observers.quantities import OverCells
 from parpme.stepping.clock import shortest_step
 from parpme.stepping.method import Trial
 from parpme.stepping.observer import Steering

@@ -215,14 +215,14 @@ def _level(stepper: Stepper) -> dict[str, Any]:
     return {"cells": "x".join(map(str, grid.cells)), "h": min(grid.spacing), "steps": state.step}
 
 
-class Convergence(NamedTuple):
+class Findings(NamedTuple):
     """Rows for the `errors` of the levels that have a reference, and for the `monitors` on all."""
 
     errors: list[dict[str, Any]]
     monitors: list[dict[str, Any]]
 
 
-def converge(document: Document, folder: Path, levels: int, comm: Communicator) -> Convergence:
+def converge(document: Document, folder: Path, levels: int, comm: Communicator) -> Findings:
     """A level's reference is the exact solution, or else the next level."""
     Reader(document, folder).case()
     cases = _nested([refined(document, folder, level) for level in range(levels)], comm)
@@ -252,4 +252,4 @@ def converge(document: Document, folder: Path, levels: int, comm: Communicator) 
             row[f"{name}_order"] = math.log2(rows[-1][name] / value) if rows and rows[-1][name] and value else None
         rows.append(row)
     _warn(rows, cases[-1])
-    return Convergence(rows, followed([level | monitors for level, monitors in ends]))
+    return Findings(rows, followed([level | monitors for level, monitors in ends]))

@@ -14,13 +14,13 @@ import numpy as np
 
 from parpme.discretisation.geometry import EDGE, OUTSIDE
 from parpme.discretisation.integration import corners
+from parpme.measures.quantities import Measurand
+from parpme.measures.wall_values import WallValue
 from parpme.mesh.points import Spot
 from parpme.model.cell_field import INSET
 from parpme.model.monitor import Monitor
 from parpme.model.phi import Phi
 from parpme.model.region import Condition
-from parpme.observers.quantities import Measurand
-from parpme.observers.wall_values import WallValue
 from parpme.system.system import System
 
 ON_WALL = 1e-6

@@ -1,0 +1,1 @@
+"""Numbers that are measured on a field: at points, on walls, and over the cells."""
