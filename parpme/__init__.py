@@ -41,15 +41,15 @@ if TYPE_CHECKING:
     from parpme.model.phi import Diffusivity, Linear, Power, Stefan, Table
     from parpme.model.points import PointSource
     from parpme.model.problem import Problem
-    from parpme.model.walls import Dirichlet, Neumann, Robin
+    from parpme.model.walls import Dirichlet, FluxLaw, Neumann, Robin
     from parpme.run.matrix import matrix
     from parpme.run.simulation import Simulation, solve
     from parpme.run.solution import Solution
     from parpme.run.stored import Run, load
 
 __all__ = [
-    "Density", "Diffusion", "Diffusivity", "Dirichlet", "Domain", "FieldFile", "FractionalLaplacian", "Grid",
-    "InputError", "Jumps", "Laplacian", "Linear", "Monitor", "Neumann", "PointSource", "Power", "Problem",
+    "Density", "Diffusion", "Diffusivity", "Dirichlet", "Domain", "FieldFile", "FluxLaw", "FractionalLaplacian",
+    "Grid", "InputError", "Jumps", "Laplacian", "Linear", "Monitor", "Neumann", "PointSource", "Power", "Problem",
     "Relativistic", "Robin", "Run", "RunError", "Series", "Simulation", "Solution", "Stefan", "Table", "Tempered",
     "__version__", "exact", "load", "matrix", "solve",
 ]  # fmt: skip
@@ -65,7 +65,7 @@ _HOMES = {
     "model.operators": "Density Diffusion FractionalLaplacian Jumps Laplacian Relativistic Tempered",
     "model.phi": "Diffusivity Linear Power Stefan Table",
     "model.problem": "Problem",
-    "model.walls": "Dirichlet Neumann Robin",
+    "model.walls": "Dirichlet FluxLaw Neumann Robin",
     "run.matrix": "matrix",
     "run.simulation": "Simulation solve",
     "run.solution": "Solution",

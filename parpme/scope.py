@@ -27,12 +27,12 @@ MEMORY = (
 PHI_OF_X = (
     "a φ or a diffusivity that depends on x is out of scope. For div(k(x) ∇φ(u)), give the operator a conductivity."
 )
-PHI_OF_T = "a φ or a diffusivity that depends on t is out of scope. For a factor g(t), take the integral of g as time."
+PHI_OF_T = "a φ or a diffusivity that depends on t is out of scope. Give a factor g(t) as the operator's coefficient."
 REACTION = "A term in u is a reaction: give it as [reaction] expression (reaction= in Python)."
 DIFFUSIVITY = 'For a diffusivity D(u), set phi.kind = "diffusivity" (phi=pm.Diffusivity(D) in Python).'
 TRANSFER = (
-    "For a flux transfer · (φ(value) - φ(u)), give the wall a transfer and a value (pm.Robin in Python); "
-    "other laws are out of scope."
+    "For a flux transfer · (φ(value) - φ(u)), give the wall a transfer and a value (pm.Robin in Python). "
+    "For any other law, give it a flux in u (pm.FluxLaw in Python)."
 )
 
 # Patterns for whole names, in lower case.

@@ -26,7 +26,11 @@ def named_tables(document: Document, kind: str, taken: Container[str]) -> Iterat
         raise InputError(f"each {kind} needs a name. Head its table as [{kind}.rain].", kind)
     for written, table in tables.items():
         with under(kind):
-            check_name(name := parameter_name(written))
+            if (name := parameter_name(written)) in RESERVED:
+                raise InputError(
+                    "formulas cannot use this name in any letter case: it is theirs. Choose another.", written
+                )
+            check_name(name)
             if name == "phi":
                 raise InputError("monitors know φ by this name. Choose another.", written)
             if name in taken:

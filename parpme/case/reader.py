@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import MISSING, dataclass, fields, replace
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -436,6 +437,8 @@ class Reader:
 
     def _scalar(self, value: Any) -> float:
         """A number, which may be in quotes or a formula in the parameters."""
+        if isinstance(value, date) or (isinstance(value, str) and re.match(r"\s*\d{4}-\d\d-\d\d[ T]?(\d\d:|$)", value)):
+            raise InputError(f"{value} is a date, and this takes a number. A series counts seconds from its origin.")
         if isinstance(value, str):
             value = float((formula := Formula(value, (), self._constants))())
             if math.isnan(value) and formula.series:

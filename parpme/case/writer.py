@@ -24,7 +24,6 @@ from parpme.model.grid import Grid
 from parpme.model.named_data import fields_in, series_in
 from parpme.model.operators import OPERATORS
 from parpme.model.phi import PHIS, Phi
-from parpme.model.points import PointSource
 from parpme.model.series import Interpolant
 from parpme.model.settings import SOLVER_TOLERANCE, STEP_TOLERANCE
 
@@ -47,7 +46,7 @@ def describe(case: Case) -> Document:
         "phi": _named(problem.phi, "kind", PHIS, grid),
         "initial": _data(problem.initial, grid),
         "source": _source(problem.source, grid, start + 0.37) | moments or None,
-        "point_source": [_point_source(source, start + 0.37) for source in problem.point_sources] or None,
+        "point_source": [_table(source, grid) for source in problem.point_sources] or None,
         "reaction": problem.reaction and {"expression": _reaction(problem.reaction, grid, start + 0.37)},
         **_extra_terms(problem.terms, grid),
         "exact": problem.exact and _data(problem.exact, grid, start + 0.37) | _present({"within": problem.within}),
@@ -113,11 +112,6 @@ def _source(source: Any, grid: Grid, time: float) -> Document:
     return _data(source, grid) if callable(source) and lacks_time(source, grid.dimension) else _data(source, grid, time)
 
 
-def _point_source(source: PointSource, time: float) -> Document:
-    rate = source.rate
-    return {"at": list(source.at), "rate": _function(rate, [], time) if callable(rate) else rate}
-
-
 def _extra_terms(terms: Sequence[ExtraTerm], grid: Grid) -> Document:
     """Each under its table's name. One that has none gets its class's, which no case file can have."""
     tables: dict[str, list[Document]] = {}
@@ -131,6 +125,8 @@ def _given(item: Any, grid: Grid, variables: Sequence[str]) -> Any:
     """A key that may hold a function of these variables, or a list of them."""
     if isinstance(item, list | tuple) and variables:
         return [_given(part, grid, variables) for part in item]
+    if callable(item) and tuple(variables) == ("t",):
+        return _function(item, [], 0.37)
     return _reaction(item, grid, 0.37) if callable(item) and "u" in variables else _inline(item, grid)
 
 

@@ -31,6 +31,8 @@ class Use:
         Whether it is a value that u meets.
     is_integrated
         Whether steps take its integral, and not its values at their ends.
+    has_means
+        Whether its term can take its mean over a step, if it is given a `StepEnd` for a time.
     has_survey
         Whether that follows it in time, and leaves only the rows of its series to the timeline.
     """
@@ -41,6 +43,7 @@ class Use:
     reaches_outside: bool = False
     is_value: bool = False
     is_integrated: bool = False
+    has_means: bool = False
     has_survey: bool = False
 
     @property

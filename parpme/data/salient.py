@@ -4,8 +4,18 @@ import heapq
 
 import numpy as np
 
+SHARP = 0.25
+"""The share by which the slope changes at a corner. Along a smooth curve it changes by less."""
 STANDS_OUT = 2.0
 """Where there are too many to choose from, one counts if it strays so many times further than the rest."""
+
+
+def corners(times: np.ndarray, curves: np.ndarray, least: float) -> np.ndarray:
+    """The rows at which some curves [time, curve] turn sharply, and stray from straight by more than the `least`."""
+    widths = np.diff(times)[:, None]
+    slopes = np.diff(curves, axis=0) / widths
+    turns, sizes = np.abs(np.diff(slopes, axis=0)), np.maximum(np.abs(slopes[1:]), np.abs(slopes[:-1]))
+    return times[1:-1][((turns > SHARP * sizes) & (turns * np.minimum(widths[1:], widths[:-1]) > least)).any(axis=1)]
 
 
 def salient(times: np.ndarray, curves: np.ndarray, share: float, most: int) -> tuple[np.ndarray, float]:
@@ -22,12 +32,12 @@ def salient(times: np.ndarray, curves: np.ndarray, share: float, most: int) -> t
         (worst,) = np.nonzero(distances >= 0.99 * distances.max())
         return -distances.max(), a, a + int(worst[len(worst) // 2]), b
 
-    sides, corners = [side(0, len(times) - 1)], list[tuple[float, int]]()
-    while -sides[0][0] > share and len(corners) < most:
+    sides, found = [side(0, len(times) - 1)], list[tuple[float, int]]()
+    while -sides[0][0] > share and len(found) < most:
         distance, a, corner, b = heapq.heappop(sides)
-        corners.append((-distance, corner))
+        found.append((-distance, corner))
         heapq.heappush(sides, side(a, corner))
         heapq.heappush(sides, side(corner, b))
     rest = float(-sides[0][0])
     least = STANDS_OUT * rest if rest > share else 0.0
-    return times[sorted(corner for distance, corner in corners if distance > least)], max(rest, least)
+    return times[sorted(corner for distance, corner in found if distance > least)], max(rest, least)

@@ -5,13 +5,15 @@ plus as much of a slope as all quarters of the step agree on. For straight data 
 smooth data it is within O(Δt²) of it. This is the minmod reconstruction of finite volumes, in time.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from parpme.model.phi.base import EPS, Phi
 
 QUARTERS = 4
+MOST_VALUES = 2**18
+"""Of the data within a step, so many are held at once."""
 HALVINGS = 36
 """They find a value to 1e-11 of its range in the step."""
 
@@ -29,16 +31,32 @@ class StepEnd(float):
         time.start, time.kinks = start, kinks
         return time
 
-    def rules(self, most: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Times, and their weights [quarter, time] in the means; so many at the `most` at once.
+    def __hash__(self) -> int:
+        """So that a cache of what holds at a time does not take it for that time."""
+        return hash((float(self), self.start))
+
+    def rules(self, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Times, and their weights [quarter, time] in the means; in batches that suit so many values at a time.
 
         It is the midpoint rule between the kinks.
         """
+        most = MOST_VALUES // max(count, 1) + 1
         marks = np.linspace(self.start, self, QUARTERS + 1)
         cuts = np.union1d(marks, self.kinks)
         times, widths = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts) * QUARTERS / (self - self.start)
         weights = widths * (marks[1:-1].searchsorted(times) == np.arange(QUARTERS)[:, None])
         return ((times[k : k + most], weights[:, k : k + most]) for k in range(0, len(times), most))
+
+
+def quarter_means(end: StepEnd, values: Callable[[np.ndarray], np.ndarray], count: int) -> np.ndarray:
+    """Those [quarter, item] over a step, of a function that gives the values [time, item] of so many items."""
+    return np.asarray(sum(weights @ values(times) for times, weights in end.rules(count)))
+
+
+def mean_over(end: StepEnd, values: Callable[[np.ndarray], np.ndarray], count: int) -> np.ndarray:
+    """What a step takes for such a function."""
+    means = quarter_means(end, values, count)
+    return means.mean(axis=0) + rise_to_end(means)
 
 
 def rise_to_end(means: np.ndarray) -> np.ndarray:

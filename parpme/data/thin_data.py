@@ -147,7 +147,8 @@ def _on_wall(data: Signal, wall: int, mesh: Mesh, grid: Grid, times: Sequence[fl
 
 
 def _warn_of_wall(condition: Condition, wall: int, mesh: Mesh, grid: Grid, times: Sequence[float]) -> None:
-    for data in (data for data in (condition.value, condition.transfer) if data and not data.is_uniform):
+    at_points = condition.value, condition.transfer, mesh.region.laws.get(wall)
+    for data in (data for data in at_points if data and not data.is_uniform):
         _report(
             mesh.comm, _on_wall(data, wall, mesh, grid, times, if_curved=False), data.key,
             "and is taken at only one point of each cell's wall, so the feature is missed or overrated. "

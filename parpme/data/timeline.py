@@ -11,14 +11,14 @@ import numpy as np
 from parpme import notices
 from parpme.data.averages import scattered
 from parpme.data.probes import Use, probes
-from parpme.data.salient import salient
+from parpme.data.salient import corners, salient
 from parpme.data.sampling import SAMPLING, WINDOWS, Points, at_most, look, pulses, survey_times, uneven_times
 from parpme.data.step_means import StepEnd
 from parpme.discretisation.roots import Bracket, multisect, steepest
 from parpme.mesh.mesh import Mesh
 from parpme.model.region import BoundaryRange
 from parpme.model.settings import Time
-from parpme.model.signal import Signal
+from parpme.model.signal import Signal, SignalOfU
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,8 @@ class Timeline:
         A few at which the data are worth a closer look in space.
     landings
         The kinks of series that automatic steps land on.
+    corners
+        Those at which data that steps take as means turn sharply. A multistep method must not reach over them.
     brief
         If the series have more rows than steps can follow, the length of step that is enough for them; else 0.
     passed_over
@@ -89,7 +91,7 @@ class Timeline:
         takes_means: bool = False,
     ) -> None:  # fmt: skip
         self._time, self._h, self._share = time, mesh.grid.h, math.sqrt(tolerance)
-        self._takes_means, self._averaged_kinks = takes_means, np.zeros(0)
+        self._takes_means, self._averaged_kinks, self.corners = takes_means, np.zeros(0), np.zeros(0)
         self.landings, self.brief, self.passed_over = list[float](), 0.0, 0.0
         self.interval, self.is_steady, self.moments = time.interval, time.is_steady, moments
         self.edges, self.jumps, self.values = [*time.interval], list[float](), BoundaryRange()
@@ -113,7 +115,7 @@ class Timeline:
             for use, kinks in pairs
         ]
         if watched := [watch for watch in found if len(watch.points[0])]:
-            self.edges, self.jumps, self.values, self.landings, self.passed_over = mesh.comm.on_root(
+            self.edges, self.jumps, self.values, self.landings, self.corners, self.passed_over = mesh.comm.on_root(
                 lambda: self._pieces(watched, brief)
             )
         for use, kinks, _ in watched:
@@ -125,15 +127,15 @@ class Timeline:
             self.times += [t for t in at_most(4, some).tolist() if interval[0] < t < interval[1]]
 
     def _is_averaged(self, use: Use) -> bool:
-        return self._takes_means and use.wall is not None and not (use.reaches_outside or use.is_integrated)
+        return self._takes_means and use.has_means
 
     def _pieces(
         self, watched: Sequence[Watch], brief: np.ndarray
-    ) -> tuple[list[float], list[float], BoundaryRange, list[float], float]:
+    ) -> tuple[list[float], list[float], BoundaryRange, list[float], np.ndarray, float]:
         """Its attributes, from looks at the probes: across the run, in pulses, and at the rows of series."""
         usual = np.union1d(survey_times(self.interval, self.moments, brief, SAMPLING.looks), self.interval)
         curves, jumps, low, high = [np.zeros((len(usual), 0))], set[float](), math.inf, -math.inf
-        edges, landings, passed_over = set[float](), set[float](), 0.0
+        edges, landings, sharp, passed_over = set[float](), set[float](), np.zeros(0), 0.0
         for use, kinks, points in watched:
             signal, times = use.watched, np.union1d(usual, kinks)
             if len(kinks):
@@ -141,8 +143,8 @@ class Timeline:
             values = look(signal, points, times)
             least, most = np.fmin.reduce(values), np.fmax.reduce(values)
             if (swing := np.fmax.reduce(most - least)) > 0:
-                # In the volume each probe has a scale of its own, as it may have a u of its own.
-                sizes = np.fmax(most - least, 1e-300) if use.wall is None else swing
+                # In the volume each probe has a scale of its own, and so has one with a u of its own.
+                sizes = np.fmax(most - least, 1e-300) if use.wall is None or isinstance(signal, SignalOfU) else swing
                 curve = np.nan_to_num((values - least) / sizes)
                 is_met = bool(len(kinks)) and (use.is_integrated or self._is_averaged(use))
                 if not use.is_integrated and len(kinks) < SAMPLING.looks:
@@ -150,8 +152,10 @@ class Timeline:
                 if not (use.is_integrated or is_met):
                     _warn_if_stepped_over(self._time, self._h, signal.key, times, curve)
                 if len(kinks):
-                    corners, rest = salient(times, curve, self._share, round(WINDOWS / self._share))
-                    landings.update(_nearest(kinks, corners).tolist())
+                    if self._is_averaged(use):
+                        sharp = np.union1d(sharp, corners(kinks, curve[times.searchsorted(kinks)], self._share**2))
+                    chosen, rest = salient(times, curve, self._share, round(WINDOWS / self._share))
+                    landings.update(_nearest(kinks, chosen).tolist())
                     edges.update(() if is_met else _straight_pieces(times, curve, self._share))
                     passed_over, curve = max(passed_over, rest * is_met), np.zeros((len(usual), 1))
                 curves.append(curve)
@@ -165,7 +169,14 @@ class Timeline:
             if use.is_value:
                 low, high = np.fmin.reduce(least, initial=low), np.fmax.reduce(most, initial=high)
         edges.update(_straight_pieces(usual, np.hstack(curves), self._share))
-        return sorted(edges), sorted(jumps), BoundaryRange(float(low), float(high)), sorted(landings), passed_over
+        return (
+            sorted(edges),
+            sorted(jumps),
+            BoundaryRange(float(low), float(high)),
+            sorted(landings),
+            sharp,
+            passed_over,
+        )
 
     def end_of(self, start: float, end: float) -> float:
         """The end of a step. It is a `StepEnd` if the walls' data are to be averaged over the step."""

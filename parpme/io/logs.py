@@ -18,6 +18,8 @@ _STAMP = re.compile(rf"(?<![\w.:/+-])(?:(?P<day>{DAY})(?:[T ]+(?P<clock>{CLOCK})
 _MARK = "e-299"
 """Ends the number that stands for a date while the table's layout is found."""
 _PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])(\d\d){0,3}")
+_FIELDS = dict.fromkeys(("%a", "%A", "%b", "%B", "%p", "%Z"), r"[^\W\d]+")
+"""Those of a pattern for dates that are words."""
 _TIME = re.compile(r"(t|(?i:time|elapsed))(?![^\W\d_])")
 
 
@@ -56,8 +58,17 @@ def read_log(path: Path, columns: tuple[Column, ...] | None, dates: str | None) 
 def _read(path: Path, columns: tuple[Column, ...] | None, dates: str | None, version: object) -> Log:
     """A study reads its case many times, and a long file takes seconds."""
     doubts: list[str] = []
-    with notices.collecting(doubts):
-        sheet, stamps = _sheet(path)
+    stamps: list[str] = []
+    try:
+        with notices.collecting(doubts):
+            return _log(path, columns, dates, stamps)._replace(doubts=doubts)
+    except InputError as error:
+        message = re.sub(rf"\d+{_MARK}", lambda found: _text([found[0]], 0, stamps), error.args[0])
+        raise InputError(message, error.key) from None
+
+
+def _log(path: Path, columns: tuple[Column, ...] | None, dates: str | None, stamps: list[str]) -> Log:
+    sheet = _sheet(path, dates, stamps)
     when, what = _choose(sheet, columns, stamps)
     lines = [line for line, _ in sheet.rows]
     texts = [" ".join(_text(cells, k, stamps) for k in when).strip() for _, cells in sheet.rows]
@@ -82,12 +93,19 @@ def _read(path: Path, columns: tuple[Column, ...] | None, dates: str | None, ver
     values[is_known] = known.numbers([what]).ravel()
     points = moments.seconds if moments else sheet.numbers(when).ravel()
     description = f"lines {lines[0]} to {lines[-1]}; {sheet.label(what)} against {sheet.label(when[0])}"
-    return Log(points, values, moments, lines, description, doubts)
+    return Log(points, values, moments, lines, description, [])
 
 
-def _sheet(path: Path) -> tuple[Sheet, list[str]]:
-    """The table, with a number in place of each date; and those dates."""
-    lines, stamps = read_lines(path), list[str]()
+def _sheet(path: Path, dates: str | None, stamps: list[str]) -> Sheet:
+    """The table, with a number in place of each date. Those dates join the `stamps`."""
+    lines = read_lines(path)
+    if dates and re.sub("%.", "", dates) and not any(map(_STAMP.search, lines[-5:])):
+        fields = (
+            _FIELDS.get(part, r"[-+\d:]+?") if len(part) > 1 else re.escape(part) for part in re.findall("%.|.", dates)
+        )
+        pattern = re.compile(rf"(?<![^\s,;|\"]){''.join(fields)}(?![^\s,;|\"])(?P<clock>)")
+    else:
+        pattern = _STAMP
 
     def number(text: str) -> str:
         stamps.append(text)
@@ -96,11 +114,13 @@ def _sheet(path: Path) -> tuple[Sheet, list[str]]:
     def as_two(found: re.Match[str]) -> str:
         return f"{number(found['day'])} {number(found['clock'])}" if found["clock"] else number(found[0])
 
-    sheet = read_sheet(path, [_STAMP.sub(lambda found: number(found[0]), line) for line in lines])
+    sheet = read_sheet(
+        path, [pattern.sub(lambda found: number(found[0]), line, int(pattern is not _STAMP)) for line in lines]
+    )
     if sheet.separator == " " and stamps and not sheet.headers and sheet.above:  # Each may have a heading of its own.
-        other = read_sheet(path, [_STAMP.sub(as_two, line) for line in lines])
+        other = read_sheet(path, [pattern.sub(as_two, line) for line in lines])
         sheet = other if other.headers else sheet
-    return sheet, stamps
+    return sheet
 
 
 def _text(cells: list[str], column: int, stamps: list[str]) -> str:
@@ -136,6 +156,8 @@ def _only_columns(sheet: Sheet, stamped: list[int]) -> list[int]:
         raise InputError(
             f"{sheet.path} has these columns of dates or numbers: {sheet.listing()}. A series takes two: "
             "choose them, as columns = [times, values] by heading or number."
+            + ' If a column has dates, give their form, as dates = "%Y-%m".'
+            * (not stamped)
         )
     return others[::-1] if [bool(_TIME.match(sheet.name(k))) for k in others] == [False, True] else others
 

@@ -13,7 +13,7 @@ from parpme.model.grid import AXES, Grid
 
 SNAP = 1e-9
 """The share of a cell by which rounding may move an edge."""
-RESAMPLE = "set initial.resample = true (in Python, pm.FieldFile(path, resample=True))"
+RESAMPLE = "set resample = true beside the file (in Python, pm.FieldFile(path, resample=True))"
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,8 @@ MARKERS = (
 """What instruments and weather services write for a missing value."""
 APART = 2.0
 """One of those is suspect if it is so many times the range of the other values away from them."""
+DAY, LATEST_CHANGE = 86400, 4 * 3600
+"""Clocks are set back at night. A date that is repeated later in the day is meant as a jump."""
 Place = Callable[[int], str]
 
 
@@ -159,6 +161,8 @@ def _order(points: np.ndarray, place: Place, *, has_dates: bool) -> slice:
         raise InputError("the table has fewer than two different points. Give two or more.")
     sign = -1 if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0) else 1
     hint = " If the clock was set back for winter, give the dates with their zone, or in UTC." * has_dates
+    if has_dates and points.max() < 2 * DAY:
+        hint = " If these times of day pass midnight, do not: add the dates."
     if (is_back := sign * steps < 0).any():
         raise InputError(
             f"{place(int(is_back.argmax()) + 1)}: this row is out of order with the one before. Sort the rows.{hint}"
@@ -168,8 +172,8 @@ def _order(points: np.ndarray, place: Place, *, has_dates: bool) -> slice:
             f"{place(int(is_third.argmax()) + 2)}: three rows have the same point. Two make a jump; remove the others, "
             "or write the points with more digits."
         )
-    if has_dates and not steps.all():
-        notices.warn(f"{place(int(np.abs(steps).argmin()) + 1)}: a date is repeated, which makes a jump.{hint}")
+    for k in np.flatnonzero((steps == 0) & (points[1:] % DAY <= LATEST_CHANGE))[: int(has_dates)].tolist():
+        notices.warn(f"{place(k + 1)}: a date is repeated, which makes a jump.{hint}")
     if sign < 0:
         notices.warn(f"{place(0)}: the rows are in falling order, and are read from the last to the first.")
     return slice(None, None, sign)

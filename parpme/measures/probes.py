@@ -16,7 +16,7 @@ from parpme.discretisation.geometry import EDGE, OUTSIDE
 from parpme.discretisation.integration import corners
 from parpme.measures.quantities import Measurand
 from parpme.measures.wall_values import WallValue
-from parpme.mesh.points import Spot
+from parpme.mesh.points import Spot, beside
 from parpme.model.cell_field import INSET
 from parpme.model.monitor import Monitor
 from parpme.model.phi import Phi
@@ -61,17 +61,16 @@ class Probe:
         mesh, self._spot = system.mesh, Spot.of(system.mesh.region, monitor.at)
         self._places = places = self._spot.places(mesh)
         along = [sum(weights(axis), mesh.field()) for axis in range(mesh.dimension)]
+        inside, own = self._spot.cells_around(mesh, along), np.flatnonzero(places >= 0).tolist()
         with mesh.comm.sharing_errors():
-            own = {corner: [k[place] for k in along] for corner, place in enumerate(places.tolist()) if place >= 0}
             mine = [cut for corner in own for axis in range(mesh.dimension) if (cut := self._cut(corner, axis))]
-        found = mesh.comm.mpi.allgather((own, mine))
-        inside = dict(sorted(item for some, _ in found for item in some.items()))
-        cuts = sorted(cut for _, some in found for cut in some)
+        cuts = sorted(cut for some in mesh.comm.mpi.allgather(mine) for cut in some)
         if held := mesh.comm.on_root(lambda: self._held_wall(cuts)):
             inside, cuts, shares = {}, [held._replace(point=list(monitor.at))], np.ones(1)
         else:
-            shares = self._spot.weights(self._conductivities(inside)) @ _extrapolation(list(inside), cuts, len(places))
+            shares = self._spot.weights(inside) @ _extrapolation(list(inside), cuts, len(places))
         heated = {cut.axis for cut in cuts if (c := self._condition(cut)) and c.flux and not c.flux.is_zero}
+        heated |= {cut.axis for cut in cuts if cut.number in mesh.region.laws}
         self._is_bounded = len(heated) < 2 or min(cut.fraction for cut in cuts) < SHORT
         bounds = [] if held else list(self._bounds(cuts))
         cuts, shares = [*cuts, *bounds], np.append(shares, np.zeros(len(bounds)))
@@ -125,8 +124,8 @@ class Probe:
         if condition and not condition.is_held:
             nearness = geometry.nearness(step)[row] / geometry.areas(cut.axis, int(step.sum()))[row]
             weights = (field[self._places[cut.corner]] for field in self._weights_along(cut.axis))
-            conduction = [(float(nearness * weight), term.phi) for weight, term in zip(weights, system.equation.terms)]
-        return WallValue(condition, cut.point, conduction)
+            conduction = [(float(nearness * weight), term) for weight, term in zip(weights, system.equation.terms)]
+        return WallValue(condition, cut.point, conduction, system.mesh.region.laws.get(cut.number))
 
     def _condition(self, cut: _Cut) -> Condition | None:
         return self._system.mesh.region.conditions.get(cut.number)
@@ -151,29 +150,13 @@ class Probe:
             beside = [cut.point[axis] if axis == cut.axis else x for axis, x in enumerate(self._spot.point)]
             yield cut._replace(point=beside if cut.number < EDGE else cut.point, is_bound=True)
 
-    def _conductivities(self, inside: dict[int, list[float]]) -> np.ndarray:
-        """Those [axis, side] on the lines through the nearest centre in the domain."""
-        weights, bits = self._spot.weights(), corners(len(self._spot.low))
-        nearest = max(inside, key=lambda corner: weights[corner])
-        found = np.array([inside[nearest]] * 2).T
-        for axis in range(len(found)):
-            found[axis, 1 - int(bits[nearest, axis])] = inside.get(_beside(nearest, axis, len(found)), found[:, 0])[
-                axis
-            ]
-        return found
-
-
-def _beside(corner: int, axis: int, dimension: int) -> int:
-    """The corner that differs from another along one axis."""
-    return corner ^ (1 << (dimension - 1 - axis))
-
 
 def _extrapolation(inside: Sequence[int], cuts: Sequence[_Cut], count: int) -> np.ndarray:
     """The matrix from the values at the corners inside, and at the cuts, to those at all corners."""
     dimension, units = count.bit_length() - 1, np.eye(len(inside) + len(cuts))
-    known, beside = dict(zip(inside, units)), partial(_beside, dimension=dimension)
-    for ghost in sorted({beside(cut.corner, cut.axis) for cut in cuts} - set(inside)):
-        lines = [(cut, unit) for cut, unit in zip(cuts, units[len(inside) :]) if beside(cut.corner, cut.axis) == ghost]
+    known, across = dict(zip(inside, units)), partial(beside, dimension=dimension)
+    for ghost in sorted({across(cut.corner, cut.axis) for cut in cuts} - set(inside)):
+        lines = [(cut, unit) for cut, unit in zip(cuts, units[len(inside) :]) if across(cut.corner, cut.axis) == ghost]
         # Each counts by its fraction, as a short link magnifies errors.
         total = sum(unit - (1 - cut.fraction) * known[cut.corner] for cut, unit in lines)
         known[ghost] = total / sum(cut.fraction for cut, _ in lines)
@@ -181,7 +164,7 @@ def _extrapolation(inside: Sequence[int], cuts: Sequence[_Cut], count: int) -> n
         found = {}
         for ghost in set(range(count)) - set(known):
             triples = (
-                (beside(ghost, a), beside(ghost, b), beside(beside(ghost, a), b))
+                (across(ghost, a), across(ghost, b), across(across(ghost, a), b))
                 for a, b in itertools.combinations(range(dimension), 2)
             )
             if rows := [known[a] + known[b] - known[c] for a, b, c in triples if {a, b, c} <= set(known)]:

@@ -7,10 +7,11 @@ from contextlib import suppress
 import numpy as np
 
 from parpme.errors import InputError
-from parpme.model.phi import Phi
 from parpme.model.phi.base import EPS
 from parpme.model.region import Condition
-from parpme.model.signal import Signal
+from parpme.model.signal import Signal, SignalOfU
+from parpme.terms.local.law import wall_balance
+from parpme.terms.operators.term import PlannedTerm
 
 WIDENINGS, WIDER = 30, 8.0
 """A value is sought so many times, each so much further from the cell's."""
@@ -19,31 +20,41 @@ WIDENINGS, WIDER = 30, 8.0
 class WallValue:
     """That at a `point` of a wall with some condition; without one, it is the cell's.
 
-    Where it is not given, the `conduction` Σ G (φ(wall) - φ(cell)) over the pairs (G, φ) carries what the wall lets in.
+    Where it is not given, the `conduction` Σ G (φ(wall) - φ(cell)) over the pairs (G, term) carries what the wall
+    lets in, which may follow a `law`.
     """
 
     def __init__(
-        self, condition: Condition | None, point: Sequence[float], conduction: Sequence[tuple[float, Phi]]
+        self,
+        condition: Condition | None,
+        point: Sequence[float],
+        conduction: Sequence[tuple[float, PlannedTerm]],
+        law: SignalOfU | None = None,
     ) -> None:
-        self._conduction = [(conductance, phi) for conductance, phi in conduction if conductance]
+        self._conduction = [(conductance, term) for conductance, term in conduction if conductance]
+        self._law, self._points = law, [np.array([x]) for x in point]
         self._value, self._flux, self._transfer = (_at_point(signal, point) for signal in condition or Condition())
 
     def at(self, cell: float, t: float) -> float:
         """That at a time, beside a cell with some value."""
         if self._value and not self._transfer:
             return self._value(t)
+        conduction = [(conductance * term.factor_at(t), term.phi) for conductance, term in self._conduction]
+        if self._law:
+            links = [(np.array([conductance]), phi) for conductance, phi in conduction]
+            return float(wall_balance(self._law, np.array([cell]), np.ones(1), links, self._points, t)[0][0])
         flux, transfer = (data(t) if data else 0.0 for data in (self._flux, self._transfer))
-        if not (self._conduction and (flux or transfer)):
+        if not (conduction and (flux or transfer)):
             return cell
         far = self._value(t) if self._value else cell
-        terms = [(g, phi, phi.at(cell)) for g, phi in self._conduction]
-        terms += [(transfer, phi, phi.at(far)) for _, phi in self._conduction[:1] if transfer]
+        terms = [(g, phi, phi.at(cell)) for g, phi in conduction]
+        terms += [(transfer, phi, phi.at(far)) for _, phi in conduction[:1] if transfer]
 
         def surplus(u: float) -> float:
             return sum(factor * (phi.at(u) - level) for factor, phi, level in terms) - flux
 
         with suppress(InputError):  # φ need not be defined beyond the values that u has.
-            reach = far - cell if transfer else flux / sum(g for g, _ in self._conduction)
+            reach = far - cell if transfer else flux / sum(g for g, _ in conduction)
             return _root(surplus, cell, reach)
         return cell
 

@@ -1,21 +1,21 @@
 """Where a point lies among the centres of the cells."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from parpme.discretisation.integration import corners
-from parpme.discretisation.weights.measure import point_text
 from parpme.errors import InputError
 from parpme.mesh.mesh import Mesh
+from parpme.model.points import in_full
 from parpme.model.region import Region
 
 NEAR_EDGE = 1e-4
 """The share of the box by which a point on a shape's edge may miss that, as one does that was typed with 4 digits."""
 FAINT = 1e-30
-"""The least weight of a centre. If a point lies right between some that are outside, the others then count."""
+"""The least weight of a centre, so that a point right between some outside has others; and the least relative k."""
 
 
 @dataclass(frozen=True)
@@ -48,18 +48,27 @@ class Spot:
             places[is_own] = mesh.outside_as(-1, found, found)
         return places
 
-    def weights(self, conductivities: np.ndarray | None = None) -> np.ndarray:
-        """Those of the corners in multilinear interpolation.
+    def cells_around(self, mesh: Mesh, conductivities: Sequence[np.ndarray]) -> dict[int, list[float]]:
+        """For each corner in the domain, its values in a field of conductivities for each axis. Collective."""
+        places = enumerate(self.places(mesh).tolist())
+        own = {corner: [float(k[place]) for k in conductivities] for corner, place in places if place >= 0}
+        return dict(sorted(item for some in mesh.comm.mpi.allgather(own) for item in some.items()))
 
-        Given the `conductivities` [axis, side] of the two cells along each axis, it is linear in the resistance.
+    def weights(self, around: Mapping[int, Sequence[float]]) -> np.ndarray:
+        """Those of the corners in an interpolation that is linear in the resistance along each axis.
+
+        That is the resistance of the `cells_around` on the lines through the nearest of them.
         """
-        frame, shares = self.region.frame, []
+        dimension, frame, shares = len(self.low), self.region.frame, []
+        bits = corners(dimension)
+        nearest = min(around, key=lambda corner: np.abs(bits[corner] - self.fractions).sum(), default=0)
         for axis, (low, fraction) in enumerate(zip(self.low, self.fractions)):
+            pair = sorted((nearest, beside(nearest, axis, dimension)))
             lengths = np.ones(2) * frame.widths(axis, np.array([low, low + 1]))
-            if conductivities is not None and conductivities[axis].all():
-                lengths = lengths / conductivities[axis]
+            if set(pair) <= set(around) and (k := np.array([around[corner][axis] for corner in pair])).any():
+                lengths = lengths / np.maximum(k / k.max(), FAINT)
             shares.append((min(fraction, 0.5) * lengths[0] + max(fraction - 0.5, 0) * lengths[1]) / lengths.mean())
-        return np.where(corners(len(shares)), shares, 1 - np.array(shares)).prod(axis=1)
+        return np.where(bits, shares, 1 - np.array(shares)).prod(axis=1)
 
     def holds(self, shifts: np.ndarray) -> np.ndarray:
         """Whether the domain holds the point after some shifts [axis, shift]. It may read a mask's file."""
@@ -82,12 +91,17 @@ class Spot:
             return
         box, steps = self.region.grid.box, np.array(list(itertools.product((0, -1, 1), repeat=len(self.low)))).T
         if not self.holds(steps * NEAR_EDGE * np.subtract(box.upper, box.lower)[:, None]).any():
-            raise InputError(f"{point_text(self.point)} is outside the domain's shape. Move the point.", key)
+            raise InputError(f"{in_full(self.point)} is outside the domain's shape. Move the point.", key)
         if not self.region.geometry([slice(low, low + 2) for low in self.low]).inside().any():
             raise InputError(
-                f"no cell next to {point_text(self.point)} has its centre in the domain. Move it, or refine the grid.",
+                f"no cell next to {in_full(self.point)} has its centre in the domain. Move it, or refine the grid.",
                 key,
             )
+
+
+def beside(corner: int, axis: int, dimension: int) -> int:
+    """The corner that differs from another along one axis."""
+    return corner ^ (1 << (dimension - 1 - axis))
 
 
 def _places(region: Region, points: np.ndarray) -> np.ndarray:
@@ -95,13 +109,13 @@ def _places(region: Region, points: np.ndarray) -> np.ndarray:
     return np.array([np.interp(x, edges, np.arange(len(edges))) for x, edges in zip(points, region.grid.edges)])
 
 
-def spread(mesh: Mesh, point: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+def spread(mesh: Mesh, point: Sequence[float], conductivities: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """This rank's cells that share a unit of mass at a point, and what that adds to u in each. Collective.
 
-    The shares are those of linear interpolation, so the centre of mass is the point, unless that is next to a wall.
+    The shares are those of interpolation, so the centre of mass is the point, unless that is next to a wall or a joint.
     """
     spot = Spot.of(mesh.region, point)
     is_own = (places := spot.places(mesh)) >= 0
-    cells, shares = places[is_own], np.maximum(spot.weights(), FAINT)[is_own]
+    cells, shares = places[is_own], np.maximum(spot.weights(spot.cells_around(mesh, conductivities)), FAINT)[is_own]
     (whole,) = mesh.comm.sum(shares.sum())
     return cells, mesh.total(1.0) * shares / whole / mesh.weighted(np.ones(len(cells)), cells)

@@ -138,7 +138,7 @@ def _least_reach(problem: Problem, term: Term, duration: float, data: Glance, lo
     grid, phi = problem.grid, as_phi(term.phi or problem.phi)
     side, (function, factors) = grid.longest_side, term.as_function(grid)
     reaches = 2.0 ** np.arange(math.log2(10) * MARGINS.most_decades / grid.space_dimension)
-    strength = term.coefficient * duration * data.largest_k(term)
+    strength = term.largest_coefficient((data.times[0], data.times[-1])) * duration * data.largest_k(term)
     exponent = min(data.growth * duration, MARGINS.most_growth)
 
     def first(is_enough: np.ndarray) -> float:

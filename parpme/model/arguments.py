@@ -11,6 +11,7 @@ import numpy as np
 
 from parpme import notices, scope
 from parpme.errors import InputError
+from parpme.model.checks import number
 from parpme.model.formula import Formula
 from parpme.model.grid import AXES, Grid
 
@@ -121,14 +122,22 @@ def check_interpolant(key: str, function: Any, grid: Grid) -> None:
         )
 
 
-def check_reaction(function: Any, axes: list[str]) -> None:
+def check_reaction(function: Any, axes: list[str], key: str = "reaction") -> None:
     """Check a function of u, or of (u, x, ..., t). A lone argument may have any name but that of a time."""
     if not takes(function, 1):
-        check_arguments("reaction", function, ["u", *axes, "t"])
+        check_arguments(key, function, ["u", *axes, "t"])
     elif (names := scope.required_arguments(function)) and _TIME.fullmatch(names[0]):
-        notices.warn(
-            f"reaction: this is called with (u), so its {names[0]} would be u. If that is meant, rename it to u."
-        )
+        notices.warn(f"{key}: this is called with (u), so its {names[0]} would be u. If that is meant, rename it to u.")
+
+
+def as_function_of_time(key: str, given: Any, least: float = -np.inf) -> Any:
+    """A function of t alone, whose one argument may have any name but u's; or else a number."""
+    if not callable(given):
+        return number(key, given, least=least)
+    if not isinstance(given, Formula):
+        with notices.collecting([]):
+            check_arguments(key, given, ["t"])
+    return given
 
 
 def lacks_time(function: Any, dimension: int) -> bool:

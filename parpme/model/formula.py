@@ -147,6 +147,11 @@ class Formula:
             if (called := self._named(_name(node.func), Interpolant)) and self._uses_of(node.args[0]) == {name}:
                 yield called, self.series[called], self._part(node.args[0], [name])
 
+    def series_in(self, name: str, variables: Sequence[str]) -> "list[Formula]":
+        """Those calls themselves, as formulas in some variables."""
+        calls = (ast.Call(ast.Name(called), [argument._tree], []) for called, _, argument in self.calls_in(name))
+        return [self._part(call, variables) for call in calls]
+
     @functools.cached_property
     def is_constant_in_cells(self) -> bool:
         """Whether it depends on the position only through its fields."""
@@ -361,6 +366,8 @@ def _parse(text: str) -> ast.expr:
             return ast.parse(plain, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         cause = error.msg if isinstance(error, SyntaxError) else "too deeply nested or garbled"
+        if re.search(r"(?<![<>=!])=(?!=)", plain):
+            raise InputError(f"cannot read {text!r:.80}: it has a lone =. To compare, write ==.") from None
         raise InputError(
             f"cannot read {text!r:.80} ({cause}). Check the brackets, and write products with *, as in 2*x."
         ) from None

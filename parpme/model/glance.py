@@ -122,7 +122,7 @@ class Glance:
             fades &= not at_far.any()
             growth = max(float(((beside - at_far) / step).max()), 0.0) if step else 0.0
         fades &= all(_fades_along(problem, wall, far, high - low, near, times) for wall in region.walls)
-        has_flux = any(c.flux and not c.flux.is_zero for c in conditions)
+        has_flux = region.laws or any(c.flux and not c.flux.is_zero for c in conditions)
         is_driven = source or problem.point_sources or has_flux or problem.terms or problem.reaction or low == high
         is_linear = all(isinstance(as_phi(term.phi or problem.phi), Linear) for term in problem.operator.terms)
         return Glance(problem, far, fades, (low, high), is_linear or not is_driven, growth, times, inner, at_faces)
@@ -175,8 +175,7 @@ def _fades_along(problem: Problem, wall: int, far: float, spread: float, near: P
     if wall >= EDGE or all(face[0] == AXES[axis] for face in open_faces(problem)):
         return True
     (value, flux, _), box = Region.of(problem).conditions[wall], problem.grid.box
-    if (data := value or flux) is None:
-        return True
+    law = Region.of(problem).laws.get(wall)
 
     def on_wall(points: Points) -> Points:
         return [*points[:axis], np.full_like(points[axis], (box.lower, box.upper)[side][axis]), *points[axis + 1 :]]
@@ -184,6 +183,11 @@ def _fades_along(problem: Problem, wall: int, far: float, spread: float, near: P
     distant = on_wall(_distant_points(problem))
     if problem.domain and any(sampled(where, distant, []).any() for where, _ in problem.domain.parts.values()):
         return False
+    if law:
+        here, there = (np.abs(_reaction(law.function, far, points, times)).max() for points in (on_wall(near), distant))
+        return bool(there <= FADED * here)
+    if (data := value or flux) is None:
+        return True
     here, there = (sampled_signal(data, points, times) for points in (on_wall(near), distant))
     level, size = (far, spread) if value else (0.0, np.abs(here).max(initial=0))
     return bool(np.abs(there - level).max(initial=0) <= FADED * size)

@@ -15,6 +15,7 @@ from parpme.model.formula import Formula
 from parpme.model.grid import AXES, Grid
 from parpme.model.points import as_point, check_in_box
 from parpme.model.settings import Time
+from parpme.model.signal import Signal
 
 MEASURES = ("at", "maximum", "minimum", "integral")
 VARIABLES = ("u", "phi", "x", "t")
@@ -113,6 +114,12 @@ class Monitor:
     def level(self) -> float | None:
         """That of its event."""
         return self.below if self.above is None else self.above
+
+    def signals(self, dimension: int) -> list[Signal]:
+        """The series of t that its event depends on. Automatic steps follow them."""
+        if self.level is None or not isinstance(self.function, Formula):
+            return []
+        return [Signal(self.key, call, dimension) for call in self.function.series_in("t", [*AXES[:dimension], "t"])]
 
     def excess(self, value: float) -> float:
         """How far a value is beyond the level; negative if it is short of it."""

@@ -5,14 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parpme import notices
-from parpme.discretisation.weights.measure import point_text
 from parpme.errors import InputError
 from parpme.helptext import brief
-from parpme.model.arguments import check_arguments
-from parpme.model.checks import array, number
+from parpme.model.arguments import as_function_of_time
+from parpme.model.checks import array
 from parpme.model.extension import function_of
-from parpme.model.formula import Formula
 from parpme.model.grid import Grid
 
 ON_FACE = 1e-7
@@ -24,6 +21,11 @@ def as_point(given: object) -> tuple[float, ...]:
     return tuple(np.atleast_1d(array("at", given, 1)).tolist())
 
 
+def in_full(point: Sequence[float]) -> str:
+    """A point for a message, with the digits that map coordinates need."""
+    return "(" + ", ".join(f"{x:.12g}" for x in point) + ")"
+
+
 def check_in_box(key: str, point: Sequence[float], grid: Grid) -> None:
     """Refuse a point that is not in a grid's box, or on its faces."""
     box = grid.box
@@ -33,8 +35,8 @@ def check_in_box(key: str, point: Sequence[float], grid: Grid) -> None:
         )
     if any(max(a - x, x - b) > ON_FACE * (b - a) for x, a, b in zip(point, box.lower, box.upper)):
         raise InputError(
-            f"{point_text(point)} is outside the box, which goes from {point_text(box.lower)} to "
-            f"{point_text(box.upper)}. Move the point, or enlarge the box.",
+            f"{in_full(point)} is outside the box, which goes from {in_full(box.lower)} to "
+            f"{in_full(box.upper)}. Move the point, or enlarge the box.",
             key,
         )
 
@@ -64,8 +66,4 @@ class PointSource:
 
     def __post_init__(self) -> None:
         vars(self)["at"] = as_point(self.at)
-        if not callable(self.rate):
-            vars(self)["rate"] = number("rate", self.rate)
-        elif not isinstance(self.rate, Formula):
-            with notices.collecting([]):  # Its one argument may have any name.
-                check_arguments("rate", self.rate, ["t"])
+        vars(self)["rate"] = as_function_of_time("rate", self.rate)

@@ -34,6 +34,7 @@ from parpme.model.phi import Linear, Phi, as_phi
 from parpme.model.points import PointSource, check_in_box
 from parpme.model.series import Interpolant
 from parpme.model.signal import Signal
+from parpme.model.walls import FluxLaw
 
 
 @brief
@@ -196,5 +197,8 @@ def check_functions(problem: Problem) -> None:
             check_function_at_an_end("source", source)
         else:
             check_arguments("source", source, axes)
+    for table, wall in problem.domain.conditions(len(axes)).values() if problem.domain else ():
+        if isinstance(wall, FluxLaw):
+            check_reaction(wall.flux, axes, ".".join(filter(None, ("domain", table, "flux"))))
     for name, (where, _) in problem.domain.parts.items() if problem.domain else ():
         check_arguments(f"domain.parts.{name}.where", where, axes)

@@ -1,7 +1,7 @@
 """Where the equation holds, and what that implies for its solution."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -24,8 +24,8 @@ from parpme.model.grid import AXES, ExtendedGrid, Grid
 from parpme.model.named_data import fields_in
 from parpme.model.problem import Problem
 from parpme.model.searched import searched
-from parpme.model.signal import Signal
-from parpme.model.walls import Dirichlet
+from parpme.model.signal import Signal, SignalOfU
+from parpme.model.walls import Dirichlet, FluxLaw
 
 Range = tuple[float, float]
 """A least and a largest value of u."""
@@ -102,6 +102,8 @@ class Region:
         The time at which the run starts. Data need not be defined before it.
     fields
         Those that the problem's formulas use. A mesh holds its part of them.
+    modulation
+        The factor by which the operator on it varies in time, if it does.
     """
 
     grid: Grid
@@ -112,6 +114,7 @@ class Region:
     is_held_far_away: bool = False
     start: float = 0.0
     fields: tuple[CellField, ...] = ()
+    modulation: Callable[[float], float] | None = None
 
     @staticmethod
     def of(problem: Problem, *, is_held_far_away: bool = False, start: float = 0.0) -> "Region":
@@ -178,6 +181,16 @@ class Region:
             found[self.domain.number(name)] = Condition(**data)
         if isinstance(grid := self.own_grid, ExtendedGrid) and self.is_held_far_away:
             found |= {WALLS.index(name): exterior for name in sorted(grid.open_faces)}
+        return found
+
+    @cached_property
+    def laws(self) -> dict[int, SignalOfU]:
+        """The fluxes that depend on u, by the numbers of their walls."""
+        found = {}
+        for number, (table, wall) in zip(self.walls, self.domain.on(self.own_grid).values() if self.domain else ()):
+            if isinstance(wall, FluxLaw):
+                key = ".".join(filter(None, ("domain", table, "flux")))
+                found[number] = SignalOfU.of(key, wall.flux, self.grid.dimension)
         return found
 
     @property

@@ -134,10 +134,13 @@ class Signal:
                 times = times[np.isnan(self.sketch.at_times(points, times)).any(axis=1)]
             if len(times):
                 t = times[np.abs(call.argument(times) - call.series.points.mean()).argmax()]
+                first, last = call.series.points[[0, -1]]
+                remedy = f"To keep its last value, give it an argument such as min(t, {last:.12g})."
+                if call.argument(t) < first:
+                    remedy = f"To begin at its first row, give it an argument such as t + {first:.12g}."
                 raise InputError(
                     f"{call.name} runs {call.series.extent}, but at t = {t:.12g} the run needs its value at "
-                    f"{float(call.argument(t)):.12g}. Extend the table, or shorten the run. To keep its last value, "
-                    f"give it an argument such as min(t, {call.series.points[-1]:.12g}).",
+                    f"{float(call.argument(t)):.12g}. Extend the table, or shorten the run. {remedy}",
                     self.key,
                 )
 
@@ -211,6 +214,28 @@ class Signal:
         return [self.at(t) for t in (times if self.varies else times[:1])]
 
 
+class SignalOfT(Signal):
+    """A function of t alone, as a signal that is the same everywhere."""
+
+    @staticmethod
+    def of(key: str, given: Data, dimension: int, least: float = -np.inf) -> Signal:
+        """That of a number, a formula in t, a series or a Python function."""
+        kind = SignalOfT if callable(given) and not isinstance(given, Formula | Interpolant) else Signal
+        given = given.of([*AXES[:dimension], "t"]) if isinstance(given, Formula) else given
+        return kind(key, given, dimension, least, takes_time=callable(given))
+
+    @property
+    def _before_time(self) -> int:
+        return 0
+
+    @property
+    def is_uniform(self) -> bool:
+        return True
+
+    def unchecked(self, points: Sequence[np.ndarray], t: float) -> np.ndarray:
+        return np.full(np.shape(points[0]), self.given(t), dtype=float)  # type: ignore[operator]
+
+
 _LEVELS = (0.37, -0.61, 297.0, 1.3e6)
 """Values of u of both signs and all sizes, at which no usual function has a zero."""
 
@@ -225,6 +250,29 @@ class SignalOfU(Signal):
 
     def __post_init__(self) -> None:
         """A series is one of u."""
+
+    @property
+    def function(self) -> Function:
+        """f itself."""
+        assert callable(self.given)
+        return self.given
+
+    def of_u(self, u: np.ndarray, points: Sequence[np.ndarray], t: float) -> np.ndarray:
+        """Its values for some u at some points, finite or not. The function may change u in place."""
+        if self._formula:  # Walls ask many times in a step, for few values.
+            return self._formula(u, *points, t)
+        with under(self.key):
+            return (
+                evaluate(self.function, [u.copy(), *points], t)
+                if self.takes_time
+                else evaluate(self.function, [u.copy()])
+            )
+
+    def of_u_at_times(self, u: np.ndarray, points: Sequence[np.ndarray], times: np.ndarray) -> np.ndarray:
+        """The same [time, point]."""
+        if self._formula:
+            return np.broadcast_to(self._formula(u, *points, times[:, None]), (len(times), len(u)))
+        return np.array([self.of_u(u, points, t) for t in times.tolist()])
 
     @property
     def _before_time(self) -> int:
@@ -247,4 +295,4 @@ class SignalOfU(Signal):
     def _at_level(self, u: float, t: float) -> Function:
         if self._formula:
             return Searched(self._formula, [(t, 1.0)], first=[u])
-        return lambda *x: evaluate(self.given, [np.full(x[0].shape, u), *x], *[t] * self._is_timed)  # type: ignore[arg-type]
+        return lambda *x: self.of_u(np.full(x[0].shape, u), x, t)

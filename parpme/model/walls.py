@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from parpme.discretisation.integration import Function
+from parpme.errors import InputError
 from parpme.helptext import brief
 from parpme.model.checks import number
 from parpme.model.extension import function_of
@@ -109,6 +110,33 @@ class Robin(LinearWall):
         super().__post_init__()
         if isinstance(self.transfer, numbers.Real):
             number("transfer", self.transfer, least=0)
+
+
+@brief
+@dataclass(frozen=True)
+class FluxLaw(Wall):
+    """A wall through which a flux enters that depends on u at the wall itself, as by radiation or evaporation.
+
+    Parameters
+    ----------
+    flux
+        The amount of u that enters for each unit of area and time: a function of (u) or of (u, x, ..., t).
+
+    Examples
+    --------
+    The wall settles at u = 2, where it loses the 4 that are conducted to it.
+
+    >>> rod = pm.Domain(x_lower=pm.Dirichlet(6), x_upper=pm.FluxLaw(lambda u: -(u**2)))
+    >>> problem = pm.Problem(grid=pm.Grid(0, 1, 4), domain=rod, operator=pm.Laplacian(), initial=0)
+    >>> print(pm.solve(problem, end="steady").gather().round(3))
+    [5.5 4.5 3.5 2.5]
+    """
+
+    flux: Function = function_of("u", "x", "t")
+
+    def __post_init__(self) -> None:
+        if not callable(self.flux):
+            raise InputError(f"cannot use {self.flux!r:.60}. Give a function of u, or a number to pm.Neumann.", "flux")
 
 
 def as_data(key: str, value: Any) -> Data:

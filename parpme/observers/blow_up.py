@@ -65,7 +65,7 @@ def _pole(local: LocalTerms, start: float, stop: float, t: float, sign: int) -> 
     site = local.strongest_at(start, t, sign)
 
     def rates(levels: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(sign * local.table(levels, site, t)[:, 0], nan=-math.inf)
+        return np.nan_to_num((sign * local.table(levels, site, t)).max(axis=1), nan=-math.inf)
 
     huge = BLOW_UP.pole_growth * abs(float(rates(np.array([start]))[0]))
     for peak in multisect(rates, np.linspace(start, stop, PIECES + 1), highest, rounds=BLOW_UP.pole_rounds):
@@ -82,7 +82,7 @@ def _steps_left(local: LocalTerms, u: float, change: float, t: float, looks: int
     sign, rise = int(math.copysign(1, change)), abs(change)
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         distances = rise * (2.0 ** np.arange(0, BLOW_UP.doublings, 1 / looks) - 1)
-        rates = sign * local.table(u + sign * distances, local.strongest_at(u, t, sign), t)[:, 0]
+        rates = (sign * local.table(u + sign * distances, local.strongest_at(u, t, sign), t)).max(axis=1)
         rates = rates[: count_leading(np.isfinite(rates + distances))]
     if len(rates) <= 2 * looks or not (rates > 0).all():
         return math.inf

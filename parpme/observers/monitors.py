@@ -140,7 +140,8 @@ class Monitors(Steering):
         if is_rough and len(between(self._timeline.breakpoints, step.start, step.end)) >= EVENTS.passed_rows:
             notices.warn(
                 "between snapshots, steps take the means of a series over several rows, so monitors near where it "
-                "acts lack its quick changes and their peaks. To have those, set time.step to the rows' spacing."
+                "acts lack its quick changes, and events at their peaks come late or never. To have those, set "
+                "time.step to the rows' spacing."
             )
 
     # Events

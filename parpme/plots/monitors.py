@@ -9,6 +9,8 @@ from parpme.errors import InputError
 from parpme.plots.figures import figure_of, new_picture
 
 DECADE = 10.0
+DEPTH = 1e-10
+"""Values below this share of the largest are not shown, unless the run ends there."""
 FIT_POINTS = 200
 """They are even in log t, so that the fit does not depend on where the steps were short."""
 Window = Sequence[float | None]
@@ -84,6 +86,10 @@ def _draw_sizes(axes: Any, times: np.ndarray, curve: Curve, fit: Window | None) 
     axes.set_ylabel(f"|{name}|" if (curve.values[shown] < 0).any() else name)
     if shown.any():
         axes.loglog(times[shown], np.abs(curve.values[shown]))
+        sizes = np.abs(curve.values[shown])
+        if sizes.min() < (least := min(DEPTH * sizes.max(), sizes[-1])):  # A tail that has yet to arrive.
+            axes.set_ylim(least, 3 * sizes.max())
+        axes.tick_params(axis="x", which="minor", labelrotation=45, labelsize=8)
     if law := power_law(times, curve.values, fit):
         span = f"from t = {law.times[0]:.3g} to {law.times[1]:.3g}"
         text = (
@@ -91,7 +97,7 @@ def _draw_sizes(axes: Any, times: np.ndarray, curve: Curve, fit: Window | None) 
         )
         axes.loglog(law.times, np.exp(law.offset + law.slope * np.log(law.times)), "k--", label=text)
     else:
-        axes.set_title("no slope: it is not of one sign over the fit", fontsize=9)
+        axes.set_title("no slope: it is 0 or changes sign within the fit", fontsize=9)
 
 
 def _literal(name: str) -> str:

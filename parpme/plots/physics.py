@@ -18,7 +18,7 @@ from parpme.model.domain import PLACES, Domain
 from parpme.model.grid import Grid
 from parpme.model.phi import Phi, as_phi
 from parpme.model.problem import Problem
-from parpme.model.walls import Wall
+from parpme.model.walls import FluxLaw, Wall
 
 _NO_EXACT = "the run has no exact solution. Add [exact] to the case, or exact= to the problem."
 
@@ -98,6 +98,8 @@ class Physics:
         for table in case.get("domain", {}).get("parts", {}).values():
             with suppress(InputError):  # A Python function, or a formula with a field.
                 places.append((reader.where(table), _stored_kind(table)))
+        if len(places) < len(case.get("domain", {}).get("parts", {})):  # Any piece of wall may be of another kind.
+            walls = dict.fromkeys(walls, "Some")
         is_local = all(shares) and is_local
         return Physics(**found, missing=missing, uses_phi=any(shares), is_local=is_local, walls=walls, parts=places)
 
@@ -115,4 +117,5 @@ def _stored_kinds(table: Document, grid: Grid) -> dict[str, str]:
 
 
 def _stored_kind(table: Document) -> str:
-    return next((kind.__name__ for kind in kinds_of_wall(table)), "Other")
+    kinds = kinds_of_wall(table) or [Wall]
+    return (FluxLaw if FluxLaw in kinds and "u" in names_used(table["flux"]) else kinds[0]).__name__

@@ -49,6 +49,7 @@ def _data(problem: Problem) -> Iterator[tuple[str, Any, Sequence[str]]]:
     yield "grid.exterior", problem.grid.exterior, "xt"
     yield "phi", getattr(problem.phi, "expression", None), "u"
     for index, term in enumerate(problem.operator.terms):
+        yield f"operator.{index}.coefficient", term.coefficient, "t"
         yield f"operator.{index}.conductivity", term.medium, "x"
         yield f"operator.{index}.phi", getattr(term.phi, "expression", None), "u"
     items: dict[str, Any] = {f"terms.{index}": term for index, term in enumerate(problem.terms)}

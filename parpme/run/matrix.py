@@ -58,6 +58,8 @@ def matrix(
             problem = with_files(Problem(grid=grid, operator=operator, domain=domain, initial=0.0))
             if needs_margins(problem) and grid.reach is None:
                 raise InputError("a matrix has no run to choose it from. Give one, or a solution's grid.", "grid.reach")
+            if any(callable(term.coefficient) for term in problem.operator.terms):
+                raise InputError("a matrix does not vary in time. Give a number.", "coefficient")
             plan = plan_for(problem, Time(end=1.0, step=1.0, theta=0.0), Solver(backend=backend), comm.size)
             if not plan.equation.terms:
                 raise InputError("all coefficients are 0. Give a positive one.", "operator")

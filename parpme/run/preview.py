@@ -11,6 +11,7 @@ from parpme.case.case import Case
 from parpme.case.reader import CaseFromFile
 from parpme.data.averages import Averager, at_time, check_function, some_centres
 from parpme.data.survey import Survey
+from parpme.data.thin_data import warn_of_idle_walls
 from parpme.discretisation.geometry import flat
 from parpme.discretisation.integration import evaluate
 from parpme.distributed import resources
@@ -84,6 +85,8 @@ def _on_domain(plan: Plan) -> tuple[Range, list[float], str]:
             (region.coarsened(cells), coarse, shrink) if len(coarse) == len(specs) else (region, specs, 1)
         )
     mesh, initial = _whole(region), initial_function(problem.initial, start)
+    if shrink <= 1:
+        warn_of_idle_walls(region, mesh)
     if shrink > 1:
         values = flat(region.sample("initial", initial, mesh.geometry.indices()))
     else:
@@ -173,7 +176,7 @@ def preview(case: Case, ranks: int) -> str:
     )
     epsilon = Chords(plan.equation, time).for_range((low, high), survey) or math.inf
     terms = [
-        (t.phi.regularised(epsilon, low, high), (1 - t.weight) * nu)
+        (t.phi.regularised(epsilon, low, high), (1 - t.weight) * t.factor_at(start) * nu)
         for t, nu in zip(plan.equation.terms, rates)
         if t.weight < 1
     ]

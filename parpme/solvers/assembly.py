@@ -19,7 +19,7 @@ from parpme.terms.accounts import no_flows
 from parpme.terms.bounds import Bounds, hull
 from parpme.terms.local.total import LocalTerms
 from parpme.terms.operators.boundary_terms import BoundaryTerms
-from parpme.terms.operators.term import Terms, boundary_range, boundary_terms, exchange_rate
+from parpme.terms.operators.term import Terms, boundary_range, boundary_terms, exchange_rate, frozen_at
 
 STIFF = 1e7
 """From this γ ν φ' on, the rounding of φ(u) - φ(ū), times that, nears the solver's tolerance."""
@@ -87,7 +87,7 @@ class Assembler:
         low, high = values.enclose(low, high)
         # Behind weak walls, or in parts that do not move, u can be nearly level and far from the equilibrium.
         may_stay_away = stage.moving is not None if values.is_empty else not self._is_uniform
-        if may_stay_away and self._loses_digits(centre, near, usual, stage.gamma):
+        if may_stay_away and self._loses_digits(centre, near, usual, stage):
             centre = min(max((near[0] + near[1]) / 2, low), high)
         return StageData(low, high, centre, self._mesh.distance(stage.rho, centre), total, values, usual)
 
@@ -95,22 +95,24 @@ class Assembler:
         """Bounds that hold however long a stage compresses u: in L1 it contracts, also towards a constant z."""
         mesh, z = self._mesh, min(max(0.0, low), high)
         radius, rate = mesh.distance(stage.rho, z), mesh.field()
-        for term, boundary in zip(self._terms, boundary_terms(self._terms, stage.time)):
+        for term, boundary in zip(frozen_at(self._terms, stage.time), boundary_terms(self._terms, stage.time)):
             term.operator.act(boundary, term.phi, z, mesh.field(), rate)
             radius += stage.gamma * term.weight * mesh.distance(rate)
         return max(low, z - radius), min(high, z + radius)
 
-    def _loses_digits(self, centre: float, near: Range, usual: Range, gamma: float) -> bool:
+    def _loses_digits(self, centre: float, near: Range, usual: Range, stage: Stage) -> bool:
         """Whether the stage is stiff, and u far from ū."""
         is_far = max(near[0] - centre, centre - near[1]) > ASSEMBLY.far_from_centre * (near[1] - near[0])
-        return is_far and gamma * exchange_rate(self._terms, *usual) > STIFF * (usual[1] - usual[0])
+        return is_far and stage.gamma * exchange_rate(frozen_at(self._terms, stage.time), *usual) > STIFF * (
+            usual[1] - usual[0]
+        )
 
     def assemble(self, stage: Stage, data: StageData) -> tuple[Equations, Graph, float]:
         """The equations, their graph, and the size of the solution. The next call overwrites their ρ."""
         mesh, values = self._mesh, data.boundary_values
         phis = [compiled(term.phi.on(*stage.seen)) for term in self._terms]
         boundaries, increment = boundary_terms(self._terms, stage.time), self._increment(stage, data)
-        factors = [stage.gamma * term.weight * term.operator.diagonal for term in self._terms]
+        factors = [stage.gamma * term.weight * term.operator.diagonal for term in frozen_at(self._terms, stage.time)]
         weights = self._weights(stage, boundaries)
         if increment and stage.is_stiff:
             graph: Graph = FoldedGraph(phis, factors, increment, weights)
@@ -161,7 +163,7 @@ class Assembler:
         """Add γ b to the right side, and return its sum for each wall."""
         flows = no_flows(self._mesh.region.wall_count)
         with self._mesh.comm.sharing_errors():
-            for term, terms, phi, shifted in zip(self._terms, boundaries, phis, graph.phis):
+            for term, terms, phi, shifted in zip(frozen_at(self._terms, stage.time), boundaries, phis, graph.phis):
                 flows += (terms if stage.moving is None else terms.restricted_to(stage.moving)).add_inflow(
                     lambda g, phi=shifted: phi(g - centre), phi.at(centre), stage.gamma * term.weight, self._right  # type: ignore[misc]
                 )  # fmt: skip

@@ -28,7 +28,7 @@ from parpme.solvers.stage import Guess, Outcome, Stage, StageResult, StageSolver
 from parpme.terms.bounds import SIGNS
 from parpme.terms.local.total import LocalTerms
 from parpme.terms.operators.quiet import quiet_range
-from parpme.terms.operators.term import PlannedTerm, Terms, boundary_range, built
+from parpme.terms.operators.term import Terms, boundary_range, built, frozen_at
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class _Crop:
         whole, self.box = terms[0].operator.mesh, box
         partition = Partition.even(np.diff(box.ends).ravel().tolist(), whole.partition.parts)
         cells = whole.like(partition).cells
-        planned = [PlannedTerm(term.spec.cropped(cells, box.base), term.phi, term.weight) for term in terms]
+        planned = [term.with_spec(term.spec.cropped(cells, box.base)) for term in terms]
         self.mesh = mesh = Mesh(whole.comm, partition, planned[0].spec.region)
         with ExitStack() as stack:
             self.terms = built(planned, mesh, stack)
@@ -207,7 +207,7 @@ class CroppingSolver(StageSolver):
             base = bounds[0] if math.isnan(corner) else corner
         size = values.size_from(mesh.distance(stage.rho, base))
         leak = CROPPING.neglected * stage.tolerance * size / mesh.population
-        phis = [(stage.gamma * term.rate, term.phi.on(*usual)) for term in terms]
+        phis = [(stage.gamma * term.rate, term.phi.on(*usual)) for term in frozen_at(terms, stage.time)]
 
         # On each side of the values that send nothing, find how far those reach that send no more than the leak.
         tolerances, margin = [], 0.0

@@ -31,7 +31,7 @@ from parpme.terms.accounts import Accounts, added, by_wall
 from parpme.terms.local.term import LocalTerm
 from parpme.terms.local.total import LocalTerms
 from parpme.terms.operators.graded.spec import GradedSpec
-from parpme.terms.operators.term import PlannedTerm, Terms
+from parpme.terms.operators.term import PlannedTerm, Terms, frozen_at
 
 
 @dataclass(frozen=True)
@@ -95,9 +95,9 @@ class NewtonSolver:
         known, work, most = data.usual, Work(), math.inf
         near, may_recentre = stage.near or stage.seen, stage.moving is None and stage.near is not None
         while True:
-            window = widened(self._terms, stage.gamma, known, (data.low, data.high))
+            window = widened(frozen_at(self._terms, stage.time), stage.gamma, known, (data.low, data.high))
             result = self._iterate(replace(stage, seen=window), data, guess, u, work, most)
-            if not result.converged and result.equations.local:
+            if not result.converged and result.equations.local and self._local.may_be_stiff:
                 stage = replace(stage, is_stiff=True)
                 result = self._iterate(replace(stage, seen=window), data, [], u, result.work, most)
             if not result.converged:

@@ -124,13 +124,17 @@ class Jacobian:
     def _linearise(self, system: LinearSystem, sigmas: Sequence[np.ndarray]) -> tuple[float, Request]:
         """Fill the σ_k. Returns the largest σ and the user's request, which all ranks learn in one message."""
         mesh, equations, w, v, largest = self._mesh, system.equations, system.w, system.v, 0.0
+        local = equations.local
+        is_everywhere = local and local.terms.few is None
         with mesh.comm.postponing_errors():
             for cells in mesh.chunks():
                 pieces = [sigma[cells] for sigma in sigmas]
                 most = equations.graph.at(cells).linearise(w[cells], v[cells], pieces)
-                if equations.local:
-                    equations.local.linearise(v[cells], system.added[cells], cells, pieces, self._diagonal[cells])
-                largest = max(largest, np.max(sum(pieces)) if len(pieces) > 1 or equations.local else most)
+                if local and is_everywhere:
+                    local.linearise(v[cells], system.added[cells], cells, pieces, self._diagonal[cells])
+                largest = max(largest, np.max(sum(pieces)) if len(pieces) > 1 or is_everywhere else most)
+            if local and not is_everywhere:
+                largest = max(largest, local.linearise_in_few(v, system.added, sigmas, self._diagonal))
         (largest, *request), _ = mesh.comm.reduce(maxima=(largest, *self._krylov.request()))
         return largest, Request(*request)
 

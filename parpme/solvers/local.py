@@ -87,7 +87,7 @@ class LocalIncrement:
         mesh, own = self.terms.mesh, 0.0
         with mesh.comm.sharing_errors():
             if not self.terms.is_uniform or self.terms.extreme(self.centre, self.time, 1):
-                for cells in mesh.chunks():
+                for cells in self.terms.batches():
                     own += mesh.own_distance(self(np.zeros(len(self.terms.places(cells))), cells), cells)
         return mesh.comm.sum(own)[0]
 
@@ -109,8 +109,27 @@ class LocalIncrement:
         slope = 1 - self.gamma * rise / np.where(right == left, 1.0, right - left)
         return np.clip(slope, LEAST_STORAGE_SLOPE, STEEPEST)
 
+    def add_in_few(self, v: np.ndarray, out: np.ndarray) -> None:
+        """Fill a field with its values, if the terms act in few cells."""
+        out[:] = 0.0
+        for cells in self.terms.batches():
+            out[cells] = self(v[cells], cells)
+
+    def linearise_in_few(
+        self, v: np.ndarray, here: np.ndarray, sigmas: Sequence[np.ndarray], diagonal: np.ndarray
+    ) -> float:
+        """`linearise` for whole fields, if the terms act in few cells. Returns the largest sum of the σ_k there."""
+        diagonal[:], largest = 1.0, 0.0
+        for cells in self.terms.batches():
+            pieces, own = [sigma[cells] for sigma in sigmas], diagonal[cells]
+            self.linearise(v[cells], here[cells], cells, pieces, own)
+            diagonal[cells], largest = own, float(np.max(sum(pieces)))
+            for sigma, piece in zip(sigmas, pieces):
+                sigma[cells] = piece
+        return largest
+
     def linearise(
-        self, v: np.ndarray, here: np.ndarray, cells: slice, sigmas: Sequence[np.ndarray], diagonal: np.ndarray
+        self, v: np.ndarray, here: np.ndarray, cells: Cells, sigmas: Sequence[np.ndarray], diagonal: np.ndarray
     ) -> None:
         """As a further term of F: fill the `diagonal` d = dF/dw of each cell by itself, and divide the σ_k by it.
 

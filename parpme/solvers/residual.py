@@ -87,18 +87,21 @@ class Residual:
         mesh, first, local_total = self._mesh, self._operators[0], 0.0
         is_folded = equations.has_local_terms and not equations.local
         storage, added = self.added if is_folded else v, self.added if equations.local else NOTHING
+        is_everywhere = equations.local and equations.local.terms.few is None
         with mesh.comm.sharing_errors(equations.may_raise), np.errstate(over="ignore", invalid="ignore"):
             for cells in mesh.chunks():
                 here = w[cells] if step is None else w[cells] - step[cells]
                 maps, potentials = equations.graph.at(cells), [z[cells] for z in self._z]
                 v[cells] = values = maps.split(here, potentials)
-                if equations.local:
+                if equations.local and is_everywhere:
                     equations.local(values, cells, out=added[cells])
                 elif is_folded:
                     storage[cells] = maps.storage(here, values, potentials)
                     local_total += mesh.own_total(values - storage[cells], cells)
                 for z, boundary in zip(self._z, equations.boundaries):
                     boundary.diagonal.divide(z, cells)
+            if equations.local and not is_everywhere:
+                equations.local.add_in_few(v, added)
         flows = self._apply(0, equations, f)
         for k, operator in enumerate(self._operators[1:], 1):
             flows += self._apply(k, equations, self._product)

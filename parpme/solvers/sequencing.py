@@ -18,7 +18,7 @@ from parpme.solvers.multigrid.coarsening import coarser_layout, mean_surrogate
 from parpme.solvers.newton import NewtonResult
 from parpme.solvers.residual import Equations
 from parpme.solvers.stage import Stage
-from parpme.terms.operators.term import PlannedTerm, Terms, built
+from parpme.terms.operators.term import Terms, built
 
 
 def coarsened(terms: Terms, stack: ExitStack) -> Terms:
@@ -27,9 +27,7 @@ def coarsened(terms: Terms, stack: ExitStack) -> Terms:
     layout = fine.like(fine.partition.halved())
     if all(term.spec.coarsens_by_axis for term in terms):
         layout = coarser_layout(fine, mean_surrogate([term.operator for term in terms], fine))
-    planned = [
-        PlannedTerm(spec, term.phi, term.weight) for term in terms if (spec := term.spec.coarsened(layout.cells))
-    ]
+    planned = [term.with_spec(spec) for term in terms if (spec := term.spec.coarsened(layout.cells))]
     if len(planned) < len(terms):
         return []
     coarse = built(planned, Mesh(fine.comm, layout.partition, planned[0].spec.region), stack)

@@ -139,9 +139,10 @@ class Method:
             depth, high = self.system.comm.max(-values.min(initial=math.inf), values.max(initial=-math.inf))
             near = (-depth, high) if -depth <= high else near
         local_time = (1 - step.imex.explicit * self.takes_theta) * gamma if self.system.local else 0.0
+        is_stiff = step.imex.is_stiff(local_time) and self.system.local.may_be_stiff
         return Stage(
-            rho, gamma, state.seen, self.plan.solver_tolerance, step.end, local_time, step.imex.is_stiff(local_time),
-            near, step.moving, step.may_grow,
+            rho, gamma, state.seen, self.plan.solver_tolerance, step.end, local_time, is_stiff, near,
+            step.moving, step.may_grow,
         )  # fmt: skip
 
     def estimate(self, history: History, step: Step, trial: Trial, centre: float) -> Estimate:

@@ -61,7 +61,10 @@ class Plan:
         if self.time.step != "auto" or self.time.is_steady:
             return False
         # A differential operator's CFL limit is short enough for accuracy as well; a milder one's is not.
-        is_limited = self.problem.operator.is_local and not (self.equation.implicit or self.equation.local)
+        equation = self.equation
+        is_limited = self.problem.operator.is_local and not (
+            equation.implicit or equation.local or equation.modulations
+        )
         return bool(self.time.accuracy) or not is_limited
 
     @property

@@ -69,9 +69,9 @@ class Scheme:
         """That of a plan, whose steps land on the `stops`. The caller destroys it."""
         time = plan.time
         with ExitStack() as until_built:
-            system = System(
-                plan.equation, comm, time, plan.tolerance, takes_means=method_of(plan).takes_means(plan.equation)
-            )
+            followed = [signal for monitor in plan.monitors for signal in monitor.signals(plan.problem.grid.dimension)]
+            takes_means = method_of(plan).takes_means(plan.equation)
+            system = System(plan.equation, comm, time, plan.tolerance, takes_means=takes_means, followed=followed)
             until_built.callback(system.destroy)
             has_newton = needs_newton(plan) and system.implicit
             solver = (

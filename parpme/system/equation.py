@@ -9,18 +9,21 @@ from typing import Any
 import numpy as np
 
 from parpme.data.averages import scattered
+from parpme.data.modulation import Modulation
 from parpme.data.sampling import SAMPLING
 from parpme.discretisation.weights.split import split
 from parpme.distributed.partition import Partition
 from parpme.errors import InputError, choice, under
 from parpme.model.all_space import is_held_far_away
+from parpme.model.formula import Formula
 from parpme.model.grid import length_at
 from parpme.model.operators import Term
 from parpme.model.phi import General, Phi, as_phi
 from parpme.model.problem import Problem
 from parpme.model.region import Region
 from parpme.model.settings import Time
-from parpme.model.signal import Signal
+from parpme.model.signal import Signal, SignalOfT
+from parpme.terms.local.law import LawOnWall
 from parpme.terms.local.reaction import Reaction
 from parpme.terms.local.term import LocalTerm
 from parpme.terms.local.wall import WallPlace
@@ -68,7 +71,8 @@ class Equation:
             Region.of(problem, is_held_far_away=is_held_far_away(problem, time), start=time.interval[0]),
             Wish(choice("solver.backend", backend, [AUTO, *BACKENDS]), fitted),
         )
-        terms, local, sources = _levy_terms(problem, region, time, wish), [], []
+        region, terms = _levy_terms(problem, region, time, wish)
+        local, sources = [], []
         for part in _further_terms(problem, region, tuple(terms)):
             if isinstance(part, LocalTerm):
                 local.append(part)
@@ -100,7 +104,12 @@ class Equation:
     def signals(self) -> list[Signal]:
         """The given functions of the walls and of all terms."""
         parts: list[LocalTerm | Source | OperatorSpec] = [*self.local, *self.sources, *(t.spec for t in self.terms)]
-        return [*self.region.data, *(signal for part in parts for signal in part.signals)]
+        return [*self.region.data, *self.modulations, *(signal for part in parts for signal in part.signals)]
+
+    @property
+    def modulations(self) -> list[Signal]:
+        """The operators' coefficients that are functions of t."""
+        return [term.modulation.signal for term in self.terms if term.modulation]
 
     @property
     def fitted(self) -> frozenset[str]:
@@ -133,7 +142,7 @@ def _further_terms(problem: Problem, region: Region, levy: Sequence[PlannedTerm]
     if problem.source_signal:
         yield from map(VolumeSource, problem.source_signal.summands)
     for index, source in enumerate(problem.point_sources):
-        yield AtPoint(source, f"point_source.{index}", problem.grid.dimension)
+        yield AtPoint(source, f"point_source.{index}", problem.grid.dimension, levy)
     for index, condition in region.conditions.items():
         if condition.flux and not condition.flux.is_zero:
             yield from (WallFlux(part, index) for part in condition.flux.summands)
@@ -141,38 +150,52 @@ def _further_terms(problem: Problem, region: Region, levy: Sequence[PlannedTerm]
         yield Reaction(problem.reaction, problem.grid.dimension)
     for number, (table, wall) in zip(region.walls, problem.domain.on(problem.grid).values() if problem.domain else ()):
         yield from wall.discretise(WallPlace(region, number, f"domain.{table}".rstrip("."), levy))
+    for key, law in {law.key: law for law in region.laws.values()}.items():
+        yield LawOnWall(
+            law, *(WallPlace(region, wall, key, levy) for wall in region.laws if region.laws[wall].key == key)
+        )
     for term in problem.terms:
         yield from term.discretise(region)
 
 
-def _levy_terms(problem: Problem, region: Region, time: Time, wish: Wish) -> list[PlannedTerm]:
-    """The problem's operators, with those that have the same φ added up."""
+def _levy_terms(problem: Problem, region: Region, time: Time, wish: Wish) -> tuple[Region, list[PlannedTerm]]:
+    """The region, and the problem's operators on it. Those with the same φ and function of t are added up."""
     if not problem.operator.is_local:
         region.check_nonlocal()
-    by_phi: dict[Phi, Pieces] = {}
+    groups: dict[tuple[Phi, Modulation | None], Pieces] = {}
+    modulations: dict[object, Modulation] = {}
     fresh: dict[tuple[type, int], Phi] = {}
     for index, term in enumerate(problem.operator.terms):
+        modulation, scale = None, term.largest_coefficient(time.interval)
+        if callable(given := term.coefficient):
+            signal = SignalOfT.of(f"operator.{index}.coefficient", given, problem.grid.dimension, least=0.0)
+            modulation = modulations.setdefault(
+                given if isinstance(given, Formula) else id(given), Modulation(signal, scale)
+            )
         with under(f"operator.{index}"):
-            pieces = _discretised(term, region, time.theta, f"operator.{index}")
+            pieces = _discretised(term, scale, region, time.theta, f"operator.{index}")
         _check_stable(time, min(theta for theta, _ in pieces))
         if term.coefficient:
             phi = as_phi(problem.phi if term.phi is None else term.phi)
             if isinstance(phi, General):
                 phi = fresh.setdefault((type(phi), id(vars(phi)["expression"] or phi)), replace(phi))
-            by_phi.setdefault(phi, []).extend(pieces)
+            groups.setdefault((phi, modulation), []).extend(pieces)
+    if len(groups) == 1:  # Only then may there be a Robin wall, which has to know.
+        region = replace(region, modulation=next(iter(groups))[1])
     seeds = problem.reaction is not None or bool(problem.terms)
     terms = [
-        PlannedTerm(_spec(region, summands, wish, seeds=seeds), phi, theta)
-        for phi, pieces in by_phi.items()
+        PlannedTerm(_spec(region, summands, wish, seeds=seeds), phi, theta, factor)
+        for (phi, factor), pieces in groups.items()
         for theta, summands in _merged(pieces)
     ]
     robin = next((c.transfer for c in region.conditions.values() if c.transfer), None)
     if robin and len(terms) > 1:
         raise InputError(
-            "a Robin wall needs one φ and one θ to refer to, and the operators have several. Give all the same.",
+            "a Robin wall needs one φ, one θ and one function of t to refer to, and the operators have several. "
+            "Give all the same.",
             robin.key,
         )
-    return terms
+    return region, terms
 
 
 def _spec(region: Region, summands: tuple[Any, ...], wish: Wish, *, seeds: bool) -> OperatorSpec:
@@ -194,11 +217,11 @@ def _check_spectral(term: Term, h: float) -> None:
         )
 
 
-def _discretised(term: Term, region: Region, theta: float, key: str) -> Pieces:
-    """A user's term as summands."""
+def _discretised(term: Term, factor: float, region: Region, theta: float, key: str) -> Pieces:
+    """A user's term as summands, with a `factor` for its coefficient."""
     grid, theta = region.grid, float(theta if term.theta is None else term.theta)
     if not grid.is_lattice:
-        return [(theta, GradedSummand.of(term, region, key))]
+        return [(theta, GradedSummand.of(term, factor, region, key))]
     weights = term.weights_on(grid)
     region.check(weights)
     if region.definition == "spectral" and not term.is_local:
@@ -207,7 +230,7 @@ def _discretised(term: Term, region: Region, theta: float, key: str) -> Pieces:
     if term.split is not None:
         near, far = split(weights, length_at("split", term.split, grid.h) / np.array(grid.spacing))
         pieces = [(1.0, near), (0.0, far)]
-    return [(share, Summand(float(term.coefficient), part, term, key)) for share, part in pieces]
+    return [(share, Summand(factor, part, term, key)) for share, part in pieces]
 
 
 def _merged(pieces: Pieces) -> list[tuple[float, tuple[Any, ...]]]:

@@ -17,7 +17,7 @@ from parpme.terms.operators.boundary_terms import BoundaryTerms
 from parpme.terms.operators.quiet import quiet_range
 from parpme.terms.operators.sweep import Sweep, Update
 from parpme.terms.operators.sweep_kernels import EULER, Recurrence, Statistics, closed_potential, fill_potential, mix
-from parpme.terms.operators.term import PlannedTerm, Terms, boundary_range, boundary_terms
+from parpme.terms.operators.term import PlannedTerm, Terms, boundary_range, boundary_terms, frozen_at
 from parpme.terms.sources.forcing import Forcing
 
 ROUNDINGS = 64
@@ -69,6 +69,7 @@ class Increment:
     def __init__(self, system: System, terms: Terms) -> None:
         self._system, self._mesh, self._terms = system, system.mesh, terms
         self._sweep = terms[0].operator.sweep() if len(terms) == 1 else None
+        self._is_modulated = any(term.modulation for term in terms)
         load(system.comm, fill_potential)
         self._profile = system.sources.profile
         self._support = self._sweep.support(self._profile) if self._sweep and self._profile is not None else NOTHING
@@ -89,6 +90,8 @@ class Increment:
     def add(self, u: np.ndarray, out: np.ndarray, task: Task) -> Sums:
         """Carry out a task. For Euler's step, `out` is `u`. Collective."""
         boundaries, inflows = boundary_terms(self._terms, task.time), no_flows(self._mesh.region.wall_count)
+        if self._is_modulated:
+            task = task._replace(terms=frozen_at(task.terms, task.time))
         if self._sweep:
             statistics = self._sweep.run(u, out, self._update(self._sweep, u, task), boundaries[0], inflows)
         else:

@@ -18,6 +18,7 @@ from parpme.mesh.mesh import Mesh
 from parpme.model.phi import Phi
 from parpme.model.region import BoundaryRange, Range
 from parpme.model.settings import Time
+from parpme.model.signal import Signal
 from parpme.system.chords import Chords
 from parpme.system.equation import Equation
 from parpme.system.state import State
@@ -32,6 +33,7 @@ from parpme.terms.operators.term import (
     built,
     exchange_rate,
     explicit_part,
+    frozen_at,
     implicit_part,
 )
 from parpme.terms.sources.forcing import NO_FORCING, Forcing
@@ -71,12 +73,16 @@ def _uses(equation: Equation, mesh: Mesh) -> list[Use]:
         not equation.problem.operator.is_local,
     )
     for wall, (value, _, transfer) in equation.region.conditions.items():
-        uses += [Use(value, wall, reaches_outside=is_nonlocal, is_value=True)] if value else []
-        uses += [Use(transfer, wall)] if transfer else []
+        uses += (
+            [Use(value, wall, reaches_outside=is_nonlocal, is_value=True, has_means=not is_nonlocal)] if value else []
+        )
+        uses += [Use(transfer, wall, has_means=True)] if transfer else []
     uses += [Use(signal) for term in equation.terms for signal in term.spec.signals]
+    uses += [Use(term.modulation.signal, has_means=True) for term in equation.terms if term.modulation]
     with mesh.comm.sharing_errors(bool(equation.local)):
         for term in equation.local:
-            uses += [Use(signal, cells=term.support(mesh).cells) for signal in term.signals]
+            uses += [Use(signal, wall, has_means=True) for signal in term.signals for wall in term.walls]
+            uses += [Use(signal, cells=term.support(mesh).cells) for signal in term.signals if not term.walls]
     return uses
 
 
@@ -89,7 +95,8 @@ def _unforeseen(equation: Equation) -> list[str]:
 class System:
     """An equation on the ranks of a communicator, for a run over some `time` with steps of some `tolerance`.
 
-    Its methods are collective, and change nothing. For `takes_means`, see `Timeline`.
+    Its methods are collective, and change nothing. For `takes_means`, see `Timeline`, which also lands on the rows
+    of the `followed` series.
 
     Attributes
     ----------
@@ -106,11 +113,13 @@ class System:
     """
 
     def __init__(
-        self, equation: Equation, comm: Communicator, time: Time, tolerance: float, *, takes_means: bool = False
-    ) -> None:
+        self, equation: Equation, comm: Communicator, time: Time, tolerance: float, *, takes_means: bool = False,
+        followed: Sequence[Signal] = (),
+    ) -> None:  # fmt: skip
         self.equation, self.comm, self._start = equation, comm, time.interval[0]
         self.mesh = mesh = Mesh(comm, equation.partition, equation.region)
         problem, uses = equation.problem, _uses(equation, mesh)
+        uses += [Use(signal, is_integrated=True, has_survey=True) for signal in followed]
         if time.is_steady:
             refuse_varying(uses, mesh, self._start)
             if unforeseen := _unforeseen(equation):
@@ -193,7 +202,7 @@ class System:
         low, high = self.bounds.with_sources(hull(reachable, self.working_bounds(state)), forcing)
         epsilon = self._chords.width(state, (low, high), may_grow=bool(self.sources or self.local)) / narrowing
         terms = [term.with_phi(term.phi.regularised(epsilon, low, high)) for term in self.explicit]
-        rates = [(term.phi, term.weight * term.operator.stiffness) for term in terms]
+        rates = [(term.phi, term.weight * term.operator.stiffness) for term in frozen_at(terms, state.time)]
         return Cfl(terms, step_limit(rates, *self.bounds.with_sources(reachable, forcing)))
 
     def slows_cells(self, t: float) -> bool:
@@ -203,7 +212,7 @@ class System:
     def fastest_time(self, state: State, forcing: Forcing = NO_FORCING) -> float:
         """The time in which the finest mode changes, going by φ's mean slope."""
         low, high = self.reachable(state, forcing)
-        rate = exchange_rate([*self.explicit, *self.implicit], low, high)
+        rate = exchange_rate(frozen_at([*self.explicit, *self.implicit], state.time), low, high)
         return (high - low) / rate if 0 < rate < math.inf else math.inf
 
     # Flows
@@ -235,7 +244,7 @@ class System:
         base = self.boundary_range(t).equilibrium(state.minimum)
         for term, boundary in zip(self.terms, boundary_terms(self.terms, t)):
             v = self.potential(term.phi, u, base, mesh.field())
-            flows += term.operator.act(boundary, term.phi, base, v, mesh.field())
+            flows += term.factor_at(t) * term.operator.act(boundary, term.phi, base, v, mesh.field())
         totals = added(
             by_wall(self.comm.reduce(sums=flows.tolist())[1]),
             self.sources.concentrated_rates(t),

@@ -70,6 +70,21 @@ def test_a_pulse_in_a_walls_value_arrives_whole(steps):
     assert pm.solve(problem, end=1000, **steps).summary["mass"]["final"] == pytest.approx(1e-7, rel=0.005)
 
 
+@pytest.mark.parametrize(
+    "steps", [{"method": "bdf2"}, {"method": "fastest"}, {"method": "bdf2", "step": 7 * 3600}], ids=str
+)
+def test_second_order_steps_take_no_spike_for_a_trend(steps):
+    """At corners they are of first order, and within a tenth as backward Euler is. A trend would add over a half."""
+    t, air = 3600.0 * np.arange(701), 5 + 200.0 * (np.random.default_rng(3).uniform(size=701) < 0.02)
+    gained = (pm.solve(ground(pm.Series(t, air)), end=t[-1], error_estimate=False, **steps).gather() - 5).sum()
+    assert gained == pytest.approx((ground_by_modes(t, air, 150, 15, 1e-6) - 5).sum(), rel=0.1)
+
+
+def test_steps_follow_a_series_that_only_an_event_depends_on(tmp_path):
+    path = write_case(tmp_path, ROD + '[[monitor]]\nname = "dew"\nat = 0\nvalue = "pulse(t) - u"\nabove = 500')
+    assert pm.solve(path).summary["events"]["dew"] == pytest.approx(400.0005, abs=1e-7)
+
+
 def test_steps_land_on_the_kinks_that_matter():
     times = np.arange(101.0)
     ramp = pm.Series(times + 0.123, np.interp(times, [0, 30, 70, 100], [0, 0, 1, 0]))
@@ -172,6 +187,8 @@ def test_a_table_of_u(tmp_path):
     assert pm.load(tmp_path / "out").plot(field="phi").axes[0].lines[0].get_ydata()[-1] == pytest.approx(1.425)
     with pytest.raises(pm.InputError, match="The series 'd' has values from 0 to 1 only"):
         pm.solve(write_case(tmp_path, text.replace("value = 1", "value = 2")))
+    with pytest.raises(pm.InputError, match=r"reaction: .*The series 'pulse' has values from 0 to 1000 only"):
+        pm.solve(write_case(tmp_path, ROD + '[reaction]\nexpression = "2 + 0 * pulse(u)"'))
 
 
 def test_a_series_need_not_reach_back_to_zero():

@@ -23,7 +23,7 @@ from tests.extensions.drift import Upwind, Wind
 from tests.extensions.local_term import Drain
 from tests.extensions.method import Halves, TwoHalves
 from tests.extensions.observer import Dosimeter
-from tests.extensions.wall_law import Law
+from tests.extensions.wall import Radiating
 from tests.launch import on_ranks
 
 CELLS, H, END = (11, 5), 0.1, 0.08
@@ -43,7 +43,7 @@ def registered():
         patch.setitem(BACKENDS, "gathering", Gathering)
         patch.setitem(kinds.TERMS, "drain", Drain)
         patch.setitem(kinds.TERMS, "wind", Wind)
-        patch.setattr(kinds, "WALL_KINDS", [*kinds.WALL_KINDS, Law])
+        patch.setattr(kinds, "WALL_KINDS", [*kinds.WALL_KINDS, Radiating])
         yield
 
 
@@ -113,7 +113,7 @@ PARTS = {
         {"terms": [Drain(40, 0.5)]}, {}, lambda u: -40 * np.maximum(X - 0.5, 0) * u * u, lambda s: s["mass"]["drained"]
     ),
     "wall law": Part(
-        {"domain": pm.Domain(walls=pm.Neumann(0), x_upper=Law(radiation))}, {},
+        {"domain": pm.Domain(walls=pm.Neumann(0), x_upper=pm.FluxLaw(radiation))}, {},
         radiated, lambda s: s["walls"]["x_upper"]["inflow"],
     ),
     "drift": Part({"terms": [Wind(3, 3, 0)]}, {}, lambda u: THROUGH @ u),
@@ -262,24 +262,6 @@ def test_a_wind_that_turns_is_followed_with_its_inflow_and_a_reaction():
         Part(changes).solve(end="steady")
 
 
-def test_a_wall_law_holds_at_the_wall_itself():
-    """Then a linear φ(u) is exact on any grid: 2 (1 - u²)/9 = 10⁶ u², for u at the far end of the rod."""
-    rod = pm.Domain(x_lower=pm.Dirichlet(1), x_upper=Law(lambda u: -1e6 * u * u))
-    problem = pm.Problem(
-        grid=pm.Grid(0, 9, 5), domain=rod, operator=pm.Laplacian(conductivity=2), phi=pm.Power(2), initial=1
-    )
-    assert pm.solve(problem, end="steady").summary["walls"]["x_upper"]["rate"] == pytest.approx(
-        -1e6 / (1 + 4.5e6), rel=1e-6
-    )
-
-
-def test_a_wall_law_works_in_kelvin():
-    """The steady flux through a slab with k/L = 2 is that of two resistances in a row."""
-    slab = pm.Domain(x_lower=pm.Dirichlet(400), x_upper=Law(lambda u: 6 * (300 - u)))
-    problem = pm.Problem(grid=pm.Grid(0, 1, 5), domain=slab, operator=2 * pm.Laplacian(), phi=pm.Linear(), initial=300)
-    assert pm.solve(problem, end="steady").summary["walls"]["x_upper"]["rate"] == pytest.approx(-100 / (1 / 2 + 1 / 6))
-
-
 @pytest.mark.parametrize("noise", [0, 1e-12])
 @pytest.mark.parametrize("level", [0.5, -300])
 @pytest.mark.parametrize("options", [{"theta": 0}, {"step": 0.005}, {"step": END, "method": "bdf2"}, {}], ids=str)
@@ -351,7 +333,11 @@ def test_an_observer_goes_back_with_an_attempt_that_missed(tmp_path):
         (Part(), PARTS["observer"], "observers"),
         (PARTS["local term"], Part({"terms": [Drain(41, 0.5)]}), "drain.strength"),
         (PARTS["drift"], Part(), "wind."),
-        (PARTS["wall law"], Part({"domain": pm.Domain(walls=pm.Neumann(0), x_upper=Law(np.negative))}), "x_upper.flux"),
+        (
+            PARTS["wall law"],
+            Part({"domain": pm.Domain(walls=pm.Neumann(0), x_upper=pm.FluxLaw(np.negative))}),
+            "x_upper.flux",
+        ),
     ],
 )
 def test_a_run_is_not_resumed_with_other_parts(first, second, key, tmp_path):
@@ -362,7 +348,7 @@ def test_a_run_is_not_resumed_with_other_parts(first, second, key, tmp_path):
 
 CASE = """
 grid = { lower = [0, 0], upper = [1.1, 0.5], cells = [11, 5] }
-domain = { flux = 0, x_upper = { flux = "2 * (0.1 - u^4)" } }
+domain = { flux = 0, x_upper = { emission = 2, surroundings = "0.1^0.25" } }
 operator = { kind = "laplacian", coefficient = 0.2 }
 phi = { kind = "power", m = 2 }
 drain = { strength = 40, beyond = 0.5 }
@@ -380,7 +366,7 @@ def test_a_case_file_can_name_them(tmp_path):
     expected = pm.solve(replace(PROBLEM, **changes), end=END, step=0.005).gather()
     np.testing.assert_allclose(pm.solve(path, output=tmp_path / "out").gather(), expected, rtol=0, atol=1e-7)
     stored = read_case(tmp_path / "out" / "case.toml").problem
-    assert stored.terms == (Drain(40, 0.5),) and isinstance(stored.domain.x_upper, Law)
+    assert stored.terms == (Drain(40, 0.5),) and isinstance(stored.domain.x_upper, Radiating)
     assert pm.load(tmp_path / "out").plot().axes
 
 

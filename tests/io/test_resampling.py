@@ -50,7 +50,7 @@ def test_any_ratio(tmp_path, monkeypatch, slab, stored, cells):
     for name in ("u.npz", "u.nc"):
         found = read(tmp_path / name, grid, resample=True)
         np.testing.assert_allclose(found, by_subdivision(values, cells), rtol=0, atol=1e-14)
-        with pytest.raises(pm.InputError, match="initial.resample = true"):
+        with pytest.raises(pm.InputError, match="resample = true"):
             read(tmp_path / name, grid)
 
 
@@ -123,7 +123,7 @@ def test_a_snapshot_of_another_box_far_from_the_origin(tmp_path):
 def test_converge_from_a_file(case, tmp_path):
     np.save(tmp_path / "u.npy", np.pad([[1.0]], ((1, 1), (1, 0))))
     arguments = ["converge", case, "--levels", 3, "--set", "initial.file=u.npy", "--set", "grid.cells=[12,8]"]
-    assert "initial.resample = true" in parpme(*arguments, cwd=tmp_path, status=2).stderr
+    assert "resample = true" in parpme(*arguments, cwd=tmp_path, status=2).stderr
     parpme(*arguments, "--set", "initial.resample=true", cwd=tmp_path)
     with (tmp_path / "small.converge" / "convergence.csv").open() as file:
         first, second = (float(row["l1"]) for row in csv.DictReader(file))

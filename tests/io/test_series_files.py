@@ -93,6 +93,11 @@ def test_missing_rows_and_markers_are_warned_of(tmp_path):
     assert read(tmp_path, text, missing=-9999, gaps="linear")[0](3 * 3600) == 1.5
 
 
+def test_dates_of_any_form_that_is_given(tmp_path):
+    assert read(tmp_path, "month,T\n2024-01,-1\n2024-02,2", dates="%Y-%m")[0].points.tolist() == [0, 31 * 86400]
+    assert read(tmp_path, "5 March 2024;1\n6 March 2024;2", dates="%d %B %Y")[0](43200) == 1.5
+
+
 def test_the_newest_row_may_come_first(tmp_path):
     series, doubts = read(tmp_path, "\n".join(rows("%Y-%m-%d %H:%M,{0}").split("\n")[::-1]))
     assert series(0) == VALUES[0] and "falling order" in doubts[0]
@@ -109,6 +114,9 @@ def test_the_newest_row_may_come_first(tmp_path):
         ("12:30,1\n12:45,2", {}, "hours or minutes"),
         ("t,a,b\n0,1,2\n1,2,3", {}, "choose them"),
         ("t,T\n0,1\n1,2..5\n2,3", {}, "line 3: '2..5' is not a number"),
+        ("2024-02-28 06:00,1\n2024-02-28 07:00,2\n2024-02-28 07:3,2", {}, "'2024-02-28 07:3' is not a date"),
+        ("23:00:00,1\n23:30:00,2\n23:45:00,2\n00:15:00,1", {}, "pass midnight"),
+        ("2024-01,1\n2024-02,2", {}, 'dates = "%Y-%m"'),
         ("t,T\n0,1", {}, "fewer than two"),
         ("t,T\n0,1\n1,2", {"origin": "2024-01-01"}, "origin: the series has no dates"),
         ("t,T\n0,1\n1,2", {"gaps": "fill"}, "gaps"),

@@ -319,3 +319,10 @@ def test_refusals_come_before_any_work(tmp_path, table, message):
 def test_a_steady_state_has_no_events():
     with pytest.raises(pm.InputError, match=r"monitor\.0\.below: on the way to a steady state"):
         pm.solve(cooling(), end="steady", monitors=[pm.Monitor("a", maximum="u", below=0.5)])
+
+
+def test_steps_that_grow_after_a_jump_keep_the_balance_of_a_uniform_field():
+    """They amplify the rounding of the short ones."""
+    grid = pm.Grid(0, 1, 10, "reflect")
+    problem = pm.Problem(grid=grid, operator=pm.Laplacian(), initial=290.0, reaction=lambda u: 1 + 2 * (u > 320))
+    assert pm.solve(problem, end=50, method="bdf2", accuracy=1e-4).gather() == pytest.approx(380, abs=0.05)

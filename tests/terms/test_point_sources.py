@@ -49,6 +49,16 @@ def test_the_centre_of_mass_is_the_point():
     assert (masses.sum(axis=1) @ grid.centres[0], masses.sum(axis=0) @ grid.centres[1]) == pytest.approx((2, 0.8))
 
 
+@pytest.mark.parametrize("rock", [1e-6, 0])
+def test_a_well_beside_rock_does_not_fill_the_rock(rock):
+    problem = pm.Problem(
+        grid=pm.Grid(0, 1, 20), domain=pm.Domain(), initial=0, point_sources=[pm.PointSource(0.49, 1)],
+        operator=pm.Laplacian(conductivity=lambda x: np.where(x < 0.5, 1, rock)),
+    )  # fmt: skip
+    summary = pm.solve(problem, end=10).summary
+    assert summary["walls"]["x_lower"]["rate"] == pytest.approx(-1, rel=1e-4) and summary["max"] < 0.49
+
+
 def test_a_steady_rod_is_greens_function():
     source = pm.PointSource(0.37, 2)
     problem = pm.Problem(

@@ -1,18 +1,28 @@
 """Sums and multiples of operators."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from parpme import scope
+import numpy as np
+
+from parpme import notices, scope
 from parpme.discretisation.bernstein import Bernstein
 from parpme.discretisation.integration import Function
 from parpme.discretisation.weights.along import along
 from parpme.discretisation.weights.base import Weights
 from parpme.errors import InputError, choice
+from parpme.model.arguments import as_function_of_time
 from parpme.model.checks import number
+from parpme.model.extension import function_of
 from parpme.model.grid import AXES, Grid, InH
 from parpme.model.phi import Phi, as_phi
+from parpme.model.signal import SignalOfT
+
+LOOKS = 257
+"""Times at which a coefficient is taken for its scale."""
 
 
 class OfLaplacian(NamedTuple):
@@ -65,9 +75,13 @@ class LevyOperator(scope.AnswersKeywords):
 
     def __mul__(self, factor: float) -> "LevyOperator":
         factor = number("coefficient", factor, least=0)
-        return Sum(tuple(replace(term, coefficient=term.coefficient * factor) for term in self.terms))
+        return Sum(tuple(replace(term, coefficient=_times(term.coefficient, factor)) for term in self.terms))
 
     __rmul__ = __mul__
+
+
+def _times(coefficient: float | Callable[[float], float], factor: float) -> float | Callable[[float], float]:
+    return (lambda t: factor * coefficient(t)) if callable(coefficient) else coefficient * factor
 
 
 @dataclass(frozen=True)
@@ -91,7 +105,7 @@ class Term(LevyOperator):
     Parameters
     ----------
     coefficient
-        A factor, at least 0.
+        A factor, at least 0: a number, a function of t, or a `Series`.
     theta
         This term's own implicitness, from 0 (explicit) to 1 (implicit). By default that of the run.
     phi
@@ -102,14 +116,14 @@ class Term(LevyOperator):
         The axes along which it acts, as ["x"]; by default all. It is then the operator of that many dimensions.
     """
 
-    coefficient: float = 1.0
+    coefficient: float | Callable[[float], float] = function_of("t", default=1.0)
     theta: float | None = None
     phi: Phi | Function | None = None
     split: InH | None = None
     axes: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
-        number("coefficient", self.coefficient, least=0)
+        as_function_of_time("coefficient", self.coefficient, least=0)
         if self.theta is not None:
             number("theta", self.theta, least=0, most=1)
             if self.split is not None:
@@ -126,6 +140,17 @@ class Term(LevyOperator):
     @property
     def is_local(self) -> bool:
         return False
+
+    def largest_coefficient(self, span: tuple[float, float]) -> float:
+        """About that over a span of time, or 1 if a function seems to be 0 throughout. It serves as a scale."""
+        if not callable(self.coefficient):
+            return float(self.coefficient)
+        signal, anywhere = SignalOfT.of("coefficient", self.coefficient, 1), [np.zeros(1)]
+        times = np.linspace(span[0], span[1] if span[1] < math.inf else span[0], LOOKS)
+        with suppress(Exception), notices.collecting([]):  # The run tells of its faults.
+            values = signal.at_times(anywhere, np.union1d(times, signal.kinks(anywhere, span)))
+            return float(values.max(where=np.isfinite(values), initial=0)) or 1.0
+        return 1.0
 
     def discretise(self, grid: Grid) -> Weights:
         """The weights on the grid's lattice, without the coefficient."""

@@ -51,6 +51,10 @@ class Phi:
     def __call__(self, u: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
+    def unchecked(self, u: np.ndarray) -> np.ndarray:
+        """Its values for a u that the solution may never take, which need not be finite."""
+        return self(u)
+
     def at(self, u: float) -> float:
         """The value at one point."""
         return float(self(np.array([u], dtype=float))[0])

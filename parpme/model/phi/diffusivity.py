@@ -79,6 +79,9 @@ class Diffusivity(General):
     def _covering(self, low: float, high: float) -> Primitive:
         return self._integral.covering(self._guarded.for_range(low, high), low, high)
 
+    def unchecked(self, u: np.ndarray) -> np.ndarray:
+        return self(u)
+
     def __call__(self, u: np.ndarray) -> np.ndarray:
         u = np.asarray(u, dtype=float)
         finite = u[np.isfinite(u)]

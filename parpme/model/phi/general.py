@@ -29,9 +29,12 @@ class General(Phi):
         for name in ("on", "regularised"):
             vars(self)[name] = functools.lru_cache(maxsize=4)(getattr(self, name))
 
-    def __call__(self, u: np.ndarray) -> np.ndarray:
+    def unchecked(self, u: np.ndarray) -> np.ndarray:
         assert self.expression is not None
-        values = evaluate(self.expression, [u])
+        return evaluate(self.expression, [u])
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        values = self.unchecked(u)
         if not (finite := np.isfinite(values)).all():
             raise InputError(
                 f"φ({u[~finite].flat[0]:g}) is not finite, and u can take that value. "

@@ -12,6 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parpme.data.sampling import between
+from parpme.model.phi.base import EPS
 from parpme.model.region import Range
 from parpme.solvers.stage import Outcome, StageSolver
 from parpme.stepping.history import History
@@ -41,7 +43,10 @@ BDF2 = Bdf2Tuning()
 
 
 class Bdf2(SecondOrder):
-    """Its first step is backward Euler's, and so is one whose local terms must partly be explicit."""
+    """Its first step is backward Euler's, and so is one whose local terms must partly be explicit.
+
+    So are those at a corner of a series, which the formula would take for the start of a trend.
+    """
 
     error_constant = 0.25
 
@@ -67,7 +72,8 @@ class Bdf2(SecondOrder):
 
     def advance(self, history: History, state: State, step: Step) -> Trial:
         ratio = step.dt / history.gaps[0] if history.gaps else np.inf
-        if state.last_gains is None or ratio > BDF2.largest_ratio or step.imex.explicit:
+        is_smooth = not len(between(self.system.timeline.corners, state.last_time, step.end))
+        if state.last_gains is None or ratio > BDF2.largest_ratio or step.imex.explicit or not is_smooth:
             return self._euler.advance(history, state, step)
         mesh, rho = self.system.mesh, self._euler.rho
         earlier, bounds = self._last_forcing(state, step), super().bounds(self.held_to(state), state, step)
@@ -79,7 +85,10 @@ class Bdf2(SecondOrder):
             return self._euler.advance(history, state, step)
         low, high, total = mesh.extremes(rho.clip(*bounds, out=rho) if clipped else rho)
         # The mass that β carries over came in and went out as it did in the last step.
-        first = Outcome(low, high, total, scaled(state.last_gains, beta), residual=beta * state.last_residual + clipped)
+        # So did its rounding, which steps that grow amplify.
+        rounding = EPS * mesh.occupied(abs(total), size := max(-low, high)) * size if beta > 1 else 0.0
+        left = beta * (state.last_residual + rounding) + clipped
+        first = Outcome(low, high, total, scaled(state.last_gains, beta), residual=left)
         stage = self.stage(rho, (1 - beta / ratio) * step.dt, history, state, step)
         guess = history.extrapolation(step.dt)
         result = self.solver.solve(stage, guess, new := history.release_spare())

@@ -97,8 +97,11 @@ class RungeKuttaLegendre(Method):
         values = self.bounds((state.minimum, state.maximum), state, step)
         terms = self._terms(step, values)
 
+        factors = [term.modulation.most(step.start, step.end) if term.modulation else 1.0 for term in terms]
+
         def limits(headroom: float) -> float:
-            limit = step_limit([(term.phi, term.operator.spectral_radius(headroom) / 2) for term in terms], *values)
+            rates = [(term.phi, c * term.operator.spectral_radius(headroom) / 2) for c, term in zip(factors, terms)]
+            limit = step_limit(rates, *values)
             return RKL.margin * step.dt / limit if limit else math.inf
 
         times, plain = (state.time, step.end), limits(1.0)

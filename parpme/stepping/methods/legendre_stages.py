@@ -134,7 +134,7 @@ class LegendreStages:
     def _forcing(self, u: np.ndarray, t: float, factor: float, step: Step, values: Range) -> tuple[Forcing, np.ndarray]:
         """A stage's share of the sources, with the local terms; and this rank's total of each of those."""
         local, forcing, mesh = self._system.local, step.forcing, self._system.mesh
-        totals = np.zeros(len(local.terms))
+        totals = np.zeros(len(local.accounts))
         if not local:
             return replace(forcing, factor=factor * forcing.factor) if forcing.factor else forcing, totals
         with mesh.comm.sharing_errors(likely=False):  # Their slopes have been taken on this range.

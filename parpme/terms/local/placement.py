@@ -14,12 +14,16 @@ Cells = slice | np.ndarray
 def placed(term: LocalTerm, mesh: Mesh) -> "PlacedTerm":
     """A term where it acts on a mesh."""
     cells, coefficients = term.support(mesh)
-    views = [np.broadcast_to(c, mesh.size if cells is None else len(cells)) for c in coefficients]
-    return PlacedTerm(term, views) if cells is None else _InSomeCells(term, views, cells, mesh.size)
+    if cells is None:
+        return PlacedTerm(term, [np.broadcast_to(c, mesh.size) for c in coefficients])
+    order = np.argsort(cells)
+    return _InSomeCells(term, [np.broadcast_to(c, len(cells))[order] for c in coefficients], cells[order])
 
 
 class PlacedTerm:
     """A term that acts in all cells. Its `rows` of a site are its coefficients."""
+
+    cells: np.ndarray | None = None
 
     def __init__(self, term: LocalTerm, coefficients: Sequence[np.ndarray]) -> None:
         self.term, self._coefficients, self.rows = term, coefficients, len(coefficients)
@@ -42,24 +46,34 @@ class PlacedTerm:
 
 
 class _InSomeCells(PlacedTerm):
-    """One that acts in some cells. A first row says whether a site is among them."""
+    """One that acts in some rising `cells`. A first row says whether a site is among them."""
 
-    def __init__(self, term: LocalTerm, coefficients: Sequence[np.ndarray], cells: np.ndarray, size: int) -> None:
+    def __init__(self, term: LocalTerm, coefficients: Sequence[np.ndarray], cells: np.ndarray) -> None:
         super().__init__(term, coefficients)
         if len(np.unique(cells)) < len(cells):
             raise InputError("the term's support lists a cell twice. Add up what it does in each.", term.key)
-        self.rows, self._slots = self.rows + 1, np.full(size, -1, dtype=np.int32)
-        self._slots[cells] = np.arange(len(cells))
+        self.rows, self.cells = self.rows + 1, cells
+
+    def _among(self, cells: Cells, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Of so many cells, the places of those in which it acts, and their places among its own."""
+        own = self.cells
+        assert own is not None
+        if isinstance(cells, slice):
+            slots = np.arange(*own.searchsorted([(first := cells.start or 0), first + count]))
+            return own[slots] - first, slots
+        slots = own.searchsorted(cells)
+        (places,) = np.nonzero(np.append(own, -1)[slots] == cells)
+        return places, slots[places]
 
     def in_cells(self, u: np.ndarray, cells: Cells, t: float) -> np.ndarray:
-        rates, slots = np.zeros(len(u)), self._slots[cells]
-        if len(places := np.flatnonzero(slots >= 0)):
-            rates[places] = super().in_cells(u[places], slots[places], t)
+        rates, (places, slots) = np.zeros(len(u)), self._among(cells, len(u))
+        if len(places):
+            rates[places] = super().in_cells(u[places], slots, t)
         return rates
 
     def sites(self, cells: np.ndarray) -> list[np.ndarray]:
-        rows, acts = np.zeros((self.rows, len(cells))), self._slots[cells] >= 0
-        rows[:, acts] = [np.ones(acts.sum()), *super().sites(self._slots[cells][acts])]
+        rows, (places, slots) = np.zeros((self.rows, len(cells))), self._among(cells, len(cells))
+        rows[:, places] = [np.ones(len(places)), *super().sites(slots)]
         return list(rows)
 
     def at_sites(self, levels: np.ndarray, sites: np.ndarray, t: float) -> np.ndarray:
@@ -70,7 +84,7 @@ class _InSomeCells(PlacedTerm):
 
     def with_sites(self, rows: Sequence[np.ndarray]) -> PlacedTerm:
         cells = np.flatnonzero(rows[0])
-        return _InSomeCells(self.term, [row[cells] for row in rows[1:]], cells, len(rows[0]))
+        return _InSomeCells(self.term, [row[cells] for row in rows[1:]], cells)
 
 
 def _shaped(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

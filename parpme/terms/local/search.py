@@ -112,9 +112,17 @@ def slopes_on(f: Rates, low: float, high: float, marks: np.ndarray) -> Slopes:
     return Slopes(*found)
 
 
-def first_root(excess: Callable[[np.ndarray], np.ndarray], start: float, side: int) -> float:
-    """The first root of an increasing function from `start` on, rounded to a `side`; or where the function ends."""
-    first = float(excess(np.array([start]))[0])
+def first_root(
+    excess: Callable[[np.ndarray], np.ndarray],
+    start: float,
+    side: int,
+    first: float,
+    will_do: Callable[[float, float], bool] | None = None,
+) -> float:
+    """The first root of an increasing function from `start` on, rounded to a `side`; or where the function ends.
+
+    Its value at the start is `first`. The search ends early at a point and a value beyond the root that `will_do`.
+    """
     if first == 0:
         return start
     way = -math.copysign(1, first)
@@ -130,7 +138,7 @@ def first_root(excess: Callable[[np.ndarray], np.ndarray], start: float, side: i
             far, beyond = bracket.far, bracket.values[-1]
             if beyond < 0 and not count:
                 return way * math.inf
-            if beyond == 0:
+            if beyond == 0 or (beyond > 0 and way == side and will_do and will_do(far, way * beyond)):
                 return far
             if bracket.width <= max(SAMPLING.accuracy * min(abs(far - start), abs(far)), 4 * math.ulp(far)):
                 break

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from parpme.model.extension import ExtraTerm
+from parpme.model.formula import limits_of_series
 from parpme.model.region import Region
 from parpme.model.signal import Signal
 
@@ -38,14 +39,20 @@ class LocalTerm(ExtraTerm):
         Its case key, for messages.
     signals
         The given functions through which it depends on x and t. Automatic steps follow them, and land on their jumps.
+    walls
+        The numbers of the walls on which those act, if any. It must then take their means if t is a `StepEnd`.
     """
 
     account: str
     key = "terms"
     signals: Sequence[Signal] = ()
+    walls: Sequence[int] = ()
 
     is_elementwise = False
     """Whether `rate` is known to treat each value by itself. If not, runs check that."""
+
+    may_be_stiff = True
+    """Whether it may be so much steeper than the operators that Newton's method has to solve for it cell by cell."""
 
     @cached_property
     def varies(self) -> bool:
@@ -55,6 +62,10 @@ class LocalTerm(ExtraTerm):
     def discretise(self, region: Region) -> Iterable["LocalTerm"]:
         return [self]
 
+    def by_account(self) -> Sequence["LocalTerm"]:
+        """Terms whose sum it is, each with one account."""
+        return [self]
+
     def support(self, mesh: "Mesh") -> Support:
         """Where it acts on a mesh, which may also be a coarser one. By default it is the same in all cells."""
         return Support()
@@ -62,6 +73,14 @@ class LocalTerm(ExtraTerm):
     def rate(self, u: np.ndarray, coefficients: Sequence[np.ndarray], t: float) -> np.ndarray:
         """What it adds to u in a unit of time. The arrays broadcast, may be any rank's, and are not to be changed."""
         raise NotImplementedError
+
+    def undefined(self, u: float, value: float) -> str:
+        """The cause and the remedy, if its rate at a u that is needed is a value that is not finite."""
+        limits = "".join(limits_of_series(signal.given) for signal in self.signals)
+        example = f".{limits} To keep a last value, give it an argument such as min(u, 400)." if limits else ""
+        return f"f({u:g}) is {value}, and u can take that value. Define f there" + (
+            example or "; for negative u, write for example max(u, 0)^p."
+        )
 
     def fields(self, dimension: int) -> float:
         """How many fields its coefficients take. By default as many as the coordinates."""

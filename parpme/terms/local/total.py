@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parpme.errors import InputError, add_sentence
+from parpme.errors import InputError
 from parpme.mesh.mesh import Mesh
-from parpme.model.formula import limits_of_series
 from parpme.model.region import Range
 from parpme.terms.accounts import Accounts, added
 from parpme.terms.local.placement import Cells, PlacedTerm, placed
@@ -23,6 +22,8 @@ from parpme.terms.local.term import LocalTerm
 
 AGREEMENT = 1e-9
 """The share by which a value may depend on the batch that it is part of. Vectorised functions round differently."""
+FEW_SITES = 6
+"""So many sites cost hardly more than one."""
 FEWEST_TRIED = 8
 """The fewest values with which that is tried."""
 
@@ -51,20 +52,40 @@ class LocalTerms:
         That of each term.
     key
         The terms' case keys, for messages.
+    few
+        If the terms act in some cells only, as on walls: those, and one more for all the rest. Else None.
     """
 
     def __init__(self, terms: Sequence[LocalTerm], mesh: Mesh, moved: Sequence[PlacedTerm] = ()) -> None:
         self.terms, self.mesh, self._is_moved = terms, mesh, bool(moved)
         with mesh.comm.sharing_errors(bool(terms)):
             self._placed = moved or [placed(term, mesh) for term in terms]
+            parts = [part for term in terms for part in term.by_account()]
+            # A cropped box touches no wall, and so has nothing to tell apart.
+            self._accounted = self._placed if moved or len(parts) == len(terms) else [placed(p, mesh) for p in parts]
         self._ends = np.cumsum([0, *(term.rows for term in self._placed)]).tolist()
         self.varies, self.is_uniform = any(term.varies for term in terms), not self._ends[-1]
-        self.accounts, self.key = [term.account for term in terms], " or ".join(term.key for term in terms)
+        self.accounts, self.key = (
+            [part.term.account for part in self._accounted],
+            " or ".join(term.key for term in terms),
+        )
+        self.few, self.may_be_stiff = _few_cells(self._placed, mesh), any(term.may_be_stiff for term in terms)
+        self._all_sites = self._distinct_sites()
         # Planning a step, solving it and bounding it ask the same questions.
         me = weakref.proxy(self)  # A cycle would keep the coefficients until a collection.
         self.strongest_at = functools.lru_cache(maxsize=16)(functools.partial(LocalTerms._strongest_at, me))
         self.bound = functools.lru_cache(maxsize=16)(functools.partial(LocalTerms._bound, me))
         self._surveyed = functools.lru_cache(maxsize=4)(functools.partial(LocalTerms._survey, me))
+
+    def _distinct_sites(self) -> np.ndarray | None:
+        """All there are, if they are so few that none needs to be searched for."""
+        if self.is_uniform:
+            return np.zeros((0, 1))
+        if self.few is None:
+            return None
+        own = np.unique(self.sites(self.few), axis=1)[:, : FEW_SITES + 1]
+        sites = self.mesh.comm.mpi.allreduce(own, lambda a, b: np.unique(np.hstack([a, b]), axis=1)[:, : FEW_SITES + 1])
+        return sites if sites.shape[1] <= FEW_SITES else None
 
     def __bool__(self) -> bool:
         return bool(self.terms)
@@ -87,24 +108,28 @@ class LocalTerms:
 
     # Values
 
-    def places(self, cells: slice) -> np.ndarray:
+    def places(self, cells: Cells) -> np.ndarray:
         """The places of some cells in a field."""
-        return np.arange(*cells.indices(self.mesh.size))
+        return np.arange(*cells.indices(self.mesh.size)) if isinstance(cells, slice) else cells
+
+    def batches(self) -> Sequence[Cells]:
+        """The cells that need a look, in pieces that fit in the cache. Each look at a wall costs a search for roots."""
+        return self.mesh.chunks() if self.few is None else [self.few] * bool(len(self.few))
 
     def each(self, u: np.ndarray, t: float, cells: Cells) -> list[np.ndarray]:
-        """Each term for values of u in some cells; 0 outside the domain."""
-        found = [self.mesh.outside_as(0.0, term.in_cells(u, cells, t), cells) for term in self._placed]
-        for term, values in zip(self.terms, found):
+        """The rate for each of the `accounts`, for values of u in some cells; 0 outside the domain."""
+        return self._rates_of(self._accounted, u, t, cells)
+
+    def _rates_of(self, terms: Sequence[PlacedTerm], u: np.ndarray, t: float, cells: Cells) -> list[np.ndarray]:
+        found = [self.mesh.outside_as(0.0, term.in_cells(u, cells, t), cells) for term in terms]
+        for term, values in zip(terms, found):
             if not math.isfinite(values.sum()) and not (finite := np.isfinite(values)).all():
-                error = not_finite(term.key, float(u[~finite][0]))
-                if limits := "".join(limits_of_series(signal.given) for signal in term.signals):
-                    add_sentence(error, limits.strip())
-                raise error
+                raise not_finite([term.term], float(u[~finite][0]))
         return found
 
     def rates(self, u: np.ndarray, t: float, cells: Cells) -> np.ndarray:
         """Their sum."""
-        return _sum(self.each(u, t, cells), u.shape)
+        return _sum(self._rates_of(self._placed, u, t, cells), u.shape)
 
     def rates_if_defined(self, u: np.ndarray, t: float, cells: Cells) -> np.ndarray:
         """f for values that u may never take; not finite where it is undefined, and in all cells if it raises."""
@@ -143,9 +168,11 @@ class LocalTerms:
         self, u: np.ndarray, t: float, factor: float, out: np.ndarray, where: np.ndarray | None = None
     ) -> Accounts:
         """Set a field to factor f(u), perhaps only `where` flags say and else to 0, and return its totals."""
-        mesh, totals = self.mesh, np.zeros(len(self.terms))
+        mesh, totals = self.mesh, np.zeros(len(self.accounts))
+        if self.few is not None:
+            out[:] = 0.0
         with mesh.comm.sharing_errors():
-            for cells in mesh.chunks():
+            for cells in self.batches():
                 inside = u[cells] if mesh.inside is None else np.nan_to_num(u[cells], nan=np.fmax.reduce(u[cells]))
                 weight = factor if where is None else factor * where[cells]
                 parts = [weight * part for part in self.each(inside, t, cells)]
@@ -172,24 +199,24 @@ class LocalTerms:
 
     def _strongest(self, rows_of: Callable[[AtLevel], np.ndarray], t: float, *, is_strict: bool = True) -> np.ndarray:
         """The sites [:, row] at which each of some rows is largest. If it `is_strict`, f must be defined."""
-        if self.is_uniform:
-            return np.zeros((0, 1))
+        if self._all_sites is not None:
+            return self._all_sites
         mesh, found, rates = self.mesh, None, self.rates if is_strict else self.rates_if_defined
         with mesh.comm.sharing_errors():
-            for cells in mesh.chunks():
-                count = len(self.places(cells))
+            for cells in self.batches():
+                count = len(places := self.places(cells))
                 rows = rows_of(lambda level, cells=cells, count=count: rates(np.full(count, level), t, cells))  # type: ignore[misc]
                 rows = mesh.outside_as(-math.inf, rows, cells)
-                found = _stronger(found, np.array([rows.max(axis=1), *self.sites(cells.start + rows.argmax(axis=1))]))
+                found = _stronger(found, np.array([rows.max(axis=1), *self.sites(places[rows.argmax(axis=1)])]))
         return mesh.comm.mpi.allreduce(found, _stronger)[1:]
 
     def _strongest_at(self, level: float, t: float, sign: int) -> np.ndarray:
-        """The site at which f is largest at a level of u; or, with sign -1, least."""
+        """Sites among which f is largest at a level of u; or, with sign -1, least."""
         return self._strongest(lambda f: sign * f(level)[None], t)
 
     def extreme(self, level: float, t: float, sign: int) -> float:
         """The largest f at a level of u; or, with sign -1, the least."""
-        return float(self.at_sites(np.array([level]), self.strongest_at(level, t, sign), t)[0, 0])
+        return float(sign * (sign * self.at_sites(np.array([level]), self.strongest_at(level, t, sign), t)).max())
 
     def steepest_near(self, levels: np.ndarray, share: float, t: float) -> np.ndarray:
         """The site at which f changes most, if u moves by a share of itself at one of some levels."""
@@ -239,11 +266,11 @@ class LocalTerms:
         def finite(levels: np.ndarray) -> np.ndarray:
             values = self.at_sites(levels, sites, t)
             if not np.isfinite(values).all():
-                raise not_finite(self.key, float(levels[~np.isfinite(values).all(axis=1)][0]))
+                raise not_finite(self.terms, float(levels[~np.isfinite(values).all(axis=1)][0]))
             return values
 
         survey = self._survey_of(low, high, t)
-        sites = survey.sites if self.is_uniform else np.hstack([self._strongest(rises, t), survey.sites])
+        sites = survey.sites if self._all_sites is not None else np.hstack([self._strongest(rises, t), survey.sites])
         return slopes_on(finite, low, high, survey.levels)
 
     def _bound(self, known: Range, target: float, gamma: float, t: float, sign: int) -> float:
@@ -258,11 +285,17 @@ class LocalTerms:
         def excess(y: np.ndarray) -> np.ndarray:
             return y - gamma * sign * (sign * self.table(y, sites, t)).max(axis=1) - target
 
-        if not math.isfinite(first := float(self.at_sites(np.array([start]), sites, t)[0, 0])):
-            raise not_finite(self.key, start, first)
+        if not math.isfinite(first := self.extreme(start, t, sign)):
+            raise not_finite(self.terms, start, first)
+
+        def is_short_of_rest(y: float, value: float) -> bool:
+            """A few cells never get near their bound, so a rough one will do, unless it passes a zero of f."""
+            return self.few is not None and sign * (y - target - value) > 0
+
+        at_start = start - gamma * first - target
         for _ in range(SAMPLING.most_sites):  # At the root another site may be the strongest.
-            root = first_root(excess, start, sign)
-            if self.is_uniform or root == start or not math.isfinite(root):
+            root = first_root(excess, start, sign, at_start, is_short_of_rest)
+            if self._all_sites is not None or root == start or not math.isfinite(root):
                 break
             sites = np.hstack([sites, self.strongest_at(root, t, sign)])
             values = sign * self.table(np.array([root]), sites, t)[0]
@@ -275,9 +308,11 @@ class LocalTerms:
     def check_reach(self, reach: Range, rho: Range, gamma: float, t: float) -> None:
         """Refuse a reach that has ended early because f is undefined beyond it."""
         for end, target, sign in zip(reach, rho, (-1, 1)):
-            short = sign * (target + gamma * self.extreme(end, t, sign) - end)
-            if short > SAMPLING.shortfall * (abs(end) + abs(target)):
-                raise not_finite(self.key, end + sign * short)
+            push, size = sign * gamma * self.extreme(end, t, sign), abs(end) + abs(target)
+            short = push - sign * (end - target)
+            is_cornered = push >= short > push / 2 > SAMPLING.finest_of_size * size  # Shorter steps would not help.
+            if is_cornered or short > SAMPLING.shortfall * size:
+                raise not_finite(self.terms, end + sign * short)
 
     def check_elementwise(self, values: Range, t: float) -> None:
         """Refuse a term whose value in a cell depends on other cells, as far as it shows on a range of u."""
@@ -286,7 +321,7 @@ class LocalTerms:
         low, high = values
         high = high if low < high else low + (abs(low) or 1.0) / 16
         with self.mesh.comm.sharing_errors():
-            for cells in self.mesh.chunks()[: 1 if self.is_uniform else None]:  # Then all would get the same values.
+            for cells in self.batches()[: 1 if self.is_uniform else None]:  # Then all would get the same values.
                 places = np.resize(self.places(cells), max(len(self.places(cells)), FEWEST_TRIED))
                 shares, batches = _trial(len(places))
                 u = low + (high - low) * shares
@@ -317,14 +352,20 @@ def _stronger(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray
     return np.where((second[0] > first[0]) | np.isnan(second[0]), second, first)
 
 
+def _few_cells(terms: Sequence[PlacedTerm], mesh: Mesh) -> np.ndarray | None:
+    supports = [term.cells for term in terms if term.cells is not None]
+    if not terms or len(supports) < len(terms):
+        return None
+    is_other = mesh.outside_as(False, np.ones(mesh.size, dtype=bool))
+    is_other[cells := np.concatenate(supports)] = False
+    return np.union1d(cells, [is_other.argmax()] if is_other.any() else cells).astype(int)
+
+
 def _sum(parts: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
     return functools.reduce(np.add, parts) if parts else np.zeros(shape)
 
 
-def not_finite(key: str, u: float, value: float = math.nan) -> InputError:
+def not_finite(terms: Sequence[LocalTerm], u: float, value: float = math.nan) -> InputError:
     """The error for a term that is undefined where it is needed."""
-    return InputError(
-        f"f({u:g}) is {value}, and u can take that value. Define f there; for negative u, write for example "
-        "max(u, 0)^p.",
-        key,
-    )
+    causes = dict.fromkeys(term.undefined(u, value) for term in terms)
+    return InputError(" Or ".join(causes), " or ".join(dict.fromkeys(term.key for term in terms)))

@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from parpme.discretisation.geometry import EDGE
+from parpme.model.cell_field import INSET
 from parpme.model.region import Region
 from parpme.terms.accounts import account_of
 from parpme.terms.local.term import Support
@@ -35,19 +38,16 @@ class WallPlace(NamedTuple):
     def support(self, mesh: "Mesh", axis: int, sign: int) -> Support:
         """The cells whose link in a direction meets the wall.
 
-        Their coefficients are that link's area of wall over the cell's mass; its conductance G, so that it brings the
-        cell G (φ at the wall - φ(u)) in a unit of time; and the coordinates of the point where it meets the wall.
+        Their coefficients are that link's area of wall over the cell's mass; for each of the terms its conductance G,
+        so that it brings the cell G (φ at the wall - φ(u)) in a unit of time; and the coordinates of the point where
+        it meets the wall.
         """
-        geometry = mesh.geometry
-        cuts = geometry.cuts(geometry.step(axis, sign))
-        shares = mesh.shares.of(geometry.step(axis, sign), self.number)
-        own = shares > 0
-        weights = mesh.field()
-        for term in self.terms:
-            weights += term.spec.link_weights(mesh, axis)
+        geometry, step = mesh.geometry, mesh.geometry.step(axis, sign)
+        cuts, shares = geometry.cuts(step), mesh.shares.of(step, self.number)
+        weights = (np.broadcast_to(term.spec.link_weights(mesh, axis), mesh.size)[cuts.cells] for term in self.terms)
         columns = [
             shares * geometry.areas(axis, sign),
-            shares * weights[cuts.cells] * geometry.nearness(geometry.step(axis, sign)),
-            *geometry.frame.points(cuts.crossing),
+            *(shares * geometry.nearness(step) * weight for weight in weights),
+            *geometry.frame.points(cuts.crossing - INSET * bool(self.region.fields) * step[:, None]),
         ]
-        return Support(cuts.cells[own], [column[own] for column in columns])
+        return Support(cuts.cells[shares > 0], [column[shares > 0] for column in columns])

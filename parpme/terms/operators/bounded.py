@@ -49,8 +49,9 @@ class BoundedOperator(Operator):
     def __init__(self, mesh: Mesh) -> None:
         super().__init__(mesh)
         region = mesh.region
-        self._is_fixed = all(signal.is_fixed for signal in region.data)
-        self._transfers_change = any(c.transfer and not c.transfer.is_fixed for c in region.conditions.values())
+        transfers = [condition.transfer for condition in region.conditions.values() if condition.transfer]
+        self._transfers_change = any(region.modulation or not transfer.is_fixed for transfer in transfers)
+        self._is_fixed = all(signal.is_fixed for signal in region.data) and not self._transfers_change
         self._terms: dict[Hashable, BoundaryTerms] = {}
         self._ranges: dict[Hashable, BoundaryRange] = {}
         self._jumps_outside: dict[int, tuple[Phi, Kept[list[ExteriorJumps]]]] = {}

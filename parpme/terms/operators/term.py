@@ -5,6 +5,9 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
+import numpy as np
+
+from parpme.data.modulation import Modulation
 from parpme.mesh.mesh import Mesh
 from parpme.model.phi import Phi
 from parpme.model.region import BoundaryRange
@@ -14,11 +17,20 @@ from parpme.terms.operators.operator import Operator, OperatorSpec
 
 @dataclass(frozen=True)
 class PlannedTerm:
-    """`weight` · A φ(u), before the operator is built."""
+    """`weight` · A φ(u), before the operator is built. It may vary in time by a `modulation`."""
 
     spec: OperatorSpec
     phi: Phi
     weight: float = 1.0
+    modulation: Modulation | None = None
+
+    def factor_at(self, t: float) -> float:
+        """The modulation at a time."""
+        return self.modulation(t) if self.modulation else 1.0
+
+    def with_spec(self, spec: OperatorSpec) -> "PlannedTerm":
+        """The same with another operator."""
+        return PlannedTerm(spec, self.phi, self.weight, self.modulation)
 
 
 @dataclass(frozen=True)
@@ -45,7 +57,7 @@ def built(terms: Iterable[PlannedTerm], mesh: Mesh, stack: ExitStack) -> list[Op
     """Some terms on a mesh of their region. The stack is to destroy their operators. Collective."""
     found = []
     for term in terms:
-        found.append(OperatorTerm(term.spec, term.phi, term.weight, operator=term.spec.build(mesh)))
+        found.append(OperatorTerm(term.spec, term.phi, term.weight, term.modulation, operator=term.spec.build(mesh)))
         stack.callback(found[-1].operator.destroy)
     return found
 
@@ -58,6 +70,19 @@ def implicit_part(terms: Iterable[T]) -> list[T]:
 def explicit_part(terms: Iterable[T]) -> list[T]:
     """Of terms whose weights are their θ, the shares 1 - θ."""
     return [replace(term, weight=1 - term.weight) for term in terms if term.weight < 1]
+
+
+def conductivities(terms: Sequence[PlannedTerm], mesh: Mesh) -> list[np.ndarray]:
+    """For each axis, a field of the weight of each cell's link along it. Collective."""
+    return [mesh.field() + sum(term.spec.link_weights(mesh, axis) for term in terms) for axis in range(mesh.dimension)]
+
+
+def frozen_at(terms: Iterable[T], t: float) -> list[T]:
+    """Some terms, with their modulations at a time in their weights."""
+    return [
+        replace(term, weight=term.weight * term.modulation(t), modulation=None) if term.modulation else term
+        for term in terms
+    ]
 
 
 def boundary_range(terms: Terms, t: float) -> BoundaryRange:

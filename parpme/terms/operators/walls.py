@@ -21,9 +21,6 @@ from parpme.model.phi import Phi
 from parpme.terms.operators.boundary_terms import WallLinks
 from parpme.terms.operators.medium import Medium
 
-MOST_VALUES = 2**18
-"""Of a wall's data within a step, so many are held at once."""
-
 
 class _Wall(NamedTuple):
     """A wall's links: their cells, where they meet it, and their rates if it is held at its value.
@@ -55,6 +52,8 @@ class WallCoupling:
 
     def __init__(self, mesh: Mesh, parts: Sequence[tuple[Stencil, Medium]]) -> None:
         self._conditions, self._geometry, self._shares = mesh.region.conditions, mesh.geometry, mesh.shares
+        # The whole operator is scaled by this, but a transfer must not be.
+        self._modulation = mesh.region.modulation or (lambda t: 1.0)
         self._pieces: dict[int, list[_Wall]] = defaultdict(list)
         uncut, conduction = mesh.field(), []
         for stencil, medium in parts if self._conditions else ():
@@ -103,7 +102,7 @@ class WallCoupling:
 
     def _rates(self, wall: int, t: float) -> np.ndarray:
         links, transfer = self._walls[wall], self._conditions[wall].transfer
-        return links.in_series(transfer(self._points[wall], t)) if transfer else links.rates
+        return links.in_series(transfer(self._points[wall], t) / self._modulation(t)) if transfer else links.rates
 
     def _values(self, wall: int, t: float) -> np.ndarray:
         value = self._conditions[wall].value
@@ -129,11 +128,13 @@ class WallCoupling:
         assert value
         if not (value.varies or (transfer and transfer.varies)):
             return self._rates(wall, end), self._values(wall, end)
-        last = self._values(wall, math.nextafter(end, end.start))
+        last, factor = self._values(wall, math.nextafter(end, end.start)), self._modulation(end)
         low, high, level, sums = last, last, phi(last), np.zeros((3, QUARTERS, len(last)))
-        for times, weights in end.rules(MOST_VALUES // len(last) + 1):
+        for times, weights in end.rules(len(last)):
             g = value.checked_at_times(points, times)
-            rates = links.in_series(transfer.checked_at_times(points, times)) if transfer else links.rates + 0 * g
+            rates = (
+                links.in_series(transfer.checked_at_times(points, times) / factor) if transfer else links.rates + 0 * g
+            )
             sums += weights @ np.array([rates, rates * (phi(g.ravel()).reshape(g.shape) - level), g - last])
             low, high = np.minimum(low, g.min(axis=0)), np.maximum(high, g.max(axis=0))
         rates, inflows, changes = sums

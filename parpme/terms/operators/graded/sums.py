@@ -30,7 +30,7 @@ class GradedSummand(NamedTuple):
     key: str
 
     @staticmethod
-    def of(term: Term, region: Region, key: str) -> "GradedSummand":
+    def of(term: Term, factor: float, region: Region, key: str) -> "GradedSummand":
         """That of a term, which is refused unless the region can carry it."""
         function, factors = term.as_function(region.grid)
         if term.split is not None:
@@ -44,7 +44,7 @@ class GradedSummand(NamedTuple):
             )
         along = np.zeros(region.grid.dimension)
         along[term.axes_on(region.grid)] = factors
-        return GradedSummand(float(term.coefficient), function, along, term, key)
+        return GradedSummand(factor, function, along, term, key)
 
     def rate(self, rates: Sequence[np.ndarray | float]) -> np.ndarray:
         """Its eigenvalue, where the second differences along the axes have these, which broadcast."""
