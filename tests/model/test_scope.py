@@ -24,7 +24,7 @@ REACTION, DIFFUSIVITY = r"\[reaction\].*reaction=", 'phi.kind = "diffusivity"'
         ("operator.coefficient=1 + u", f"cannot depend on u.*{DIFFUSIVITY}"),
         ("operator.conductivity=x * u", f"cannot depend on u.*{DIFFUSIVITY}"),
         ("operator.diffusivity=u", DIFFUSIVITY),
-        ("domain.x_lower.flux=-u", "transfer"),
+        ("domain.x_lower.value=-u", "transfer.*flux in u"),
         ("advection.speed=1", ADVECTION),
         ("operator.drift=1", ADVECTION),
         ("operator.kind=Convection", ADVECTION),
