@@ -59,7 +59,7 @@ class Problem(scope.AnswersKeywords):
     source
         f(x, ..., t) or f(x, ...), averaged over each cell and step; a `Series` of t; or cell values, as for `initial`.
     point_sources
-        A list of `PointSource`s.
+        A list of `PointSource` objects.
     source_times
         Moments at which the source, or a wall, acts. What happens around each is resolved, however brief it is.
     reaction

@@ -74,7 +74,7 @@ class Options(TypedDict, total=False):
     overwrite
         Replace the run in `output`. Without this or `resume`, an earlier run is never touched.
     monitors
-        A list of `Monitor`s, each of which is a column of the history. They replace those of a case file.
+        A list of `Monitor` objects, each a column of the history. They replace those of a case file.
     observers
         Objects of your own making that measure the run as it goes, into its history and the summary's "observed".
     comm
