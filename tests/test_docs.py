@@ -75,7 +75,7 @@ def gains_its_rain_and_loses_its_pumping(solution):
 
 
 def is_nafems_t4(solution):
-    assert solution.summary["monitors"]["E"] == pytest.approx(18.25, abs=0.015)
+    assert solution.summary["monitors"]["E"] == pytest.approx(18.25, abs=0.005)
 
 
 # For each of a page's case files in turn, a check of its solution.

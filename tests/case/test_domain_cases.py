@@ -88,7 +88,7 @@ def test_a_case_file_means_what_python_does(case):
         (["grid.exterior=x"], "grid.exterior", "give the domain a value"),
         (["domain=", "grid.boundary=Dirichlet"], "grid.boundary", r"\[domain\] with value = 0"),
         (["domain=", "grid.boundary=neumann"], "grid.boundary", r"\[domain\] with flux = 0"),
-        (["operator.1={kind='laplacian', theta=0}"], "domain.y.transfer", "one φ and one θ"),
+        (["operator.1={kind='laplacian', theta=0}"], "domain.y.transfer", "one φ, one θ"),
         (NONLOCAL[:2], "domain.y", "no monotone scheme"),
         ([*NONLOCAL, "domain.edge={value=2}"], "domain.edge", "same value"),
         ([*NONLOCAL, "domain.nonlocal=regional"], "domain", "flux = 0"),

@@ -161,7 +161,7 @@ class Valve(LocalTerm):
         return WallPlace(mesh.region, 0, "valve", ()).support(mesh, 0, -1)
 
     def rate(self, u, coefficients, t):
-        areas, _, *points = coefficients
+        areas, *points = coefficients
         return -areas * self.signals[0](points, t) * u
 
 
