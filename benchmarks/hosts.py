@@ -61,7 +61,7 @@ class Hosts:
         return [int(pid) for pid in _ip("netns", "pids", self.names[host]).split()]
 
     def ranks(self, host: int) -> list[int]:
-        """Those of them that are ranks."""
+        """The processes on a host that are ranks."""
         return [pid for pid in self.processes(host) if launch.is_rank(pid)]
 
     def link(self, state: str) -> None:

@@ -58,7 +58,7 @@ METHODS = {"Euler": {}, "explicit": {"theta": 0}, "bdf2": {"method": "bdf2"}, "f
 
 
 class Units(NamedTuple):
-    """Those of length and of time."""
+    """The units of length and of time."""
 
     length: float = 1.0
     time: float = 1.0
@@ -160,7 +160,7 @@ class Draw:
 
 
 def verdict(draw: Draw) -> str:
-    """That on a pair of runs, on rank 0."""
+    """The verdict on a pair of runs, on rank 0."""
     try:
         second = draw.solve(Units(2.0**-10, 2.0**17), MPI.COMM_WORLD)
         first = draw.solve(Units(), MPI.COMM_SELF)

@@ -37,7 +37,7 @@ def melting(dimension: int, cells: int) -> pm.Problem:
 
 
 def w2(cells: int) -> tuple[pm.Problem, dict[str, Any]]:
-    """That workload, with its steps."""
+    """The workload W2, with its steps."""
     grid, h = pm.Grid((-8, -8), 8, cells), workloads.spacing(cells)
     problem = pm.Problem(
         grid=grid, operator=pm.Laplacian(), phi=pm.Power(2), initial=workloads.fixed_step_data(cells, 2)
@@ -46,7 +46,7 @@ def w2(cells: int) -> tuple[pm.Problem, dict[str, Any]]:
 
 
 def seconds(problem: pm.Problem, **options: Any) -> float:
-    """Those of the steps."""
+    """The seconds of the steps."""
     with pm.Simulation(problem, error_estimate=False, **options) as simulation:
         began = time.process_time()
         while not simulation.finished:

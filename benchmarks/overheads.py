@@ -1,4 +1,4 @@
-"""W8, W9 and W2, side by side with another checkout: `python -m benchmarks.overheads --against FOLDER [--write]`."""
+"""W8, W9 and W2, perhaps beside another checkout: `python -m benchmarks.overheads [--against FOLDER] [--write]`."""
 
 import argparse
 import tempfile
@@ -11,7 +11,7 @@ from benchmarks.runner import measure, served
 from benchmarks.workloads import Result
 
 ROUNDS = 3
-"""Each time is the best of so many processes, which the two checkouts run in turn. Other work can only add to it."""
+"""Each time is the best of so many processes, which the checkouts run in turn. Other work can only add to it."""
 
 
 class Workload(NamedTuple):
@@ -49,46 +49,46 @@ SWEEP = Workload("small_runs", "w9_sweep", 128, 1)
 
 
 def best(checkouts: list[Path], times: Callable[[Path], list[float]]) -> list[list[float]]:
-    """That of each time, for each checkout."""
+    """The least of each time, for each checkout."""
     rounds = [[times(checkout) for checkout in checkouts] for _ in range(ROUNDS)]
     return [[min(values) for values in zip(*found)] for found in zip(*rounds)]
 
 
-def share_row(workload: Workload, checkouts: list[Path]) -> list[str]:
+def share_rows(workload: Workload, checkouts: list[Path]) -> list[list[str]]:
     """For each checkout, the milliseconds of a step and the gain from a second rank."""
 
     def times(checkout: Path) -> list[float]:
         return [1e3 * result["seconds"] / result["steps"] for result in (workload.run(checkout, n) for n in (1, 2))]
 
-    return [text for one, two in best(checkouts, times) for text in (f"{one:.3g}", f"{one / two:.2f}")]
+    return [[f"{one:.3g}", f"{one / two:.2f}"] for one, two in best(checkouts, times)]
 
 
-def small_row(workload: Workload, checkouts: list[Path]) -> list[str]:
-    """The seconds with each checkout, and their ratio."""
-    (theirs,), (ours,) = best(checkouts, lambda checkout: [workload.run(checkout)["seconds"]])
-    return [f"{theirs:.3g}", f"{ours:.3g}", f"{theirs / ours:.1f}"]
+def small_rows(workload: Workload, checkouts: list[Path]) -> list[list[str]]:
+    """For each checkout, the seconds."""
+    return [[f"{seconds:.3g}"] for (seconds,) in best(checkouts, lambda checkout: [workload.run(checkout)["seconds"]])]
 
 
-def sweep_row(checkouts: list[Path]) -> list[str]:
-    """The same for one run of the sweep, with the memory that each gains."""
-    theirs, ours = (SWEEP.run(checkout) for checkout in checkouts)
-    texts = [f"{result['seconds']:.3g}, and {result['grown'] / 1e6:.1f} MB gained" for result in (theirs, ours)]
-    return [*texts, f"{theirs['seconds'] / ours['seconds']:.1f}"]
+def sweep_rows(checkouts: list[Path]) -> list[list[str]]:
+    """The same for one run of the sweep, with the memory that it gains."""
+    return [[f"{run['seconds']:.3g}, and {run['grown'] / 1e6:.1f} MB gained"] for run in map(SWEEP.run, checkouts)]
 
 
 def main() -> None:
     """Measure, and print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", type=Path, required=True, help="a checkout of the release 1.1.0")
-    parser.add_argument("--write", action="store_true", help="put the tables into the docs")
+    parser.add_argument("--against", type=Path, nargs="*", default=[], help="other checkouts, whose tables follow ours")
+    parser.add_argument("--write", action="store_true", help="put our tables into the docs")
     arguments = parser.parse_args()
-    checkouts = [arguments.against, ROOT]
-    rows = [[name, *share_row(workload, checkouts)] for name, workload in SHARES.items()]
-    heads = ["Workload", "1.1.0: ms a step", "1.1.0: gain from 2 ranks", "Now: ms a step", "Now: gain from 2 ranks"]
-    publish("performance", "rank shares", heads, rows, arguments.write)
-    rows = [[name, *small_row(workload, checkouts)] for name, workload in SMALL.items()]
-    rows.append(["W9, a sweep of 1000 such RKL2 solves", *sweep_row(checkouts)])
-    publish("performance", "small runs", ["Workload", "1.1.0: seconds", "Now: seconds", "Gain"], rows, arguments.write)
+    checkouts = [ROOT, *arguments.against]
+    shares = {name: share_rows(workload, checkouts) for name, workload in SHARES.items()}
+    small = {name: small_rows(workload, checkouts) for name, workload in SMALL.items()}
+    small["W9, a sweep of 1000 such RKL2 solves"] = sweep_rows(checkouts)
+    tables = [("rank shares", ["ms a step", "Gain from 2 ranks"], shares), ("small runs", ["Seconds"], small)]
+    for k, checkout in enumerate(checkouts):
+        print(checkout)
+        for table, heads, found in tables:
+            rows = [[name, *rows[k]] for name, rows in found.items()]
+            publish("performance", table, ["Workload", *heads], rows, arguments.write and checkout == ROOT)
 
 
 if __name__ == "__main__":

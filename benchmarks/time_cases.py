@@ -52,7 +52,7 @@ def log_uniform(rng: Random, low: float, high: float) -> float:
 
 
 def laplacian(cells: Sequence[int]) -> sparse.csr_matrix:
-    """That of an insulated box with h = 1, for fields in C order."""
+    """The Laplacian of an insulated box with h = 1, for fields in C order."""
     gradients = [sparse.diags([-1.0, 1.0], [0, 1], shape=(n - 1, n)) for n in cells]
     return sparse.csr_matrix(reduce(lambda a, b: sparse.kronsum(b, a), [-g.T @ g for g in gradients]))
 

@@ -48,7 +48,7 @@ def carried_barenblatt(n: int, t: float) -> np.ndarray:
 
 
 def fixed_step_data(n: int, dimension: int) -> np.ndarray:
-    """Those of W1 and W2: Barenblatt's solution; or, with FULL set, a cap that fills the box."""
+    """The data of W1 and W2: Barenblatt's solution; or, with FULL set, a cap that fills the box."""
     if os.environ.get("FULL"):
         return 1 - squared_radius(n, dimension) / (64 * dimension)
     return barenblatt(n, dimension)

@@ -24,7 +24,7 @@ def _is_in_slurm_shell() -> bool:
 
 
 def _shell_variables() -> list[str]:
-    """Those by which MPI would take such a command for a task, unless mpirun has started it."""
+    """The variables by which MPI would take such a command for a task, unless mpirun has started it."""
     try:
         terminal = Path(f"/proc/{int(os.environ['SLURM_TASK_PID'])}/fd/0").readlink()
     except (KeyError, ValueError, OSError):

@@ -1,5 +1,6 @@
 """The wheel, the public names and the kernel cache."""
 
+import math
 import re
 import shutil
 import subprocess
@@ -61,7 +62,7 @@ def test_an_installation_runs_outside_the_checkout(route, tmp_path):
     assert str(site) in launch.finish(launch.start(["-c", "import parpme; print(parpme)"], **options)).stdout
     program = site / "bin" / "parpme"
     (tmp_path / "case.toml").write_text(
-        launch.finish(launch.start([program, "example", "barenblatt_2d"], **options)).stdout
+        launch.finish(launch.start([program, "example", "fractional_stefan_2d"], **options)).stdout
     )
     if route == "git":  # With nowhere to cache kernels, as in a read-only installation without a home.
         for folder in (site / "parpme").rglob("__pycache__"):
@@ -69,7 +70,11 @@ def test_an_installation_runs_outside_the_checkout(route, tmp_path):
             folder.touch()
         options["env"] |= {"XDG_CACHE_HOME": "/proc/none"}
     result = launch.finish(launch.start([program, "run", "case.toml"], 2, **options))
-    assert result.returncode == 0 and pm.load(tmp_path / "case.out").summary["error"]["l1"] < 0.2, result.stderr
+    assert result.returncode == 0, result.stderr
+    summary = pm.load(tmp_path / "case.out").summary
+    assert (summary["status"], summary["ranks"], summary["time"]) == ("finished", 2, 1)
+    assert summary["mass"]["initial"] == pytest.approx(2 * math.pi + 3 * 1.2**2, rel=1e-4)  # A Gaussian and a square.
+    assert list((tmp_path / "case.out").glob("*.png"))
     assert bool(list(site.rglob("*.nbi"))) == (route == "wheel")
 
 

@@ -9,7 +9,7 @@ class Attempt(NamedTuple):
 
     accuracy: float = 0.0
     tolerance: float = 0.0
-    """That of the steps, if it was chosen for an `accuracy`."""
+    """The tolerance of the steps, if it was chosen for an `accuracy`."""
     attempts: int = 0
     """How many attempts at that came before this one. A rehearsal counts as one."""
     kept_until: float = -sys.float_info.max

@@ -48,7 +48,7 @@ class EstimateTuning:
     """The first twin is chosen among so many in each doubling of the steps that it joins."""
 
     def share_for(self, steps: Steps) -> float:
-        """That of the time of a run with these steps."""
+        """The estimate's share of the time of a run with these steps."""
         return self.share_of_many if steps.count > self.many_steps else self.share
 
 

@@ -10,5 +10,5 @@ class ByOrder(NamedTuple):
     higher: float
 
     def at(self, order: int) -> float:
-        """That for an order."""
+        """The threshold for an order."""
         return self.higher if order > 1 else self.first

@@ -41,24 +41,24 @@ TOLERANCE = ToleranceTuning()
 
 
 def _power(plan: Plan) -> float:
-    """That of the error at the end which the tolerance goes like."""
+    """The power of the error at the end which the tolerance goes like."""
     return (plan.step_order + 1) / plan.order
 
 
 def likely_tolerance(plan: Plan) -> float:
-    """That which typically meets a plan's accuracy."""
+    """The tolerance which typically meets a plan's accuracy."""
     assert plan.time.accuracy is not None
     typical = TOLERANCE.typical.at(plan.step_order) * plan.time.accuracy ** _power(plan)
     return max(min(typical, plan.time.accuracy), TOLERANCE.least)
 
 
 def cautious_tolerance(plan: Plan) -> float:
-    """That for steps whose error cannot be measured."""
+    """The tolerance for steps whose error cannot be measured."""
     return max(likely_tolerance(plan) / TOLERANCE.unverified, TOLERANCE.least)
 
 
 def first_tolerance(plan: Plan) -> float:
-    """That of the first attempt."""
+    """The tolerance of the first attempt."""
     return max(likely_tolerance(plan), TOLERANCE.pilot.at(plan.step_order))
 
 

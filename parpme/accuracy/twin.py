@@ -40,7 +40,7 @@ class TwinTuning:
     layer_doublings: int = 200
     """It follows the initial layer over up to so many doublings of t, which is more than any data have."""
     forcing_accuracy: ByOrder = ByOrder(1e-4, 1e-6)
-    """That of a coarser twin's integrals of the sources. Tight ones would cost as much as the run's."""
+    """The accuracy of a coarser twin's integrals of the sources. Tight ones would cost as much as the run's."""
     loose: ByOrder = ByOrder(4e-3, 2e-2)
     loosest: float = 1e-4
     """Its solver's tolerance, times the run's count of steps to the order; and the most that this may be.

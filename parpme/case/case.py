@@ -97,7 +97,7 @@ class Case:
 
     @property
     def points(self) -> dict[str, Sequence[float]]:
-        """Those of its sources and monitors, by their case keys."""
+        """The points of its sources and monitors, by their case keys."""
         lists: dict[str, Any] = {"point_source": self.problem.point_sources, "monitor": self.monitors}
         return {f"{name}.{k}.at": item.at for name in lists for k, item in enumerate(lists[name]) if item.at}
 

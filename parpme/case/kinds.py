@@ -13,7 +13,7 @@ WALL_KINDS: list[type[Wall]] = [Dirichlet, Neumann, Robin, FluxLaw, Outflow]
 
 
 def wall_keys() -> list[str]:
-    """Those of all kinds."""
+    """The keys of all kinds of wall."""
     return list(dict.fromkeys(field.name for kind in WALL_KINDS for field in fields(kind)))
 
 

@@ -20,7 +20,7 @@ def check_name(name: str) -> None:
 
 
 def named_tables(document: Document, kind: str, taken: Container[str]) -> Iterator[tuple[str, Any]]:
-    """Those of a kind, by their names as formulas read them. Some are `taken`, in any letter case."""
+    """The tables of a kind, by their names as formulas read them. Some are `taken`, in any letter case."""
     tables = document.get(kind, {})
     if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
         raise InputError(f"each {kind} needs a name. Head its table as [{kind}.rain].", kind)

@@ -79,7 +79,7 @@ def read_case(path: Path, changes: Iterable[str] = (), resumed: Path | None = No
 
 
 def _keys_of(kind: Any) -> list[str]:
-    """Those of the table that describes a class. A grid's edges stand for other fields."""
+    """The keys of the table that describes a class. A grid's edges stand for other fields."""
     return [field.name for field in fields(kind)] + ["edges"] * (kind is Grid)
 
 
@@ -309,7 +309,7 @@ class Reader:
         return self._formula(table, self._axes, key="inside") if "inside" in table else None
 
     def where(self, table: Document) -> Formula:
-        """That of the table of a part of the walls."""
+        """The condition `where` of the table of a part of the walls."""
         return self._formula(table, self._axes, key="where")
 
     def _required(self, name: str) -> Any:

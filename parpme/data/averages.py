@@ -84,7 +84,7 @@ def check_function(key: str, function: Function, region: Region) -> None:
 def _cube_means(
     key: str, function: Searchable, lower: np.ndarray, side: float, tolerance: Tolerance, depth: int
 ) -> np.ndarray:
-    """Those over cubes with these corners, each of which is searched."""
+    """The means over cubes with these corners, each of which is searched."""
     means, is_short = search.means(
         function, lower, side, absolute=tolerance.absolute, relative=tolerance.relative, depth=depth
     )
@@ -107,7 +107,7 @@ class Averager:
         self.tiles = list(tiles(mesh.shape[::-1][: grid.dimension]))
 
     def _edges(self, tile: Tile) -> list[np.ndarray]:
-        """Those of a tile's cells along each axis, in the chart. It may reach beyond the block."""
+        """The edges of a tile's cells along each axis, in the chart. It may reach beyond the block."""
         axes = zip(self._chart.lower, self.mesh.slices, tile)
         return [low + self._chart.h * np.arange(own.start + s.start, own.start + s.stop + 1) for low, own, s in axes]
 

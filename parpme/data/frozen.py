@@ -16,7 +16,7 @@ from parpme.model.signal import Signal
 _DELAYS = np.append(0, np.pi ** np.arange(-30.0, 31))
 """After the start: times of all sizes, at which data are compared in many places."""
 FEW_DELAYS = np.pi ** np.array([-8.0, 1, 9, 30])
-"""Those at which a source is compared in all the places where its averages look."""
+"""The delays at which a source is compared in all the places where its averages look."""
 
 
 def varying(key: str) -> InputError:

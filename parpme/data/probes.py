@@ -135,6 +135,6 @@ def _joined(first: Points, second: Points) -> Points:
 
 
 def _some(places: np.ndarray) -> np.ndarray:
-    """Those that come first in an order that looks random."""
+    """The items that come first in an order that looks random."""
     keys = sum(np.round(4 * index) * root for index, root in zip(places, np.sqrt([2, 3, 7]))) % 1
     return places[:, np.lexsort([*places, keys])[: SAMPLING.probes]]

@@ -59,7 +59,7 @@ def look(signal: Signal, points: Sequence[np.ndarray], times: Iterable[float]) -
 
 
 def survey_times(interval: tuple[float, float], moments: np.ndarray, brief: np.ndarray, count: int) -> np.ndarray:
-    """That many across an interval, more round the listed moments, and those of some `brief` pulses."""
+    """So many times across an interval, more round the listed moments, and those of some `brief` pulses."""
     close = graded(*interval, moments, 2.0 if len(moments) < SAMPLING.many_moments else 8.0)[1:-1]
     return np.unique(np.concatenate([uneven_times(*interval, count), close, brief.ravel()]))
 
@@ -76,7 +76,7 @@ def graded(start: float, end: float, moments: np.ndarray, ratio: float) -> np.nd
 
 
 def between(times: np.ndarray, start: float, end: float) -> np.ndarray:
-    """Those of some sorted times that lie strictly between two."""
+    """The times, of some sorted ones, that lie strictly between two."""
     return times[times.searchsorted(start, "right") : times.searchsorted(end)]
 
 
@@ -93,5 +93,5 @@ def pulses(breakpoints: np.ndarray, span: tuple[float, float]) -> np.ndarray:
 
 
 def at_most(count: int, items: np.ndarray) -> np.ndarray:
-    """That many or fewer, at even strides."""
+    """So many items or fewer, at even strides."""
     return items[:: len(items) // count + 1]

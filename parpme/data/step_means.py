@@ -29,7 +29,7 @@ class StepEnd(float):
 
     @staticmethod
     def of(start: float, end: float, kinks: np.ndarray) -> "StepEnd":
-        """That of a step."""
+        """The end of a step."""
         time = StepEnd(end)
         time.start, time.kinks = start, kinks
         return time
@@ -52,7 +52,7 @@ class StepEnd(float):
 
 
 def quarter_means(end: StepEnd, values: Callable[[np.ndarray], np.ndarray], count: int) -> np.ndarray:
-    """Those [quarter, item] over a step, of a function that gives the values [time, item] of so many items."""
+    """The means [quarter, item] over a step, of a function that gives the values [time, item] of so many items."""
     return np.asarray(sum(weights @ values(times) for times, weights in end.rules(count)))
 
 

@@ -166,7 +166,7 @@ def _warn_of_wall(condition: Condition, wall: int, mesh: Mesh, grid: Grid, times
 
 
 def _range_near(data: Signal, t: float, chart: Chart, reach: np.ndarray) -> float:
-    """That of the finite values at a few points within reach of a chart's middle; 0 if there are none."""
+    """The range of the finite values at a few points within reach of a chart's middle; 0 if there are none."""
     middle = np.add(chart.lower, chart.upper) / 2
     try:
         values = data.unchecked(chart.points(middle[:, None] + reach[:, None] * (2 * evenly(len(middle), 64) - 1)), t)

@@ -39,7 +39,7 @@ class JumpSearch:
     """The share of their range that data may go through, and back, within a given step before that is warned of."""
 
     def width(self, t: float, span: float) -> float:
-        """That to which a jump at a time is located, in a run of some span."""
+        """The width to which a jump at a time is located, in a run of some span."""
         return max(self.finest * span, self.finest_ulps * math.ulp(t))
 
 

@@ -30,7 +30,7 @@ class GridAxis:
 
     @cached_property
     def widths(self) -> np.ndarray:
-        """Those of the cells."""
+        """The widths of the cells."""
         return np.diff(self.edges)
 
     @cached_property
@@ -39,7 +39,7 @@ class GridAxis:
         return (self.edges[1:] + self.edges[:-1]) / 2
 
     def area(self, x: np.ndarray) -> np.ndarray:
-        """That of the whole circle or sphere through some places; 1 on a straight axis."""
+        """The area of the whole circle or sphere through some places; 1 on a straight axis."""
         n = self.dimension
         return np.ones(np.shape(x)) if n == 1 else 2 * math.pi ** (n / 2) / math.gamma(n / 2) * np.abs(x) ** (n - 1)
 
@@ -85,12 +85,12 @@ class Grading(NamedTuple):
 
     @staticmethod
     def through(edges: np.ndarray) -> "Grading":
-        """That which has these edges."""
+        """The grading which has these edges."""
         return Grading(np.arange(len(edges)) / (len(edges) - 1), edges)
 
     @staticmethod
     def by_widths(function: Function, lower: float, upper: float) -> "Grading":
-        """That whose cells have widths in proportion to a function: each holds an equal part of ∫ dx / width."""
+        """The grading whose widths are in proportion to a function: each cell holds an equal part of ∫ dx / width."""
         nodes = np.linspace(lower, upper, FIRST_PANELS + 1)
         while True:
             middles, lengths = (nodes[1:] + nodes[:-1]) / 2, np.diff(nodes)
@@ -106,7 +106,7 @@ class Grading(NamedTuple):
             nodes = np.union1d(nodes, middles[is_uneven])
 
     def edges(self, count: int) -> np.ndarray:
-        """Those of so many cells."""
+        """The edges of so many cells."""
         return np.interp(np.arange(count + 1) / count, self.shares, self.places)
 
     def end_widths(self, count: int) -> np.ndarray:

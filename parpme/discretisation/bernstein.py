@@ -13,7 +13,7 @@ import numpy as np
 from parpme.discretisation.integration import gauss
 
 STEP = 0.75
-"""That of the trapezoid rule in log τ. Its relative error is about exp(-2π²/STEP), or 4e-12."""
+"""The step of the trapezoid rule in log τ. Its relative error is about exp(-2π²/STEP), or 4e-12."""
 BELOW, ABOVE = 1e-9, 1e7
 """The nodes run from the first times the least λ to the second times the largest. All beyond are lumped."""
 DIRECTIONS = 96

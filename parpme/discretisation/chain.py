@@ -58,7 +58,7 @@ class Chain:
 
     @staticmethod
     def of(axis: GridAxis, ends: tuple[End, End], rate: float, length: float, extent: float) -> "Chain":
-        """That of an axis. For the last three, see `_exterior`."""
+        """The chain of an axis. For the last three, see `_exterior`."""
         below, above = (
             _exterior(width, rate, length, extent) if end is End.OPEN else np.zeros(0)
             for end, width in zip(ends, axis.widths[[0, -1]])

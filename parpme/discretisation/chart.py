@@ -29,7 +29,7 @@ class Chart:
 
     @staticmethod
     def of(axes: Sequence[GridAxis], *, by_volume: bool) -> "Chart":
-        """That which counts the cells along some axes."""
+        """The chart which counts the cells along some axes."""
         cells = [len(axis) for axis in axes]
         return Chart([0.0] * len(axes), cells, cells, 1.0, axes, by_volume)
 

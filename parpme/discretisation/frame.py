@@ -42,7 +42,7 @@ class Frame:
         return max(self.spacing) < NEARLY_CUBIC * min(self.spacing)
 
     def widths(self, axis: int, index: np.ndarray) -> np.ndarray | float:
-        """Those along an axis of the cells with some indices along it."""
+        """The widths along an axis of the cells with some indices along it."""
         return self.spacing[axis]
 
     def area(self, axis: int, index: np.ndarray, at: np.ndarray) -> np.ndarray | float:
@@ -51,7 +51,7 @@ class Frame:
 
     @property
     def least_volume(self) -> float:
-        """That of its smallest cell."""
+        """The volume of its smallest cell."""
         return math.prod(self.spacing)
 
     def for_means(self) -> "Frame":
@@ -72,7 +72,7 @@ class GradedFrame(Frame):
 
     @staticmethod
     def of(axes: Sequence[GridAxis], wraps: Sequence[bool]) -> "GradedFrame":
-        """That of some axes."""
+        """The frame of some axes."""
         lower, spacing = [axis.edges[0] for axis in axes], [axis.widths.min() for axis in axes]
         return GradedFrame(lower, spacing, [len(axis) for axis in axes], wraps, axes)
 
@@ -91,7 +91,7 @@ class GradedFrame(Frame):
         return line.area(line.place(at + 0.5)) / line.volumes[index]
 
     def distance(self, axis: int, index: np.ndarray, to: np.ndarray) -> np.ndarray:
-        """That along an axis from the centres of some cells to fractional indices, at most one cell away."""
+        """The distance along an axis from the centres of some cells to fractional indices, at most one cell away."""
         cells, beside = np.abs(to - index), index + np.sign(to - index).astype(int)
         return np.minimum(cells, 0.5) * self.widths(axis, index) + np.maximum(cells - 0.5, 0) * self.widths(
             axis, beside

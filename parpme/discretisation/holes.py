@@ -44,7 +44,7 @@ class Holes(NamedTuple):
 
 
 def small_holes(inside: np.ndarray, outside: np.ndarray, start: np.ndarray, contains: Contains) -> Iterator[Holes]:
-    """Those of an array of cells whose first has the indices `start`. Later ones override earlier ones.
+    """The holes of an array of cells whose first has the indices `start`. Later ones override earlier ones.
 
     Cells beyond the box are neither `inside` nor `outside`.
     """

@@ -54,7 +54,7 @@ class Patches:
 
     @staticmethod
     def along(geometry: Geometry, axis: int, sign: int) -> "Patches":
-        """Those of all the cuts in a direction."""
+        """The patches of all the cuts in a direction."""
         frame, units, step = geometry.frame, np.eye(len(geometry.frame.cells)), geometry.step(axis, sign)
         cuts, slopes = geometry.cuts(step), geometry.slopes(axis, sign).clip(-STEEPEST, STEEPEST)
         if not frame.wraps[axis]:  # A patch that would leave the box is tilted less.

@@ -15,7 +15,7 @@ from parpme.discretisation.integration import Function, evaluate
 REACH = 3
 """How far from a point something broad is looked for, in cells."""
 SPACING = 0.33
-"""That of the local lattice, in cells. Three points in a row fit into one cell, but not into two thirds of one."""
+"""The local lattice's spacing, in cells. Three points in a row fit into one cell, but not into two thirds of one."""
 STANDS_OUT = 0.5
 """By how much a thin feature exceeds the broad ones around it, over their range."""
 SUSPECTS = 48

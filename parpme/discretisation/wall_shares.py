@@ -22,7 +22,7 @@ ACCURACY = 1e-6
 
 
 class WallShares:
-    """Those in a block. Each of the `parts`, a condition on the position under its case key, takes from the `walls`.
+    """The shares in a block. Each of the `parts`, a condition on the position under its key, takes from the `walls`.
 
     It is asked just beyond a shape's edge, and right on a face of the box between these `corners`.
     Of two parts, the earlier counts.
@@ -46,7 +46,7 @@ class WallShares:
         return self._found[key][wall - len(WALLS)] if wall >= len(WALLS) else is_own * self._found[key][-1]
 
     def patches(self, wall: int) -> Patches:
-        """Those of a wall or a part, with its share of their areas."""
+        """The patches of a wall or a part, with its share of their areas."""
         geometry, found = self._geometry, []
         for way in geometry.directions:
             patches, shares = Patches.along(geometry, *way), self.of(geometry.step(*way), wall)

@@ -25,7 +25,7 @@ def processor() -> str:
 
 
 def features() -> list[str]:
-    """Those of the processor that code is compiled for, as "+avx2"."""
+    """The features of the processor that code is compiled for, as "+avx2"."""
     return registry.cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
 

@@ -75,7 +75,7 @@ class Communicator:
 
     @staticmethod
     def of(comm: Any = None) -> "Communicator":
-        """That of an mpi4py or PETSc communicator, by default PETSc's world. It lives as long as that."""
+        """Ours for an mpi4py or PETSc communicator, by default PETSc's world. It lives as long as that."""
         check_installation()
         comm = default_world() if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
         if comm in (MPI.COMM_WORLD, MPI.COMM_SELF):  # Their attributes would be deleted after Python has gone.

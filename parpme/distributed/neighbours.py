@@ -14,7 +14,7 @@ NOWHERE = -1
 
 
 class Neighbours:
-    """Those up to a `depth`, in a box that `wraps` along some axes. Methods that take a field are collective.
+    """The neighbours up to a `depth`, in a box that `wraps` along some axes. Methods that take a field are collective.
 
     A *place* is one in a field or, from its size on, one among its `ghosts`.
     """

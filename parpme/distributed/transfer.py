@@ -29,7 +29,7 @@ class _Matrix(NamedTuple):
 
     @staticmethod
     def of(columns: np.ndarray, shares: np.ndarray) -> "_Matrix":
-        """That with these entries [row, tap]. A pattern is two rows one column apart, or one row two apart."""
+        """The matrix with these entries [row, tap]. A pattern is two rows one column apart, or one row two apart."""
         rows, shift = (2, 1) if columns.shape[1] == 2 else (1, 2)
         first, stop = 2, len(columns) - 2 - len(columns) % 2
         inner, taps = slice(first, max(stop, first)), columns[:, :1] + np.arange(columns.shape[1])

@@ -53,7 +53,7 @@ class BadDate(ValueError):
 
 
 def moments_of(texts: Sequence[str], pattern: str | None) -> Moments:
-    """Those of a column, by a `pattern` for `strptime`, or else in the one way in which all of it can be read."""
+    """The moments in a column, by a `pattern` for `strptime`, or else in the one way in which all of it can be read."""
     if pattern is not None:
         return _gathered(texts, lambda text: _by_pattern(text, pattern))
     readings, failures = [], []

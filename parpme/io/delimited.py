@@ -24,7 +24,7 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _LIKE_A_NUMBER = re.compile(
     r"(?!1/[^\W\d]|10\^)(\w+ ?=|[~≈<>$€£(])? ?[-+]?[.,]?[\d¼-¾⅐-⅞①-⒛]"
 )  # But not units, as 1/s.
-_KNOWN_NAME = re.compile(r"u|phi|[xyzth]|time|temp.*|enthalp.*|lon|lat|longitude|latitude|easting|northing")
+_KNOWN_NAME = re.compile(r"u|phi|[xyzth]|time|timestamp|temp.*|enthalp.*|lon|lat|longitude|latitude|easting|northing")
 
 Row = tuple[int, list[str]]
 """A line's number, and its cells."""
@@ -64,7 +64,7 @@ class Sheet:
     above: list[str]
     """The lines above the data, nearest first."""
     headers: list[list[str]]
-    """Those of them that have a cell for each column: names, units and remarks. The names come first."""
+    """The lines above that have a cell for each column: names, units and remarks. The names come first."""
     rows: list[Row]
     numeric: list[int]
     """The columns that hold numbers."""

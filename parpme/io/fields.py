@@ -314,7 +314,7 @@ class FieldReader:
 
     @cached_property
     def _axes(self) -> dict[int, StoredAxis]:
-        """Those of the array that lie along the grid's, by their number in it. The slowest comes first."""
+        """The array's axes that lie along the grid's, by their number in it. The slowest comes first."""
         array, placement = self.placed
 
         def edges(span: Extent) -> np.ndarray | None:

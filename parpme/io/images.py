@@ -114,7 +114,7 @@ def _refuse_inexact(image: Any, tags: dict[int, Any], pages: int) -> None:
 
 
 def _values(image: Any, tags: dict[int, Any], labels: Labels | None) -> np.ndarray:
-    """Those of the present page. Pixels that are wholly transparent, or hold the mark for no data, are missing."""
+    """The values of the present page. Pixels that are wholly transparent, or hold the mark for no data, are missing."""
     wants_colours = bool(labels and labels.are_colours)
     if image.mode in ("P", "PA", "LA", "RGB", "RGBA") or (wants_colours and image.mode in ("1", "L")):
         red, green, blue, alpha = np.moveaxis(np.asarray(image.convert("RGBA")).astype(np.int32), -1, 0)
@@ -147,7 +147,7 @@ def _values(image: Any, tags: dict[int, Any], labels: Labels | None) -> np.ndarr
 
 
 def _map_axes(tags: dict[int, Any], size: tuple[int, int]) -> list[Axis] | None:
-    """Those of a GeoTIFF's rows and columns."""
+    """The axes of a GeoTIFF's rows and columns."""
     if matrix := tags.get(_TRANSFORMATION):
         is_upright, steps, corner = not (matrix[1] or matrix[4]), (matrix[5], matrix[0]), (matrix[7], matrix[3])
     elif ties := tags.get(_TIE_POINTS):

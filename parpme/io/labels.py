@@ -30,7 +30,7 @@ class Labels:
 
     @staticmethod
     def of(given: Any) -> "Labels":
-        """Those that a user has given: one, a list, or a table of their values."""
+        """The labels that a user has given: one, a list, or a table of their values."""
         if isinstance(given, Labels):
             return given
         items = list(given) if isinstance(given, Mapping | list | tuple | set | range | np.ndarray) else [given]

@@ -19,7 +19,7 @@ _MARK = "e-299"
 """Ends the number that stands for a date while the table's layout is found."""
 _PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])(\d\d){0,3}")
 _FIELDS = dict.fromkeys(("%a", "%A", "%b", "%B", "%p", "%Z"), r"[^\W\d]+")
-"""Those of a pattern for dates that are words."""
+"""The fields of a pattern for dates that are words."""
 _TIME = re.compile(r"(t|(?i:time|elapsed))(?![^\W\d_])")
 
 
@@ -45,7 +45,7 @@ class Log(NamedTuple):
 
 
 def read_log(path: Path, columns: tuple[Column, ...] | None, dates: str | None) -> Log:
-    """That in a file. `dates` is their pattern for `strptime`."""
+    """The log in a file. `dates` is their pattern for `strptime`."""
     refuse_foreign(path)
     status = path.stat() if path.is_file() else None
     log = _read(path, columns, dates, status and (status.st_mtime_ns, status.st_size))
@@ -148,7 +148,7 @@ def _choose(sheet: Sheet, columns: tuple[Column, ...] | None, stamps: list[str])
 
 
 def _only_columns(sheet: Sheet, stamped: list[int]) -> list[int]:
-    """Those of the points and of the values; beside dates, that of the values alone."""
+    """The columns of the points and of the values; beside dates, that of the values alone."""
     others = [k for k in sheet.numeric if k not in stamped]
     if len(others) + bool(stamped) == 3 and others[0] == 0 and stamped and _counts_rows(sheet):
         others = others[1:]

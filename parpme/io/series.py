@@ -153,7 +153,7 @@ def _as_points(given: Any) -> tuple[np.ndarray, Moments | None]:
 
 
 def _order(points: np.ndarray, place: Place, *, has_dates: bool) -> slice:
-    """That in which the points rise. They may all fall, as in a file with the newest row first."""
+    """The order in which the points rise. They may all fall, as in a file with the newest row first."""
     if not (is_finite := np.isfinite(points)).all():
         raise InputError(f"{place(int(is_finite.argmin()))}: the time is missing. Correct it, or remove the row.")
     steps = np.diff(points)

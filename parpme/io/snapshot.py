@@ -58,13 +58,13 @@ class Header:
     inputs: dict[str, Any] = field(default_factory=dict)
     """The same for the files of the shape and of conductivities, by their case keys; and further fingerprints."""
     warnings: Sequence[str] = ()
-    """Those raised so far. They are stored beside the record, where a reader that does not know them never looks."""
+    """The warnings so far. They are stored beside the record, where a reader that does not know them never looks."""
     cells: Grid | None = None
     """The grid, unless it has equal cubes. Its edges are stored, so that no later release has to find them again."""
 
     @property
     def field_names(self) -> list[str]:
-        """Those of u and of what has been derived from it."""
+        """The names of u and of what has been derived from it."""
         return [name for name in self.checksums if name not in PAST]
 
     @property
@@ -176,7 +176,7 @@ def _crc(edges: Sequence[np.ndarray]) -> int:
 
 
 def _grid_of(table: dict[str, Any], edges: Sequence[np.ndarray], box: Sequence[Sequence[int]]) -> Grid:
-    """That with a case's table and these edges, of whose cells some ranges are the user's box."""
+    """The grid with a case's table and these edges, of whose cells some ranges are the user's box."""
     keys: dict[str, Any] = {key: table[key] for key in ("boundary", "radial", "reach", "growth") if key in table}
     keys |= {} if isinstance(table["exterior"], str) else {"exterior": table["exterior"]}
     own = Grid(edges=[line[start : stop + 1] for line, (start, stop) in zip(edges, box)], **keys)
@@ -221,7 +221,7 @@ def read_whole(path: Path, name: str = "u") -> np.ndarray:
 
 
 def field_names(path: Path) -> list[str]:
-    """Those of a file's `Header`; none if it is no snapshot."""
+    """The field names of a file's `Header`; none if it is no snapshot."""
     return read_header(path).field_names if path.is_file() and is_snapshot(path) else []
 
 

@@ -88,7 +88,7 @@ class Tiling:
         return math.prod(map(len, self.parts)) // self.depth
 
     def tiles(self, picks: Sequence[Pick]) -> Iterator[Tile]:
-        """Those that hold any of the cells with these indices along each axis, by stack and layer."""
+        """The tiles that hold any of the cells with these indices along each axis, by stack and layer."""
         places = [_count_below(picks[axis], parts) for axis, parts in zip(self.order, self.parts)]
         leads, *others = (np.flatnonzero(place[:, 0] < place[:, 1]).tolist() for place in places)
         counts, by_axis = [len(self.parts[0]) // self.depth, *map(len, self.parts[1:])], np.argsort(self.order)

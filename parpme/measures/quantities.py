@@ -24,7 +24,7 @@ Quantities = Callable[[str], np.ndarray]
 
 
 def quantities_in(storage: Storage, phi: Phi, u: np.ndarray, cells: Callable[[], Cells]) -> Quantities:
-    """Those of some values of u, in their shape. A function tells their cells, should that be needed."""
+    """The quantities of some values of u, in their shape. A function tells their cells, should that be needed."""
 
     @cache
     def quantity(name: str) -> np.ndarray:
@@ -36,7 +36,7 @@ def quantities_in(storage: Storage, phi: Phi, u: np.ndarray, cells: Callable[[],
 
 
 class Measurand:
-    """That of the monitor with some index. A Python function gets the quantity that is called `level`."""
+    """The measurand of the monitor with some index. A Python function gets the quantity that is called `level`."""
 
     def __init__(self, monitor: Monitor, index: int, level: str) -> None:
         self._function, self._key, self._level = monitor.function, f"monitor.{index}.{monitor.key}", level

@@ -19,7 +19,7 @@ WIDENINGS, WIDER = 30, 8.0
 
 
 class WallValue:
-    """That at a `point` of a wall with some condition; without one, it is the cell's.
+    """The value at a `point` of a wall with some condition; without one, it is the cell's.
 
     Where it is not given, the `conduction` Σ G (φ(wall) - φ(cell)) over the pairs (G, term) carries what the wall
     lets in, which may follow a `law`. `material` holds the number of the cell's. On a face of the box, which
@@ -41,7 +41,7 @@ class WallValue:
         self._value, self._flux, self._transfer = (_at_point(signal, point) for signal in condition or Condition())
 
     def at(self, cell: float, t: float) -> float:
-        """That at a time, beside a cell with some value."""
+        """The value at a time, beside a cell with some value."""
         if self._value and not self._transfer:
             return self._value(t)
         conduction = [(g * term.factor_at(t), term.phi.among(self._material)) for g, term in self._conduction]
@@ -92,7 +92,7 @@ def _at_point(signal: Signal | None, point: Sequence[float]) -> Callable[[float]
 
 
 def _root(surplus: Callable[[float], float], start: float, reach: float) -> float:
-    """That of a nondecreasing function, on the side of `start` that `reach` points to; without one, `start`."""
+    """The root of a nondecreasing function, on the side of `start` that `reach` points to; without one, `start`."""
     from scipy.optimize import brentq  # Late: it would add a third of a second to every start.
 
     first, reach = surplus(start), math.copysign(max(abs(reach), 16 * math.ulp(start)), reach)

@@ -51,7 +51,7 @@ class Census(NamedTuple):
 
     @staticmethod
     def of(mesh: Mesh, cells: CellMaterials) -> "Census":
-        """That of a mesh. Collective."""
+        """The census of a mesh. Collective."""
         count = len(cells.latents)
         ends, totals = np.full((4, count), -math.inf), np.zeros((2, count))
         for chunk in mesh.chunks():
@@ -71,7 +71,7 @@ class Census(NamedTuple):
 
 
 class Enthalpy(Storage):
-    """That of a body, whose materials lie in some `cells` of a mesh."""
+    """The storage of a body, whose materials lie in some `cells` of a mesh."""
 
     is_identity, level_name = False, "T"
 
@@ -89,7 +89,7 @@ class Enthalpy(Storage):
 
     @staticmethod
     def of(mesh: Mesh, body: Body) -> "Enthalpy":
-        """That of the body of a mesh's region. Collective."""
+        """The storage of the body of a mesh's region. Collective."""
         load(mesh.comm, *KERNELS, _contents, _mean_level, _rises, _slopes_on)
         with mesh.comm.sharing_errors():
             tables, cells = HeatTables.of(body), placed_materials(mesh, body)
@@ -234,7 +234,7 @@ class HeatContent(Phi):
         return census.most_capacity[0] * found.heat + census.most_latent[0] * found.share - self.origin
 
     def slope(self, u: np.ndarray) -> np.ndarray:
-        """That with respect to u."""
+        """The slope with respect to u."""
         return np.ones(len(u))
 
     def rise(self, low: float, high: float) -> float:
@@ -247,12 +247,12 @@ class HeatContent(Phi):
         return HeatContent(self._storage, self._zero + centre, self.origin + self.at(centre))
 
     def lipschitz(self, low: float, high: float) -> float:
-        """That with respect to u."""
+        """The Lipschitz constant with respect to u."""
         return 1.0
 
 
 def storage_of(mesh: Mesh) -> Storage:
-    """That of a mesh's region. Collective."""
+    """The storage of a mesh's region. Collective."""
     return Enthalpy.of(mesh, body) if (body := mesh.region.body) else Storage(mesh)
 
 

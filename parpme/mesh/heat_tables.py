@@ -35,7 +35,7 @@ class HeatTables(NamedTuple):
 
     @staticmethod
     def of(body: Body) -> "HeatTables":
-        """Those of a body, measured from the solid at T = 0."""
+        """The tables of a body, measured from the solid at T = 0."""
         curves = body.curves
         rows = [
             [curve.temperatures, curve.filled("capacity"), curve.filled("conductivity") / reference, curve.liquid]

@@ -22,7 +22,7 @@ MISPLACED = 0.02
 
 
 def placed_materials(mesh: Mesh, body: Body) -> CellMaterials:
-    """Those of this rank's cells. Outside the domain they count as the first."""
+    """The materials of this rank's cells. Outside the domain they count as the first."""
     points = mesh.geometry.frame.points(np.ix_(*mesh.geometry.indices()))
     numbers, inside = body.numbers(points), mesh.view(mesh.geometry.inside()) if mesh.size else np.zeros((), bool)
 
@@ -60,7 +60,7 @@ class CutCells(NamedTuple):
 
     @staticmethod
     def of(mesh: Mesh, body: Body, numbers: np.ndarray) -> "CutCells":
-        """Those among the cells that have a neighbour of another material."""
+        """The cut cells, among those that have a neighbour of another material."""
         geometry, count = mesh.geometry, len(body.materials)
         is_near = np.zeros(mesh.size, dtype=bool)
         for way in geometry.directions if count > 1 and mesh.size else ():

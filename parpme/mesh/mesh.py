@@ -178,7 +178,7 @@ class Mesh(Layout):
         return _distance(field=field, value=value, skips_nan=self.inside is not None)
 
     def distance(self, field: np.ndarray, value: float = 0.0) -> float:
-        """That over all ranks."""
+        """The L1 distance over all ranks."""
         return self.comm.sum(self.own_distance_from(field, value))[0]
 
     def norm(self, field: np.ndarray, value: float = 0.0) -> float:

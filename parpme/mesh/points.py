@@ -29,7 +29,7 @@ class Spot:
 
     @staticmethod
     def of(region: Region, point: Sequence[float]) -> "Spot":
-        """That of a point in the box."""
+        """The spot of a point in the box."""
         places = _places(region, np.array(point)[:, None])[:, 0] - 0.5
         return Spot(region, point, np.floor(places).astype(int), places - np.floor(places))
 
@@ -55,7 +55,7 @@ class Spot:
         return dict(sorted(item for some in mesh.comm.mpi.allgather(own) for item in some.items()))
 
     def weights(self, around: Mapping[int, Sequence[float]]) -> np.ndarray:
-        """Those of the corners in an interpolation that is linear in the resistance along each axis.
+        """The weights of the corners in an interpolation that is linear in the resistance along each axis.
 
         That is the resistance of the `cells_around` on the lines through the nearest of them.
         """

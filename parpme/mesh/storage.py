@@ -16,7 +16,7 @@ ALL = slice(None)
 
 
 class Storage:
-    """That of a mesh, on which the level is u itself. `Enthalpy` is the other kind, whose level is the temperature.
+    """The storage of a mesh on which the level is u itself. In `Enthalpy`, the other kind, it is the temperature.
 
     Attributes
     ----------
@@ -36,7 +36,7 @@ class Storage:
     # Cell by cell
 
     def levels(self, u: np.ndarray, cells: Cells = ALL) -> np.ndarray:
-        """Those of the values of some cells. They may be the same array."""
+        """The levels of the values of some cells. They may be the same array."""
         return u
 
     def slopes(self, u: np.ndarray, cells: Cells) -> np.ndarray:
@@ -62,7 +62,7 @@ class Storage:
         return phi
 
     def applied(self, phi: Phi, u: np.ndarray, cells: Cells, outside: float, within: Range | None = None) -> np.ndarray:
-        """That φ of some cells' values, perhaps first brought `within` a range; or of a level `outside` the domain."""
+        """φ of some cells' values, perhaps first brought `within` a range; or of a level `outside` the domain."""
         levels = self.mesh.outside_as(outside, self.levels(u, cells), cells)
         return self.phi_in(phi, cells)(levels.clip(*within) if within else levels)
 
@@ -93,7 +93,7 @@ class Storage:
         return self.mesh.own_distance_from(u, level)
 
     def distance(self, u: np.ndarray, level: float) -> float:
-        """That over all ranks."""
+        """The L1 distance over all ranks."""
         return self.mesh.comm.sum(self.own_distance(u, level))[0]
 
     def check(self, u: np.ndarray, values: Range) -> None:

@@ -39,7 +39,7 @@ class MarginTuning:
     flank: float = 1e-2
     """Much of the mass lies at this share of the data's height, where φ may be steeper than at the top."""
     steady: float = 1e4
-    """That of a steady state, which in three dimensions errs by its inverse."""
+    """The reach of a steady state, which in three dimensions errs by its inverse."""
     most_decades: float = 40.0
     """The volume of all cells is at most 10 to this power times the box's."""
     most_rounding: float = 3e-8
@@ -81,7 +81,7 @@ def extended(problem: Problem, time: Time, margins: Margins | None = None) -> Pr
 
 
 def margins_for(problem: Problem, time: Time, data: Glance | None = None) -> Margins:
-    """Those that suit a run, where its grid does not give them. A glance at its `data` may be at hand."""
+    """The margins that suit a run, where its grid does not give them. A glance at its `data` may be at hand."""
     grid, (start, end) = problem.grid, time.interval
     data = data or Glance.at(problem, time)
     rate, side = math.log(grid.growth) if grid.growth else growth_rate(grid), grid.longest_side

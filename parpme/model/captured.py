@@ -49,7 +49,7 @@ def digest(function: Any, most_bytes: float = math.inf) -> bytes | None:
 
 @functools.lru_cache(256)
 def _global_names(code: CodeType) -> list[str]:
-    """Those that some code looks up, with the functions and comprehensions within it."""
+    """The names that some code looks up, with the functions and comprehensions within it."""
     steps = list(dis.get_instructions(code))
     if _IMPURE & {*code.co_names} or any(step.opname == "IMPORT_NAME" for step in steps):
         raise pickle.PicklingError

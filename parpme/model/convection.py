@@ -18,7 +18,7 @@ class Convection(SignalOfU):
 
     @staticmethod
     def between(transfer: Signal, value: Signal) -> "Convection":
-        """That of a Robin wall's data."""
+        """The law of a Robin wall's data."""
 
         def flux(u: np.ndarray, *rest: np.ndarray) -> np.ndarray:
             return transfer.unchecked(rest[:-1], rest[-1]) * (value.unchecked(rest[:-1], rest[-1]) - u)  # type: ignore[arg-type]

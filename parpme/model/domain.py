@@ -117,7 +117,7 @@ class Domain:
         return found | {name: (f"parts.{name}", wall) for name, (_, wall) in self.parts.items()}
 
     def number(self, name: str) -> int:
-        """That of a wall or a part."""
+        """The number of a wall or a part."""
         return [*WALLS, *self.parts].index(name)
 
     def on(self, grid: Grid) -> dict[str, tuple[str, Wall]]:

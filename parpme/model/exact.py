@@ -38,7 +38,7 @@ class ExactSolution:
         raise NotImplementedError
 
     def _tail_formula(self, dimension: int, t: float, scale: float, alpha: float) -> str:
-        """That of a multiple of `_tail`."""
+        """The formula of a multiple of `_tail`."""
         return f"{float(self(*[0.0] * dimension, t))} * (1 + (r / {scale})^2)^{-(dimension + alpha) / 2}"
 
 

@@ -22,7 +22,7 @@ def function_of(*variables: str, default: Any = MISSING) -> Any:
 
 
 def variables_of(key: Field) -> tuple[str, ...]:
-    """Those of a field; none if it holds no function."""
+    """The variables of a field; none if it holds no function."""
     return key.metadata.get("variables", ())
 
 

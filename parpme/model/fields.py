@@ -13,7 +13,7 @@ class StoredField(Protocol):
     """Cell values in a file."""
 
     def values_at(self, grid: Grid, picks: Sequence[np.ndarray], comm: Any = None) -> np.ndarray:
-        """Those in the cells with these rising indices along each axis. Missing values are NaN."""
+        """The values in the cells with these rising indices along each axis. Missing values are NaN."""
 
     def grid_for(self, grid: Grid, comm: Any = None) -> Grid:
         """The grid, if the values cover any cells that a run has added; and else its box."""

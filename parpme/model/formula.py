@@ -148,7 +148,7 @@ class Formula:
                 yield called, self.series[called], self._part(node.args[0], [name])
 
     def series_in(self, name: str, variables: Sequence[str]) -> "list[Formula]":
-        """Those calls themselves, as formulas in some variables."""
+        """The calls of series in a variable, as formulas in some `variables`."""
         calls = (ast.Call(ast.Name(called), [argument._tree], []) for called, _, argument in self.calls_in(name))
         return [self._part(call, variables) for call in calls]
 
@@ -322,7 +322,7 @@ def _factors(node: ast.expr) -> list[ast.expr]:
 
 
 def _terms(node: ast.expr) -> list[ast.expr]:
-    """Those of a sum, with their signs."""
+    """The terms of a sum, with their signs."""
     match node:
         case ast.BinOp(op=ast.Add()):
             return _terms(node.left) + _terms(node.right)

@@ -96,7 +96,7 @@ class Glance:
 
     @staticmethod
     def at(problem: Problem, time: Time) -> "Glance":
-        """That at a problem whose grid is unbounded. It leaves the data's faults for the run to tell."""
+        """A glance at a problem whose grid is unbounded. It leaves the data's faults for the run to tell."""
         with notices.collecting([]):
             return Glance._taken(problem, time)
 

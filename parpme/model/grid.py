@@ -200,7 +200,7 @@ class Grid:
 
     @property
     def space_dimension(self) -> int:
-        """That of the body which the grid stands for. It is more than the number of axes if x is a radius."""
+        """The dimension of the body which the grid stands for. It is more than the number of axes if x is a radius."""
         return self.space_dimension_of(range(self.dimension))
 
     def space_dimension_of(self, axes: Collection[int]) -> int:
@@ -209,7 +209,7 @@ class Grid:
 
     @property
     def longest_side(self) -> float:
-        """That of the box, without any added cells."""
+        """The longest side of the box, without any added cells."""
         return max(high - low for low, high in zip(self.lower, self.upper))
 
     @cached_property
@@ -221,7 +221,7 @@ class Grid:
 
     @cached_property
     def gradings(self) -> tuple[Grading | None, ...]:
-        """That of each axis of the box; None if its cells are equal."""
+        """The grading of each axis of the box; None if its cells are equal."""
         found = []
         for name, low, high in zip(AXES, self.lower, self.upper):
             with under(f"widths.{name}"):
@@ -296,7 +296,7 @@ class Grid:
 
     @property
     def volumes(self) -> np.ndarray:
-        """Those of the cells, indexed [x, y, z]. On a radial grid they are whole rings or shells."""
+        """The volumes of the cells, indexed [x, y, z]. On a radial grid they are whole rings or shells."""
         if self.is_lattice:
             return np.broadcast_to(self.cell_volume, self.cells)
         return np.asarray(math.prod(np.ix_(*(axis.volumes for axis in self.axes))))
@@ -318,7 +318,7 @@ class Grid:
 
     @property
     def volume(self) -> float:
-        """That of all its cells."""
+        """The volume of all its cells."""
         if self.is_lattice:
             return self.size * self.cell_volume
         return math.prod(float(axis.volumes.sum()) for axis in self.axes)
@@ -359,7 +359,7 @@ class ExtendedGrid(Grid):
 
     @staticmethod
     def around(box: Grid, faces: Collection[str]) -> "ExtendedGrid":
-        """That with cells beyond some faces of a box whose reach and growth are given."""
+        """The grid with cells beyond some faces of a box whose reach and growth are given."""
         assert box.reach and box.growth
         added = [
             [
@@ -372,7 +372,7 @@ class ExtendedGrid(Grid):
 
     @staticmethod
     def with_added(box: Grid, added: Sequence[Sequence[int]]) -> "ExtendedGrid":
-        """That with so many cells below and above the box along each axis."""
+        """The grid with so many cells below and above the box along each axis."""
         assert box.growth
         edges = []
         for line, ends, counts in zip(box.edges, _end_widths(box), added):
@@ -447,7 +447,7 @@ def _widths(given: Any, dimension: int) -> Widths | None:
 
 
 def _grading(widths: Function | GivenEdges | None, low: float, high: float) -> Grading | None:
-    """That for an entry of `widths`, unless its cells are equal."""
+    """The grading for an entry of `widths`, unless its cells are equal."""
     if widths is None:
         return None
     if isinstance(widths, GivenEdges):

@@ -16,7 +16,7 @@ Span = tuple[float, float]
 PIECES = 4096
 """An argument is taken to be monotone on each of so many pieces of the run, and between its jumps."""
 MOST_KINKS = 2**22
-"""Those of a table of 8 years in minutes."""
+"""The rows of a table of 8 years in minutes."""
 HALVINGS = 52
 """They take a piece to the rounding of t."""
 _TRIALS = np.array([0, 0.13, 0.41, 0.77, 1])

@@ -106,7 +106,7 @@ class Monitor:
 
     @property
     def key(self) -> str:
-        """That of its function."""
+        """The case key of its function."""
         return "value" if self.at is not None else self.measure
 
     @property
@@ -118,7 +118,7 @@ class Monitor:
 
     @property
     def level(self) -> float | None:
-        """That of its event."""
+        """The level of its event."""
         return self.below if self.above is None else self.above
 
     def signals(self, dimension: int) -> list[Signal]:
@@ -149,7 +149,7 @@ class Monitor:
 
 
 def checked_monitors(given: Any, problem: Problem, time: Time) -> tuple[Monitor, ...]:
-    """Those of a case."""
+    """The monitors of a case."""
     if not (isinstance(given, Sequence) and all(isinstance(monitor, Monitor) for monitor in given)):
         raise InputError(f"cannot use {given!r:.60}. Give a list of pm.Monitor.", "monitors")
     found: dict[str, Monitor] = {}
@@ -167,7 +167,7 @@ def checked_monitors(given: Any, problem: Problem, time: Time) -> tuple[Monitor,
 
 
 def chosen_monitors(wanted: Sequence[str] | str | None, names: Sequence[str], key: str) -> list[str]:
-    """Those of some names that a user has asked for under a key; by default all."""
+    """The monitors, of some names, that a user has asked for under a key; by default all."""
     chosen = [wanted] if isinstance(wanted, str) else list(wanted or names)
     for name in (name for name in chosen if name not in names):
         remedy = f"Use one of: {', '.join(names)}." if names else "Add a [[monitor]] to the case."

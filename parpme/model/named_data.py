@@ -10,7 +10,7 @@ from parpme.model.series import Interpolant
 
 
 def series_in(item: Any) -> dict[str, Interpolant]:
-    """Those of all formulas in a case, or in any part of one, by their names."""
+    """The series of all formulas in a case, or in any part of one, by their names."""
     return {name: series for formula in _formulas_in(item) for name, series in formula.series.items()}
 
 

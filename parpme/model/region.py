@@ -61,7 +61,7 @@ class BoundaryRange(NamedTuple):
 
 
 class OpenRange(BoundaryRange):
-    """That on all of space. However the walls are held, most of u stays at the level that it has far away."""
+    """The range on all of space. However the walls are held, most of u stays at the level that it has far away."""
 
     def equilibrium(self, mean: float) -> float:
         return mean
@@ -146,12 +146,12 @@ class Region:
         return self.finest or self.grid
 
     def range_of(self, low: float, high: float) -> BoundaryRange:
-        """That of the values which u meets at its boundary."""
+        """The range of the values which u meets at its boundary."""
         return (OpenRange if self.own_grid.is_unbounded else BoundaryRange)(low, high)
 
     @cached_property
     def exterior_range(self) -> BoundaryRange:
-        """Those of a plain region."""
+        """The boundary values of a plain region."""
         value = self.grid.exterior
         return (
             BoundaryRange()

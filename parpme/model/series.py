@@ -79,7 +79,7 @@ class Interpolant:
         return least, most, turns
 
     def checksum(self, count: int) -> int:
-        """That of its first so many rows."""
+        """The checksum of its first so many rows."""
         return zlib.crc32(np.array([self.points[:count], self.values[:count]], "<f8").tobytes())
 
 

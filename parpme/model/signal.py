@@ -194,7 +194,7 @@ class Signal:
         return values
 
     def _arguments(self, points: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-        """Those before t."""
+        """The arguments before t."""
         return points
 
     def at(self, t: float) -> Function:
@@ -219,7 +219,7 @@ class SignalOfT(Signal):
 
     @staticmethod
     def of(key: str, given: Data, dimension: int, least: float = -np.inf) -> Signal:
-        """That of a number, a formula in t, a series or a Python function."""
+        """The signal of a number, a formula in t, a series or a Python function."""
         kind = SignalOfT if callable(given) and not isinstance(given, Formula | Interpolant) else Signal
         given = given.of([*AXES[:dimension], "t"]) if isinstance(given, Formula) else given
         return kind(key, given, dimension, least, takes_time=callable(given))
@@ -247,7 +247,7 @@ class SignalOfU(Signal):
 
     @staticmethod
     def of(key: str, function: Function, dimension: int) -> "SignalOfU":
-        """That of such a function, or of one of u alone."""
+        """The signal of such a function, or of one of u alone."""
         return SignalOfU(key, function, dimension, takes_time=not takes(function, 1))
 
     def __post_init__(self) -> None:

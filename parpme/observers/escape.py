@@ -54,7 +54,7 @@ class Escape(Observer):
 
 
 def _outer_sites(system: System) -> np.ndarray:
-    """Those of the cells at the box's corners, and at the middles of its edges and faces. Collective."""
+    """The sites of the cells at the box's corners, and at the middles of its edges and faces. Collective."""
     mesh = system.mesh
     indices = list(itertools.product(*((0, n // 2, n - 1) for n in mesh.cells)))
     del indices[len(indices) // 2]

@@ -69,7 +69,7 @@ def results(monitors: Sequence[Monitor], state: State) -> dict[str, dict[str, fl
 
 
 class Monitors(Steering):
-    """Those of a plan. Their figures go along with the reduction that tells the range of each new field."""
+    """The monitors of a plan. Their figures go along with the reduction that tells the range of each new field."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._monitors = plan, plan.monitors

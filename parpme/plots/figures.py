@@ -1,6 +1,7 @@
 """Figures that need no display, and their files."""
 
 import io
+import re
 from collections import defaultdict
 from os import PathLike
 from pathlib import Path
@@ -15,6 +16,11 @@ FRONT, FRONT_ON_RED, JOINT = "#ff3b30", "#00b341", "#8e8e93"
 OUTSIDE = "#d9d9d9"
 WALLS = defaultdict(lambda: "#00b8a9", {"Dirichlet": "black", "Neumann": "#ff9500", "Robin": "#d633ff"})
 """The colour of each kind."""
+
+
+def wall_label(kind: str) -> str:
+    """A kind of wall in a legend. The words of its class's name are parted, as in "Flux law wall"."""
+    return re.sub("(?<=[a-z])[A-Z]", lambda capital: f" {capital[0].lower()}", kind) + " wall"
 
 
 class Picture(Figure):

@@ -22,7 +22,7 @@ COLUMNS = {
     "step", "time", "dt", "mass", "source", "outflow", "min", "max", "lower_bound", "upper_bound",
     "newton_iterations", "krylov_iterations",
 }  # fmt: skip
-"""Those of the history that are drawn."""
+"""The columns of the history that are drawn."""
 
 
 def history_chart(

@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from parpme.model.grid import AXES
-from parpme.plots.figures import FRONT, FRONT_ON_RED, JOINT, OUTSIDE, WALLS, Picture
+from parpme.plots.figures import FRONT, FRONT_ON_RED, JOINT, OUTSIDE, WALLS, Picture, wall_label
 from parpme.plots.scales import Scale
 from parpme.plots.scene import Panel, Scene
 
@@ -119,5 +119,5 @@ def _walls(axes: Any, scene: Scene, panel: Panel) -> dict[str, str]:
             ends = edges[1 - k][along[picks]], edges[1 - k][along[picks] + 1]
             look = {"linewidths": 2, "capstyle": "projecting", "clip_on": False, "zorder": 3}
             draw(edges[k][across[picks]], *ends, colors=WALLS[kind], **look)
-            marks[f"{kind} wall"] = WALLS[kind]
+            marks[wall_label(kind)] = WALLS[kind]
     return marks

@@ -76,7 +76,7 @@ class Physics:
 
     @staticmethod
     def of(problem: Problem) -> "Physics":
-        """That of a problem."""
+        """The physics of a problem."""
         shares, domain = [term.phi is None for term in problem.operator.terms], problem.domain
         return Physics(
             phi=as_phi(problem.phi),
@@ -92,7 +92,7 @@ class Physics:
 
     @staticmethod
     def stored(case: Document, folder: Path, grid: Grid) -> "Physics":
-        """That of the case in a snapshot. No file is read but the run's own."""
+        """The physics of the case in a snapshot. No file is read but the run's own."""
         parts = {key: value for key, value in case.items() if key in ("parameters", "phi", "exact", "domain")}
         if isinstance(case.get("phi", {}).get("u"), str):
             parts["phi"] = tables.filed(case["phi"])

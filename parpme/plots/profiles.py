@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 
 from parpme.model.grid import AXES
-from parpme.plots.figures import FRONT, JOINT, OUTSIDE, WALLS
+from parpme.plots.figures import FRONT, JOINT, OUTSIDE, WALLS, wall_label
 from parpme.plots.fronts import crossings
 from parpme.plots.sampling import Samples
 from parpme.plots.scene import Panel, Scene
@@ -44,4 +44,4 @@ def _walls(axes: Any, scene: Scene, panel: Panel) -> None:
     kinds, faces = scene.wall_kinds(panel, 0)
     for kind in filter(None, dict.fromkeys(kinds)):
         look = {"transform": axes.get_xaxis_transform(), "linewidths": 2, "clip_on": False, "zorder": 3}
-        axes.vlines(edges[faces[kinds == kind]], 0, 1, colors=WALLS[kind], label=f"{kind} wall", **look)
+        axes.vlines(edges[faces[kinds == kind]], 0, 1, colors=WALLS[kind], label=wall_label(kind), **look)

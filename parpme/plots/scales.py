@@ -49,7 +49,7 @@ class Scale:
 
     @staticmethod
     def of(data: Range, style: Style, *, centred: bool = False) -> "Scale":
-        """That which covers a range of values. If it is `centred`, 0 lies in the middle."""
+        """The scale which covers a range of values. If it is `centred`, 0 lies in the middle."""
         low, high = data
         size = max(-low, high)
         floor = size * 10.0**-DECADES

@@ -56,7 +56,7 @@ class _Part:
 def scene_of(
     grid: Grid, physics: Physics, frames: Sequence[FieldView], field: str | None, beyond: float = 0.0
 ) -> Scene:
-    """That of the box, and of any added cells whose centres are no further `beyond` it."""
+    """The scene of the box, and of any added cells whose centres are no further `beyond` it."""
     beyond = number("beyond", beyond, least=0)
     if grid.box is grid:
         return Scene(grid, physics, frames, field or physics.level)

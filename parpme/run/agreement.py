@@ -28,7 +28,7 @@ SPARE_REACH = 4.0
 
 
 def agreed_plan(case: Case, comm: Communicator, fitted: frozenset[str] | None = None) -> Plan:
-    """That of a case. If a program gives the ranks functions of which only some read t, all count as varying.
+    """The plan of a case. If a program gives the ranks functions of which only some read t, all count as varying.
 
     If rounding makes a fit pass on some machines only, none take it. Materials go by the first rank's look at
     the initial data, which may be random.
@@ -76,7 +76,7 @@ def with_margins(case: Case, comm: Communicator, resumed: Path | None = None) ->
 
 
 def _stored_grid(folder: Path) -> Grid | None:
-    """That of a run's first sound snapshot or checkpoint."""
+    """The grid of a run's first sound snapshot or checkpoint."""
     for kind in ("snapshots", "checkpoints"):
         for path in Directory(folder).listing(kind):
             with suppress(snapshot.Damaged):

@@ -32,7 +32,7 @@ from parpme.stepping.stepper import Stepper
 
 
 def scheme_for(plan: Plan, comm: Communicator, stops: Sequence[float]) -> Scheme:
-    """That of a plan, unless it would not fit into the memory. The caller destroys it."""
+    """The scheme of a plan, unless it would not fit into the memory. The caller destroys it."""
     check_fit(plan, comm)
     return Scheme.of(plan, comm, stops)
 
@@ -60,7 +60,7 @@ def _as_attempt(start: Start, plan: Plan, count: int) -> Start:
 
 
 def _next_tolerance(watch: ErrorWatch, stepper: Stepper, found: TimeError, excess_before: float) -> float | None:
-    """That of a further attempt, after one with this error; None if it is not needed, or would not help."""
+    """The tolerance of a further attempt, after one with this error; None if it is not needed, or would not help."""
     if not watch.may_repeat or found.doubt in (CUT_SHORT, LOOSE_SOLVER):
         return None
     if found.doubt:

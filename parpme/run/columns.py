@@ -27,7 +27,7 @@ COLUMNS: dict[str, Column] = {
     **{name: attrgetter(name) for name in ("lower_bound", "upper_bound", "solver_error_bound")},
     **{name: attrgetter(name) for name in ("newton_iterations", "krylov_iterations", "rejected_steps")},
 }  # fmt: skip
-"""Those that every run has."""
+"""The columns that every run has."""
 
 
 def observed(observers: Sequence[Observer]) -> list[tuple[str, Column]]:

@@ -53,7 +53,7 @@ class _Fields:
 def dataset(
     files: Sequence[Path], times: np.ndarray, grid: Grid, history: Mapping[str, np.ndarray], stored: Sequence[str]
 ) -> xarray.Dataset:
-    """That of the `stored` fields of some snapshots, and the columns of a history."""
+    """The dataset of the `stored` fields of some snapshots, and the columns of a history."""
     axes, fields = tuple(AXES[: grid.dimension]), _Fields(files, grid)
 
     def lazy(names: tuple[str, ...], shape: tuple[int, ...], read: Callable[[Slices], np.ndarray]) -> xarray.Variable:

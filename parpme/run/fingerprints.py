@@ -26,6 +26,7 @@ from parpme.model.grid import Grid
 from parpme.model.named_data import fields_in, series_in
 from parpme.model.problem import Problem
 from parpme.model.series import Interpolant
+from parpme.model.walls import wall_key
 from parpme.system.state import State
 
 PREFIX, ROWS = "whole:", "rows:"
@@ -59,10 +60,7 @@ def _data(problem: Problem) -> Iterator[tuple[str, Any, Sequence[str]]]:
     if problem.domain:
         yield "domain.inside", problem.domain.inside, "x"
         yield from ((f"domain.parts.{name}.where", where, "x") for name, (where, _) in problem.domain.parts.items())
-        items |= {
-            f"domain.{table}".rstrip("."): wall
-            for table, wall in problem.domain.conditions(problem.grid.dimension).values()
-        }
+        items |= {wall_key(table): wall for table, wall in problem.domain.conditions(problem.grid.dimension).values()}
     for table, item in items.items():
         yield from ((f"{table}.{key}", data, variables) for key, data, variables in functions_in(item))
 

@@ -20,7 +20,7 @@ AT_MELTING = 1e-11
 
 
 def initial_enthalpy(initial: Any, liquid: Any, storage: Enthalpy) -> np.ndarray:
-    """That of some temperatures, with a `liquid` share where they are at a melting point. Collective."""
+    """The enthalpy of some temperatures, with a `liquid` share where they are at a melting point. Collective."""
     mesh, averager = storage.mesh, Averager(storage.mesh.grid, storage.mesh)
     if isinstance(initial, FieldFile) and initial.dataset is None:
         stored = mesh.comm.on_root(lambda: snapshot.field_names(initial.file))
@@ -47,7 +47,7 @@ def initial_enthalpy(initial: Any, liquid: Any, storage: Enthalpy) -> np.ndarray
 
 
 def _shares(given: np.ndarray | None, cells: np.ndarray, storage: Enthalpy) -> np.ndarray:
-    """Those of some cells that are at their melting point."""
+    """The liquid shares of some cells that are at their melting point."""
 
     def place(index: int) -> str:
         return point_text([x[index] for x in storage.mesh.centres(cells)])

@@ -23,7 +23,7 @@ class MarginChecks:
     near_the_end: float = 0.03
     """The share of the solution beyond half the reach, over the square of the growth rate: about the grid's error."""
     least, most = 1e-6, 1e-2
-    """That share is allowed up to the first on any grid, and from the second on none."""
+    """The share `near_the_end` is allowed up to the first on any grid, and from the second on none."""
     steady: float = 1e-3
     """The share of its range by which a steady state may differ from the far value there."""
     unresolved: float = 0.02

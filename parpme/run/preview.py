@@ -120,11 +120,12 @@ def _files(case: Case) -> list[tuple[str, str]]:
     return lines + list(case.readings if isinstance(case, CaseFromFile) else ())
 
 
-def _describe(term: PlannedTerm, plan: Plan) -> str:
+def _describe(term: PlannedTerm, nu: float, plan: Plan) -> str:
+    """A line on a term, which has some `nu` on the real cells."""
     spec, phi = term.spec, type(term.phi).__name__.lower()
     how = f"θ = {term.weight:g}" if method_of(plan).takes_theta else plan.time.method
     if not spec.is_symmetric:
-        return f"{how}, drift, ν about {spec.rate:.3g}, upwind" + " with a limiter" * (not term.is_monotone)
+        return f"{how}, drift, ν about {nu:.3g}, upwind" + " with a limiter" * (not term.is_monotone)
     return f"{how}, φ {phi}, ν = {spec.rate:.6g}, backend {spec.name}"
 
 
@@ -218,7 +219,7 @@ def preview(case: Case, ranks: int) -> str:
         *(("material", _material(index, material)) for index, material in enumerate(problem.materials)),
         *_files(case),
         ("data", f"from {low:.6g} to {high:.6g}" + ", in a sample that can miss narrow features" * is_sampled),
-        *dict.fromkeys(("scheme", _describe(term, plan)) for term in plan.equation.terms),
+        *dict.fromkeys(("scheme", _describe(term, nu, plan)) for term, (_, nu) in zip(plan.equation.terms, rates)),
         ("time", span),
         ("step limit", f"{limit:.6g} for the initial data" if math.isfinite(limit) else "none"),
         ("decomposition", f"{product(parts)} ranks, with blocks of up to {product(block)} cells"),

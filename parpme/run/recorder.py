@@ -44,7 +44,7 @@ EXTRA_COLUMNS = "history.columns"
 FITTED = "operators.fitted"
 """Where they list the operators that have multilevel weights."""
 STEP_KEYS = ("step", "tolerance", "accuracy")
-"""Those of [time] that set the lengths of the steps."""
+"""The keys of [time] that set the lengths of the steps."""
 
 
 class Start(NamedTuple):

@@ -355,7 +355,7 @@ class Simulation:
 
     def _timings(self) -> dict[str, Any]:
         """The slowest rank's times, the mean rank's profile of this job, and the busiest rank's work over the mean."""
-        profile = self._profile | {"output": self._seconds["output"] - self._earlier["output"]}
+        profile = self._profile | {"output": self._seconds["output"] - self._earlier["output"] - self._estimating}
         profile["other"] = max(self._seconds["stepping"] - self._earlier["stepping"] - sum(self._profile.values()), 0.0)
         means = [total / self._comm.size for total in self._comm.sum(*profile.values())]
         (most,), (whole,) = self._comm.reduce(maxima=(self._cells,), sums=(self._cells,))

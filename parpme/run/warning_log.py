@@ -31,7 +31,7 @@ class WarningLog:
         self.found[:] = dict.fromkeys([*texts, *self.found])
 
     def gather(self) -> list[str]:
-        """Those of all ranks, once each and in the same order everywhere. Collective."""
+        """The warnings of all ranks, once each and in the same order everywhere. Collective."""
         return list(dict.fromkeys(text for found in self._comm.mpi.allgather(self.found) for text in found))
 
     def tell(self, texts: Iterable[str]) -> None:

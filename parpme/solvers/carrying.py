@@ -14,7 +14,7 @@ from parpme.solvers.graph import Graph, Maps, fill_sigmas
 
 
 class CarryingGraph(Graph):
-    """That for a last term with a `phi` and a `factor`. `others` makes the graph of the rest from their weights."""
+    """The graph for a last term with a `phi` and a `factor`. `others` makes that of the rest from their weights."""
 
     def __init__(
         self, others: Callable[[list[np.ndarray]], Graph], weights: Sequence[np.ndarray], phi: Phi, factor: float

@@ -96,7 +96,7 @@ class _Crop:
         whole, self.box = terms[0].operator.mesh, box
         partition = Partition.even(np.diff(box.ends).ravel().tolist(), whole.partition.parts)
         cells = whole.like(partition).cells
-        planned = [term.with_spec(term.spec.cropped(cells, box.base)) for term in terms]
+        planned = [replace(term, spec=term.spec.cropped(cells, box.base)) for term in terms]
         self.mesh = mesh = Mesh(whole.comm, partition, planned[0].spec.region)
         with ExitStack() as stack:
             self.terms = built(planned, Storage(mesh), stack)

@@ -225,7 +225,7 @@ class Maps:
 
     @cached_property
     def mean_slopes(self) -> list[Factor]:
-        """Those of the storage and the z_k between the bounds."""
+        """The mean slopes of the storage and the z_k between the bounds."""
         (lowest, highest), corners = self.ends, self._graph.corners
         return [c * rise / (highest - lowest) for c, rise in zip([1.0, *self._factors], corners[:, -1] - corners[:, 0])]
 

@@ -17,7 +17,7 @@ from parpme.solvers.graph import MOST_CORNERS, ON_A_CORNER, Graph, Maps, fill_si
 
 
 class HeatGraph(Graph):
-    """That of one term, for temperatures from `low` to `high`, which are measured from the `centre`."""
+    """The graph of one term, for temperatures from `low` to `high`, which are measured from the `centre`."""
 
     def __init__(
         self, storage: Enthalpy, phi: Phi, factor: float, centre: float, low: float, high: float,

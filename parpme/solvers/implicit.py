@@ -50,7 +50,7 @@ class Fallbacks:
     coarsest_side: int = 16
     """A front crosses so few cells in about the iterations that a coarser grid would take."""
     coarse_tolerance: float = 1e-4
-    """That of a coarse solution, whose error on the fine grid is larger in any case."""
+    """The tolerance of a coarse solution, whose error on the fine grid is larger in any case."""
     loosest: float = 4.0
     """A stage is solved again if its residual is so many times the tolerance of a field that fills its range."""
     window_slack: float = 1e-6

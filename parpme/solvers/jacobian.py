@@ -33,7 +33,7 @@ from parpme.terms.operators.matrices import Shell
 from parpme.terms.operators.term import Correction, PlannedTerm, Terms
 
 GMRES_VECTORS = 34
-"""Those that PETSc keeps, at its restart length of 30."""
+"""The vectors that PETSc keeps, at its restart length of 30."""
 _NEED_NO_ENTRIES = (OURS, "shell", "none")
 
 

@@ -99,13 +99,13 @@ class Krylov:
 
     @property
     def pc_type(self) -> str:
-        """That of its preconditioner. A user's own in Python counts as "shell"."""
+        """The type of its preconditioner. A user's own in Python counts as "shell"."""
         with pc_of(self.ksp) as pc:
             return "shell" if pc.getType() == OURS and not _is_ours(pc) else pc.getType()
 
     @property
     def most_iterations(self) -> int:
-        """Those of one solve, for our CG too."""
+        """The most iterations of one solve, for our CG too."""
         return self.ksp.getTolerances()[3]
 
     def solve(self, right: Any, solution: Any, tolerance: float) -> int:

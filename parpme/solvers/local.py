@@ -33,7 +33,7 @@ class DifferenceQuotients:
     one_sided: float = 1e-7
     """The step for mild terms, as a share of the range of u: about √ε, where truncation and rounding balance."""
     central: float = 1e-6
-    """That for folded terms, as a share of |u|, so that it is fine near 0, where sinks are steep."""
+    """The step for folded terms, as a share of |u|, so that it is fine near 0, where sinks are steep."""
     at_zero: float = 1e-20
     """Their step at u = 0, as a share of the range: far below its rounding, and far above underflow."""
     roundings: float = 16.0
@@ -101,7 +101,7 @@ class LocalIncrement:
         return self.gamma * EPS * float(np.abs(rises[np.isfinite(rises)]).max(initial=0)) / (2 * share)
 
     def storage_slope(self, v: np.ndarray, cells: Cells, share: float) -> np.ndarray:
-        """That of v - γ f, by a central difference over a `share` of u. A jump may lie on either side."""
+        """The slope of v - γ f, by a central difference over a `share` of u. A jump may lie on either side."""
         u, width = self._u(v), self._width
         least = QUOTIENTS.roundings * EPS * (np.abs(u) + np.abs(v)) + QUOTIENTS.at_zero * width
         step = share * np.minimum(np.abs(u), width) + least

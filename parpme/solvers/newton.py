@@ -46,9 +46,9 @@ class NewtonTuning:
 
     # The forcing term, which is the relative tolerance of a linear solve
     usual_forcing: float = 1e-2
-    """That of the first solve, and while progress is slow. No solve on a smoothed graph is looser."""
+    """The term of the first solve, and while progress is slow. No solve on a smoothed graph is looser."""
     loosest_forcing: float = 0.1
-    """That of a last solve, which has little left to do."""
+    """The term of a last solve, which has little left to do."""
     tightest_forcing: float = 1e-6
     """More digits are spoilt by the nonlinearity, or by single precision."""
     aim: float = 0.3

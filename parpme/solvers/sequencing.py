@@ -28,7 +28,7 @@ def coarsened(terms: Terms, stack: ExitStack) -> Terms:
     layout = fine.like(fine.partition.halved())
     if all(term.spec.coarsens_by_axis for term in terms):
         layout = coarser_layout(fine, mean_surrogate([term.operator for term in terms], fine))
-    planned = [term.with_spec(spec) for term in terms if (spec := term.spec.coarsened(layout.cells))]
+    planned = [replace(term, spec=spec) for term in terms if (spec := term.spec.coarsened(layout.cells))]
     if len(planned) < len(terms):
         return []
     coarse = built(planned, storage_of(Mesh(fine.comm, layout.partition, planned[0].spec.region)), stack)

@@ -28,7 +28,7 @@ class SmoothedGraph:
 
     @property
     def resolution(self) -> float:
-        """That of the exact graph."""
+        """The resolution of the exact graph."""
         return self.exact.resolution
 
     @property
@@ -72,7 +72,7 @@ class SmoothedMaps:
         return rows[0]
 
     def storage(self, w: np.ndarray, v: np.ndarray, z: Sequence[np.ndarray]) -> np.ndarray:
-        """That is what `split` has returned."""
+        """The storage is what `split` has returned."""
         return v
 
     def linearise(self, w: np.ndarray, v: np.ndarray, sigmas: Sequence[np.ndarray]) -> float:

@@ -31,7 +31,7 @@ class ScaleTuning:
     rising: float = 0.03
     """It is at least this share of what a source is about to make it, so that the tail of a pulse is not chased."""
     most_over_added: float = 4.0
-    """That allows an error of no more than this many times what the source adds in the step."""
+    """`rising` allows an error of no more than this many times what the source adds in the step."""
     first_step: float = 10.0
     """Beyond first order, the first step is allowed so many times the error, as its estimate is all that it did."""
     hidden_share: float = 0.1
@@ -61,7 +61,7 @@ def most_hidden(plan: Plan, system: System, state: State) -> float:
 
 
 class ErrorScale:
-    """That for the steps of a plan, on the way from `start` to `end`."""
+    """The scale for the steps of a plan, on the way from `start` to `end`."""
 
     def __init__(self, plan: Plan, system: System, start: float, end: float) -> None:
         self._plan, self._system, self._mesh = plan, system, system.mesh

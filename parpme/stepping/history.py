@@ -50,7 +50,7 @@ class History:
         return list(zip((math.prod([(dt - s) / (t - s) for s in times if s != t]) for t in times), self.fields))
 
     def extrapolation(self, dt: float) -> Guess:
-        """That from up to three; the present field, if the step is much longer than the last."""
+        """The guess from up to three fields; the present one, if the step is much longer than the last."""
         gaps = self.gaps[:2]
         return self.lagrange(dt, 1 + len(gaps) if gaps and dt <= FURTHEST_GUESS * min(gaps) else 1)
 

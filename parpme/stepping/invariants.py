@@ -47,7 +47,7 @@ class GuaranteeTuning:
     unsolved_over_solver: float = 16.0
     """A mean residual of the first share of u's range, and so many times that tolerance, proves nothing of a step."""
     weak_tie: float = 1e-8
-    """That matters where a link has less than this share of the usual weight, as such a residual hides its flow."""
+    """Such a residual matters where a link has less than this share of the usual weight, as it hides its flow."""
 
 
 GUARANTEES = GuaranteeTuning()

@@ -99,7 +99,7 @@ class Method:
 
     @classmethod
     def global_order(cls, equation: Equation) -> int:
-        """That of the error at the end of a run."""
+        """The order of the error at the end of a run."""
         return cls.order
 
     @classmethod

@@ -77,7 +77,7 @@ class Plan:
 
     @cached_property
     def solver_tolerance(self) -> float:
-        """That which was given; or else one that follows from the accuracy, or the default."""
+        """The tolerance which was given; or else one that follows from the accuracy, or the default."""
         following = min(max(self.tolerance * PLAN.solver_share, PLAN.tightest), PLAN.loosest)
         return self.solver.tolerance or (following if self.time.accuracy else SOLVER_TOLERANCE)
 

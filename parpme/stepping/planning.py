@@ -26,7 +26,7 @@ def plan_for(
     problem: Problem, time: Time, solver: Solver, ranks: int, fitted: frozenset[str] | None = None,
     usual: tuple[float, float] | None = None,
 ) -> Plan:  # fmt: skip
-    """That for some ranks, with a `Wish`'s `fitted` operators and a `Body`'s `usual` T. It allocates no grid."""
+    """The plan for some ranks, with a `Wish`'s `fitted` operators and a `Body`'s `usual` T. It allocates no grid."""
     choice("time.method", time.method, METHODS)
     if time.is_steady:  # It does not depend on the steps, and only implicit ones can be long enough.
         time = replace(time, step="auto", method=STEADY_METHOD, accuracy=None)

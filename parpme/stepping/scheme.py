@@ -55,7 +55,7 @@ def needs_newton(plan: Plan) -> bool:
 
 @dataclass(frozen=True)
 class Scheme:
-    """Those parts. They hold nothing that a restart needs."""
+    """The parts that take a run's steps. They hold nothing that a restart needs."""
 
     plan: Plan
     system: System
@@ -66,7 +66,7 @@ class Scheme:
 
     @staticmethod
     def of(plan: Plan, comm: Communicator, stops: Sequence[float] = ()) -> "Scheme":
-        """That of a plan, whose steps land on the `stops`. The caller destroys it."""
+        """The scheme of a plan, whose steps land on the `stops`. The caller destroys it."""
         time = plan.time
         with ExitStack() as until_built:
             followed = [signal for monitor in plan.monitors for signal in monitor.signals(plan.problem.grid.dimension)]

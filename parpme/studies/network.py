@@ -16,7 +16,7 @@ class Network:
 
     @staticmethod
     def assumed(ranks: int, latency: float | None = None, bandwidth: float | None = None) -> "Network":
-        """That with the figures that are given. The others are of shared memory, if this machine has the cores."""
+        """The network with the given figures. The others are of shared memory, if this machine has the cores."""
         usual = SHARED_MEMORY if ranks <= (os.cpu_count() or 1) else CLUSTER
         return Network(usual.latency if latency is None else latency, bandwidth or usual.bandwidth)
 

@@ -151,7 +151,7 @@ def _per_quiet_cell(real: Plan, work: Workload, miniatures: Miniatures, length: 
 
 
 def measure(real: Plan, work: Workload, miniatures: Miniatures) -> StepRates:
-    """Those of a run with some workload. Each time is the median over the steps."""
+    """The rates of a run with some workload. Each time is the median over the steps."""
     kind, terms = work.kind, len(real.equation.terms)
     large = window_grid(real.problem.grid, TIMING.large_cells)
     grids = window_grid(large, max(large.size // TIMING.smaller_by, 1)), large

@@ -75,7 +75,7 @@ class Study:
     def needs(
         self, counts: list[int], options: SbatchOptions, latency: float | None, bandwidth: float | None
     ) -> list[Needs]:
-        """Those of some runs as jobs, with these figures of the network if given. Refuses any that cannot start."""
+        """The needs of some runs as jobs, with these figures of the network if given. Refuses any that cannot start."""
         return _ask("needs_of", self._documents, self._folder, counts, options, latency, bandwidth) if counts else []
 
     def prepare(self, overwrite: bool) -> None:

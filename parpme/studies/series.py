@@ -61,7 +61,7 @@ def common_backend(documents: Mapping[int, Document], folder: Path) -> str | Non
 
 
 def _memory(plan: Plan) -> float:
-    """That of a rank. Without room for its twins, a run could not check its accuracy, and would take other steps."""
+    """A rank's bytes. Without room for its twins, a run could not check its accuracy, and would take other steps."""
     return memory(plan) + (twin_fields(plan) * plan.equation.field_bytes if plan.time.accuracy else 0)
 
 
@@ -69,7 +69,7 @@ def needs_of(
     documents: Mapping[int, Document], folder: Path, wanted: list[int], options: SbatchOptions,
     latency: float | None, bandwidth: float | None,
 ) -> list[Needs]:  # fmt: skip
-    """Those of the runs on the `wanted` rank counts. Refuses any that could not start.
+    """The needs of the runs on the `wanted` rank counts. Refuses any that could not start.
 
     The first case is measured. The others are the same, or copies of it.
     """

@@ -40,7 +40,7 @@ MARGINS = JobMargins()
 
 
 class Needs(NamedTuple):
-    """Those of a run: its largest rank's bytes and cells, the bytes that it writes, and its seconds of stepping.
+    """A run's largest rank's bytes and cells, the bytes that it writes, and its seconds of stepping.
 
     The seconds are None if they could not be predicted. They rest on a pilot that has `covered` a share of the run.
     """
@@ -80,7 +80,7 @@ class SbatchOptions:
         return found if name in self._values else None
 
     def _bytes(self, name: str) -> float:
-        """Those that an option allows; Slurm takes 0 for all that there are."""
+        """The bytes that an option allows; Slurm takes 0 for all that there are."""
         size = self._number(name, r"(\d+)([KMGT]?)B?", "4G")
         if not (size and int(size[1])):
             return math.inf

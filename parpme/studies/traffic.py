@@ -24,7 +24,7 @@ class SolverCounts:
 
     explicit_reductions: int = 1
     step_reductions: int = 6
-    """Those of an explicit step; and of any other, for its bounds, its control and the ranks' errors."""
+    """The reductions of an explicit step; and of any other, for its bounds, its control and the ranks' errors."""
     newton_reductions: int = 4
     """The linearisation, the residual, and the line search's two."""
     krylov_reductions: int = 2
@@ -93,7 +93,7 @@ def pencil_cells(partition: Partition) -> int:
 
 
 def _transposes(spec: OperatorSpec, partition: Partition, width: int) -> Traffic:
-    """Those of a convolution, there and back. Each axis that is open is padded before the next transpose."""
+    """The transposes of a convolution, there and back. Each axis that is open is padded before the next transpose."""
     (pz, py, px), shape = partition.parts, partition.shape
     periods = stored(spec.region.boundary.period(shape[::-1][: spec.region.grid.dimension]), 1)
     _, along_y, along_x = (1 if period else 1 + min((spec.reach or n) / n, 1) for period, n in zip(periods, shape))
@@ -145,7 +145,7 @@ PRODUCTS: dict[str, Callable[[OperatorSpec, Partition, int], Traffic]] = {
 
 
 def product(spec: OperatorSpec, partition: Partition, width: int = DOUBLE_BYTES) -> Traffic:
-    """That of one application of an operator."""
+    """The traffic of one application of an operator."""
     return PRODUCTS.get(spec.name, _stencil)(spec, partition, width)
 
 
@@ -179,7 +179,7 @@ def has_cycles(plan: Plan, work: Workload) -> bool:
 
 
 def in_step(plan: Plan, work: Workload, krylov: float) -> Traffic:
-    """That of a mean step, with so many Krylov iterations in each of Newton's."""
+    """The traffic of a mean step, with so many Krylov iterations in each of Newton's."""
     equation, partition = plan.equation, plan.equation.partition
     total = reduction(math.prod(partition.parts))
 

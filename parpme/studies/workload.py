@@ -71,7 +71,7 @@ class StepKind(Enum):
 
 @dataclass(frozen=True)
 class Workload:
-    """That of a run on its real grid.
+    """The work of a run on its real grid.
 
     Attributes
     ----------
@@ -238,7 +238,7 @@ def _pilot(real: Plan, plan: Plan, stops: list[float], seconds: float) -> _Pilot
 
 
 def workload_of(real: Plan, stops: list[float], miniatures: Miniatures, seconds: float) -> Workload:
-    """That of a run whose steps land on the `stops`, from pilots that may each step for so many seconds."""
+    """The work of a run whose steps land on the `stops`, from pilots that may each step for so many seconds."""
     grid = real.problem.grid
     size = min(grid.size, PILOT.cells, PILOT.explicit_side**grid.dimension if real.equation.explicit else grid.size)
     pilot = _pilot(real, _coarse_plan(real, miniatures, size), stops, seconds)

@@ -38,7 +38,7 @@ class Chords:
         self._equation, self._time, self._side = equation, time, max(equation.region.grid.cells)
 
     def for_range(self, values: Range, survey: Survey | None = None) -> float:
-        """That for a range of u, widened by what a source will add."""
+        """The width for a range of u, widened by what a source will add."""
         if self._time.epsilon is not None:
             return length_at("time.epsilon", self._time.epsilon, self._equation.region.grid.h)
         size = values[1] - values[0]
@@ -48,7 +48,7 @@ class Chords:
         return size * self._side**-WIDTH.power
 
     def first(self, values: Range, sources: Sources) -> float:
-        """That at the start of a run. For constant data, what the walls' fluxes will add counts too. Collective."""
+        """The width at a run's start. For constant data, what the walls' fluxes will add counts too. Collective."""
         epsilon = self.for_range(values, sources.survey)
         if epsilon or not (sources.is_concentrated and self._equation.explicit):
             return epsilon
@@ -57,7 +57,7 @@ class Chords:
         return self._driven(values[0], swing, swing / (end - start)) * self._side**-WIDTH.power
 
     def width(self, state: State, values: Range, *, may_grow: bool) -> float:
-        """That for a step within some values, in a run whose range `may_grow`."""
+        """The width for a step within some values, in a run whose range `may_grow`."""
         grown = self.for_range(state.seen) if may_grow and self._time.epsilon is None else 0.0
         return max(state.epsilon, grown) or self.for_range(values) or math.inf
 

@@ -23,6 +23,7 @@ from parpme.model.problem import Problem
 from parpme.model.region import Range, Region
 from parpme.model.settings import Time
 from parpme.model.signal import Signal, SignalOfT
+from parpme.model.walls import wall_key
 from parpme.terms.drift.term import drift_terms
 from parpme.terms.local.law import LawOnWall
 from parpme.terms.local.reaction import Reaction
@@ -72,7 +73,7 @@ class Equation:
         problem: Problem, time: Time, backend: str, ranks: int, fitted: frozenset[str] | None = None,
         usual: Range | None = None, *, is_limited: bool = False,
     ) -> "Equation":  # fmt: skip
-        """That of a problem, whose terms have the θ of `time` unless they have their own.
+        """The equation of a problem, whose terms have the θ of `time` unless they have their own.
 
         See `Wish` for `fitted`, `Body` for `usual`, and `DriftTerm` for `is_limited`.
         """
@@ -170,7 +171,7 @@ def _further_terms(problem: Problem, region: Region, levy: Sequence[PlannedTerm]
     if problem.reaction is not None:
         yield Reaction(problem.reaction, problem.grid.dimension)
     for number, (table, wall) in zip(region.walls, problem.domain.on(problem.grid).values() if problem.domain else ()):
-        yield from wall.discretise(WallPlace(region, number, f"domain.{table}".rstrip("."), levy))
+        yield from wall.discretise(WallPlace(region, number, wall_key(table), levy))
     for key, law in {law.key: law for law in region.laws.values()}.items():
         yield LawOnWall(
             law, *(WallPlace(region, wall, key, levy) for wall in region.laws if region.laws[wall].key == key)

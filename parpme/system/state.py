@@ -110,7 +110,7 @@ class State:
 
     @staticmethod
     def of(record: Mapping[str, Any]) -> "State":
-        """That of a snapshot, from any release."""
+        """The state of a snapshot, from any release."""
         record = record if "accounts" in record else _with_accounts(dict(record))
         own = {name: value for name, value in record.items() if name in _NAMES}
         return State(**own, memory={name: value for name, value in record.items() if name not in own})

@@ -18,7 +18,7 @@ def no_flows(count: int) -> np.ndarray:
 
 
 def account_of(wall: int) -> str:
-    """That of the wall or the part with this number."""
+    """The account of the wall or the part with this number."""
     return WALLS[wall] if wall < len(WALLS) else f"{_PART}{wall - len(WALLS)}"
 
 

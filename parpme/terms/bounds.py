@@ -36,7 +36,7 @@ class Span(NamedTuple):
 
 
 class Bounds:
-    """Those of some operator terms and local terms. The operators' `explicit` part may differ. All is collective."""
+    """The bounds under some operator and local terms. The operators' `explicit` part may differ. All is collective."""
 
     def __init__(self, operators: Terms, local: LocalTerms, explicit: Terms = ()) -> None:
         self._operators, self._local, self._storage = operators, local, local.storage

@@ -19,7 +19,7 @@ shows that u is not at rest, and a small one stays where φ is defined."""
 
 
 class Compression:
-    """That of some terms. It is false if none has any. It only ever widens a bound, and all is collective."""
+    """The compression of some terms; false if none has any. It only ever widens a bound, and all is collective."""
 
     def __init__(self, terms: Terms) -> None:
         self._terms = [term for term in terms if term.operator.may_compress(term.phi)]

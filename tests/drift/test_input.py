@@ -5,6 +5,7 @@ import pytest
 
 import parpme as pm
 from parpme.case.reader import read_case
+from parpme.run.preview import preview
 from parpme.studies.tiling import tiled
 from tests.tools import write_case
 
@@ -90,3 +91,17 @@ def test_a_weak_study_refuses_a_velocity_that_would_differ_between_the_copies(tm
     assert tiled(read_case(write_case(tmp_path, text + "velocity = 2")), [2])["grid"]["cells"] == [16]
     with pytest.raises(pm.InputError, match=r"drift\.velocity.*copy to copy"):
         tiled(read_case(write_case(tmp_path, text + "velocity = '-x'")), [2])
+
+
+def test_a_preview_tells_the_rate_of_a_jet_that_samples_miss(tmp_path):
+    """It fills one row of cells, so that ν is its speed over h."""
+    (path := tmp_path / "case.toml").write_text(
+        """
+        grid = { lower = [0, 0], upper = [0.002, 10], cells = [4, 20000], boundary = "periodic" }
+        operator = [{ kind = "laplacian" }]
+        drift = { velocity = ["1 + 49 * (abs(y - 3.00025) < 0.00025)", 0] }
+        initial = { expression = "x" }
+        time = { end = 1 }
+        """
+    )
+    assert "drift, ν about 1e+05," in preview(read_case(path), 1)

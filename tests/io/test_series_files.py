@@ -56,6 +56,11 @@ def test_layouts(tmp_path, name):
     assert series.points.tolist() == [3600 * k for k in range(8)] and series.values.tolist() == VALUES and not doubts
 
 
+def test_a_column_is_called_by_its_name_and_not_by_the_rows_below_that(tmp_path):
+    text, keys = LAYOUTS["four headings"]
+    assert "column 3 'Air' against column 1 'TIMESTAMP'" in read(tmp_path, text, **keys)[0].description
+
+
 def test_it_is_linear_between_rows_and_jumps_at_a_repeated_point():
     series = pm.Series([0, 2, 2, 4], [0, 1, 5, 7])
     assert series([0, 1, 1.999999, 2, 3, 4]) == pytest.approx([0, 0.5, 1, 5, 6, 7], abs=1e-6)

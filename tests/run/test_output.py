@@ -117,3 +117,10 @@ def test_a_map_has_x_across_and_the_free_boundary_in_its_place():
     front = np.concatenate([path.vertices for lines in axes.collections for path in lines.get_paths()])
     np.testing.assert_allclose(np.hypot(*(front - [1, 0]).T), np.sqrt(np.log(2)), rtol=0, atol=1e-3)
     assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_the_profile_does_not_count_the_error_estimate_as_output(tmp_path):
+    problem = pm.Problem(grid=box((16,)), operator=pm.Laplacian(), initial=lambda x: x)
+    summary = pm.solve(problem, end=0.2, step=0.01, error_estimate=True, output=tmp_path).summary
+    assert summary["time_error_seconds"] > 0
+    assert 0 < summary["profile"]["output"] <= summary["seconds"]["output"] - summary["time_error_seconds"] + 1e-9

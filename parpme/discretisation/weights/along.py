@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 def along(weights: Weights, axes: Sequence[int], dimension: int) -> Weights:
-    """Those of a lattice that is spanned by some rising axes of a larger one, on the larger one."""
+    """The weights of a lattice that is spanned by some rising axes of a larger one, on the larger one."""
     if not isinstance(weights, Stencil):
         return AlongAxes(weights, axes, dimension)
     offsets = np.zeros((len(weights.values), dimension), dtype=int)

@@ -60,7 +60,7 @@ class Weights:
     # What a multilevel fit needs
 
     def lumped(self, stride: int) -> "Weights | None":
-        """Those on a lattice `stride` times coarser, each shared among the nodes round it by their hat functions.
+        """The weights on a lattice `stride` times coarser, each shared among the nodes round it by their hats.
 
         They need be right only far from 0, but at 0 they are `periodised` like anywhere else. None if they cannot be
         had without the fine ones.

@@ -133,7 +133,7 @@ class Multilinear(Rule):
         return _FarMultilinear(self._whole, stride * self.spacing, self.radius, LUMPED_FROM)
 
     def grid_error(self, waves: np.ndarray) -> np.ndarray:
-        """That of the hole, whose jumps become a diffusion, and that of the hats, which blur the others.
+        """The error of the hole, whose jumps become a diffusion, and that of the hats, which blur the others.
 
         Each is its leading term for long waves, and levels off where the waves are shorter than the jumps.
         """

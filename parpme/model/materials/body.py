@@ -61,7 +61,7 @@ class Body:
 
     @cached_property
     def curves(self) -> list[HeatCurve]:
-        """Those of the materials."""
+        """The heat curves of the materials."""
         found = []
         for index, material in enumerate(self.materials):
             with under(f"material.{index}"):

@@ -27,7 +27,7 @@ class HeatCurve:
 
     @staticmethod
     def of(capacity: Sequence[Polyline], conductivity: Sequence[Polyline], melting: Sequence[float]) -> "HeatCurve":
-        """That of properties which are one line, or one for each phase; with the solidus and liquidus, if it melts."""
+        """The curve of properties which are one line, or one for each phase; with solidus and liquidus, if it melts."""
         lines = [*capacity, *conductivity]
         knots = np.unique(np.concatenate([[0.0], melting, *(line.temperatures for line in lines)]))
         if not melting:

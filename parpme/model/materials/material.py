@@ -168,7 +168,7 @@ class Material:
 
 
 def field_names(materials: Sequence[Material]) -> list[str]:
-    """Those of what a run with some materials stores of each cell, besides u."""
+    """The names of what a run with some materials stores of each cell, besides u."""
     melts = any(material.melting is not None for material in materials)
     return ["T"] * bool(materials) + ["liquid"] * melts + ["material"] * (len(materials) > 1)
 

@@ -52,7 +52,7 @@ class Polyline(NamedTuple):
 
     @staticmethod
     def of(given: float | Function) -> "Polyline":
-        """That of a number, a series or any function of T."""
+        """The polyline of a number, a series or any function of T."""
         if not callable(given):
             return Polyline(np.zeros(1), np.array([given], dtype=float))
         if isinstance(given, Interpolant):

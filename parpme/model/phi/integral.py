@@ -24,7 +24,7 @@ class Primitive:
     def __init__(self, panels: Panels, bases: np.ndarray) -> None:
         self.panels, self._bases = panels, bases
         self.edges = np.minimum(panels.start, panels.start + panels.width)[1:]
-        """Those between the panels."""
+        """The edges between the panels."""
         degree = int(np.flatnonzero(panels.terms.any(axis=0)).max(initial=0))
         self._terms = np.ascontiguousarray(panels.terms.T[degree::-1])
 

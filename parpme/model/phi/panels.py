@@ -50,7 +50,7 @@ class Panels(NamedTuple):
 
     @staticmethod
     def linear(edges: np.ndarray, first: np.ndarray, last: np.ndarray) -> "Panels":
-        """Those of a D that goes straight from its `first` to its `last` value between each two edges."""
+        """The panels of a D that goes straight from its `first` to its `last` value between each two edges."""
         width = np.diff(edges)
         terms = np.zeros((len(width), DEGREE + 1))
         terms[:, 0], terms[:, 1] = first * width, (last - first) * width / 2

@@ -18,7 +18,7 @@ _CLOSED_FORMS: dict[float, ClosedForm] = {
 
 
 def _power(size: float, exponent: float) -> float:
-    """That of one number, which is infinite where Python's would raise."""
+    """The power of one number, which is infinite where Python's would raise."""
     try:
         return float(size) ** float(exponent)
     except (OverflowError, ZeroDivisionError):

@@ -54,7 +54,7 @@ def _plain_lattice(operators: Sequence[Operator]) -> Lattice:
 def _levels(
     operators: Sequence[Operator], layout: Layout, faces: Faces, lattice: Lattice | FaceLattice, present: np.ndarray
 ) -> FaceLevels:
-    """Those from a layout down."""
+    """The levels from a layout down."""
     if is_coarsest(layout):
         return FaceLevels(layout, lattice, present, None)
     coarse = coarser_layout(layout, mean_surrogate(operators, layout))

@@ -78,7 +78,7 @@ class DirectedMultigrid(Multigrid):
 
 
 class _Level:
-    """That on the layout of a frame, and those below it, for diffusion of some `order` with `factors` on each ∂²."""
+    """The level on a frame's layout, and those below it, for diffusion of some `order` with `factors` on each ∂²."""
 
     def __init__(self, layout: Layout, frame: GradedFrame, factors: np.ndarray, order: float) -> None:
         self._layout, self.neighbours = layout, Neighbours(layout, frame.wraps)

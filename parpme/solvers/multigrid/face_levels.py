@@ -30,7 +30,7 @@ class FaceLevels:
         self._level, self._below = Level(layout, lattice, 1.0, below[0].coarse if below else None), below
 
     def system(self, rest: np.ndarray) -> LevelSystem:
-        """That for a D, which is overwritten."""
+        """The system for a D, which is overwritten."""
         nu, fields = self._nu, (self._x, self._spare, self.g)
         diagonal = np.add(np.maximum(rest, (1 / LARGEST_SIGMA - 1) * nu, out=rest), nu, out=rest)
         np.divide(1, np.where(diagonal > 0, diagonal, np.inf), out=self.tau)

@@ -63,7 +63,7 @@ def _coarser(frame: GradedFrame, summands: Sequence[GradedSummand]) -> GradedFra
 
 
 def coarser_frame(frame: GradedFrame, factors: np.ndarray) -> GradedFrame:
-    """That in which the most strongly coupled pairs are joined, for an operator with these factors on each ∂²."""
+    """The frame that joins the most strongly coupled pairs, for an operator with these factors on each ∂²."""
     if not any(factor and n > 1 for factor, n in zip(factors, frame.cells)):
         factors = np.ones(len(factors))
     couplings = [factor / line.gaps()[1:-1] ** 2 for factor, line in zip(factors, frame.axes)]
@@ -89,14 +89,14 @@ def _linear(fine: GridAxis, coarse: GridAxis, cells: np.ndarray) -> tuple[np.nda
 
 
 def transfer_between(layout: Layout, frame: GradedFrame, below: GradedFrame, *, by_pairs: bool) -> Transfer:
-    """That from the layout of a frame to a coarser frame. Its restriction keeps sums."""
+    """The transfer from the layout of a frame to a coarser frame. Its restriction keeps sums."""
     pairs = zip(stored(frame.axes, _POINT), stored(below.axes, _POINT))
     rules = [partial(_by_pairs if by_pairs else _linear, *pair) for pair in pairs]
     return Transfer(layout, layout.like(layout.partition.coarsened(stored(below.cells))), rules=rules)
 
 
 def _levels(layout: Layout, frame: GradedFrame, parts: Parts, unit: float) -> FaceLevels:
-    """Those from a layout down, for totals whose `unit` is some volume."""
+    """The levels from a layout down, for totals whose `unit` is some volume."""
     faces = np.zeros((layout.dimension, layout.size))
     for summands, factors in parts:
         faces += conductances(summands, frame, layout.slices, unit) * (1 if factors is None else factors)

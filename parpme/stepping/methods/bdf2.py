@@ -38,7 +38,7 @@ class Bdf2Tuning:
     largest_ratio: float = 20.0
     """After a step that was so much shorter it begins anew, as β ≈ r/2 would amplify what the solver left in that."""
     shares_of_beta: tuple[float, ...] = (1.0, 0.7, 0.4, 0.1)
-    """Those that are tried in turn. Each costs a pass over the field, and below the last Euler is as good."""
+    """The shares of β that are tried in turn. Each costs a pass over the field, and below the last Euler is as good."""
     left: float = 1e-3
     """The share of what may be clipped that a drift is to leave. It would add up, as it has one sign in all steps."""
 

@@ -64,7 +64,7 @@ class Iterations(NamedTuple):
 
 
 class Costs(NamedTuple):
-    """Those of an explicit stage, a Newton iteration and a Krylov iteration."""
+    """The costs of an explicit stage, a Newton iteration and a Krylov iteration."""
 
     stage: float
     newton: float
@@ -72,7 +72,7 @@ class Costs(NamedTuple):
 
     @staticmethod
     def of(equation: Equation) -> "Costs":
-        """Those on an equation's whole grid."""
+        """The costs on an equation's whole grid."""
         terms = equation.terms
         product = sum(term.spec.cost for term in terms)
 
@@ -90,6 +90,6 @@ class Costs(NamedTuple):
         return Costs(stage, factor * cost(COSTS.newton, COSTS.inverses * inverse), factor * cost(COSTS.krylov))
 
     def of_implicit_step(self, iterations: Iterations) -> float:
-        """That of a step which takes the usual iterations."""
+        """The cost of a step which takes the usual iterations."""
         newton, krylov = iterations.usual_iterations or COSTS.first_iterations
         return self.newton * newton + self.krylov * krylov

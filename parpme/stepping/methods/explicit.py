@@ -31,7 +31,7 @@ EXPLICIT = ExplicitTuning()
 
 
 def _headroom(courant: float) -> float:
-    """That of a step with this share of the CFL limit. It is a power of 2, so that it seldom changes."""
+    """The headroom of a step with this share of the CFL limit. It is a power of 2, so that it seldom changes."""
     if courant > 1:
         return EXPLICIT.unlimited_headroom
     return 2.0 ** max(math.floor(math.log2(EXPLICIT.slowed_courant / courant)), 0) if courant > EPS else math.inf

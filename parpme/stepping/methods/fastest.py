@@ -70,7 +70,7 @@ class Rkl2OrBdf2(Method):
         raise NotImplementedError
 
     def _longest_stable(self, state: State, step: Step) -> float:
-        """That of RKL2's steps, with the data of a step. It allows for the rounding of a step that is at the limit."""
+        """The longest stable step of RKL2, with a step's data. It allows for the rounding of a step at the limit."""
         if self.plan.equation.is_symmetric:
             return math.inf
         values = self.system.reachable(state, step.forcing)

@@ -50,7 +50,7 @@ class LegendreTuning:
     widening_bits: int = 4
     """A φ that is dear to check is checked up to multiples of 2 to minus this of the range, to serve for many steps."""
     most_steepening: float = 20.0
-    """That serves unless its slope is so many times the mean one, as where the wider range has taken in a cusp."""
+    """The widened φ serves unless its slope is so many times the mean one, as where it has taken in a cusp."""
     error_over_euler: float = 0.53
     """RKL1's error over that of Euler's step of the same length, were that stable: ½ + 1/(s² + s)."""
     cost_over_euler: float = 2.2
@@ -98,7 +98,7 @@ class RungeKuttaLegendre(Method):
         return self.system.bounds.any_explicit_step(values, self.system.reachable(state), step.span)
 
     def stiffness(self, state: State, step: Step) -> Stiffness:
-        """That of a step. Collective."""
+        """The stiffness of a step. Collective."""
         values = self.bounds((state.minimum, state.maximum), state, step)
         terms = self._terms(step, values)
 

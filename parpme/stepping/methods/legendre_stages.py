@@ -118,7 +118,7 @@ class LegendreStages:
     def _outcome(
         self, new: np.ndarray, count: int, flows: np.ndarray, excess: float, whole: Task, values: Range
     ) -> Outcome:
-        """That of so many stages of a `whole` step, from this rank's `flows` and the `excess` of F(Y_0)."""
+        """The outcome of so many stages of a `whole` step, from this rank's `flows` and the `excess` of F(Y_0)."""
         system, mesh, walls = self._system, self._system.mesh, self._system.mesh.region.wall_count
         mesh.blank(new)
         low, high, total = system.storage.extremes(new)

@@ -12,5 +12,5 @@ STEADY_METHOD = "theta"
 
 
 def method_of(plan: Plan) -> type[Method]:
-    """That which a plan names."""
+    """The method which a plan names."""
     return METHODS[plan.time.method]

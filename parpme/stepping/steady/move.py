@@ -48,7 +48,7 @@ class Move:
 
     @staticmethod
     def of(system: System, parts: Components, history: History, state: State, step: Step, trial: Trial) -> "Move":
-        """That of a trial which is not yet in the history. Collective."""
+        """The move of a trial which is not yet in the history. Collective."""
         last, change = trial.stages[-1], trial.u - history.now
         low, high = system.bounds.with_boundary((last.low, last.high), step.end)
         capacity = system.storage.capacities(*(seen := hull(state.seen, (low, high))))
@@ -60,5 +60,5 @@ class Move:
 
     @property
     def width(self) -> float:
-        """That of all the values seen."""
+        """The width of all the values seen."""
         return self.seen[1] - self.seen[0]

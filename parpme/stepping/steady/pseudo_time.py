@@ -33,12 +33,12 @@ PSEUDO_TIME = PseudoTimeTuning()
 
 
 def shortest_pseudo_step(t: float) -> float:
-    """That from a time."""
+    """The shortest step from a time."""
     return PSEUDO_TIME.shortest_ulps * math.ulp(t)
 
 
 class PseudoTime:
-    """Those for a method and an equation. All is collective."""
+    """The steps for a method and an equation. All is collective."""
 
     def __init__(self, method: Method, equation: SteadyEquation) -> None:
         self._method, self._system, self._equation = method, method.system, equation

@@ -32,7 +32,7 @@ ROUTE = RouteTuning()
 
 @dataclass(frozen=True)
 class RouteControl:
-    """That for the search of a plan. All is collective."""
+    """The control for the search of a plan. All is collective."""
 
     plan: Plan
     system: System
@@ -41,7 +41,7 @@ class RouteControl:
     lookahead: Lookahead
 
     def route(self, u: np.ndarray, move: Move, horizon: float) -> Route:
-        """That for a move from the field u. It is settled as soon as there is any cause to ask."""
+        """The route for a move from the field u. It is settled as soon as there is any cause to ask."""
         system, state, may_grow = self.system, move.state, move.step.may_grow
         if (known := Route(settling(state).path)) != Route.UNDECIDED:
             return Route.FOLLOWED if known == Route.FREE and may_grow else known

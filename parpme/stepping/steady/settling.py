@@ -43,6 +43,6 @@ class Settling(NamedTuple):
 
 
 def settling(state: State) -> Settling:
-    """That record, unless other steps have been taken since."""
+    """A state's record of its search, unless other steps have been taken since."""
     record = state.recall(Settling)
     return record if record.settling_at == state.step and record.settling_steps else Settling()

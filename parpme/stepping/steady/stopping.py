@@ -32,7 +32,7 @@ class StoppingTuning:
     keeps_pace: float = 0.9
     """A change that grows by this share of what the step does is a slow process, as noise does not grow so."""
     clearly_longer: float = 2.0
-    """That shows only in a step which is this many times the last."""
+    """A slow process shows only in a step which is this many times the last."""
     coarse_tolerance: float = 1e-6
     """The tolerance once the rounding of a step may be this share of the range of u."""
     lost: float = 1e13
@@ -110,7 +110,7 @@ class StoppingTest:
         return record
 
     def _balance(self, move: Move, share: float) -> Balance:
-        """That after a move, to within a share of its spread."""
+        """The balance after a move, to within a share of its spread."""
         storage, values = self.system.storage, (move.outcome.low, move.outcome.high)
         magnitude = storage.magnitude(*values) / storage.least_capacity(*values)
         return self.equation.judge(move.u, share * move.spread + _rounding(move, magnitude), move.seen)

@@ -21,7 +21,7 @@ from parpme.model.cell_field import INSET
 from parpme.model.signal import Signal
 
 ORDERS = (2, 4, 8, 16)
-"""Those of Gauss's rule, which are tried in turn on each face."""
+"""The orders of Gauss's rule, which are tried in turn on each face."""
 AGREEMENT = 1e-8
 """If two agree to this share, the second has about its square for an error."""
 
@@ -37,7 +37,7 @@ def _rule(order: int, sides: int) -> list[tuple[np.ndarray, float]]:
 
 
 def _means(integrand: Integrand, count: int, sides: int) -> np.ndarray:
-    """Those over so many faces, each with so many sides."""
+    """The means over so many faces, each with so many sides."""
     means, todo = np.full(count, math.nan), np.arange(count)
     for order in ORDERS if sides else ORDERS[:1]:
         total, size = np.zeros((2, len(todo)))

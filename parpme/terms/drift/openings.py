@@ -67,7 +67,7 @@ class Openings:
         return self._links._replace(rates=inward), self._links._replace(rates=outward + inward)
 
     def values(self, t: float) -> np.ndarray:
-        """Those of the inlets at a time."""
+        """The values of the inlets at a time."""
         found = np.zeros(len(self._faces))
         for wall, value in self._values.items():
             if value and (is_own := self._links.walls == wall).any():

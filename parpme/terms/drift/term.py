@@ -87,9 +87,6 @@ class DriftTerm(PlannedTerm):
     def carries_content(self) -> bool:
         return isinstance(self.phi, Linear | HeatContent)
 
-    def with_spec(self, spec: OperatorSpec) -> PlannedTerm:
-        return DriftTerm(spec, self.phi, self.weight, is_limited=self.is_limited)
-
     def on(self, operator: Operator, storage: Storage) -> OperatorTerm:
         assert isinstance(operator, DriftOperator)
         return _BuiltDrift(

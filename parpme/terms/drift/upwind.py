@@ -17,7 +17,7 @@ from parpme.distributed.timing import OPERATOR, count_cells
 from parpme.mesh.mesh import Mesh
 
 K = 1.5
-"""That of Waterson and Deconinck's OSPRE, between van Albada's 1 and van Leer's 2."""
+"""The constant of Waterson and Deconinck's OSPRE, between van Albada's 1 and van Leer's 2."""
 PIECE = 128
 """The faces that are taken at once, or passed over if all their cells hold 0."""
 TINY = 1e-300
@@ -73,7 +73,7 @@ class UpwindLattice:
         self._rim = _Rim(np.concatenate(self._listed), np.concatenate(signs), np.concatenate(lines))
 
     def flows(self, upper: list[np.ndarray], lower: list[np.ndarray]) -> Flows:
-        """Those through each cell's upper and lower inner face along each axis, as the kernels take them."""
+        """The flows through each cell's upper and lower inner face along each axis, as the kernels take them."""
         faces = (field for pair in zip(upper, lower) for field in pair)
         return Flows(
             np.concatenate([field * is_bulk for field, is_bulk in zip(upper, self._is_bulk)]),

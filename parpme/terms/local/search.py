@@ -56,7 +56,7 @@ class SamplingTuning:
     shortfall: float = 1e-6
     """A bound that misses its equation by this share, far above that accuracy, has met the end of f."""
     most_sites: int = 8
-    """That are followed in turn. Each has a root beyond the last one's, and two are usually enough."""
+    """So many sites are followed in turn. Each has a root beyond the last one's, and two are usually enough."""
 
 
 SAMPLING = SamplingTuning()
@@ -91,7 +91,7 @@ def resolution(low: float, high: float) -> float:
 
 
 def slopes_on(f: Rates, low: float, high: float, marks: np.ndarray) -> Slopes:
-    """Those on a range, with a look at the `marks` of narrow features. What rounding can explain does not count."""
+    """The slopes on a range, with a look at the `marks` of narrow features. What rounding can explain is left out."""
     finest = resolution(low, high)
 
     def chords(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

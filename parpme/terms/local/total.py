@@ -148,7 +148,7 @@ class LocalTerms:
             return np.full(len(u), math.nan)
 
     def sites(self, cells: np.ndarray) -> np.ndarray:
-        """Those [row, cell] of some of this rank's cells."""
+        """The sites [row, cell] of some of this rank's cells."""
         rows = [row for term in self._placed for row in term.sites(cells)]
         return np.array(rows).reshape(self._ends[-1], len(cells))
 
@@ -259,13 +259,13 @@ class LocalTerms:
                 return _Survey(sites, np.zeros(0))
 
     def _survey_of(self, low: float, high: float, t: float) -> _Survey:
-        """That of a slightly wider range, which serves for many steps and is the same whatever came before."""
+        """The survey of a slightly wider range, which serves for many steps and is the same whatever came before."""
         unit, octaves = 2.0 ** (math.frexp(high - low)[1] - 2), SAMPLING.octaves
         epoch = math.ldexp(math.copysign(0.5, t), math.frexp(t)[1] // octaves * octaves) if self.varies and t else 0.0
         return self._surveyed(math.floor(low / unit) * unit, math.ceil(high / unit) * unit, epoch)
 
     def slopes(self, low: float, high: float, t: float) -> Slopes:
-        """Those with respect to u on a range, at the sites where they are greatest, were the capacity least there."""
+        """The slopes in u on a range, at the sites where they are greatest, were the capacity least there."""
         if high - low >= (least := SAMPLING.parts * resolution(low, high)):
             return self._slopes_on(low, high, t)
         try:  # u has all but settled. An explicit step on a stiff sink would still amplify what is left.

@@ -33,7 +33,7 @@ class _Sides(NamedTuple):
 
 
 class Joints(NonlinearLinks):
-    """Those among the faces of a lattice, each as a link from either side. Building it is collective."""
+    """The joints among the faces of a lattice, each as a link from either side. Building it is collective."""
 
     def __init__(self, lattice: FaceLattice, storage: Enthalpy, phi: Kirchhoff, conductivity: np.ndarray) -> None:
         mesh, numbers = storage.mesh, storage.cells.numbers

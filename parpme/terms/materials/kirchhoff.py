@@ -26,7 +26,7 @@ class Kirchhoff(Phi):
 
     @staticmethod
     def of(body: Body) -> "Kirchhoff":
-        """That of a body. Its tables are made when they are first needed."""
+        """The potential of a body. Its tables are made when they are first needed."""
         whole = functools.cache(lambda: HeatTables.of(body))
         return Kirchhoff(body, functools.lru_cache(maxsize=4)(lambda base: whole().about(base)), body.usual[0])
 

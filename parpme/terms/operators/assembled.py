@@ -35,7 +35,7 @@ class Assembled(Backend):
 
 
 def matrix_memory(entries: float, partition: Partition) -> Memory:
-    """That of a matrix with so many entries on the largest rank."""
+    """The memory of a matrix with so many entries on the largest rank."""
     return Memory(12 * entries + 24 * math.prod(partition.largest), 14 * entries + 60e6)
 
 

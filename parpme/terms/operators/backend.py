@@ -45,7 +45,7 @@ class LevySum:
 
     @cached_property
     def weights(self) -> Weights:
-        """That sum."""
+        """The weights of its summands together."""
         return combine([summand[:2] for summand in self.summands])
 
     def derived(self, function: Callable[[Weights], T]) -> T:
@@ -125,7 +125,7 @@ class Backend(Operator):
 
     @staticmethod
     def cost(levy: LevySum) -> float:
-        """That of a product, over that of a fused step with the Laplacian. Eight weights cost about as much."""
+        """The cost of a product, over that of a fused step with the Laplacian. Eight weights cost about as much."""
         return 1 + levy.row_length / 8
 
     @staticmethod

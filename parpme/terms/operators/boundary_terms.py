@@ -98,7 +98,7 @@ class BoundaryTerms:
     time: float = 0.0
     masses: np.ndarray | None = None
     wall_count: int = len(WALLS)
-    """Those of the mesh, and that of its region."""
+    """The cell masses of the mesh, and the count of its region's walls."""
 
     def _by_wall(self, links: WallLinks, rates: np.ndarray) -> np.ndarray:
         """The total for each wall of what some links do to their cells."""
@@ -182,7 +182,7 @@ class BoundaryTerms:
         return flags
 
     def restricted_to(self, cells: np.ndarray) -> "BoundaryTerms":
-        """Those of the cells that are flagged."""
+        """The terms of the cells that are flagged."""
         links = self.links._replace(rates=self.links.rates * cells[self.links.cells][self.links.slots])
         exterior = [jumps._replace(rates=lambda rates=jumps.rates: rates() * cells) for jumps in self.exterior]  # type: ignore[misc]
         return replace(self, links=links, exterior=exterior)

@@ -34,7 +34,7 @@ class Exterior(Protocol):
     rates: np.ndarray
 
     def at(self, t: float, phi: Phi) -> ExteriorJumps | None:
-        """Those jumps at a time, if any jump leaves. Collective."""
+        """The jumps to the exterior at a time, if any leaves. Collective."""
 
 
 class BoundedOperator(Operator):

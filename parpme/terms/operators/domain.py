@@ -110,7 +110,7 @@ class DomainOperator(BoundedOperator):
 
     @staticmethod
     def wider_box(backend: type[Backend], levy: LevySum, region: Region, partition: Partition) -> WiderBox | None:
-        """That on which a part sums the exterior data or the conductivity beyond the box, if it needs one."""
+        """The box on which a part sums the exterior data or the conductivity beyond the box, if it needs one."""
         origin, value = levy.summands[0].origin, region.outside_value
         if origin.is_local or not value or isinstance(levy.weights, Stencil):
             return None

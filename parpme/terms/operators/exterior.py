@@ -28,7 +28,7 @@ NEGLIGIBLE = 1e-11
 
 
 def wall_layer(geometry: Geometry, axis: int, sign: int, alpha: float | np.ndarray) -> np.ndarray:
-    """That further rate times h^α, for the cuts in a direction."""
+    """The layer's further rate times h^α, for the cuts in a direction."""
     fraction, felt = geometry.cuts(geometry.step(axis, sign)).fraction, 0.5 + alpha / 4
     return geometry.normals(axis, sign) ** (2 - alpha) * (felt - fraction) / (1 - felt + fraction)
 
@@ -99,7 +99,7 @@ class ExteriorCoupling:
         return result + part.scale * self._beyond.sum(root, self._value.key if function else part.medium.key)
 
     def at(self, t: float, phi: Phi) -> ExteriorJumps | None:
-        """Those jumps at a time, if any jump leaves."""
+        """The jumps to the exterior at a time, if any leaves."""
         comm, frame, value = self._mesh.comm, self._region.frame, self._value
         if value.is_uniform:
             g = float(value([np.zeros(1)] * value.dimension, t)[0])

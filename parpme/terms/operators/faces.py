@@ -95,7 +95,7 @@ class FaceLattice:
         return assemble(layout, self._wrapped, star, 0.0, factors)
 
     def links_between(self, kinds: np.ndarray) -> FaceLinks:
-        """Those from this rank's cells to neighbours that have another value in a field. Collective."""
+        """The links from this rank's cells to neighbours that have another value in a field. Collective."""
         layout, (rows, slots, weights, ghosts) = self._layout, self._halo.links
         with self._halo.exchange_of(kinds):
             pass

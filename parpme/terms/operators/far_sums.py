@@ -53,7 +53,7 @@ class WiderBox(NamedTuple):
 
     @staticmethod
     def of(backend: type[Backend], levy: LevySum, partition: Partition) -> "WiderBox":
-        """That on which the jumps from a box's cells have the very weights that its backend gives them."""
+        """The box on which the jumps from a box's cells have the very weights that its backend gives them."""
         cells, reach, step = levy.region.grid.cells, levy.weights.reach, backend.repeats_after
         margin = margin_for(cells, reach)
         margin = max(margin, backend.overreach + (reach if reach is not None and reach <= margin else 0))

@@ -142,7 +142,7 @@ class Operator:
         return self.mesh.region.exterior_range
 
     def boundary_terms(self, t: float, phi: Phi) -> BoundaryTerms:
-        """Those at a time. A fault in the data aborts all ranks, unless `boundary_range` has been asked for it."""
+        """The terms at a time. A fault in the data aborts all ranks, unless `boundary_range` has been asked for it."""
         return self._box_terms
 
     @cached_property
@@ -296,7 +296,7 @@ class OperatorSpec:
     rate: float
 
     cost = 2.0
-    """That of a product, over that of a fused step with the Laplacian."""
+    """The cost of a product, over that of a fused step with the Laplacian."""
     reach: int | None = 1
     """How many cells its jumps reach; None if there is no end to them."""
     signals: Sequence[Signal] = ()
@@ -304,7 +304,11 @@ class OperatorSpec:
     fitted: frozenset[str] = frozenset()
     """The case keys of the operators whose weights it replaces by fitted ones."""
     is_symmetric = True
-    """If it is not, the operator is a `Transport`."""
+    """True of diffusion, and false of a `Transport`, which carries u one way.
+
+    A transport has complex eigenvalues, may compress a constant, and has rates that may change in time. So it rules
+    out CG, RKL2's long steps and bands that are kept from one solve to the next, and it widens the bounds.
+    """
     is_uniform = True
     """Whether ν is the same in all cells. Solvers then need fewer fields."""
     has_sweep = False
@@ -336,7 +340,7 @@ class OperatorSpec:
         return 0.0
 
     def speed(self, axis: int, points: Sequence[np.ndarray], t: float) -> float:
-        """That at which it carries its potential along an axis, at one point."""
+        """The speed at which it carries its potential along an axis, at one point."""
         return 0.0
 
     def coarsened(self, cells: Sequence[int]) -> "OperatorSpec | None":

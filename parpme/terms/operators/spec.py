@@ -60,7 +60,7 @@ class Wish(NamedTuple):
 
 
 def spec_of(levy: LevySum, wish: Wish = Wish()) -> OperatorSpec:  # noqa: B008
-    """That of a sum, with the backend that is wished for if it can be had."""
+    """The spec of a sum, with the backend that is wished for if it can be had."""
     return (_BoxSpec if levy.region.is_plain else _DomainSpec)(levy, wish)
 
 

@@ -70,7 +70,7 @@ class Potential(NamedTuple):
 
 
 def closed_potential(form: ClosedForm, level: float, within: Range, values: np.ndarray = NOTHING) -> Potential:
-    """That of a φ in closed form, which sees u clipped to lie within a range; or else that of its `values`."""
+    """The potential of a φ in closed form, which sees u clipped to lie within a range; or else that of its `values`."""
     return Potential(form, float(level), values, float(within[0]), float(within[1]), np.empty(PIECE))
 
 
@@ -104,7 +104,7 @@ class Runs(NamedTuple):
 
     @staticmethod
     def within(shape: tuple[int, ...], first: np.ndarray, last: np.ndarray) -> "Runs":
-        """Those of the box from `first` up to `last` in a block."""
+        """The runs of the box from `first` up to `last` in a block."""
         counts = np.zeros(shape[:2], dtype=np.int64)
         counts[first[0] : last[0], first[1] : last[1]] = 1
         return Runs(np.append(0, counts.cumsum()), np.full(counts.sum(), first[2]), np.full(counts.sum(), last[2]))

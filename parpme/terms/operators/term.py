@@ -30,10 +30,6 @@ class PlannedTerm:
         """The modulation at a time."""
         return self.modulation(t) if self.modulation else 1.0
 
-    def with_spec(self, spec: OperatorSpec) -> "PlannedTerm":
-        """The same with another operator."""
-        return PlannedTerm(spec, self.phi, self.weight, self.modulation)
-
     @property
     def has_sweep(self) -> bool:
         """Whether an explicit step takes one pass."""
@@ -165,7 +161,7 @@ def boundary_range(terms: Terms, t: float) -> BoundaryRange:
 
 
 def boundary_terms(terms: Terms, t: float) -> list[BoundaryTerms]:
-    """Those of each term at a time. Collective."""
+    """The boundary terms of each term at a time. Collective."""
     return [term.operator.boundary_terms(t, term.phi) for term in terms]
 
 

@@ -55,7 +55,7 @@ class Transport(Operator):
         self._with_values_at: Callable[[float], tuple[BoundaryTerms, BoundaryRange]] = cached(self._with_values)
 
     def rates(self, t: float) -> Rates:
-        """Those of this rank's cells."""
+        """The rates of this rank's cells."""
         raise NotImplementedError
 
     def arrivals(self, t: float, x: np.ndarray, y: np.ndarray) -> None:
@@ -63,7 +63,7 @@ class Transport(Operator):
         raise NotImplementedError
 
     def inflow_values(self, t: float, inlets: WallLinks) -> np.ndarray:
-        """Those that its inlets have at a time. It sends no messages."""
+        """The values that its inlets have at a time. It sends no messages."""
         return inlets.values
 
     def departures(self, boundary: BoundaryTerms) -> np.ndarray:

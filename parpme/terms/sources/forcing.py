@@ -51,7 +51,7 @@ class Forcing:
         return replace(self, values=values, factor=1.0, low=low, high=high, gains=gains)
 
     def times(self, dt: float) -> "Forcing":
-        """That for a step, if this is the one for a unit of time."""
+        """The forcing for a step, if this is the one for a unit of time."""
         gains = scaled(self.gains, dt)
         return Forcing(self.values, dt * self.factor, dt * self.low, dt * self.high, gains, 0.0, dt * self.source_size)
 

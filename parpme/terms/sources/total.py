@@ -16,7 +16,7 @@ from parpme.terms.sources.source import Deposit, Source
 
 
 class Sources:
-    """Those of an equation on a rank's block. It is false if there are none. All is collective.
+    """The sources of an equation on a rank's block. It is false if there are none. All is collective.
 
     Attributes
     ----------
@@ -75,7 +75,7 @@ class Sources:
         return self._last_sum[1]
 
     def _sum(self, deposits: Sequence[Deposit]) -> Forcing:
-        """That of a deposit from each source. A lone field is passed on as it is."""
+        """The forcing of a deposit from each source. A lone field is passed on as it is."""
         mesh, low, high, gains = self._mesh, 0.0, 0.0, dict[str, float]()
         pairs = [(source.account, deposit) for source, deposit in zip(self._sources, deposits)]
         fields, sparse = [p for p in pairs if p[1].cells is None], [p for p in pairs if p[1].cells is not None]

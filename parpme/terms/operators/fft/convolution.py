@@ -24,7 +24,7 @@ from parpme.terms.operators.matrices import Shell
 from parpme.terms.operators.operator import Memory
 
 COST = 12.0
-"""That of a product, over that of a fused step with the Laplacian, as measured in 2D and 3D."""
+"""The cost of a product, over that of a fused step with the Laplacian, as measured in 2D and 3D."""
 
 
 def transform_lengths(levy: LevySum) -> tuple[int, ...]:

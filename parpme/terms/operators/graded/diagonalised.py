@@ -23,7 +23,7 @@ from parpme.terms.operators.operator import Memory
 ROWS = 64
 """Of a block of a matrix. Fewer would follow its zeros more closely, but BLAS would be slower."""
 WORK_MATRICES = 10
-"""Those of a chain's size that finding its modes takes at once."""
+"""The matrices of a chain's size that finding its modes takes at once."""
 
 
 class _Block(NamedTuple):
@@ -59,7 +59,7 @@ class AxisModes(NamedTuple):
 
     @staticmethod
     def of(chain: Chain) -> "AxisModes":
-        """Those for the chain's own cells."""
+        """The modes for the chain's own cells."""
         parts = chain.halves() or [chain]
         rates, vectors = zip(*(part.modes() for part in parts))
         own = [(q[:, part.own], np.sqrt(part.masses[part.own])) for q, part in zip(vectors, parts)]
@@ -74,7 +74,7 @@ class AxisModes(NamedTuple):
 
 
 class _Pass(NamedTuple):
-    """That along a stored axis. A `move` may come first, to blocks of whole lines [before, along, after]."""
+    """A pass along a stored axis. A `move` may come first, to blocks of whole lines [before, along, after]."""
 
     modes: AxisModes
     move: Redistribution | None
@@ -127,7 +127,7 @@ class Diagonalised:
 
     @staticmethod
     def cost(levy: GradedSum) -> float:
-        """That of a product, over that of a fused step with the Laplacian. Some 100 entries of a row cost as much."""
+        """The cost of a product, over a fused step's with the Laplacian. Some 100 entries of a row cost as much."""
         return 4 + _excess(levy) * sum(len(chain.masses) for chain in levy.chains.values()) / 100
 
     @staticmethod

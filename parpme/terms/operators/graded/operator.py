@@ -67,7 +67,7 @@ class _Exits:
 
 
 class GradedOperator(BoundedOperator):
-    """That of a sum on a mesh of its region.
+    """The operator of a sum on a mesh of its region.
 
     Attributes
     ----------

@@ -19,7 +19,7 @@ from parpme.terms.operators.operator import Memory
 
 
 def _expansion(levy: GradedSum) -> Resolvents:
-    """That of the nonlocal summands together, with rising shifts."""
+    """The expansion of the nonlocal summands together, with rising shifts."""
     (chain,) = levy.chains.values()
     largest = 2 * float(chain.rates.max())
     least = min(float(PASSIVE_REACH * np.ptp(levy.frame.axes[0].edges)) ** -2, largest or math.inf)
@@ -49,7 +49,7 @@ class ResolventSum:
 
     @staticmethod
     def cost(levy: GradedSum) -> float:
-        """That of a product, over that of a fused step with the Laplacian."""
+        """The cost of a product, over that of a fused step with the Laplacian."""
         return _entries(levy) / levy.frame.cells[0]
 
     @staticmethod

@@ -15,12 +15,12 @@ from parpme.terms.operators.operator import Memory, Operator, OperatorSpec
 from parpme.terms.operators.spec import AUTO
 
 FACES_COST = 4.0
-"""That of a product with a weight for each face, over that of a fused step with the Laplacian."""
+"""The cost of a product with a weight for each face, over that of a fused step with the Laplacian."""
 STENCIL, ASSEMBLED = "stencil", "aij"
 
 
 class GradedSpec(OperatorSpec):
-    """That of a sum, for which a user has asked for some `backend`."""
+    """The spec of a sum, for which a user has asked for some `backend`."""
 
     is_uniform = False
 
@@ -60,7 +60,7 @@ class GradedSpec(OperatorSpec):
 
     @property
     def slowest_rate(self) -> float:
-        """That of the longest wave in the user's box."""
+        """The rate of the longest wave in the user's box."""
         box = self.region.own_grid.box
         rate = (math.pi / box.longest_side) ** 2
         return float(sum(summand.rate([rate] * box.dimension) for summand in self.levy.summands))

@@ -31,7 +31,7 @@ class GradedSummand(NamedTuple):
 
     @staticmethod
     def of(term: Term, factor: float, region: Region, key: str) -> "GradedSummand":
-        """That of a term, which is refused unless the region can carry it."""
+        """The summand of a term, which is refused unless the region can carry it."""
         function, factors = term.as_function(region.grid)
         if term.split is not None:
             raise not_of_laplacian("this sorts the jumps of a lattice by their length", "split")
@@ -83,7 +83,7 @@ class GradedSum:
 
     @property
     def frame(self) -> GradedFrame:
-        """That of the region."""
+        """The frame of the region."""
         assert isinstance(self.region.frame, GradedFrame)
         return self.region.frame
 
@@ -112,12 +112,12 @@ class GradedSum:
         return End.HELD if region.definition == "spectral" else End.OPEN
 
     def ends(self, axis: int) -> tuple[End, End]:
-        """Those of an axis."""
+        """The ends of an axis."""
         return self._end(axis, SIDES[0]), self._end(axis, SIDES[1])
 
     @cached_property
     def chains(self) -> dict[int, Chain]:
-        """Those of the axes along which nonlocal summands act."""
+        """The chains of the axes along which nonlocal summands act."""
         box, axes = self.region.own_grid.box, self.frame.axes
         length, extent = box.longest_side, max(float(np.ptp(line.edges)) for line in axes)
         rate = growth_rate(box) * max(self.region.own_grid.cells) / max(self.frame.cells)

@@ -28,7 +28,7 @@ from parpme.terms.operators.multilevel.grids import GridPair, transform_layout
 from parpme.terms.operators.operator import Memory
 
 COST = 3.0
-"""That of a product, over that of a fused step with the Laplacian, as measured in 2D and 3D."""
+"""The cost of a product, over that of a fused step with the Laplacian, as measured in 2D and 3D."""
 LEAST_CELLS, LEAST_SIDE = {1: 2**18, 2: 2**18, 3: 2**19}, 32
 """From so many cells by dimension, and so many along each axis, a usual run gains more than the fit costs."""
 SAMPLES = np.linspace(0, np.pi, 33)

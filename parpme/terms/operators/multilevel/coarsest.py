@@ -15,7 +15,7 @@ from parpme.terms.operators.multilevel.grids import transform_boxes, transform_l
 
 
 def coarse_sum(levy: LevySum, weights: CoarseWeights, partition: Partition) -> LevySum:
-    """Those weights, on a box with the cells of a partition."""
+    """A sum with coarse weights, on a box with the cells of a partition."""
     cells = partition.shape[::-1][: weights.dimension]
     return LevySum(levy.region.box(cells=cells), (levy.summands[0]._replace(factor=1.0, weights=weights),))
 

@@ -21,7 +21,7 @@ long as it holds that share of ν."""
 
 
 def fit_of(levy: LevySum) -> Fit:
-    """That of a sum for which there is no `obstacle`."""
+    """The fit of a sum for which there is no `obstacle`."""
     return levy.derived(_fit)
 
 

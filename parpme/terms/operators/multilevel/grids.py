@@ -30,7 +30,7 @@ class GridPair:
 
     @staticmethod
     def chain(partition: Partition, boundary: Boundary, dimension: int) -> "list[GridPair]":
-        """Those of all levels."""
+        """The pairs of all levels."""
         chain: list[GridPair] = []
         for level in LEVELS:
             chain.append(GridPair(level, chain[-1].coarse if chain else partition, boundary, dimension))

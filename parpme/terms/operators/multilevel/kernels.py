@@ -19,7 +19,7 @@ PITCH = 336
 MARGIN = 16
 """Room before the cells that a row's stencil reads, which then start on a cache line. The filter may read further."""
 PLANES = 3 * LONG_REACH + 3
-"""Those of the work space: the ring, the sums of its planes in pairs, and two for the filters."""
+"""The planes of the work space: the ring, the sums of its planes in pairs, and two for the filters."""
 TILE_NUMBERS = 18
 
 
