@@ -8,6 +8,7 @@ import functools
 import logging
 import sys
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,8 @@ LABELS = {
     "devito": "Devito",
     "cvode": "CVODE",
 }
+LONGEST = 60.0
+"""An example that takes more seconds is judged by how far the methods get. One would take many minutes."""
 _peers = functools.cache(peers_python)
 
 
@@ -123,29 +126,34 @@ def draw() -> Any:
     return figure
 
 
-def gallery() -> list[list[str]]:
-    """Each case to an accuracy of 1e-4. A method is stopped at 0.8 of the time that "fastest" took."""
+def _effort(path: Path, method: str, limit: float) -> tuple[float, float]:
+    """The seconds that a method spends on a case within a limit, and the time that it reaches; infinite at the end."""
     import parpme as pm
 
-    def seconds(path: Any, method: str, limit: float | None) -> float:
-        began = time.perf_counter()
-        try:
-            finished = pm.solve(path, method=method, accuracy=1e-4, wall_time=limit, error_estimate=False).finished
-        except pm.InputError:  # RKL2 takes no φ of infinite slope.
-            finished = False
-        return time.perf_counter() - began if finished else np.inf
+    began = time.perf_counter()
+    try:
+        solution = pm.solve(path, method=method, accuracy=1e-4, wall_time=limit, error_estimate=False)
+    except pm.InputError:  # RKL2 takes no φ of infinite slope.
+        return np.inf, -np.inf
+    return time.perf_counter() - began, np.inf if solution.finished else solution.time
 
-    beaten, paths = [], sorted((ROOT / "examples").glob("*.toml"))
+
+def gallery() -> list[list[str]]:
+    """Each case to an accuracy of 1e-4. Another method wins if it gets as far as "fastest" in 0.8 of the time."""
+    import parpme as pm
+
+    beaten, cut, paths = [], [], sorted((ROOT / "examples").glob("*.toml"))
     for path in paths:
         for method in ("fastest", "bdf2"):  # So that no method is charged for compiling.
             pm.solve(path, method=method, error_estimate=False, callback=lambda solution: solution.step == 3)
-        fastest = seconds(path, "fastest", None)
-        others = {method: seconds(path, method, 0.8 * fastest) for method in ("rkl2", "bdf2", "theta")}
-        best = min(others, key=others.__getitem__)
-        if others[best] < np.inf:
-            beaten.append(f"`{path.stem}`: `{best}`, {fastest / others[best]:.1f} times")
-        print(path.stem, f"{fastest:.1f}", others, file=sys.stderr, flush=True)
-    return [[str(len(paths)), "; ".join(beaten) or "None"]]
+        fastest, goal = _effort(path, "fastest", LONGEST)
+        others = {method: _effort(path, method, 0.8 * fastest) for method in ("rkl2", "bdf2", "theta")}
+        if winners := [(seconds, method) for method, (seconds, reached) in others.items() if reached >= goal]:
+            seconds, best = min(winners)
+            beaten.append(f"`{path.stem}`: `{best}`, {fastest / seconds:.1f} times" + " or more" * (goal < np.inf))
+        cut += [f"`{path.stem}`"] * (goal < np.inf)
+        print(path.stem, f"{fastest:.1f}", goal, others, file=sys.stderr, flush=True)
+    return [[str(len(paths)), "; ".join(beaten) or "None", ", ".join(cut) or "None"]]
 
 
 def main() -> None:
@@ -158,7 +166,7 @@ def main() -> None:
     if arguments.only != "gallery":
         draw().savefig(DOCS / "figures" / "work_precision.png" if arguments.write else "work_precision.png", dpi=90)
     if arguments.only != "figure":
-        heads = ["Examples", "Those in which a single method is over 1.25 times as fast"]
+        heads = ["Examples", "A single method is over 1.25 times as fast in", f"Judged by the first {LONGEST:g} s"]
         publish("performance", "fastest", heads, gallery(), arguments.write)
 
 

@@ -10,14 +10,15 @@ from parpme.plots.scales import Style
 from parpme.plots.views import animate, picture
 from parpme.run.stored import load
 
-_NAMES = {None: "solution", "exact": "solution_exact", "error": "solution_error"}
+_NAMES = {None: "solution", "phi": "phi"}
+"""The pictures of other fields are solution_FIELD."""
 
 
 def main(arguments: Namespace) -> int:
     """Draw a run, and print the names of the pictures."""
     run, folder = load(arguments.directory), arguments.output or arguments.directory
     field = None if arguments.field == "u" and run.fields == ["u"] or arguments.field == "T" else arguments.field
-    still = folder / f"{_NAMES.get(field, field)}.{arguments.format}"
+    still = folder / f"{_NAMES.get(field, f'solution_{field}')}.{arguments.format}"
     try:
         style = Style(arguments.log, arguments.limits, arguments.cmap)
         figures = {still: picture(run._scene(arguments.field, arguments.time, arguments.beyond), arguments.cut, style)}

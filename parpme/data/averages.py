@@ -192,8 +192,8 @@ class Averager:
         if not (finite := np.isfinite(means)).all():
             at = [x.flat[i] for x, i in zip(self.centres(tile), np.argwhere(~finite)[0])]
             raise InputError(
-                f"the value is not finite in the cell at {point_text(at)}. "
-                "Define it there, for example with where(condition, value, 0)." + limits_of_series(formula)
+                f"the value is not finite in the cell at {point_text(at)}. Define it there, for example with "
+                "where(condition, value, 0), or fill the gap in its file." + limits_of_series(formula)
             )
         return means
 

@@ -19,7 +19,8 @@ from parpme.io.text import MARK, writing
 
 _OWN = re.compile(
     r"\.?(case\.toml|history\.csv|summary\.json|run\.xdmf|table_[0-9a-f]{16}\.csv|mark_[0-9a-f]{16}(?=\.partial)"
-    r"|(solution(_exact|_error)?|phi)\.(png|pdf|svg|gif)|(history|monitors)\.(png|pdf|svg))(\.partial)?"
+    r"|(solution(_exact|_error|_u|_liquid|_material)?|phi)\.(png|pdf|svg|gif)"
+    r"|(history|monitors)\.(png|pdf|svg))(\.partial)?"
 )
 _NUMBERED = re.compile(r"\.?\d{6,}\.h5(\.partial|\.damaged)?")
 log = logging.getLogger("parpme")

@@ -44,7 +44,7 @@ def history_chart(
     history = {**history, "time": history["step" if is_steady else "time"]}
     charts: dict[str, Callable[[Any, History], None]] = {
         "mass": partial(_mass, scene.grid.volume),
-        "range": _range,
+        "range": partial(_range, scene.physics.level),
         "step": _step,
         "iterations": _iterations,
         "front": partial(_front, fronts),
@@ -76,11 +76,11 @@ def _mass(volume: float, axes: Any, history: History) -> None:
         axes.set_ylim(mass[0] - 1e5 * noise, mass[0] + 1e5 * noise)
 
 
-def _range(axes: Any, history: History) -> None:
+def _range(level: str, axes: Any, history: History) -> None:
     for column, bound, colour in (("max", "upper_bound", "C3"), ("min", "lower_bound", "C0")):
         axes.plot(history["time"], history[column], color=colour, label=column)
         axes.plot(history["time"], history[bound], ":", color=colour, label="its a priori bound")
-    axes.set_ylabel("u")
+    axes.set_ylabel(level)
     low, high = history["min"].min(), history["max"].max()
     if low < high:  # A bound may be far away.
         axes.set_ylim(np.clip(axes.get_ylim(), 2 * low - high, 2 * high - low))

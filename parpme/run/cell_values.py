@@ -1,6 +1,6 @@
 """Put a function, a number, an array or a file on the grid."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -43,7 +43,7 @@ def averaged(initial: Any, averager: Averager, key: str = "initial") -> np.ndarr
             raise InputError(f"the value at index {index} is missing, and that cell lies in the domain. Give a number.")
     if isinstance(initial, FieldFile):
         with under(f"{key}.file"):
-            _verify_snapshot(initial, mesh, u)
+            _verify_snapshot(initial, mesh.comm, (mesh, u))
     mesh.blank(u)
     return u
 
@@ -70,16 +70,21 @@ def _spread_to_walls(source: FieldFile, grid: Grid, block: Sequence[slice], comm
     return values[tuple(slice(s.start - w[0], s.stop - w[0]) for s, w in zip(block, wider))]
 
 
-def _verify_snapshot(source: FieldFile, mesh: Mesh, u: np.ndarray) -> None:
-    """If the file is a snapshot, refuse it unless its values are as they were written."""
-    comm = mesh.comm
+def verify_snapshots(files: Mapping[str, FieldFile], comm: Communicator) -> None:
+    """Refuse those of some files, by their case keys, that are damaged snapshots. Collective."""
+    for key, source in files.items():
+        with under(f"{key}.file"):
+            _verify_snapshot(source, comm)
+
+
+def _verify_snapshot(source: FieldFile, comm: Communicator, read: tuple[Mesh, np.ndarray] | None = None) -> None:
+    """If the file is a snapshot, refuse it unless its values are as they were written. They may have been `read`."""
     header = comm.on_root(lambda: snapshot.read_header(source.file) if snapshot.is_snapshot(source.file) else None)
     if header is None or (name := (source.dataset or "u").lstrip("/")) not in header.checksums:
         return
-    if source.resample or mesh.inside is not None or header.grid.cells != mesh.cells:
-        # The stored values are not at hand, so the ranks share out reading them again.
+    if read and not source.resample and read[0].inside is None and header.grid.cells == read[0].cells:
+        found = parallel_io.field_checksum(*read)
+    else:  # The stored values are not at hand, so the ranks share out reading them again.
         found = parallel_io.stored_checksum(source.file, header, comm, name)
-    else:
-        found = parallel_io.field_checksum(mesh, u)
     if found != header.checksums[name]:
         raise snapshot.damaged(source.file, "wrong checksum")

@@ -22,10 +22,12 @@ from parpme.distributed.runtime import is_shared, mark_shared
 from parpme.distributed.watchdog import watching
 from parpme.errors import RunError, add_sentence, describe
 from parpme.helptext import with_keywords_of, with_parameters_of
+from parpme.io.fields import files_of
 from parpme.io.visibility import read_alike
 from parpme.model.problem import Problem
 from parpme.run.agreement import agreed_plan, resumed_plan, with_margins
 from parpme.run.attempts import Attempts
+from parpme.run.cell_values import verify_snapshots
 from parpme.run.columns import columns_of, observed
 from parpme.run.history_log import HistoryLog
 from parpme.run.options import Command, Options, Subject, digests, interpret, resumed_from
@@ -104,6 +106,8 @@ class Simulation:
         is_steered = any(isinstance(observer, Steering) for observer in self._observers)
         plan = replace(agreed_plan(case, comm), is_steered=is_steered)
         columns = columns_of(plan, self._observers)
+        files = files_of(case.problem, case.monitors)  # Initial data are verified as they are read.
+        verify_snapshots({key: file for key, file in files.items() if key != "initial"}, comm)
         if output is not None:
             resume, overwrite = options.get("resume", False), options.get("overwrite", False)
             self._recorder = Recorder(

@@ -139,3 +139,16 @@ def test_the_keys_are_stored_only_when_given(case):
     case.write_text(case_text(describe(given)))
     expected = FieldFile(case.with_name("u.csv"), columns=["x", 2, "u"], time_index=0, resample=True)
     assert read_case(case).problem.initial == expected
+
+
+@pytest.mark.parametrize("key", ["source", "operator.0.conductivity"])
+def test_a_damaged_snapshot_is_refused_in_any_role(key, tmp_path):
+    save_snapshot(path := tmp_path / "field.h5", np.full((4, 3), 2.0))
+    role = {"source": FieldFile(path), "operator": pm.Laplacian()}
+    role = role if key == "source" else {"operator": pm.Laplacian(conductivity=FieldFile(path))}
+    problem = pm.Problem(grid=box((4, 3), boundary="periodic"), initial=1, **role)
+    np.testing.assert_allclose(pm.solve(problem, end=0.5).gather(), 2 if key == "source" else 1)
+    with h5py.File(path, "r+") as file:
+        file["u"][1, 2] += 1
+    with pytest.raises(pm.InputError, match=f"{key}.*wrong checksum"):
+        pm.solve(problem, end=0.5)

@@ -73,7 +73,10 @@ def test_the_picture_shows_the_temperature_the_joint_and_the_front(tin, tmp_path
     legends = [*axes.figure.legends, *filter(None, [axes.get_legend()])]
     assert {"joint", "free boundary"} <= {text.get_text() for legend in legends for text in legend.get_texts()}
     parpme("plot", tmp_path, "--field", "liquid")
-    assert (tmp_path / "liquid.png").exists()
+    assert (tmp_path / "solution_liquid.png").exists()
+    assert pm.load(tmp_path).plot_history(quantity="range").axes[0].get_ylabel() == "T"
+    pm.solve(tin, output=tmp_path, overwrite=True)
+    assert not (tmp_path / "solution_liquid.png").exists()
 
 
 def test_the_closing_picture_shows_the_temperature_too(tin, tmp_path, monkeypatch):
