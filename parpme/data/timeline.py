@@ -76,6 +76,8 @@ class Timeline:
         Those of all the signals; and those with the edges.
     times
         A few at which the data are worth a closer look in space.
+    level_steps
+        For each piece, the length in which data that are not integrated change by √tolerance of their ranges.
     landings
         The kinks of series that automatic steps land on.
     corners
@@ -95,7 +97,7 @@ class Timeline:
         self.landings, self.brief, self.passed_over = list[float](), 0.0, 0.0
         self.interval, self.is_steady, self.moments = time.interval, time.is_steady, moments
         self.edges, self.jumps, self.values = [*time.interval], list[float](), BoundaryRange()
-        self.breakpoints, self.times = np.zeros(0), [time.interval[0]]
+        self.breakpoints, self.times, self.level_steps = np.zeros(0), [time.interval[0]], [math.inf]
         if not time.is_steady:
             self._follow([use for use in uses if use.signal.varies], mesh)
         self.cuts = np.union1d(self.edges, self.breakpoints)
@@ -115,8 +117,9 @@ class Timeline:
             for use, kinks in pairs
         ]
         if watched := [watch for watch in found if len(watch.points[0])]:
-            self.edges, self.jumps, self.values, self.landings, self.corners, self.passed_over = mesh.comm.on_root(
-                lambda: self._pieces(watched, brief)
+            pieces = mesh.comm.on_root(lambda: self._pieces(watched, brief))
+            self.edges, self.level_steps, self.jumps, self.values, self.landings, self.corners, self.passed_over = (
+                pieces
             )
         for use, kinks, _ in watched:
             self.breakpoints = np.union1d(self.breakpoints, kinks[1:-1])
@@ -131,11 +134,12 @@ class Timeline:
 
     def _pieces(
         self, watched: Sequence[Watch], brief: np.ndarray
-    ) -> tuple[list[float], list[float], BoundaryRange, list[float], np.ndarray, float]:
+    ) -> tuple[list[float], list[float], list[float], BoundaryRange, list[float], np.ndarray, float]:
         """Its attributes, from looks at the probes: across the run, in pulses, and at the rows of series."""
         usual = np.union1d(survey_times(self.interval, self.moments, brief, SAMPLING.looks), self.interval)
         curves, jumps, low, high = [np.zeros((len(usual), 0))], set[float](), math.inf, -math.inf
         edges, landings, sharp, passed_over = set[float](), set[float](), np.zeros(0), 0.0
+        paths: list[tuple[np.ndarray, np.ndarray]] = []
         for use, kinks, points in watched:
             signal, times = use.watched, np.union1d(usual, kinks)
             if len(kinks):
@@ -151,6 +155,7 @@ class Timeline:
                     jumps.update(_jumps(signal, points, times, curve, self._share))
                 if not (use.is_integrated or is_met):
                     _warn_if_stepped_over(self._time, self._h, signal.key, times, curve)
+                    paths.append((times, np.append(0, np.abs(np.diff(curve, axis=0)).max(axis=1).cumsum())))
                 if len(kinks):
                     if self._is_averaged(use):
                         sharp = np.union1d(sharp, corners(kinks, curve[times.searchsorted(kinks)], self._share**2))
@@ -171,6 +176,7 @@ class Timeline:
         edges.update(_straight_pieces(usual, np.hstack(curves), self._share))
         return (
             sorted(edges),
+            _level_steps(sorted(edges), paths, self._share),
             sorted(jumps),
             BoundaryRange(float(low), float(high)),
             sorted(landings),
@@ -192,6 +198,19 @@ class Timeline:
         piece = min(bisect.bisect_right(self.edges, t), len(self.edges) - 1)
         lengths = np.diff(self.edges[piece - 1 : piece + 2])
         return max(self.edges[piece] - t, float(lengths.min()))
+
+    def longest_level(self, t: float) -> float:
+        """The longest step from t within which the data stay nearly as they are at its start."""
+        piece = min(bisect.bisect_right(self.edges, t), len(self.edges) - 1)
+        own = self.level_steps[piece - 1 : piece + 1]
+        return min(own[0], max(self.edges[piece] - t, own[-1]))
+
+
+def _level_steps(edges: list[float], paths: Sequence[tuple[np.ndarray, np.ndarray]], share: float) -> list[float]:
+    """`Timeline.level_steps`, from each curve's times and the distance that it has travelled by then."""
+    travelled = [np.diff(np.interp(edges, times, path)) for times, path in paths]
+    with np.errstate(divide="ignore"):
+        return (share * np.diff(edges) / np.max([np.zeros(len(edges) - 1), *travelled], axis=0)).tolist()
 
 
 def _warn_if_stepped_over(time: Time, h: float, key: str, times: np.ndarray, curves: np.ndarray) -> None:

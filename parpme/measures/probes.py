@@ -129,7 +129,9 @@ class Probe:
             own = (field[self._places[cut.corner]] for field in weights[cut.axis])
             conduction = [(float(nearness * weight), term) for weight, term in zip(own, system.equation.terms)]
         region, centre = system.mesh.region, system.mesh.centres(self._places[[cut.corner]])
-        inward = (cut.axis, -int(step.sum())) if geometry.cuts(step).walls[row] < EDGE else None
+        # The flux of an outflow wall is that of diffusion alone.
+        shares_flux = geometry.cuts(step).walls[row] < EDGE and cut.number not in region.outflows
+        inward = (cut.axis, -int(step.sum())) if shares_flux else None
         return WallValue(condition, cut.point, conduction, law, region.materials_at(centre), inward)
 
     def _condition(self, cut: _Cut) -> Condition | None:

@@ -18,6 +18,7 @@ from parpme.model.operators import Term
 from parpme.model.phi import as_phi
 from parpme.model.phi.base import EPS
 from parpme.model.problem import Problem
+from parpme.model.region import FarEnd
 from parpme.model.settings import Time
 
 
@@ -107,16 +108,18 @@ def margins_for(problem: Problem, time: Time, data: Glance | None = None) -> Mar
     return Margins(grid.reach or float(side * reach), grid.growth or math.exp(rate), data.far)
 
 
-def is_held_far_away(problem: Problem, time: Time) -> bool:
-    """Whether the added cells end at the far value, and not closed: in a steady state, and where mass escapes.
+def far_end_for(problem: Problem, time: Time) -> FarEnd:
+    """The added cells end at the far value in a steady state, and where mass escapes; and else closed.
 
     Neither loses any mass under a drift that brings it back.
     """
-    if not problem.grid.is_unbounded or is_confining(problem, [time.interval[0]]):
-        return False
-    return time.is_steady or any(
-        _escape_exponent(problem, term) > 0 for term in problem.operator.terms if term.coefficient
-    )
+    if not problem.grid.is_unbounded:
+        return FarEnd.CLOSED
+    if is_confining(problem, [time.interval[0]]):
+        data = Glance.at(problem, time)
+        return FarEnd.CONFINED if data.fades and not data.far and is_confining(problem, data.times) else FarEnd.CLOSED
+    escapes = (_escape_exponent(problem, term) > 0 for term in problem.operator.terms if term.coefficient)
+    return FarEnd.HELD if time.is_steady or any(escapes) else FarEnd.CLOSED
 
 
 def _escape_exponent(problem: Problem, term: Term) -> float:

@@ -1,6 +1,7 @@
 """What a drift does beyond the box of a problem on all of space, as far as some samples show."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,6 +20,22 @@ SPARE = 8.0
 """The reach over the way that the drift goes. The outer half must stay empty, and upwinding smears the front."""
 
 
+@dataclass(frozen=True)
+class StreamlineTuning:
+    """How streamlines are followed from that distance, by the midpoint rule."""
+
+    step: float = 0.1
+    """The share of a point's distance that it moves at once. A circle then widens by under 1% in all the steps."""
+    most_steps: int = 400
+    """They go six times round."""
+    back: float = 0.02
+    lost: float = 100.0
+    """A point has come back, or is lost, once its distance has changed by these factors."""
+
+
+STREAMLINES = StreamlineTuning()
+
+
 def _outward_speeds(problem: Problem, distance: float, times: list[float]) -> np.ndarray:
     """The normal parts of b on the open faces, once those are moved out by a distance."""
     box, points, speeds = problem.grid.box, points_around(problem, np.full(POINTS, distance)), []
@@ -31,20 +48,42 @@ def _outward_speeds(problem: Problem, distance: float, times: list[float]) -> np
 
 
 def is_confining(problem: Problem, times: list[float]) -> bool:
-    """Whether b points in far away, on the whole. A rotation may be added to it."""
-    if not problem.drift:
-        return False
+    """Whether b brings back what is far away, at each of some times."""
+    return bool(problem.drift) and all(_returns(problem, t) for t in times)
+
+
+def _returns(problem: Problem, t: float) -> bool:
+    """Whether b points in all round, as with a rotation added; or else, as under shear, its streamlines come in."""
     box, faces = problem.grid.box, open_faces(problem)
-    points, middle = (
-        points_around(problem, np.full(POINTS, CONFINING_FROM * box.longest_side)),
-        np.add(box.lower, box.upper) / 2,
+    start, middle = CONFINING_FROM * box.longest_side, np.add(box.lower, box.upper)[:, None] / 2
+    lowest, highest = (
+        np.array([[sign * math.inf if f"{name}_{side}" in faces else end] for name, end in zip(AXES, ends)])
+        for side, ends, sign in zip(SIDES, (box.lower, box.upper), (-1, 1))
     )
-    rates = np.zeros((len(times), POINTS))
-    for name, part, x, centre in zip(AXES, problem.velocity, points, middle):
-        beyond = np.where(x > centre, f"{name}_{SIDES[1]}" in faces, f"{name}_{SIDES[0]}" in faces) * (x - centre)
-        with np.errstate(all="ignore"):
-            rates += part.sketch.at_times(points, np.array(times)) * beyond
-    return bool((rates < 0).all())
+
+    def offsets(x: np.ndarray) -> np.ndarray:
+        return np.isinf(np.where(x > middle, highest, lowest)) * (x - middle)
+
+    def velocity(x: np.ndarray) -> np.ndarray:
+        return np.array([part.sketch.at_times(list(x), np.array([t]))[0] for part in problem.velocity])
+
+    def moved(x: np.ndarray, guide: np.ndarray, length: np.ndarray) -> np.ndarray:
+        b = velocity(guide)
+        return (x + length * b / np.linalg.norm(b, axis=0)).clip(lowest, highest)
+
+    x = np.array(points_around(problem, np.full(POINTS, start)))
+    with np.errstate(all="ignore"):
+        if ((velocity(x) * offsets(x)).sum(axis=0) < 0).all():
+            return True
+        for _ in range(STREAMLINES.most_steps):
+            distances = np.linalg.norm(offsets(x), axis=0)
+            if not (distances < STREAMLINES.lost * start).all():
+                return False
+            if not (is_out := distances > STREAMLINES.back * start).any():
+                return True
+            x, length = x[:, is_out], STREAMLINES.step * distances[is_out]
+            x = moved(x, np.nan_to_num(moved(x, x, length / 2)), length)
+    return False
 
 
 def confined_reach(problem: Problem, times: list[float], reach: float) -> float:

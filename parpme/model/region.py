@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -67,6 +68,27 @@ class OpenRange(BoundaryRange):
         return mean
 
 
+class ConfinedRange(BoundaryRange):
+    """The range on all of space under a drift that holds the mass. Far away u stays 0, whatever its mean.
+
+    Measured from the mean, the fast cells out there would hold as much as the box, and lose it to rounding.
+    """
+
+    def equilibrium(self, mean: float) -> float:
+        return 0.0
+
+
+class FarEnd(Enum):
+    """How the added cells of all of space end."""
+
+    CLOSED = auto()
+    """Diffusion keeps the mass, and a drift passes."""
+    HELD = auto()
+    """At the exterior value."""
+    CONFINED = auto()
+    """u fades to 0, and a drift brings it back. Nothing goes out, not even where b points out at a corner."""
+
+
 class Condition(NamedTuple):
     """The data of a wall. With a value alone it is Dirichlet's, with a flux Neumann's, and with a transfer Robin's."""
 
@@ -98,8 +120,8 @@ class Region:
         Whether it is a box without walls or conductivities, whose exterior is a constant.
     finest
         The user's grid, if this region is a coarser copy.
-    is_held_far_away
-        Whether the added cells of all of space end at the exterior value. If not, they end closed, and keep the mass.
+    far_end
+        How the added cells of all of space end, if it has any.
     start
         The time at which the run starts. Data need not be defined before it.
     fields
@@ -115,7 +137,7 @@ class Region:
     domain: Domain | None = None
     is_plain: bool = True
     finest: Grid | None = None
-    is_held_far_away: bool = False
+    far_end: FarEnd = FarEnd.CLOSED
     start: float = 0.0
     fields: tuple[CellField, ...] = ()
     modulation: Callable[[float], float] | None = None
@@ -123,13 +145,13 @@ class Region:
 
     @staticmethod
     def of(
-        problem: Problem, *, is_held_far_away: bool = False, start: float = 0.0, usual: Range | None = None
+        problem: Problem, *, far_end: FarEnd = FarEnd.CLOSED, start: float = 0.0, usual: Range | None = None
     ) -> "Region":
         """The region of a problem. For the `usual` temperatures, see `Body`."""
         grid, domain, body = problem.grid, problem.domain, None
         if problem.materials:
             body = Body(problem.materials, grid, usual or usual_temperatures(problem.initial, grid, start))
-        boundary = BOUNDARIES["exterior" if is_held_far_away else grid.boundary]
+        boundary = BOUNDARIES["exterior" if far_end == FarEnd.HELD else grid.boundary]
         if domain is not None:
             wrapped = [AXES.index(axis) for axis in domain.periodic]
             boundary = BOUNDARIES["periodic"] if len(wrapped) == grid.dimension else Slab(wrapped)
@@ -138,16 +160,23 @@ class Region:
         is_plain = grid.is_lattice and not (domain or has_medium or callable(grid.exterior))
         users = [problem, problem.source_signal, *problem.velocity, body and (body.places, body.factors)]
         fields = tuple(dict.fromkeys(field for user in users for field in fields_in(user).values()))
-        return Region(grid, boundary, domain, is_plain, None, is_held_far_away, start, fields, body=body)
+        return Region(grid, boundary, domain, is_plain, None, far_end, start, fields, body=body)
 
     @property
     def own_grid(self) -> Grid:
         """The user's grid, of which `grid` may be a coarser likeness."""
         return self.finest or self.grid
 
+    @property
+    def is_held_far_away(self) -> bool:
+        """Whether the added cells end at the exterior value."""
+        return self.far_end == FarEnd.HELD
+
     def range_of(self, low: float, high: float) -> BoundaryRange:
         """The range of the values which u meets at its boundary."""
-        return (OpenRange if self.own_grid.is_unbounded else BoundaryRange)(low, high)
+        if not self.own_grid.is_unbounded:
+            return BoundaryRange(low, high)
+        return (ConfinedRange if self.far_end == FarEnd.CONFINED else OpenRange)(low, high)
 
     @cached_property
     def exterior_range(self) -> BoundaryRange:

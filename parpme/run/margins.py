@@ -11,6 +11,7 @@ from parpme.discretisation.weights.stencil import axis_stencil
 from parpme.mesh.mesh import Mesh
 from parpme.model.glance import Glance
 from parpme.model.phi.base import EPS
+from parpme.model.region import FarEnd
 from parpme.stepping.stepper import Stepper
 from parpme.terms.operators.lattice import Lattice
 from parpme.terms.operators.term import boundary_terms
@@ -26,6 +27,11 @@ class MarginChecks:
     """The share `near_the_end` is allowed up to the first on any grid, and from the second on none."""
     steady: float = 1e-3
     """The share of its range by which a steady state may differ from the far value there."""
+    shell: float = 8.0
+    slowest_fall: float = 0.9
+    """A tail is continued from two shells with the first ratio of radii. Their masses have at most the second."""
+    cut_off: float = 1e-3
+    """The share of the solution in it that a confining drift may hold back, on any grid."""
     unresolved: float = 0.02
     """The share of the solution by which its curvature may show across the added cells. A power law has half of it."""
     sharp, sharp_least = 2.0, 0.03
@@ -86,6 +92,35 @@ def _reach_warning(stepper: Stepper, *, fades: bool) -> str | None:
     )
 
 
+def _tail_warning(stepper: Stepper) -> str | None:
+    """A confining drift sweeps the far end clean. What belongs beyond it shows only in how slowly the tail falls."""
+    mesh, grid = stepper.system.mesh, stepper.system.mesh.grid
+    assert grid.reach
+    outsides = (_beyond(mesh, grid.reach / 2 / CHECKS.shell**k) for k in (2, 1, 0))
+    inner, outer = -np.diff(mesh.comm.sum(*(mesh.own_distance(stepper.u[cells], cells) for cells in outsides)))
+    fall, whole = min(outer / inner, CHECKS.slowest_fall) if inner > 0 else 0.0, mesh.distance(stepper.u)
+    if (tail := outer * fall / (1 - fall)) <= CHECKS.cut_off * whole:
+        return None
+    return (
+        f"the tail falls so slowly that {tail / whole:.1g} of the solution or more belongs beyond the added cells, and "
+        f"is kept within them. Raise grid.reach from {grid.reach:.3g}, by some powers of ten, in a new run."
+    )
+
+
+def _loss_warning(stepper: Stepper) -> str | None:
+    """Whether a drift confines is told from samples. If they have misjudged it, a steady state ends up empty."""
+    state, problem = stepper.state, stepper.plan.problem
+    is_drained = problem.drift and stepper.system.mesh.region.is_held_far_away and stepper.plan.time.is_steady
+    if not is_drained or problem.domain or problem.grid.exterior or stepper.system.sources or stepper.system.local:
+        return None
+    if state.maximum - state.minimum > CHECKS.steady * (state.seen[1] - state.seen[0]):
+        return None
+    return (
+        "all of u has left at the far end of the added cells, as the drift was not seen to bring it back. If it does, "
+        'give time.end a number, or use a large box with boundary = "reflect".'
+    )
+
+
 def _second_differences(mesh: Mesh, u: np.ndarray) -> np.ndarray:
     """Their sum over the axes, from cell to cell whatever the widths."""
     mirror = BOUNDARIES["reflect"]
@@ -129,5 +164,7 @@ def margin_warnings(stepper: Stepper) -> list[str]:
     fades = stepper.system.comm.on_root(lambda: Glance.at(plan.problem, plan.time).fades)
     is_spread = not fades or plan.time.is_steady  # Then u has no finite mass to measure errors by.
     front = _front_warning(stepper) if plan.problem.reaction or plan.problem.terms or plan.problem.drift else None
-    found = _reach_warning(stepper, fades=fades), front or (None if is_spread else _growth_warning(stepper))
+    is_confined = stepper.system.mesh.region.far_end == FarEnd.CONFINED
+    reach = _reach_warning(stepper, fades=fades) or (_tail_warning if is_confined else _loss_warning)(stepper)
+    found = reach, front or (None if is_spread else _growth_warning(stepper))
     return [text for text in found if text]

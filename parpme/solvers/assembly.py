@@ -150,9 +150,12 @@ class Assembler:
             )  # fmt: skip
             size += min(added, most)
         if not (self._is_symmetric and (values.is_empty or values.low == values.high == data.centre)):
+            before = None if self._is_symmetric else equations.rho.copy()  # It may be the right side itself.
             self._right[:] = equations.rho
             inflows = self._add_inflow(stage, data.centre, boundaries, phis, graph)
-            added = sum(map(abs, inflows)) if self._is_symmetric else mesh.distance(self._right - equations.rho)
+            added = (
+                sum(map(abs, inflows)) if before is None else mesh.distance(np.subtract(before, self._right, before))
+            )
             equations = replace(equations, rho=self._right, scale=equations.scale + added, inflows=inflows)
             size += min(added, most)
         if mesh.masses is not None and self._is_symmetric:

@@ -110,6 +110,12 @@ class StepChooser:
         start, end = self.clock.time.interval
         return end - start
 
+    @property
+    def _looks_back(self) -> bool:
+        """Whether a step's estimate may not see the data rise within it, as it takes them at its start."""
+        method = self.method
+        return method.plan.adaptive and method.plan.order == 1 and bool(method.system.explicit or method.explicit_share)
+
     def _foreseen(self, state: State, limit: Limit, cfl: Cfl | None) -> Limit:
         """A limit, lowered to those on an automatic step that are known before the sources are integrated."""
         system = self.method.system
@@ -117,6 +123,8 @@ class StepChooser:
             limit = Limit(min(limit.longest, self._duration / WINDOWS))
         if (straight := system.timeline.longest(state.time)) < limit.longest:
             limit = Limit(straight, Cause.DATA)
+        if self._looks_back and (level := system.timeline.longest_level(state.time)) < limit.longest:
+            limit = Limit(max(level, shortest_step(state.time)), Cause.DATA)
         if cfl and CHOICE.cfl_share * cfl.limit < limit.longest:
             limit = Limit(CHOICE.cfl_share * cfl.limit, Cause.CHORD if cfl.has_chords else Cause.CFL)
         return limit

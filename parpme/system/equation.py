@@ -14,7 +14,7 @@ from parpme.data.sampling import SAMPLING
 from parpme.discretisation.weights.split import split
 from parpme.distributed.partition import Partition
 from parpme.errors import InputError, choice, under
-from parpme.model.all_space import is_held_far_away
+from parpme.model.all_space import far_end_for
 from parpme.model.formula import Formula
 from parpme.model.grid import length_at
 from parpme.model.operators import Term
@@ -77,8 +77,7 @@ class Equation:
 
         See `Wish` for `fitted`, `Body` for `usual`, and `DriftTerm` for `is_limited`.
         """
-        is_held = is_held_far_away(problem, time)
-        region = Region.of(problem, is_held_far_away=is_held, start=time.interval[0], usual=usual)
+        region = Region.of(problem, far_end=far_end_for(problem, time), start=time.interval[0], usual=usual)
         wish = Wish(choice("solver.backend", backend, [AUTO, *BACKENDS]), fitted)
         region, terms = _levy_terms(problem, region, time, wish)
         local, sources = [], []

@@ -141,7 +141,53 @@ def test_a_levy_flight_in_a_quartic_well(reach, options):
         exact=lambda x, t: 1 / (np.pi * (1 - x**2 + x**4)),
     )  # fmt: skip
     summary = pm.solve(problem, error_estimate=False, **options).summary
-    assert summary["error"]["l1"] < 2e-3 and summary["mass"]["final"] == pytest.approx(1, abs=1e-4)
+    assert summary["error"]["l1"] < 2e-3 and summary["mass"]["final"] == pytest.approx(1, abs=1e-7)
+    assert not summary["warnings"]
+
+
+def in_a_plane(velocity, alpha=1, cells=13):
+    problem = pm.Problem(
+        grid=pm.Grid((-4, -4), 4, cells, "unbounded"), operator=pm.FractionalLaplacian(alpha), drift=pm.Drift(velocity),
+        initial=lambda x, y: np.exp(-x * x - y * y) / np.pi,
+    )  # fmt: skip
+    return pm.solve(problem, end="steady").summary
+
+
+HOLDING = {"a spiral": lambda x, y: (1.5 * y - x, -1.5 * x - y), "a shear": lambda x, y: (3 * y - x, -y)}
+
+
+@pytest.mark.parametrize("name", HOLDING)
+def test_a_stable_drift_keeps_the_mass_though_it_points_out_in_places(name):
+    summary = in_a_plane(HOLDING[name])
+    assert summary["mass"]["final"] == pytest.approx(1, abs=1e-6) and not summary["warnings"]
+
+
+@pytest.mark.slow
+def test_a_drift_that_returns_too_slowly_to_be_seen_is_warned_of():
+    """Its orbits are ellipses, which shrink by 2% in a turn."""
+    summary = in_a_plane(lambda x, y: (2 * y - 0.003 * x, -x / 2 - 0.003 * y), alpha=2)
+    assert any("not seen to bring it back" in warning for warning in summary["warnings"])
+
+
+@pytest.mark.slow
+def test_long_steps_converge_where_a_heavy_tail_is_swept_together():
+    summary = in_a_plane(lambda x, y: (-x, -y), alpha=0.5, cells=21)
+    assert summary["steady"] and summary["krylov_iterations"] < 600
+
+
+@pytest.mark.parametrize("reach", [None, 1e9])
+def test_a_heavy_tail_that_the_reach_cuts_off_is_warned_of(reach):
+    """The steady law of this Ornstein-Uhlenbeck process has the transform exp(-√|k|), so that far out it falls so."""
+    problem = pm.Problem(
+        grid=pm.Grid(-4, 4, 129, "unbounded", reach=reach), operator=0.5 * pm.FractionalLaplacian(0.5),
+        drift=pm.Drift(lambda x: -x), initial=lambda x: 1.0 * (abs(x) < 0.5),
+    )  # fmt: skip
+    solution = pm.solve(problem, end="steady")
+    beyond = (solution.gather() * solution.grid.volumes)[abs(solution.grid.centres[0]) > 1e3].sum()
+    is_right = beyond == pytest.approx(math.sqrt(2 / math.pi / 1e3), rel=0.06)
+    assert is_right == bool(reach) and ["tail falls" in text for text in solution.summary["warnings"]] == [True] * (
+        not reach
+    )
 
 
 def buckley_leverett(u):

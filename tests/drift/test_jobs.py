@@ -212,3 +212,27 @@ def test_a_strip_in_a_walls_value_that_the_cells_widen_is_warned_of(cells, is_to
     strip = pm.Dirichlet(lambda *x: 280 + 1.0 * (abs(x[1]) < 10))
     pm.solve(pm.Problem(grid=grid, domain=pm.Domain(x_lower=strip), operator=pm.Laplacian(), initial=0), end=1, step=1)
     assert ("size of the strip or patch by" in caplog.text) == is_told
+
+
+@pytest.mark.parametrize("speed", [0.2, -0.2])
+@pytest.mark.parametrize("is_heat", [False, True])
+def test_a_monitor_at_an_outlet_reads_what_flows_out(speed, is_heat):
+    walls = [pm.Dirichlet(293), pm.Outflow()][:: 1 if speed > 0 else -1]
+    steel = {"materials": [pm.Material(capacity=4e6, conductivity=30)]}
+    problem = pm.Problem(
+        grid=pm.Grid(0, 10, 11), drift=pm.Drift(speed), domain=pm.Domain(x_lower=walls[0], x_upper=walls[1]),
+        initial=293, **steel if is_heat else {"operator": 7.5e-6 * pm.Laplacian()},
+    )  # fmt: skip
+    monitors = [pm.Monitor(f"at_{k}", at=x) for k, x in enumerate([0, 0.2, 9.8, 10])]
+    assert [*pm.solve(problem, end=1, monitors=monitors).summary["monitors"].values()] == pytest.approx([293] * 4)
+
+
+@pytest.mark.parametrize("end", [3, "steady"])
+def test_a_hot_strip_enters_a_cold_one_that_is_at_rest(end):
+    """Nothing but the drift then tells the solver a size. Heat comes in at the rate c b T."""
+    problem = pm.Problem(
+        grid=pm.Grid(0, 10, 101), materials=[pm.Material(capacity=4e6, conductivity=30)], drift=pm.Drift(0.2),
+        domain=pm.Domain(x_lower=pm.Dirichlet(900), x_upper=pm.Dirichlet(20)), initial=20,
+    )  # fmt: skip
+    mean = pm.solve(problem, end=end).gather("T").mean()
+    assert mean == pytest.approx(900 if end == "steady" else 20 + 880 * 0.2 * end / 10, rel=1e-3)

@@ -168,3 +168,14 @@ def test_a_run_at_a_bifurcation_ends():
     least = (8 * np.sin(np.pi / 8)) ** 2  # The Laplacian's eigenvalue on four cells. u decays like 1/t.
     with pytest.raises(pm.RunError, match="creeps"):
         steady(pm.Grid(0, 1, 4), domain=pm.Domain(), initial=0.1, reaction=lambda u: least * u * (1 - u))
+
+
+@pytest.mark.slow
+def test_a_drain_that_outdoes_a_saturating_river_ends_the_search_soon():
+    """Longer steps are lost to rounding there, so the steps stop growing."""
+    walls = pm.Domain(x_lower=pm.FluxLaw(lambda u: 1e-5 * (2 - np.maximum(u, 1))), x_upper=pm.Neumann(-6.7e-5))
+    problem = pm.Problem(
+        grid=pm.Grid(0, 310, 31), domain=walls, operator=5e-4 * pm.Laplacian(), phi=pm.Power(2), initial=3
+    )
+    with pytest.raises(pm.RunError, match="no steady state.*-5.7e-05"):
+        pm.solve(problem, end="steady", callback=lambda solution: solution.step > 50)

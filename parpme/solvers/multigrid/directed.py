@@ -3,6 +3,9 @@
 A level solves (D + ν) x - W x = f, where ν is all that a cell sends to its neighbours, so only D takes mass away.
 A sweep along the flow solves for drift at once. Coarse faces carry the sum of the fine flows, which is upwinding again.
 Their diffusion is scaled to the coarse spacing. Corrections are truncated where D is large, as in `cycle`.
+
+Where flows meet, a sweep multiplies a correction's mass by the Péclet number, and does so again on each level. Those
+of all of space are so many that no digit would be left, so there each level restores the mass.
 """
 
 import itertools
@@ -41,7 +44,8 @@ class DirectedMultigrid(Multigrid):
                 [GridAxis(h * np.arange(n + 1)) for h, n in zip(frame.spacing, frame.cells)], frame.wraps
             )
         factors = sum((model.diffusivities for model in models.values()), np.zeros(mesh.dimension))
-        self._finest = _Level(mesh, frame, factors, max((model.order for model in models.values()), default=2.0))
+        order = max((model.order for model in models.values()), default=2.0)
+        self._finest = _Level(mesh, frame, factors, order, keeps_mass=mesh.grid.is_unbounded)
         shifted = self._finest.neighbours.shifted
         self._faces = {
             k: np.array([[shifted(upper, axis, -1), upper] for axis, upper in enumerate(model.weights)])
@@ -80,8 +84,10 @@ class DirectedMultigrid(Multigrid):
 class _Level:
     """The level on a frame's layout, and those below it, for diffusion of some `order` with `factors` on each ∂²."""
 
-    def __init__(self, layout: Layout, frame: GradedFrame, factors: np.ndarray, order: float) -> None:
-        self._layout, self.neighbours = layout, Neighbours(layout, frame.wraps)
+    def __init__(
+        self, layout: Layout, frame: GradedFrame, factors: np.ndarray, order: float, *, keeps_mass: bool
+    ) -> None:
+        self._layout, self.neighbours, self._keeps_mass = layout, Neighbours(layout, frame.wraps), keeps_mass
         margin = self.neighbours.strides[-1]  # So that the kernels need not ask where a field ends.
         self._room = np.zeros(layout.size + 2 * margin)
         self._x, self._right = self._room[margin : margin + layout.size], layout.field()
@@ -94,7 +100,7 @@ class _Level:
         if not is_coarsest(layout):
             below = coarser_frame(frame, factors)
             self._transfer = transfer_between(layout, frame, below, by_pairs=True)
-            self._below = _Level(self._transfer.coarse, below, factors, order)
+            self._below = _Level(self._transfer.coarse, below, factors, order, keeps_mass=keeps_mass)
             self._scales = [
                 _face_scales(a, b, wraps, order) for a, b, wraps in zip(frame.axes, below.axes, frame.wraps)
             ]
@@ -115,6 +121,7 @@ class _Level:
         if self._below is None:
             self._inverse = np.linalg.inv(np.eye(layout.size) - self._tau[:, None] * self._dense()) * self._tau
             return
+        self._losses = np.where(self._tau > 0, rest, 0.0) if self._keeps_mass else None  # D, in the cells that count.
         self._truncation = p = np.minimum(MULTIGRID.untruncated * np.maximum(nu, arriving) * self._tau, 1.0)
         p[p < MULTIGRID.least_truncation] = 0.0
         coarse = np.zeros((2, layout.dimension, 2, self._transfer.coarse.size))
@@ -128,6 +135,10 @@ class _Level:
                 self._transfer.restrict(weights, total[axis, side])
         self._transfer.restrict(rest * p, coarse_rest := self._transfer.coarse.field())
         self._below.set_up(coarse_rest, *coarse)
+        if self._losses is not None:
+            response = self._swept(np.minimum(self._losses, nu))
+            (mass,) = layout.comm.sum(self._losses @ response)
+            self._unit_mass = response / mass if mass else layout.field()
 
     def _dense(self) -> np.ndarray:
         """W on the coarsest level, all of whose cells one rank has."""
@@ -158,9 +169,17 @@ class _Level:
             )  # fmt: skip
 
     def cycle(self, f: np.ndarray) -> np.ndarray:
-        """An approximate x. The next call overwrites it."""
+        """An approximate x. The next call overwrites it. If it keeps the mass, Σ D x = Σ f."""
         if self._below is None:
             return self._inverse @ f
+        x = self._swept(f)
+        if self._losses is not None:
+            x += self._unit_mass * self._layout.comm.sum(f @ (self._tau > 0) - self._losses @ x)[0]
+        return x
+
+    def _swept(self, f: np.ndarray) -> np.ndarray:
+        """The same before its mass is restored."""
+        assert self._below
         half, self._x[:] = len(self._directions) // 2, 0.0
         self._smooth(f, self._directions[:half])
         _residual(

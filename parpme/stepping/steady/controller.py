@@ -104,7 +104,8 @@ class SteadyController(Controller):
         if before.settling_steps and (step.dt >= horizon or step.cause == Cause.LOCAL_TERMS):
             is_steady, resting = self._stopping.settled(move, resting)
             if self._parts.any(~is_steady):
-                record = self._stopping.continued(record, move, ~is_steady, retried=retried)
+                is_cut = proposal < state.next_step and not error  # A longer step has been lost to rounding.
+                record = self._stopping.continued(record, move, ~is_steady, retried=retried, is_cut=is_cut)
             else:
                 record = self._stopping.concluded(record, move)
         some_rest = bool(self._system.implicit) and self._parts.any(resting) and self._parts.any(~resting)

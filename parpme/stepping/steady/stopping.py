@@ -33,6 +33,8 @@ class StoppingTuning:
     """A change that grows by this share of what the step does is a slow process, as noise does not grow so."""
     clearly_longer: float = 2.0
     """A slow process shows only in a step which is this many times the last."""
+    unabated: float = 0.999
+    """Steps that cannot grow only let u drift, if each keeps this share of the last one's pace."""
     coarse_tolerance: float = 1e-6
     """The tolerance once the rounding of a step may be this share of the range of u."""
     lost: float = 1e13
@@ -89,10 +91,17 @@ class StoppingTest:
             )
         return record._replace(is_steady=True)
 
-    def continued(self, record: Settling, move: Move, is_active: np.ndarray, *, retried: bool) -> Settling:
-        """The record while some parts are active. A search that is getting nowhere ends."""
+    def continued(
+        self, record: Settling, move: Move, is_active: np.ndarray, *, retried: bool, is_cut: bool
+    ) -> Settling:
+        """The record while some parts are active. A search that is getting nowhere ends.
+
+        The move `is_cut` if it could be no longer.
+        """
         size, count = self.equation.parts.most(move.size, is_active), record.settling_steps
-        futile = STOPPING.failed_solve if retried else self._is_futile(move, is_active)
+        is_unabated = is_active & (move.size > STOPPING.unabated * move.growth * move.before)
+        is_futile = self._is_futile(move, is_active) or (is_cut and self.equation.parts.any(is_unabated))
+        futile = STOPPING.failed_solve if retried else is_futile
         record = record._replace(futile_steps=record.futile_steps + futile)
         if record.unstable_until and size > STOPPING.roughly * move.width:
             notices.warn(

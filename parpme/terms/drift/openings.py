@@ -8,6 +8,7 @@ from parpme.discretisation.weights.measure import point_text
 from parpme.errors import InputError
 from parpme.mesh.mesh import Mesh
 from parpme.model.cell_field import INSET
+from parpme.model.region import FarEnd
 from parpme.model.signal import Signal
 from parpme.terms.operators.boundary_terms import WallLinks
 
@@ -41,6 +42,7 @@ class Openings:
         cells, walls, self._axes, self._faces, self._factors, crossing = (np.hstack(rows) for rows in zip(*found))
         self._links, self._points = WallLinks.of(cells, walls, 0 * self._factors, 0.0), geometry.frame.points(crossing)
         self._has_value = np.isin(walls, [wall for wall, value in self._values.items() if value])
+        self._lets_out = ~np.isin(walls, region.far_ends if region.far_end == FarEnd.CONFINED else [])
         self.are_fixed = all(value.is_fixed for value in self._values.values() if value)
 
     def outward(self, flows: Sequence[np.ndarray]) -> np.ndarray:
@@ -64,7 +66,7 @@ class Openings:
     def links(self, outward: np.ndarray) -> tuple[WallLinks, WallLinks]:
         """The inlets and the outlets for such rates. Where a cell's own value comes in, an outlet's is negative."""
         inward = np.maximum(-outward, 0) * self._has_value
-        return self._links._replace(rates=inward), self._links._replace(rates=outward + inward)
+        return self._links._replace(rates=inward), self._links._replace(rates=(outward + inward) * self._lets_out)
 
     def values(self, t: float) -> np.ndarray:
         """The values of the inlets at a time."""
