@@ -1,7 +1,9 @@
 """Put a function, a number, an array or a file on the grid."""
 
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -73,8 +75,9 @@ def _spread_to_walls(source: FieldFile, grid: Grid, block: Sequence[slice], comm
 def verify_snapshots(files: Mapping[str, FieldFile], comm: Communicator) -> None:
     """Refuse those of some files, by their case keys, that are damaged snapshots. Collective."""
     for key, source in files.items():
-        with under(f"{key}.file"):
-            _verify_snapshot(source, comm)
+        if comm.on_root(partial(os.access, source.file, os.R_OK)):  # If not, reading it will say why.
+            with under(f"{key}.file"):
+                _verify_snapshot(source, comm)
 
 
 def _verify_snapshot(source: FieldFile, comm: Communicator, read: tuple[Mesh, np.ndarray] | None = None) -> None:

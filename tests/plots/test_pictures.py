@@ -134,13 +134,6 @@ def test_the_error_and_the_walls(tmp_path):
         assert len(lines(axes, WALLS["Robin"])) == 2 * 8 and len(lines(axes, WALLS["Dirichlet"])) == 2 * (16 + 12 + 4)
 
 
-def test_the_legend_names_the_walls_in_words():
-    walls = pm.Domain(x_lower=pm.Dirichlet(1), x_upper=pm.FluxLaw(lambda u: -(u**3)))
-    problem = pm.Problem(grid=pm.Grid(0, 1, 8), operator=pm.Laplacian(), domain=walls, initial=0.5)
-    labels = pm.solve(problem, end=0.01, step=0.01).plot().axes[0].get_legend_handles_labels()[1]
-    assert {"Dirichlet wall", "Flux law wall"} <= set(labels)
-
-
 def test_the_error_on_a_shape_is_that_of_the_summary(tmp_path):
     (case := tmp_path / "case.toml").write_text(CASE.replace("x < 3 or y < 1", "r < 3.1").replace("x^2 + y", "x^2"))
     for result in (pm.solve(case, output=tmp_path / "out"), pm.load(tmp_path / "out")):

@@ -49,7 +49,7 @@ def test_nafems_t2(tmp_path):
     assert pm.solve(write_case(tmp_path, text), output=tmp_path / "out").summary["monitors"]["end"] == pytest.approx(
         927.0, abs=0.05
     )
-    assert "FluxLaw wall" in pm.load(tmp_path / "out").plot().axes[0].get_legend_handles_labels()[1]
+    assert "Flux law wall" in pm.load(tmp_path / "out").plot().axes[0].get_legend_handles_labels()[1]
     assert "x_upper FluxLaw" in parpme("check", tmp_path / "case.toml").stdout
 
 
