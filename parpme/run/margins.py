@@ -95,6 +95,8 @@ def _reach_warning(stepper: Stepper, *, fades: bool) -> str | None:
 def _tail_warning(stepper: Stepper) -> str | None:
     """A confining drift sweeps the far end clean. What belongs beyond it shows only in how slowly the tail falls."""
     mesh, grid = stepper.system.mesh, stepper.system.mesh.grid
+    if mesh.region.far_end != FarEnd.CONFINED:
+        return None
     assert grid.reach
     outsides = (_beyond(mesh, grid.reach / 2 / CHECKS.shell**k) for k in (2, 1, 0))
     inner, outer = -np.diff(mesh.comm.sum(*(mesh.own_distance(stepper.u[cells], cells) for cells in outsides)))
@@ -164,7 +166,6 @@ def margin_warnings(stepper: Stepper) -> list[str]:
     fades = stepper.system.comm.on_root(lambda: Glance.at(plan.problem, plan.time).fades)
     is_spread = not fades or plan.time.is_steady  # Then u has no finite mass to measure errors by.
     front = _front_warning(stepper) if plan.problem.reaction or plan.problem.terms or plan.problem.drift else None
-    is_confined = stepper.system.mesh.region.far_end == FarEnd.CONFINED
-    reach = _reach_warning(stepper, fades=fades) or (_tail_warning if is_confined else _loss_warning)(stepper)
+    reach = _reach_warning(stepper, fades=fades) or _tail_warning(stepper) or _loss_warning(stepper)
     found = reach, front or (None if is_spread else _growth_warning(stepper))
     return [text for text in found if text]
