@@ -13,6 +13,7 @@ from scipy.ndimage import gaussian_filter
 
 import parpme as pm
 from benchmarks.pages import publish
+from benchmarks.runner import use_one_thread
 
 
 def ball(*x: np.ndarray) -> np.ndarray:
@@ -85,6 +86,7 @@ def ball_and_box() -> list[list[str]]:
 
 def main() -> None:
     """Measure."""
+    use_one_thread()
     tables = {
         "disc": (["On a disc", "128²", "1024²", "Ratio"], on_a_disc),
         "medium": (["Correlation length", "Krylov iterations", "Most in one Newton step"], in_a_medium),

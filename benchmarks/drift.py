@@ -15,7 +15,7 @@ import numpy as np
 import parpme as pm
 from benchmarks import workloads as w
 from benchmarks.pages import publish
-from benchmarks.runner import peers_python, with_answer
+from benchmarks.runner import peers_python, use_one_thread, with_answer
 
 PECLET_NUMBERS, SIDES = (0.01, 1, 100), (128, 256, 512, 1024)
 VELOCITIES = {"Even": (0.8, -0.6), "Turning": (lambda x, y: 1 - 2 * y, lambda x, y: 2 * x - 1)}
@@ -88,6 +88,7 @@ def peer_rows(cells: int) -> list[list[str]]:
 
 def main() -> None:
     """Run the studies."""
+    use_one_thread()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=("counts", "steps", "peer"))
     parser.add_argument("--cells", type=int, default=1024, help="those of the comparison with the peer")

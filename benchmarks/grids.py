@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import parpme as pm
 from benchmarks.pages import publish
-from benchmarks.runner import size
+from benchmarks.runner import size, use_one_thread
 from parpme.model.grid import ExtendedGrid
 
 ROUNDS = 15
@@ -68,6 +68,7 @@ def iterations(grid: pm.Grid, alpha: float, m: float) -> str:
 
 def main() -> None:
     """Measure both."""
+    use_one_thread()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", action="store_true")
     write = parser.parse_args().write

@@ -15,6 +15,7 @@ import parpme as pm
 from benchmarks.hard_steps import outcome, sweep
 from benchmarks.monitoring import seconds
 from benchmarks.pages import publish
+from benchmarks.runner import use_one_thread
 
 STEFAN_NUMBERS = (1e-3, 0.1, 10, 1e3)
 CAPACITY, CONDUCTIVITY, SPAN, SIDE = 2e6, 1.0, 100.0, 0.1
@@ -111,6 +112,7 @@ def casting_rows(cells: int) -> list[list[str]]:
 
 def main() -> int:
     """Run the studies."""
+    use_one_thread()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=("hunt", "casting"))
     parser.add_argument("--count", type=int, default=400)

@@ -9,6 +9,7 @@ import numpy as np
 import parpme as pm
 from benchmarks import workloads
 from benchmarks.pages import publish
+from benchmarks.runner import use_one_thread
 from tests.data.test_series import ground, ground_by_modes, weather
 
 ROUNDS = 5
@@ -73,6 +74,7 @@ def series_row(name: str, **steps: Any) -> list[object]:
 
 def main() -> None:
     """Print both tables."""
+    use_one_thread()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", action="store_true", help="update the manual")
     write = parser.parse_args().write

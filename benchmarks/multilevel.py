@@ -12,7 +12,7 @@ import numpy as np
 
 import parpme as pm
 from benchmarks.pages import publish
-from benchmarks.runner import ours, size
+from benchmarks.runner import ours, size, use_one_thread
 
 HALF_WIDTH = 4.0
 ALPHAS = (0.1, 0.5, 1.0, 1.5, 1.95)
@@ -86,6 +86,7 @@ def products() -> Iterator[list[str]]:
 
 def main() -> None:
     """Measure."""
+    use_one_thread()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=("shares", "products"))
     parser.add_argument("--write", action="store_true")

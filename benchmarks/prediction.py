@@ -14,7 +14,7 @@ from pathlib import Path
 import parpme as pm
 from benchmarks import two_hosts
 from benchmarks.pages import DOCS, publish
-from benchmarks.runner import measure, served
+from benchmarks.runner import measure, served, use_one_thread
 from benchmarks.workloads import explicit_step
 from parpme.case.case import Case
 from parpme.case.reader import Reader
@@ -171,6 +171,7 @@ TABLES = {
 
 def main() -> None:
     """Predict, measure and compare."""
+    use_one_thread()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=TABLES)
     parser.add_argument("--write", action="store_true")

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks.pages import ROOT
 from benchmarks.workloads import Result
@@ -24,6 +25,12 @@ def peers_python() -> Path:
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
     subprocess.run([folder / "bin" / "python", "-m", "pip", "install", "--quiet", *PEERS], check=True)
     return folder / "bin" / "python"
+
+
+def use_one_thread() -> None:
+    """Keep this process to one core. Idle threads of BLAS spin, and would count as processor time."""
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))  # For the libraries that are yet to be loaded.
+    threadpool_limits(1)
 
 
 def measure(command: list[Any], **variables: str) -> Result:

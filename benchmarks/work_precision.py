@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks import workloads as w
 from benchmarks.pages import DOCS, ROOT, publish
-from benchmarks.runner import peers_python, size, with_answer
+from benchmarks.runner import peers_python, size, use_one_thread, with_answer
 
 # Workload: its title, its cells a side, and its initial field.
 WORKLOADS = {
@@ -110,7 +110,7 @@ def draw() -> Any:
     from parpme.plots.figures import new_picture
 
     figure = new_picture(12, 3.8)
-    for axes, (name, (title, n, _)) in zip(figure.subplots(1, 3, sharey=True), WORKLOADS.items()):
+    for axes, (name, (title, n, _)) in zip(figure.subplots(1, 3, sharex=True, sharey=True), WORKLOADS.items()):
         for solver, efforts in CURVES[name].items():
             points = [point(name, n, solver, effort) for effort in efforts]
             style = {"color": f"C{list(LABELS).index(solver)}", "label": LABELS[solver]}
@@ -119,7 +119,7 @@ def draw() -> Any:
                 "s--" if "parpme" not in style["label"] else "o-",
                 **style,
             )
-        axes.set(title=f"{title}, {size(n, 2)}", xlabel="seconds on one core", xlim=(0.15, 250))
+        axes.set(title=f"{title}, {size(n, 2)}", xlabel="seconds on one core")
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("relative L1 error")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
@@ -158,6 +158,7 @@ def gallery() -> list[list[str]]:
 
 def main() -> None:
     """Measure."""
+    use_one_thread()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=("figure", "gallery"))
     parser.add_argument("--write", action="store_true")
