@@ -14,6 +14,9 @@ from parpme.distributed.redistribution import Redistribution
 from parpme.distributed.runtime import MPI, PETSc
 from parpme.terms.operators.fft import convolution
 
+_TYPES = {4: MPI.FLOAT, 8: MPI.DOUBLE}
+"""By their bytes. Multigrid moves fields in both precisions."""
+
 
 class Scatter:
     """`Redistribution` by a PETSc SF, which holds an index for each cell."""
@@ -31,14 +34,14 @@ class Scatter:
 
     def forward(self, source: np.ndarray, target: np.ndarray) -> None:
         """Fill the target block."""
-        self._forest.bcastBegin(MPI.DOUBLE, source, target, MPI.REPLACE)
-        self._forest.bcastEnd(MPI.DOUBLE, source, target, MPI.REPLACE)
+        self._forest.bcastBegin(_TYPES[source.itemsize], source, target, MPI.REPLACE)
+        self._forest.bcastEnd(_TYPES[source.itemsize], source, target, MPI.REPLACE)
 
     def backward(self, target: np.ndarray, source: np.ndarray) -> None:
         """The transpose of `forward`."""
         source[:] = 0.0
-        self._forest.reduceBegin(MPI.DOUBLE, target, source, MPI.SUM)
-        self._forest.reduceEnd(MPI.DOUBLE, target, source, MPI.SUM)
+        self._forest.reduceBegin(_TYPES[source.itemsize], target, source, MPI.SUM)
+        self._forest.reduceEnd(_TYPES[source.itemsize], target, source, MPI.SUM)
 
 
 KIND = Scatter if os.environ.get("SCATTER") else Redistribution

@@ -123,7 +123,7 @@ class Krylov:
         reasons, (iterations, norm, has_converged) = PETSc.KSP.ConvergedReason, convergence
         failure = reasons.DIVERGED_MAX_IT if iterations >= self.most_iterations else reasons.DIVERGED_BREAKDOWN
         self.ksp.setIterationNumber(iterations)
-        self.ksp.setResidualNorm(norm)
+        self.ksp.setResidualNorm(math.inf if math.isnan(norm) else norm)  # PETSc would raise, and end the run.
         self.ksp.setConvergedReason(reasons.CONVERGED_RTOL if has_converged else failure)
         return self._count(iterations)
 

@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import parpme as pm
+from parpme.distributed.runtime import PETSc
+from parpme.solvers.conjugate import Convergence
+from parpme.solvers.krylov import Krylov
 from tests import launch
 from tests.launch import parpme
 
@@ -74,3 +77,9 @@ def test_a_script_passes_on_only_petscs_options(case):
     options = ["--size", "5", "-snes_converged_reason", "-q", "-options_left"]
     result = launch.finish(launch.start([*launch.call(solve_file, str(case)), *options]))
     assert "CONVERGED" in result.stdout and "no unused options" in result.stdout
+
+
+def test_a_solve_that_ends_in_nan_is_recorded_as_failed():
+    krylov = Krylov(PETSc.COMM_SELF, "", "cg", may_go_algebraic=False)
+    assert krylov.record(Convergence(3, np.nan, False)) == 3 and krylov.ksp.getConvergedReason() < 0
+    krylov.ksp.destroy()
