@@ -191,17 +191,21 @@ class Timeline:
         within = kinks[kinks.searchsorted(start, "right") : kinks.searchsorted(end, "right")]
         return StepEnd.of(start, end, within) if len(within) else end
 
+    def _next_edge(self, t: float) -> int:
+        """The index of the edge that ends the piece in which t lies."""
+        return min(bisect.bisect_right(self.edges, t), len(self.edges) - 1)
+
     def longest(self, t: float) -> float:
         """The longest step from t that hides nothing: to the end of its piece, or as far as the next is long."""
         if len(self.edges) == 2:
             return math.inf
-        piece = min(bisect.bisect_right(self.edges, t), len(self.edges) - 1)
+        piece = self._next_edge(t)
         lengths = np.diff(self.edges[piece - 1 : piece + 2])
         return max(self.edges[piece] - t, float(lengths.min()))
 
     def longest_level(self, t: float) -> float:
         """The longest step from t within which the data stay nearly as they are at its start."""
-        piece = min(bisect.bisect_right(self.edges, t), len(self.edges) - 1)
+        piece = self._next_edge(t)
         own = self.level_steps[piece - 1 : piece + 1]
         return min(own[0], max(self.edges[piece] - t, own[-1]))
 

@@ -49,7 +49,8 @@ def _outward_speeds(problem: Problem, distance: float, times: list[float]) -> np
 
 def is_confining(problem: Problem, times: list[float]) -> bool:
     """Whether b brings back what is far away, at each of some times."""
-    return bool(problem.drift) and all(_returns(problem, t) for t in times)
+    varies = any(part.varies for part in problem.velocity)
+    return bool(problem.drift) and all(_returns(problem, t) for t in (times if varies else times[:1]))
 
 
 def _returns(problem: Problem, t: float) -> bool:

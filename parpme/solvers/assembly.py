@@ -153,7 +153,10 @@ class Assembler:
             before = None if self._is_symmetric else equations.rho.copy()  # It may be the right side itself.
             self._right[:] = equations.rho
             inflows = self._add_inflow(stage, data.centre, boundaries, phis, graph)
-            added = sum(map(abs, inflows)) if before is None else mesh.distance(before - self._right)
+            if before is None:
+                added = sum(map(abs, inflows))
+            else:
+                added = mesh.distance(np.subtract(before, self._right, out=before))
             equations = replace(equations, rho=self._right, scale=equations.scale + added, inflows=inflows)
             size += min(added, most)
         if mesh.masses is not None and self._is_symmetric:
